@@ -1,0 +1,1 @@
+"""The Postgres audit: the one record of what was decided."""

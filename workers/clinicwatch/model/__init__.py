@@ -1,0 +1,1 @@
+"""What is learnt from a cohort: its profile, features, classifier and detector settings."""

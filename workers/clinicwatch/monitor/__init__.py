@@ -1,0 +1,1 @@
+"""From a patient's state and a visit to a decision. No input or output happens here."""

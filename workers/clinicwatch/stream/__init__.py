@@ -1,0 +1,1 @@
+"""Kafka: the Faust worker, its topics and the alert relay."""

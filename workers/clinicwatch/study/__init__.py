@@ -1,0 +1,1 @@
+"""Offline work: simulate a cohort, train a model, evaluate it."""
