@@ -1,11 +1,17 @@
 """What a cohort's data means: its columns, measurements and clock."""
 
+import re
 from datetime import datetime, timedelta
 from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
 Name = Annotated[str, Meta(pattern=r"^[A-Za-z][A-Za-z0-9_]*$", max_length=64)]
+
+
+def fold(name: str) -> str:
+    """A name without its letter case, spacing and punctuation."""
+    return re.sub(r"[\W_]+", "", name.casefold())
 
 
 class Measurement(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -36,3 +42,12 @@ class Vocabulary(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     @property
     def unit(self) -> timedelta:
         return timedelta(**{self.time_unit: 1})
+
+    def resolve(self, name: str) -> str | None:
+        """The measurement that a header or a message key names, if any."""
+        if name in self.measurements:
+            return name
+        for known, measurement in self.measurements.items():
+            if fold(name) in map(fold, (known, *measurement.aliases)):
+                return known
+        return None
