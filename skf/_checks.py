@@ -1,0 +1,107 @@
+"""Input becomes plain float arrays here, or an error that names the cause and the position."""
+
+import math
+import operator
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from skf._jit import Floats
+
+LARGEST = 1e100  # sums of squares must not overflow
+_EPOCH = np.datetime64("1970-01-01")
+_DAY = np.timedelta64(1, "D")
+
+
+def positive(name: str, value: float) -> None:
+    if not 0 < value < math.inf:
+        raise ValueError(f"{name} must be positive and finite, not {value}")
+
+
+def bounds(candidates: int | None, window: float) -> None:
+    if candidates is not None and operator.index(candidates) < 2:
+        raise ValueError(f"candidates must be at least 2, not {candidates}")
+    if not window >= 0:
+        raise ValueError(f"window must not be negative, not {window}")
+
+
+def refuse(bad: NDArray[np.bool_], name: str, array: NDArray[Any], why: str, first: int) -> None:
+    """Raise for the first entry that is `bad`; `first` is the position of the array's row 0."""
+    if bad.any():
+        row, *column = np.argwhere(bad)[0]
+        position = ", ".join(map(str, (first + row, *column)))
+        raise ValueError(f"{name}[{position}] is {array[row, *column]}: {why}")
+
+
+def numbers(name: str, data: ArrayLike) -> Floats:
+    """A writable, contiguous copy, so that each function is compiled for one array type."""
+    if isinstance(data, np.ma.MaskedArray):
+        data = np.ma.filled(data.astype(np.float64), np.nan)
+    try:
+        if np.iscomplexobj(data):
+            raise TypeError("they are complex")
+        return np.array(data, dtype=np.float64, order="C")
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be an array of real numbers: {error}") from None
+
+
+def values(y: ArrayLike, first: int = 0, name: str = "y") -> Floats:
+    """Observations as an (n, d) array, in which NaN means missing."""
+    array = numbers(name, y)
+    if array.ndim not in (1, 2) or array.shape[1:] == (0,):
+        raise ValueError(f"{name} must have shape (n,) or (n, d), not {array.shape}")
+    why = f"values must be finite and within ±{LARGEST}, or NaN if missing"
+    refuse(np.abs(array) > LARGEST, name, array, why, first)
+    return array[:, None] if array.ndim == 1 else array
+
+
+def same_length(name: str, array: NDArray[Any], n: int) -> None:
+    if array.ndim != 1:
+        raise ValueError(f"{name} must have one dimension, not shape {array.shape}")
+    if len(array) != n:
+        raise ValueError(
+            f"{name} has length {len(array)} and y has length {n}: "
+            f"position {min(len(array), n)} is in only one of them"
+        )
+
+
+def instants(t: ArrayLike, n: int, first: int = 0, name: str = "t") -> Floats:
+    """Finite times in any order. Dates and durations are counted in days."""
+    # pandas gives times that have a zone as objects, unless asked for datetime64 (in UTC).
+    zoned = getattr(getattr(t, "dtype", None), "tz", None) is not None
+    array = np.asarray(t, dtype="datetime64[ns]" if zoned else None)
+    if array.dtype == object and array.size and hasattr(array.flat[0], "toordinal"):
+        array = np.array([_naive(moment) for moment in array], dtype="datetime64[us]")
+    if array.dtype.kind == "M":
+        array = array - _EPOCH
+    days = numbers(name, array / _DAY if array.dtype.kind == "m" else array)
+    same_length(name, days, n)
+    refuse(~np.isfinite(days), name, days, "times must be finite", first)
+    return days
+
+
+def _naive(moment: Any) -> Any:
+    zone = getattr(moment, "tzinfo", None)
+    return moment.replace(tzinfo=None) - moment.utcoffset() if zone else moment
+
+
+def times(t: ArrayLike | None, n: int, first: int = 0, name: str = "t") -> Floats:
+    """The times of one series, which default to the positions."""
+    if t is None:
+        return np.arange(first, first + n, dtype=np.float64)
+    days = instants(t, n, first, name)
+    refuse(days[1:] < days[:-1], name, days[1:], "times must not go backwards", first + 1)
+    return days
+
+
+def hazards(hazard: ArrayLike, n: int, first: int = 0) -> Floats:
+    array = numbers("hazard", hazard)
+    why = "a hazard must be at least 0 and less than 1"
+    if array.ndim == 0:
+        if not 0 <= float(array) < 1:
+            raise ValueError(f"hazard is {array}: {why}")
+        return np.full(n, array)
+    same_length("hazard", array, n)
+    refuse(~((array >= 0) & (array < 1)), "hazard", array, why, first)
+    return array

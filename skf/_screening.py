@@ -1,0 +1,57 @@
+"""The one-sided test that a segment's mean is above that of the segment before it.
+
+The paper's statistic is in a supplement that we have not seen; docs/skf.md derives this one.
+"""
+
+import functools
+import math
+
+import numpy as np
+
+from skf._jit import Floats, inlined
+from skf._kalman import COUNT, MEAN, PRECISION, RESIDUAL
+
+_TABULATED = 4096
+
+
+@inlined
+def screen(before: Floats, after: Floats, i: int, floor: float) -> tuple[float, float]:
+    """T and its degrees of freedom for column i, or NaN if there is nothing to test.
+
+    `floor` is added to s², so that a run of equal values is not tested against rounding error.
+    """
+    degrees = before[COUNT, i] + after[COUNT, i] - 2
+    if before[COUNT, i] == 0 or degrees < 1:
+        return math.nan, math.nan
+    pooled = (before[RESIDUAL, i] + after[RESIDUAL, i]) / degrees + floor
+    error = math.sqrt(pooled * (1 / before[PRECISION, i] + 1 / after[PRECISION, i]))
+    return (after[MEAN, i] - before[MEAN, i]) / error, degrees
+
+
+@inlined
+def passes(statistic: float, degrees: float, critical: Floats) -> bool:
+    """Whether the p-value is at most the level for which `critical` was made."""
+    if math.isnan(statistic):
+        return False
+    if degrees <= _TABULATED:
+        return bool(statistic >= critical[int(degrees)])
+    # This far out the quantile is linear in 1 / degrees, to about 1e-7.
+    excess = (critical[_TABULATED] - critical[0]) * _TABULATED / degrees
+    return bool(statistic >= critical[0] + excess)
+
+
+@functools.lru_cache(maxsize=16)
+def critical_values(level: float) -> Floats:
+    """Student's upper quantile by degrees of freedom, with the normal limit at index 0."""
+    from scipy.special import ndtri, stdtrit
+
+    critical: Floats = -stdtrit(np.arange(_TABULATED + 1), level)
+    critical[0] = -ndtri(level)
+    return critical
+
+
+def p_values(statistic: Floats, degrees: Floats) -> Floats:
+    from scipy.special import stdtr
+
+    tail: Floats = stdtr(degrees, -statistic)
+    return tail
