@@ -20,6 +20,7 @@ class Profile(Vocabulary, frozen=True, kw_only=True):
     name: str
     label_window: tuple[float, float]  # around a positive test
     alert_window: Annotated[float, Meta(gt=0)]
+    catch_lead: Annotated[float, Meta(ge=0)] = 0.0  # an alert this long before the labels is true
 
     def __post_init__(self) -> None:
         if self.zone not in available_timezones():

@@ -1,0 +1,20 @@
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from clinicwatch.cli.terminal import progress
+from clinicwatch.study import simulate as simulator
+
+
+def simulate(
+    out: Annotated[Path, Option(help="The folder for visits.csv, positives.csv and hazard.csv.")],
+    patients: Annotated[int, Option(min=1, help="How many patients.")] = 2000,
+    days: Annotated[int, Option(min=1, max=1825, help="How many days.")] = 220,
+    seed: Annotated[int, Option(min=0, help="The same seed gives the same cohort.")] = 0,
+) -> None:
+    """Write a simulated dialysis cohort."""
+    with progress("Simulating"):
+        cohort = simulator.simulate(patients, days, seed)
+        cohort.write(out)
+    print(f"{len(cohort.visits):,} visits and {len(cohort.positives):,} positive tests in {out}")

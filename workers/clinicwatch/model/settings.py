@@ -1,0 +1,57 @@
+"""What `train` learns, apart from the trees: the content of model.json."""
+
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct
+
+from clinicwatch.model.profile import Profile
+
+RuleName = Literal["paper", "posterior", "threshold"]
+Positive = Annotated[float, Meta(gt=0)]
+Probability = Annotated[float, Meta(ge=0, le=1)]
+
+
+class Calibration(Struct, frozen=True):
+    """The logit of the risk, as a line in a classifier's margin."""
+
+    slope: float
+    intercept: float
+
+
+class Calm(Struct, frozen=True):
+    """How the score moves in a patient who stays well: an skf.Model's parameters."""
+
+    range: Positive
+    nugget: Positive
+    mean: float
+    strength: Positive
+    shape: Positive
+    scale: Positive
+
+
+class Rule(Struct, frozen=True, kw_only=True):
+    """The limits of an alert rule. Each rule reads the ones that it needs."""
+
+    rate: Positive  # changes expected in one time unit, at typical incidence
+    risk: Probability = 0.0
+    probability: Probability = 0.0
+    level: Probability = 0.05
+    urgent_risk: Probability = 1.0
+
+
+class Reference(Struct, frozen=True):
+    """One measurement among the training visits. Mean and sd are null if it never appeared."""
+
+    mean: float | None
+    sd: float | None
+    present: Probability
+
+
+class Settings(Struct, frozen=True, kw_only=True):
+    profile: Profile
+    calibration: Calibration
+    calm: Calm
+    rules: dict[RuleName, Rule]
+    adopted: RuleName
+    typical_incidence: Positive
+    reference: dict[str, Reference]

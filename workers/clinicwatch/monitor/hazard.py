@@ -1,0 +1,59 @@
+"""The prior probability that a patient has changed since the last visit."""
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+from scipy.special import expm1
+
+STALE_AFTER = 7  # days without a report
+LOWEST_RATIO = 0.05  # a region that reports no cases must not switch the detector off
+SHORTEST_GAP = 0.01  # time units; nor must a second visit at the same instant
+HIGHEST = 0.5  # a long absence alone must not look like a change
+
+_DAYS = 1 << 32  # leaves room for any date below a region's number, in one sortable key
+
+
+class Incidence:
+    """Each region's daily probability of infection, averaged over a trailing week."""
+
+    def __init__(self, frame: pl.DataFrame) -> None:
+        """Takes `region`, `day`, and `cases` with `population`, or `probability`."""
+        daily = pl.coalesce("probability", pl.col("cases") / pl.col("population"))
+        weekly = (
+            frame.select("region", "day", daily=daily.cast(pl.Float64))
+            .filter(pl.col("daily").is_finite())
+            .unique(["region", "day"], keep="last")
+            .sort("region", "day")
+            # Each window is summed afresh: a running sum would carry rounding from older days.
+            .rolling("day", period="7d", group_by="region")
+            .agg("daily")
+            .sort("region", "day")
+        )
+        self._regions = pl.Enum(weekly["region"].unique(maintain_order=True))
+        means = weekly["daily"].list.mean().to_numpy()
+        # A correction larger than the week's cases leaves the week unknown.
+        self._means = np.append(np.nan, np.where(means < 0, np.nan, means))
+        self._keys = np.append(-2 * _DAYS, self._key(weekly["region"], weekly["day"]))
+
+    def before(self, visits: pl.DataFrame, zone: str) -> NDArray[np.float64]:
+        """For each visit, the week to the last report before its local day. NaN if unknown."""
+        keys = self._key(visits["region"], visits["time"].dt.convert_time_zone(zone).dt.date())
+        last = np.searchsorted(self._keys, keys) - 1
+        return np.where(keys - self._keys[last] <= STALE_AFTER, self._means[last], np.nan)
+
+    def _key(self, regions: pl.Series, days: pl.Series) -> NDArray[np.int64]:
+        numbers = regions.cast(self._regions, strict=False).to_physical().cast(pl.Int64)
+        return np.asarray(numbers.fill_null(-1).to_numpy() * _DAYS + days.to_physical().to_numpy())
+
+
+def exposure(
+    gap: NDArray[np.float64], incidence: NDArray[np.float64] | None, typical: float
+) -> NDArray[np.float64]:
+    """The time since the last visit, weighted by local incidence where that is known."""
+    ratio = 1.0 if incidence is None else np.nan_to_num(incidence / typical, nan=1.0)
+    return np.asarray(np.maximum(gap, SHORTEST_GAP) * np.maximum(ratio, LOWEST_RATIO))
+
+
+def hazard(rate: float, exposure: NDArray[np.float64]) -> NDArray[np.float64]:
+    # SciPy's expm1 is scalar code. NumPy may choose a routine by the array's layout.
+    return np.asarray(np.minimum(-expm1(-rate * exposure), HIGHEST))

@@ -1,0 +1,114 @@
+"""Who was ill and when: the truth that training and evaluation share."""
+
+from dataclasses import dataclass
+from datetime import timedelta
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from clinicwatch.errors import InputError
+from clinicwatch.model.profile import Profile
+
+NONE = -1
+
+
+@dataclass(frozen=True)
+class Labelled:
+    """A cohort's visits by patient and then time, with their labels. Times are microseconds."""
+
+    visits: pl.DataFrame
+    profile: Profile
+    patient: NDArray[np.int64]  # of each visit, numbered from 0
+    time: NDArray[np.int64]
+    label: NDArray[np.bool_]
+    episode: NDArray[np.int64]  # that an alert at this visit would catch, or NONE
+    episodes: pl.DataFrame  # patient, start and end of the labels, anchor (the test, or onset)
+
+    @property
+    def patients(self) -> int:
+        return int(self.patient[-1]) + 1
+
+
+def labelled(
+    visits: pl.DataFrame,
+    profile: Profile,
+    positives: pl.DataFrame | None = None,
+    label_window: tuple[float, float] | None = None,
+) -> Labelled:
+    """Label visits from positive tests if there are any, and otherwise from their own column."""
+    if visits.is_empty():
+        raise InputError("there are no visits")
+    first, last = label_window or profile.label_window
+    if not -1e4 < first <= last < 1e4:
+        raise InputError(f"the label window must run forwards, not from {first:g} to {last:g}")
+    visits = visits.sort("patient_id", "time", maintain_order=True)
+    times = visits.select(
+        "patient_id", "time", patient=pl.col("patient_id").rle_id().cast(pl.Int64)
+    )
+
+    if positives is not None:
+        patients = times.select("patient_id", "patient").unique()
+        anchors = positives.join(patients, on="patient_id").select("patient", anchor="time")
+        spans = _around(anchors, profile, first, last)
+    elif "label" in visits and visits["label"].count():
+        spans = _runs(times.with_columns(visits["label"].fill_null(0) > 0), profile)
+        if label_window:
+            spans = _around(spans.select("patient", "anchor"), profile, first, last)
+    else:
+        column = f", or a column {profile.columns.label!r}" if profile.columns.label else ""
+        raise InputError(f"the visits have no labels; give --positives{column}")
+
+    episodes = _merged(spans).with_columns(
+        opens=pl.col("start") - profile.catch_lead * profile.unit
+    )
+    # The first episode that has not ended is the only one that a visit can belong to.
+    found = times.join_asof(
+        episodes.with_row_index("number"),
+        **{"left_on": "time", "right_on": "end", "by": "patient"},
+        strategy="forward",
+        check_sortedness=False,
+    ).select(
+        number=pl.when(pl.col("time") >= pl.col("opens")).then("number"),
+        label=(pl.col("time") >= pl.col("start")).fill_null(False),
+    )
+    # An episode with no visit in it could not have been caught, and is left out.
+    seen = found["number"].drop_nulls().unique().sort()
+    episode = (found["number"].rank("dense").cast(pl.Int64) - 1).fill_null(NONE)
+    return Labelled(
+        visits=visits.drop("label", strict=False),
+        profile=profile,
+        patient=times["patient"].to_numpy(writable=True),
+        time=times["time"].to_physical().to_numpy(writable=True),
+        label=found["label"].to_numpy(),
+        episode=episode.to_numpy(),
+        episodes=episodes[seen].drop("opens"),
+    )
+
+
+def _around(anchors: pl.DataFrame, profile: Profile, first: float, last: float) -> pl.DataFrame:
+    """Whole local days, or hours, counted from the one that holds the anchor as number 0."""
+    local = pl.col("anchor").dt.convert_time_zone(profile.zone)
+    zero = local.dt.truncate("1d" if profile.time_unit == "days" else "1h").dt.convert_time_zone(
+        "UTC"
+    )
+    end = zero + ((last + 1) * profile.unit - timedelta(microseconds=1))
+    return anchors.with_columns(start=zero + first * profile.unit, end=end)
+
+
+def _runs(times: pl.DataFrame, profile: Profile) -> pl.DataFrame:
+    """Each unbroken run of a patient's positive labels."""
+    runs = times.with_columns(run=pl.col("label").rle_id()).filter("label")
+    spans = runs.group_by("patient", "run").agg(start=pl.min("time"), end=pl.max("time"))
+    return spans.with_columns(anchor=pl.col("start") - profile.label_window[0] * profile.unit)
+
+
+def _merged(spans: pl.DataFrame) -> pl.DataFrame:
+    """Tests whose windows overlap are one episode."""
+    apart = (pl.col("start") > pl.col("end").shift().over("patient")).fill_null(True)
+    return (
+        spans.sort("patient", "start", "end")
+        .group_by(apart.cum_sum().alias("episode"), maintain_order=True)
+        .agg(pl.first("patient"), pl.min("start"), pl.max("end"), pl.min("anchor"))
+        .drop("episode")
+    )

@@ -1,0 +1,60 @@
+"""Alerts against episodes: what staff would feel."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from clinicwatch.events.alert import Alert
+from clinicwatch.model.features import MICROSECOND
+from clinicwatch.model.profile import Profile
+from clinicwatch.monitor.rules import mute
+from clinicwatch.study.episodes import NONE, Labelled, labelled
+
+
+@dataclass(frozen=True)
+class Tally:
+    """An episode is caught by its first alert. Further alerts in it are neither true nor false."""
+
+    episodes: int
+    caught: int
+    false_alerts: int
+    alerts: int
+
+    @property
+    def f1(self) -> float:
+        return 2 * self.caught / max(self.episodes + self.caught + self.false_alerts, 1)
+
+
+def tally(
+    alerts: Sequence[Alert] | pl.DataFrame,
+    visits: pl.DataFrame,
+    profile: Profile,
+    positives: pl.DataFrame | None = None,
+) -> Tally:
+    """Count alerts, given as records or as a frame with `patient_id` and `visit_id`."""
+    keys = ["patient_id", "visit_id"]
+    if not isinstance(alerts, pl.DataFrame):
+        pairs = [(alert.patient_id, alert.visit_id) for alert in alerts]
+        alerts = pl.DataFrame(pairs, dict.fromkeys(keys, pl.String), orient="row")
+    cohort = labelled(visits, profile, positives)
+    alerting = cohort.visits.select(keys).with_row_index().join(alerts, on=keys, how="semi")
+    return count(cohort, alerting["index"].cast(pl.Int64).to_numpy())
+
+
+def count(cohort: Labelled, alerts: NDArray[np.int64]) -> Tally:
+    """The tally of alerts at the visits with these numbers."""
+    episode = cohort.episode[alerts]
+    caught = len(np.unique(episode[episode != NONE]))
+    return Tally(len(cohort.episodes), caught, int((episode == NONE).sum()), len(alerts))
+
+
+def raised(cohort: Labelled, firing: NDArray[np.bool_]) -> NDArray[np.int64]:
+    """The numbers of the firing visits that the monitor's mute lets through."""
+    at, profile = np.flatnonzero(firing), cohort.profile
+    window = profile.alert_window * profile.unit // MICROSECOND
+    mutes = np.zeros(cohort.patients, np.int64)
+    alerting, _ = mute(mutes, cohort.patient[at], cohort.time[at], firing[at], window)
+    return np.asarray(at[alerting])
