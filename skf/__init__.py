@@ -3,22 +3,35 @@
 The method is that of Li, Wang and Gu, arXiv:2310.18611; docs/skf.md is the manual.
 """
 
+from skf import baselines, metrics
 from skf.bank import Bank, Steps
+from skf.detection import Changes, Result, detect
+from skf.detector import Detector, Step
 from skf.fitting import fit
-from skf.kernels import DynamicLinear, Exponential, Independent, Matern52
+from skf.kernels import Drifting, DynamicLinear, Exponential, Independent, Matern52
 from skf.model import ConjugatePrior, Model, ObjectivePrior
+from skf.plotting import plot
 from skf.simulation import simulate
 
 __all__ = [
     "Bank",
+    "Changes",
     "ConjugatePrior",
+    "Detector",
+    "Drifting",
     "DynamicLinear",
     "Exponential",
     "Independent",
     "Matern52",
     "Model",
     "ObjectivePrior",
+    "Result",
+    "Step",
     "Steps",
+    "baselines",
+    "detect",
     "fit",
+    "metrics",
+    "plot",
     "simulate",
 ]

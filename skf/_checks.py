@@ -105,3 +105,23 @@ def hazards(hazard: ArrayLike, n: int, first: int = 0) -> Floats:
     same_length("hazard", array, n)
     refuse(~((array >= 0) & (array < 1)), "hazard", array, why, first)
     return array
+
+
+def observation(y: ArrayLike, d: int, index: int) -> Floats:
+    """One observation of a stream, with shape (1, d)."""
+    if d == 1 and isinstance(y, float) and not abs(y) > LARGEST:
+        return np.array([[y]])
+    array = numbers("y", y)
+    if array.ndim > 1 or array.size != d:
+        raise ValueError(f"y[{index}] must hold {d} values, not shape {array.shape}")
+    return values(array.reshape(1, *array.shape), index)
+
+
+def moment(t: Any, index: int, previous: float) -> float:
+    """The time of one observation of a stream."""
+    t = index if t is None else t
+    plain = isinstance(t, float | int) and math.isfinite(t)
+    time = float(t if plain else instants([t], 1, index)[0])
+    if time < previous:
+        raise ValueError(f"t[{index}] is {time}: times must not go backwards")
+    return time

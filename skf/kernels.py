@@ -86,6 +86,29 @@ def _matern52(distances: Floats, out: Floats) -> None:
 
 
 @dataclass(frozen=True)
+class Drifting:
+    """`Exponential(range)` about a straight line, whose slope is N(0, σ² slope²) in each segment."""
+
+    range: float
+    slope: float
+
+    def __post_init__(self) -> None:
+        _checks.positive("range", self.range)
+        _checks.positive("slope", self.slope)
+
+    def _observation(self) -> tuple[Floats, Floats]:
+        return np.array([1.0, 1.0, 0.0]), np.diag([1.0, 0.0, 1.0])
+
+    def _transitions(self, gaps: Floats) -> Floats:
+        # The state is the exponential process, the line's rise so far, and its slope / `slope`.
+        out = np.zeros((len(gaps), 2, 3, 3))
+        out[:, :, :1, :1] = Exponential(self.range)._transitions(gaps)
+        out[:, 0, 1, 1] = out[:, 0, 2, 2] = 1
+        out[:, 0, 1, 2] = gaps * self.slope
+        return out
+
+
+@dataclass(frozen=True)
 class Independent:
     """No correlation. With it the filter is Adams and MacKay's BOCPD."""
 
@@ -150,4 +173,4 @@ class DynamicLinear:
         return matrix
 
 
-Kernel = Exponential | Matern52 | Independent | DynamicLinear
+Kernel = Exponential | Matern52 | Drifting | Independent | DynamicLinear

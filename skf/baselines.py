@@ -1,0 +1,119 @@
+"""The paper's two baselines, with the inputs and results of `detect` and `Detector`."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from skf import _checks, _default
+from skf.detection import Changes, Result, detect
+from skf.detector import Step
+from skf.fitting import fit
+from skf.kernels import Independent
+
+
+def bocpd(
+    y: ArrayLike,
+    t: ArrayLike | None = None,
+    *,
+    calm: ArrayLike | None = None,
+    hazard: ArrayLike = 0.01,
+) -> Result:
+    """Adams and MacKay's BOCPD: the same recursion, with observations taken as independent.
+
+    The prior is fitted to `calm`, or chosen from `y`. For a stream, give `Detector` the `model`
+    of the result, or any other whose kernel is `Independent()`.
+
+    >>> bocpd(np.random.default_rng(0).normal(np.repeat([0, 5, 0], 40))).segmentation
+    [40, 80]
+    """
+    values = _checks.values(y)
+    if calm is None:
+        times, hazards = _checks.times(t, len(values)), _checks.hazards(hazard, len(values))
+        models = _default.choose(values, times, hazards, _default.independent)
+    else:
+        columns = _checks.values(calm, name="calm").T
+        models = [fit(column, kernel=Independent()) for column in columns]
+    return detect(values, t, models, hazard)
+
+
+@dataclass
+class _Excursion:
+    """One side of a CUSUM since it last stood at zero."""
+
+    score: float = 0.0
+    start: int = 0
+    count: int = 0
+    total: float = 0.0
+
+
+class Cusum:
+    """Page's two-sided CUSUM for the mean of one series. `drift` and `threshold` are in `sd`s.
+
+    An alarm dates the change from when that side last stood at zero. The reference is from then
+    on the running mean of the new segment. There is no posterior, so `probability` is NaN.
+    """
+
+    def __init__(self, mean: float, sd: float, threshold: float = 5.0, drift: float = 0.5) -> None:
+        if not math.isfinite(mean):
+            raise ValueError(f"mean must be finite, not {mean}")
+        for name, value in (("sd", sd), ("threshold", threshold), ("drift", drift)):
+            _checks.positive(name, value)
+        self._mean, self._sd, self._threshold, self._drift = mean, sd, threshold, drift
+        self._count = math.inf  # observations behind the mean; the one given is taken as exact
+        self._seen, self._now = 0, -math.inf
+        self._sides = {1: _Excursion(), -1: _Excursion()}
+        self.last_change = 0
+
+    def update(self, y: float, t: Any = None) -> Step:
+        """Take one value. Its time is checked, and otherwise not used."""
+        index, previous = self._seen, self.last_change
+        value = _checks.observation(y, 1, index).item()
+        self._seen, self._now = index + 1, _checks.moment(t, index, self._now)
+        if not math.isnan(value):
+            self._accumulate(value, index)
+        return Step(self.last_change, self.last_change != previous, math.nan)
+
+    def _accumulate(self, value: float, index: int) -> None:
+        error = value - self._mean
+        self._count += 1
+        self._mean += error / self._count
+        for sign, side in self._sides.items():
+            if side.score == 0:
+                side.start, side.count, side.total = index, 0, 0.0
+            side.score = max(side.score + sign * error / self._sd - self._drift, 0)
+            side.count += 1
+            side.total += value
+            if side.score > self._threshold:
+                self.last_change = max(side.start, 1)  # 0 would mean no change
+                self._mean, self._count = side.total / side.count, side.count
+                self._sides = {1: _Excursion(), -1: _Excursion()}
+                return
+
+
+def cusum(
+    y: ArrayLike,
+    t: ArrayLike | None = None,
+    *,
+    calm: ArrayLike,
+    threshold: float = 5.0,
+    drift: float = 0.5,
+) -> Changes:
+    """Run `Cusum` over a series, with the mean and standard deviation of `calm`.
+
+    It never revises an alarm, so its segmentation is its changepoints.
+
+    >>> cusum([0, 0, 0, 3, 3, 3, 3], calm=[-1, 0, 1]).last_change.tolist()
+    [0, 0, 0, 0, 0, 3, 3]
+    """
+    values, reference = _checks.values(y), _checks.values(calm, name="calm")
+    if values.shape[1] != 1 or reference.shape[1] != 1:
+        raise ValueError("cusum follows one dimension: y and calm must have shape (n,)")
+    times, reference = _checks.times(t, len(values)), reference[~np.isnan(reference)]
+    if not (reference.size and np.ptp(reference)):
+        raise ValueError("calm must hold two or more different values")
+    detector = Cusum(float(reference.mean()), float(reference.std(ddof=1)), threshold, drift)
+    starts = [detector.update(value).last_change for value in values[:, 0].tolist()]
+    return Changes(values[:, 0], times, np.array(starts, np.int64), sorted({*starts} - {0}))
