@@ -1,14 +1,18 @@
 """The options that settle an ambiguous file, and the reader that they configure."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Literal
 
 import polars as pl
 from typer import Option
 
-from clinicwatch.events import tables
+from clinicwatch.cli.terminal import stderr
+from clinicwatch.events.files.cells import Hints
+from clinicwatch.events.files.incidence import read_incidence
+from clinicwatch.events.files.positives import read_positives
+from clinicwatch.events.files.report import Report
+from clinicwatch.events.files.visits import read_visits
 from clinicwatch.events.vocabulary import Vocabulary
 
 Dates = Annotated[
@@ -25,19 +29,19 @@ Decimal = Annotated[
 ]
 
 
-@dataclass(frozen=True)
 class Reader:
     """Reads the user's files, and reports on standard error what it could not use."""
 
-    dates: Dates = None
-    encoding: Encoding = None
-    decimal: Decimal = None
+    def __init__(
+        self, dates: Dates = None, encoding: Encoding = None, decimal: Decimal = None
+    ) -> None:
+        self._hints = Hints(dates, encoding, decimal)
 
     def visits(self, path: Path, vocabulary: Vocabulary) -> Iterator[pl.DataFrame]:
-        return tables.visits(path, vocabulary)
+        return read_visits(path, vocabulary, self._hints, Report(stderr.print))
 
     def positives(self, path: Path, vocabulary: Vocabulary) -> pl.DataFrame:
-        return tables.positives(path, vocabulary)
+        return read_positives(path, vocabulary, self._hints, Report(stderr.print))
 
     def incidence(self, path: Path, populations: Path | None = None) -> pl.DataFrame:
-        return tables.incidence(path, populations)
+        return read_incidence(path, populations, self._hints, Report(stderr.print))

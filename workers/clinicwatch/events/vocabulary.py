@@ -1,17 +1,21 @@
 """What a cohort's data means: its columns, measurements and clock."""
 
 import re
+from collections.abc import Iterable
 from datetime import datetime, timedelta
+from functools import cached_property
 from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
+
+from clinicwatch.errors import InputError
 
 Name = Annotated[str, Meta(pattern=r"^[A-Za-z][A-Za-z0-9_]*$", max_length=64)]
 
 
 def fold(name: str) -> str:
-    """A name without its letter case, spacing and punctuation."""
-    return re.sub(r"[\W_]+", "", name.casefold())
+    """A name without its letter case and word breaks. Signs stay: "cells %" is not "cells"."""
+    return re.sub(r"[\s_.-]+", "", name.casefold())
 
 
 class Measurement(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -19,7 +23,8 @@ class Measurement(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True)
     unit: str = ""  # UCUM
     range: tuple[float, float] | None = None  # a value outside it counts as missing
     aliases: tuple[str, ...] = ()
-    codes: tuple[str, ...] = ()  # LOINC or MDC
+    codes: tuple[str, ...] = ()  # LOINC or MDC, the most trusted first
+    factors: dict[str, Annotated[float, Meta(gt=0)]] = {}  # from other units, such as molar ones
 
 
 class Columns(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -33,7 +38,7 @@ class Columns(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     epoch: Annotated[datetime, Meta(tz=True)] | None = None  # `time` counts time units from here
 
 
-class Vocabulary(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+class Vocabulary(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, dict=True):
     measurements: Annotated[dict[Name, Measurement], Meta(min_length=1)]
     columns: Columns = Columns()
     time_unit: Literal["days", "hours"] = "days"
@@ -45,9 +50,23 @@ class Vocabulary(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
 
     def resolve(self, name: str) -> str | None:
         """The measurement that a header or a message key names, if any."""
-        if name in self.measurements:
-            return name
-        for known, measurement in self.measurements.items():
-            if fold(name) in map(fold, (known, *measurement.aliases)):
-                return known
-        return None
+        return self.names.get(fold(name))
+
+    @cached_property
+    def names(self) -> dict[str, str]:
+        """Each folded name and alias, with its measurement."""
+        every = self.measurements.items()
+        return _index((fold(alias), name) for name, m in every for alias in (name, *m.aliases))
+
+    @cached_property
+    def codes(self) -> dict[str, str]:
+        """Each code, with its measurement."""
+        return _index((code, name) for name, m in self.measurements.items() for code in m.codes)
+
+
+def _index(pairs: Iterable[tuple[str, str]]) -> dict[str, str]:
+    index: dict[str, str] = {}
+    for key, name in pairs:
+        if index.setdefault(key, name) != name:
+            raise InputError(f"the profile gives {key!r} to both {index[key]} and {name}")
+    return index

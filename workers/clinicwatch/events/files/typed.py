@@ -1,0 +1,181 @@
+"""Tables whose cells have types: Parquet, spreadsheets and JSON."""
+
+import json
+import math
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain, islice
+from typing import Any, TextIO
+
+import polars as pl
+from python_calamine import CalamineError, CalamineWorkbook
+
+from clinicwatch.errors import InputError
+from clinicwatch.events.files.layout import HEADER_LINES, Form, Layout, Table, WrongKindError
+from clinicwatch.events.files.report import Report
+from clinicwatch.events.files.sources import Source
+
+ROWS = 10_000  # of a table made from Python objects
+
+Document = tuple[str, int, Any]  # source, line and content
+
+
+def parquet(source: Source, form: Form, report: Report) -> Iterator[Table]:
+    try:
+        scan = pl.scan_parquet(source.stream)
+        if isinstance(scan.collect_schema().get("measurements"), pl.Struct):
+            scan = scan.unnest("measurements")
+        header = scan.collect_schema().names()
+        form.find(source.name, [header])
+        layout, line = form.layout(source.name, header), 1
+        numbers = {header[at] for role, at in layout.positions.items() if role in form.numeric}
+        used = {header[at] for at in layout.positions.values()}
+        for cells in scan.collect_batches(chunk_size=ROWS * 3):
+            cells = cells.with_columns(_column(cells[name], name in numbers) for name in used)
+            lines = range(line, line := line + cells.height)
+            yield layout.table(cells, _places(f"{source.name}, row", source, lines), report)
+    except pl.exceptions.PolarsError as error:
+        # The library's own message may quote cells.
+        raise InputError(f"cannot read {source.name} as Parquet: {type(error).__name__}") from None
+
+
+def spreadsheet(source: Source, form: Form, report: Report) -> Iterator[Table]:
+    try:
+        book = CalamineWorkbook.from_filelike(source.stream)
+        sheets = {n: book.get_sheet_by_name(n).to_python(False) for n in book.sheet_names}
+    except CalamineError:
+        raise WrongKindError(f"{source.name}: not a spreadsheet, or a damaged one") from None
+    headers, refusals = {}, []
+    for name, rows in sheets.items():
+        try:
+            headers[name] = form.find(source.name, map(_texts, rows[:HEADER_LINES]))
+        except WrongKindError as refusal:
+            refusals.append(refusal)
+    if not headers:
+        raise refusals[0] if refusals else WrongKindError(f"{source.name}: it is empty")
+    if len(headers) > 1:
+        names = ", ".join(map(repr, headers))
+        raise InputError(f"{source.name}: sheets {names} could each be the {form.kind}; keep one")
+    [(name, above)] = headers.items()
+    rows, start = sheets[name], above + 1
+    layout = form.layout(source.name, _texts(rows[above]))
+    if rows[start:] and (with_units := form.with_units(source.name, layout, _texts(rows[start]))):
+        layout, start = with_units, start + 1
+    for at in range(start, len(rows), ROWS):
+        part = rows[at : at + ROWS]
+        places = _places(f"{source.name}, row", source, range(at + 1, at + 1 + len(part)))
+        yield layout.table(_cells(zip(*part, strict=True), layout, form), places, report)
+
+
+def documents(source: Source, text: TextIO, report: Report) -> Iterator[Document]:
+    """The values in JSON Lines, or in one JSON document, whose items count if it is an array."""
+    top = list(islice(text, HEADER_LINES))
+    filled = [line for line in top if line.strip()]
+    if not re.match(r"\s*(\[|\{\s*$)", filled[0]) and any(map(_is_object, filled[:3])):
+        for number, line in enumerate(chain(top, text), 1):
+            if line.strip():
+                try:
+                    yield f"{source.name}, line", number, json.loads(line)
+                except (ValueError, RecursionError):
+                    report.bad(f"{source.name}, line", number, "is not JSON")
+        return
+    try:
+        whole = json.loads("".join(top) + text.read())
+    except (ValueError, RecursionError) as error:
+        cause = error if isinstance(error, json.JSONDecodeError) else "too deep or too long"
+        raise InputError(f"{source.name} is not valid JSON: {cause}") from None
+    for number, item in enumerate(whole if isinstance(whole, list) else [whole], 1):
+        yield f"{source.name}, item", number, item
+
+
+def objects(
+    source: Source, documents: Iterator[Document], form: Form, report: Report
+) -> Iterator[Table]:
+    """JSON objects as rows. Those in the form of a message have their measurements lifted out."""
+    columns: dict[str, int] = {}  # keys that mean the same share a column
+    meanings: dict[object, int] = {}
+    header: list[str] = []
+    while chunk := list(islice(documents, ROWS)):
+        rows, lines = [], []
+        for place, line, content in chunk:
+            if not isinstance(content, dict):
+                report.bad(place, line, "is not a JSON object")
+                continue
+            nested = content.pop("measurements", None) or {}
+            if not isinstance(nested, dict):
+                report.bad(place, line, "measurements is not a JSON object")
+                continue
+            pairs = [*content.items(), *nested.items()]
+            for key in [key for key, _ in pairs if key not in columns]:
+                meaning = tuple(form.roles(key).items()) or key
+                columns[key] = meanings.setdefault(meaning, len(meanings))
+                header += [key] * (len(meanings) - len(header))
+            row = {columns[key]: value for key, value in pairs}
+            if len(row) < len(pairs) and any(row[columns[key]] != value for key, value in pairs):
+                report.bad(place, line, "gives two values for one thing")
+                continue
+            rows.append(row)
+            lines.append(line)
+        form.find(source.name, [header])
+        layout = form.layout(source.name, header)
+        cells = _cells(([row.get(at) for row in rows] for at in range(len(header))), layout, form)
+        yield layout.table(cells, _places(chunk[0][0], source, lines), report)
+
+
+def text_of(cell: object) -> str:
+    """A cell as a person would type it: an identifier stored as 12.0 is "12"."""
+    match cell:
+        case None:
+            return ""
+        case str():
+            # Half a surrogate pair cannot be stored. As NUL, it makes a bad row where it matters.
+            return cell if cell.isascii() else re.sub(r"[\ud800-\udfff]", "\0", cell)
+        case float() if cell.is_integer() and abs(cell) < 1e15:
+            return str(int(cell))
+        case list() | dict():
+            return "\0"
+    return str(cell)
+
+
+def _texts(row: Sequence[object]) -> list[str]:
+    return list(map(text_of, row))
+
+
+def _cells(columns: Iterable[Sequence[object]], layout: Layout, form: Form) -> pl.DataFrame:
+    numeric = {at for role, at in layout.positions.items() if role in form.numeric}
+    return pl.DataFrame(
+        (_numbers if at in numeric else _strings)(cells).alias(str(at))
+        for at, cells in enumerate(columns)
+    )
+
+
+def _strings(cells: Sequence[object]) -> pl.Series:
+    return pl.Series([text_of(cell) or None for cell in cells], dtype=pl.String)
+
+
+def _numbers(cells: Sequence[object]) -> pl.Series:
+    # With an exponent, a true number stays exact and cannot be taken for thousands.
+    return _strings([f"{c:.16e}" if type(c) is float and math.isfinite(c) else c for c in cells])
+
+
+def _column(cells: pl.Series, numeric: bool) -> pl.Series:
+    if numeric and cells.dtype.is_numeric():
+        # Through text, a 32-bit 37.4 stays 37.4.
+        return (cells.cast(pl.String) if cells.dtype == pl.Float32 else cells).cast(pl.Float64)
+    if cells.dtype.is_float():
+        return _strings(cells.to_list()).alias(cells.name)
+    if isinstance(cells.dtype, pl.Time):
+        return cells.dt.to_string("%T%.f")
+    return cells.cast(pl.String)
+
+
+def _places(place: str, source: Source, lines: Sequence[int]) -> pl.DataFrame:
+    numbers = pl.DataFrame({"line": lines}, {"line": pl.Int64})
+    return numbers.with_columns(source=pl.lit(place), stem=pl.lit(source.stem))
+
+
+def _is_object(line: str) -> bool:
+    try:
+        return isinstance(json.loads(line), dict)
+    except (ValueError, RecursionError):
+        return False

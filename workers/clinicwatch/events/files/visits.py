@@ -1,0 +1,181 @@
+"""A file or a folder as batches of visits, in time order and without repeats."""
+
+import zlib
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from clinicwatch.errors import InputError
+from clinicwatch.events.files import results
+from clinicwatch.events.files.cells import Hints, Input
+from clinicwatch.events.files.layout import Form, Table
+from clinicwatch.events.files.report import MEASUREMENT, Report
+from clinicwatch.events.files.sorter import sorted_by, sorter
+from clinicwatch.events.visit import TIME, visit_schema
+from clinicwatch.events.vocabulary import Vocabulary
+
+BATCH = 40_000  # rows at most
+_KEY = "patient_id", "visit_id"
+_PLACE = "source", "line", "position"  # the last counts rows through the whole input
+
+
+def read_visits(
+    path: Path, vocabulary: Vocabulary, hints: Hints, report: Report
+) -> Iterator[pl.DataFrame]:
+    """The whole input is read, and its faults reported, before the first batch."""
+    source = Input(path, _form(vocabulary), vocabulary.zone, hints, report)
+    columns = visit_schema(vocabulary).names()
+    measurements = pl.struct(
+        pl.col(MEASUREMENT + name).alias(name) for name in vocabulary.measurements
+    )
+    with sorter("time") as by_time, sorter("hash") as hashes:
+        count = 0
+        for rows in _rows(source, vocabulary, report):
+            if "label" in rows and "label" not in columns:
+                columns.append("label")
+            rows = _complete(rows, vocabulary)
+            by_time.add(rows)
+            hashes.add(rows.select(hash=pl.struct(_KEY).hash()))
+            count += rows.height
+        batches = by_time.batches()
+        # The hashes alone show that most inputs have no repeat, which spares them two sorts.
+        if any(batch["hash"].n_unique() < batch.height for batch in hashes.batches()):
+            batches = sorted_by("time", _without_repeats(batches, report))
+        batch = next(batches, None)
+        report.summarise()
+        if not count:
+            raise InputError(f"{path} has no usable visit")
+        while batch is not None:
+            ordered = batch.with_columns(measurements=measurements).select(columns)
+            yield from ordered.sort("time", *_KEY).iter_slices(BATCH)
+            batch = next(batches, None)
+
+
+def patient_and_time(vocabulary: Vocabulary) -> dict[str, tuple[str, ...]]:
+    """The headers that any table about patients may use. A message's own keys always work."""
+    columns = vocabulary.columns
+    times = ("time", "datetime", "timestamp")
+    names = {"patient_id": (columns.patient, "patient_id", "patient"), "date": ("date",)}
+    if columns.epoch:
+        others = tuple(name for name in times if name != columns.time)
+        return names | {"elapsed": (columns.time,), "time": others}
+    dates = () if columns.time.casefold() == "date" else names["date"]
+    return names | {"time": (columns.time, *times), "date": dates}
+
+
+def timed(
+    rows: pl.DataFrame, source: Input, vocabulary: Vocabulary, report: Report
+) -> pl.DataFrame:
+    """Rows with `time` in UTC, from a date or from the time units since the profile's epoch."""
+    epoch = vocabulary.columns.epoch
+    if "time" in rows or epoch is None:
+        return source.instants(rows)
+    rows = report.reject(rows, pl.col("elapsed").is_null(), vocabulary.columns.time, "is missing")
+    seconds = pl.col("elapsed") * vocabulary.unit.total_seconds() + epoch.timestamp()
+    ticks = (seconds.clip(-1e11, 1e11) * 1e6).round().cast(pl.Int64)
+    return source.credible(rows.with_columns(time=ticks.cast(TIME)))
+
+
+def _form(vocabulary: Vocabulary) -> Form:
+    columns = vocabulary.columns
+    measurements = [MEASUREMENT + name for name in vocabulary.measurements]
+    names = patient_and_time(vocabulary)
+    names |= {
+        "time": (*names["time"], "visit_time"),
+        "date": (*names["date"], "visit_date"),
+        "visit_id": (columns.visit, "visit_id"),
+        "clinic_id": (columns.clinic, "clinic_id", "clinic"),
+        "region": (columns.region, "region"),
+        "label": (columns.label,) if columns.label else (),
+    }
+    needs = {columns.time: ["time", "date", "elapsed"], "any measurement": measurements}
+    if not columns.patient_from_file_name:
+        needs = {columns.patient: ["patient_id"]} | needs
+    return Form("visits", names, needs, [*measurements, "elapsed", "label"], vocabulary)
+
+
+def _rows(source: Input, vocabulary: Vocabulary, report: Report) -> Iterator[pl.DataFrame]:
+    """The usable rows of every table, and then the visits that coded results add up to."""
+    with sorter("time") as coded:
+        position = 0
+        for table in source.tables():
+            rows = table.rows.with_row_index("position", position)
+            position += rows.height
+            if "patient_id" not in rows:
+                rows = rows.rename({"stem": "patient_id"})
+            rows = _interpret(table._replace(rows=rows), source, vocabulary, report)
+            if "standing" in rows:
+                coded.add(rows)
+            else:
+                yield rows
+        yield from results.as_visits(coded.batches(), vocabulary)
+
+
+def _interpret(table: Table, source: Input, vocabulary: Vocabulary, report: Report) -> pl.DataFrame:
+    rows = source.identifiers(table.rows, "patient_id", needed=True)
+    for column in ("visit_id", "clinic_id", "region"):
+        rows = source.identifiers(rows, column, needed=False)
+    if rows.schema.get("label") == pl.String:
+        words = {"true": "1", "yes": "1", "false": "0", "no": "0"}
+        rows = rows.with_columns(
+            pl.col("label").str.to_lowercase().str.strip_chars().replace(words)
+        )
+    rows = timed(source.numbers(table._replace(rows=rows)), source, vocabulary, report)
+    if "label" in rows:
+        other = ~pl.col("label").is_in([0.0, 1.0])
+        rows = report.reject(rows, other, str(vocabulary.columns.label), "is not 0 or 1")
+    return rows
+
+
+def _complete(rows: pl.DataFrame, vocabulary: Vocabulary) -> pl.DataFrame:
+    """The same columns whatever the file had, and an id for every visit."""
+    numbers = [MEASUREMENT + name for name in vocabulary.measurements]
+    absent = [name for name in (*numbers, "label") if name not in rows]
+    rows = rows.with_columns(pl.lit(None, pl.Float64).alias(name) for name in absent)
+    if rows["visit_id"].has_nulls():
+        rows = rows.with_columns(pl.col("visit_id").fill_null(_derived_ids(rows, numbers)))
+    label = pl.col("label").cast(pl.Int8)
+    return rows.select(*_PLACE, *_KEY, "time", "clinic_id", "region", *numbers, label)
+
+
+def _derived_ids(rows: pl.DataFrame, numbers: list[str]) -> pl.Series:
+    """The time, and a digest of the row that tells two visits at one instant apart.
+
+    Ids are audited, so this must never change. Polars' own hashes change between releases.
+    """
+    names = pl.concat_str(pl.col("patient_id", "clinic_id", "region").fill_null(""), separator="\0")
+    texts = rows.select(names).to_series()
+    checksums = {text: zlib.crc32(text.encode()) for text in texts.unique()}
+    digest = texts.replace_strict(checksums, return_dtype=pl.UInt64).to_numpy()
+    digest = _mix(_mix(digest) + rows["time"].to_physical().to_numpy().view(np.uint64))
+    for name in numbers:
+        # A sum over the values present, so that the profile's order and size do not matter.
+        values = rows[name].to_numpy() + 0.0
+        present = np.flatnonzero(~np.isnan(values))
+        digest[present] += _mix(values[present].view(np.uint64) ^ zlib.crc32(name.encode()))
+    hexadecimal = np.frombuffer(digest.astype(">u8").tobytes().hex().encode(), "S16")
+    suffix = pl.Series(hexadecimal).cast(pl.String).str.head(10)
+    return rows["time"].dt.to_string("%Y%m%dT%H%M%SZ-") + suffix
+
+
+def _mix(bits: np.ndarray) -> np.ndarray:
+    """SplitMix64's finaliser."""
+    bits = (bits ^ (bits >> 30)) * 0xBF58476D1CE4E5B9
+    bits = (bits ^ (bits >> 27)) * 0x94D049BB133111EB
+    bits ^= bits >> 31
+    return bits
+
+
+def _without_repeats(batches: Iterable[pl.DataFrame], report: Report) -> Iterator[pl.DataFrame]:
+    """The first of each visit, as the worker would keep it."""
+    hashed = (batch.with_columns(hash=pl.struct(_KEY).hash()) for batch in batches)
+    for batch in sorted_by("hash", hashed):
+        rows = batch.drop("hash").sort("position")
+        content = [name for name in rows.columns if name not in _PLACE]
+        distinct = rows.unique(content, keep="first", maintain_order=True)
+        if repeats := rows.height - distinct.height:
+            report.warn("exact repeats of a visit are dropped", repeats)
+        later = ~pl.struct(_KEY).is_first_distinct()
+        yield report.reject(distinct, later, "visit_id", "was given before, with other content")
