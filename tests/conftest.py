@@ -1,4 +1,86 @@
+"""Real servers and a small simulated cohort, for every test that asks for them."""
+
+import os
+from contextlib import ExitStack
+
+import pytest
 from hypothesis import settings
+
+from clinicwatch.audit.schema import migrate
+from clinicwatch.errors import InputError
+from clinicwatch.model.profile import load_profile
+from clinicwatch.monitor.step import Monitor
+from clinicwatch.study.simulate import simulate
+from clinicwatch.study.train import train
+from tests import servers
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=50, database=None)
 settings.load_profile("seeded")
+
+# A developer's own deployment must not leak into the commands under test.
+for name in [name for name in os.environ if name.startswith("CLINICWATCH_")]:
+    if not name.startswith("CLINICWATCH_TEST_"):
+        del os.environ[name]
+
+
+@pytest.fixture(scope="session")
+def postgres():
+    with servers.postgres() as url:
+        yield url
+
+
+@pytest.fixture
+def empty_database_url(postgres):
+    with servers.scratch_database(postgres) as url:
+        yield url
+
+
+@pytest.fixture
+def database(empty_database_url):
+    """A migrated audit. Its URL is `empty_database_url`."""
+    database = migrate(empty_database_url)
+    yield database
+    database.engine.dispose()
+
+
+@pytest.fixture(scope="session")
+def need_kafka():
+    """Enters a context that gives a Kafka, or skips the test. In CI nothing may be skipped."""
+    with ExitStack() as stack:
+
+        def enter(server):
+            try:
+                return stack.enter_context(server)
+            except InputError as error:
+                (pytest.fail if os.environ.get("CI") else pytest.skip)(f"no Kafka: {error}")
+
+        yield enter
+
+
+@pytest.fixture(scope="session")
+def broker(need_kafka):
+    return need_kafka(servers.kafka())
+
+
+@pytest.fixture(scope="session")
+def dialysis_model():
+    cohort = simulate(patients=1200, days=120, seed=1)
+    return train(cohort.visits, load_profile("dialysis"), cohort.positives, cohort.incidence).model
+
+
+@pytest.fixture(scope="session")
+def model_dir(dialysis_model, tmp_path_factory):
+    path = tmp_path_factory.mktemp("trained") / "model"
+    dialysis_model.save(path)
+    return path
+
+
+@pytest.fixture(scope="session")
+def dialysis_monitor(dialysis_model):
+    return Monitor(dialysis_model)
+
+
+@pytest.fixture(scope="session")
+def feed():
+    """Patients that the model has not seen."""
+    return simulate(patients=400, days=120, seed=2)

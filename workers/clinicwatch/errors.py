@@ -1,5 +1,9 @@
-"""The error that a user can mend."""
+"""The errors that a user can mend."""
 
 
 class InputError(Exception):
     """A file, option, model or server is unusable. Commands print the message and exit 2."""
+
+
+class AwayError(InputError):
+    """Postgres or Kafka does not answer. A worker waits for it; other commands give up."""

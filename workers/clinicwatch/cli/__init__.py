@@ -19,6 +19,10 @@ COMMANDS = (
 def main() -> None:
     logging.basicConfig(format="%(asctime)s %(levelname)s %(name)s: %(message)s")
     logging.getLogger("clinicwatch").setLevel(logging.INFO)
+    for subclasses_faust in ("clinicwatch.stream.consumer", "clinicwatch.stream.table"):
+        logging.getLogger(subclasses_faust).setLevel(logging.WARNING)
+    # It reports every failed attempt; we report the failure that matters, with its cause.
+    logging.getLogger("aiokafka").setLevel(logging.CRITICAL)
     # Plain tracebacks: Typer's own can show local variables, which hold patients and secrets.
     app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
     app.callback(help="Early warning of illness from a live feed of clinic visits.")(lambda: None)

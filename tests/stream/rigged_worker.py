@@ -1,0 +1,56 @@
+"""The real worker, slowed down so that faults land in a backlog, and able to fail on cue.
+
+While the file named by SLOW exists, batches take a while. FAIL_AFTER names a step of the commit
+protocol, and FAIL_BY says whether the process then dies, freezes or raises.
+"""
+
+import os
+import signal
+import time
+from pathlib import Path
+
+from clinicwatch import pipeline
+from clinicwatch.audit import commit, outbox
+from clinicwatch.cli import main
+from clinicwatch.events import message
+from clinicwatch.monitor.step import Monitor
+from clinicwatch.stream import app, auditor, relay, table
+
+STEPS = {
+    "decoding": (message, "decode"),
+    "sorting_out": (pipeline.Pipeline, "_sort_out"),
+    "loading": (pipeline.Pipeline, "_load"),
+    "stepping": (Monitor, "step"),
+    "writing": (commit, "_insert_alerts"),  # inside the transaction
+    "committing": (pipeline, "commit"),
+    "storing": (table.PartitionStore, "put"),  # before the acknowledgement
+    "claiming": (relay.Relay, "_send_alert"),  # leased, and not yet with the broker
+    "sending": (outbox, "mark_sent"),  # with the broker, and not yet marked as sent
+}
+
+
+def follow(owner, name, action):
+    original = getattr(owner, name)
+
+    def followed(*args, **kwargs):
+        result = original(*args, **kwargs)
+        action()
+        return result
+
+    setattr(owner, name, followed)
+
+
+def fail(pending=[True]):  # noqa: B006
+    if pending and pending.pop():
+        if (how := os.environ.get("FAIL_BY", "SIGKILL")) == "raising":
+            raise ZeroDivisionError
+        os.kill(os.getpid(), signal.Signals[how])
+
+
+if __name__ == "__main__":
+    app.SESSION_SECONDS = 6.0  # the least that a broker allows
+    app.BATCH_RECORDS = auditor.BATCH_RECORDS = 250
+    follow(message, "decode", lambda: Path(os.environ["SLOW"]).exists() and time.sleep(0.4))
+    if step := os.environ.get("FAIL_AFTER"):
+        follow(*STEPS[step], fail)
+    main()

@@ -1,0 +1,59 @@
+import zlib
+
+import pytest
+from aiokafka.admin import NewPartitions
+
+from clinicwatch.study.simulate import simulate
+from tests import servers
+from tests.rig import deployment
+from tests.stream import faults
+from tests.stream.faults import Trial
+
+
+@pytest.fixture(scope="module")
+def visits():
+    return simulate(patients=1000, days=150, seed=3).visits
+
+
+@pytest.mark.parametrize("fault", faults.OTHERS)
+def test_decisions_are_undisturbed_by(fault, rig, visits, dialysis_monitor):
+    trial = Trial(rig, visits, slices=10)
+    faults.OTHERS[fault](trial)
+    trial.finish(dialysis_monitor)
+
+
+@pytest.mark.parametrize("first", range(3))
+def test_decisions_are_undisturbed_by_a_crash_after_each_step(first, rig, visits, dialysis_monitor):
+    trial = Trial(rig, visits, slices=20)
+    for crash in list(faults.CRASHES.values())[first::3]:
+        crash(trial)
+    trial.finish(dialysis_monitor)
+
+
+def test_decisions_are_undisturbed_by_outages(
+    need_kafka, visits, model_dir, dialysis_monitor, tmp_path
+):
+    kafka = need_kafka(servers.local_kafka())  # its own servers, since it stops them
+    with (
+        servers.local_postgres() as postgres,
+        deployment(kafka.broker, postgres.get_uri(), model_dir, tmp_path) as rig,
+    ):
+        trial = Trial(rig, visits, slices=10, outage=8, kafka=kafka, postgres=postgres)
+        for outage in faults.OUTAGES.values():
+            outage(trial)
+        trial.finish(dialysis_monitor)
+    kafka.stop()
+
+
+def test_visit_is_audited_once_when_its_patient_is_split_over_partitions(rig, visits):
+    trial = Trial(rig, visits, slices=10)
+    with trial.backlog():
+        rig.admin(lambda admin: admin.create_partitions({rig.topics.visits: NewPartitions(6)}))
+        for part in trial.take().iter_slices(2000):
+            rig.produce(part, partitioner=lambda key, every, _: every[zlib.crc32(key) % len(every)])
+            rig.produce(part)
+    rig.drain()
+    published = visits.head(trial.published).select("patient_id", "visit_id").rows()
+    assert sorted(rig.sql("SELECT patient_id, visit_id FROM audit.decisions")) == sorted(published)
+    assert rig.count("dead_letters") == 0
+    assert rig.run("verify").stdout == ""

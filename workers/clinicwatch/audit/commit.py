@@ -1,0 +1,124 @@
+"""The one transaction that decides what happened."""
+
+from collections.abc import Sequence
+from datetime import datetime
+from io import BytesIO
+from typing import NamedTuple
+
+import msgspec
+import polars as pl
+from sqlalchemy import Connection, text
+
+from clinicwatch.audit import offsets
+from clinicwatch.audit.database import BlockedError, Database
+from clinicwatch.events.alert import Alert
+from clinicwatch.events.message import DeadLetter, measurements_json
+from clinicwatch.events.visit import TIME
+
+COLUMNS = (
+    *("patient_id", "visit_id", "seq", "time", "clinic_id", "region", "measurements"),
+    *("out_of_range", "outcome", "risk", "hazard", "onset", "change_probability", "baseline_risk"),
+    *("screening_statistic", "screening_p_value", "muted_until", "rule", "model_version"),
+    *("kafka_partition", "kafka_offset", "decided_at"),
+)
+PATIENCE = "5s"  # for a lock; a healthy writer holds its locks for a fraction of a second
+
+
+class Batch(NamedTuple):
+    decisions: pl.DataFrame
+    alerts: Sequence[Alert]
+    dead_letters: Sequence[DeadLetter]
+    decided_at: datetime
+    span: offsets.Span | None  # None for a backfill, whose alerts are history and go to no topic
+
+
+def commit(database: Database, batch: Batch) -> None:
+    """Write all of it or none of it. Raises `ConflictError` if another writer came first."""
+    rows = BytesIO()
+    as_rows(batch).write_csv(rows, include_header=False)
+    try:
+        with database.transaction() as connection:
+            connection.execute(text(f"SET LOCAL lock_timeout = '{PATIENCE}'"))
+            if batch.span:
+                offsets.advance(connection, batch.span)
+                _insert_dead_letters(connection, batch.dead_letters, batch.span.partition.number)
+            statement = f"COPY audit.decisions ({', '.join(COLUMNS)}) FROM STDIN (FORMAT csv)"
+            with connection.connection.cursor().copy(statement) as copy:
+                copy.write(rows.getbuffer())
+            _insert_alerts(connection, batch.alerts, publish=batch.span is not None)
+    except BlockedError:
+        _end_frozen_writers(database)
+        raise
+
+
+def as_rows(batch: Batch) -> pl.DataFrame:
+    """The decisions as `audit.decisions` holds them."""
+    span = batch.span
+    return batch.decisions.with_columns(
+        measurements=measurements_json(),
+        out_of_range="{" + pl.col("out_of_range") + "}",
+        kafka_partition=pl.lit(span.partition.number if span else None, pl.Int32),
+        kafka_offset=pl.col("kafka_offset") if span else pl.lit(None, pl.Int64),
+        decided_at=pl.lit(batch.decided_at, TIME),
+    ).select(COLUMNS)
+
+
+def _insert_alerts(connection: Connection, alerts: Sequence[Alert], *, publish: bool) -> None:
+    if not alerts:
+        return
+    connection.execute(
+        text("""
+            WITH raised AS (
+                INSERT INTO audit.alerts
+                SELECT row.* FROM jsonb_array_elements(CAST(:alerts AS jsonb)) AS alert,
+                jsonb_populate_record(NULL::audit.alerts, alert || jsonb_build_object(
+                    'screening_statistic', alert #> '{screening,statistic}',
+                    'screening_p_value', alert #> '{screening,p_value}',
+                    'raised_at', now()
+                )) AS row
+                RETURNING alert_id
+            )
+            INSERT INTO audit.outbox (alert_id) SELECT alert_id FROM raised WHERE :publish
+        """),
+        {"alerts": msgspec.json.encode(alerts).decode(), "publish": publish},
+    )
+
+
+def _insert_dead_letters(
+    connection: Connection, letters: Sequence[DeadLetter], partition: int
+) -> None:
+    if not letters:
+        return
+    connection.execute(
+        text("""
+            WITH refused AS (
+                INSERT INTO audit.dead_letters
+                    (cause, detail, key, value, headers, kafka_partition, kafka_offset)
+                VALUES (:cause, :detail, :key, :value, :headers, :partition, :offset)
+                RETURNING id
+            )
+            INSERT INTO audit.outbox (dead_letter_id) SELECT id FROM refused
+        """),
+        [
+            letter._asdict()
+            | {"headers": msgspec.msgpack.encode(letter.headers), "partition": partition}
+            for letter in letters
+        ],
+    )
+
+
+def _end_frozen_writers(database: Database) -> None:
+    """A worker frozen in mid-commit would hold its partition's lock for as long as it sleeps.
+
+    Postgres's own timeouts do not cover a client that stalls in the middle of a COPY.
+    """
+    with database.transaction() as connection:
+        connection.execute(
+            text(f"""
+                SELECT pg_terminate_backend(pid) FROM pg_stat_activity
+                WHERE datname = current_database() AND usename = current_user
+                  AND application_name = current_setting('application_name')
+                  AND wait_event = 'ClientRead' AND backend_xid IS NOT NULL
+                  AND xact_start < now() - interval '{PATIENCE}'
+            """)
+        )

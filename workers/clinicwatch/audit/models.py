@@ -1,0 +1,35 @@
+"""The models that made the decisions, stored beside them."""
+
+from sqlalchemy import Connection, text
+
+from clinicwatch.errors import InputError
+from clinicwatch.model.directory import Model
+
+
+def store_model(connection: Connection, model: Model) -> None:
+    added = connection.execute(
+        text("""
+            INSERT INTO audit.models (version, profile) VALUES (:version, :profile)
+            ON CONFLICT DO NOTHING
+        """),
+        {"version": model.version, "profile": model.profile.name},
+    )
+    if added.rowcount:
+        connection.execute(
+            text("INSERT INTO audit.model_files VALUES (:version, :name, :content)"),
+            [
+                {"version": model.version, "name": name, "content": content}
+                for name, content in model.files.items()
+            ],
+        )
+
+
+def stored_model(connection: Connection, version: str) -> Model:
+    query = text("SELECT name, content FROM audit.model_files WHERE version = :version")
+    files = {row.name: row.content for row in connection.execute(query, {"version": version})}
+    if not files:
+        raise InputError(f"the audit holds no model {version}")
+    model = Model.from_files(files)
+    if model.version != version:
+        raise InputError(f"the stored files of model {version} were altered")
+    return model

@@ -1,0 +1,194 @@
+import asyncio
+import os
+import shlex
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+import webbrowser
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated
+from uuid import uuid4
+
+import polars as pl
+from rich.console import Console
+from typer import Option
+
+from clinicwatch.audit.database import Database
+from clinicwatch.audit.embedded import embedded_postgres
+from clinicwatch.audit.incidence import store_incidence
+from clinicwatch.audit.schema import migrate
+from clinicwatch.audit.status import read_status
+from clinicwatch.cli.terminal import progress, stderr
+from clinicwatch.errors import InputError
+from clinicwatch.events.alert import Alert
+from clinicwatch.model.directory import Model
+from clinicwatch.model.profile import load_profile
+from clinicwatch.monitor.step import Monitor
+from clinicwatch.pipeline import MemoryStore, Pipeline
+from clinicwatch.stream import clients, topics
+from clinicwatch.stream.kafka import Kafka, Topics
+from clinicwatch.stream.local import LocalKafka, free_port
+from clinicwatch.study.simulate import simulate
+from clinicwatch.study.tally import tally
+from clinicwatch.study.train import train
+
+Feed = Callable[[pl.DataFrame], list[Alert]]
+QUERY = "SELECT outcome, visits FROM audit.outcomes_by_model"
+SECONDS_A_DAY = 0.2  # when somebody is watching
+
+
+def demo(
+    broker: Annotated[
+        str | None,
+        Option(
+            envvar="CLINICWATCH_BROKER",
+            metavar="local|HOST:PORT",
+            help="Run the real worker on a Kafka: one started here (Java 17, Maven), or yours.",
+        ),
+    ] = None,
+    exit_: Annotated[bool, Option("--exit", help="Stop at the feed's end.")] = False,
+) -> None:
+    """Simulate patients, train a model, stream other patients through it and show the alerts."""
+    watched = not exit_ and sys.stdout.isatty() and sys.stdin.isatty()
+    out = Console(markup=False, emoji=False, highlight=False, soft_wrap=True)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the servers are stopped
+    with ExitStack() as stack:
+        scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="clinicwatch-")))
+        kafka = _find_kafka(broker, scratch, stack) if broker else None
+        profile, past = load_profile("dialysis"), simulate(patients=3000, days=120, seed=1)
+        with progress("Training on 3,000 simulated patients") as report:
+            model = train(
+                past.visits, profile, past.positives, past.incidence, progress=report
+            ).model
+
+        live = simulate(patients=1000, days=90, seed=2)
+        postgres = stack.enter_context(embedded_postgres(scratch / "postgres"))
+        url = postgres.get_uri()
+        database = migrate(url)
+        with database.transaction() as connection:
+            store_incidence(connection, live.incidence)
+        feed = (
+            _through_kafka(model, kafka, url, scratch, stack) if kafka else _direct(model, database)
+        )
+        page = _open_console(url, stack) if watched else None
+
+        stderr.print("Streaming 90 days of visits by 1,000 other simulated patients.")
+        alerts: list[Alert] = []
+        step = "1d" if watched else "1w"
+        for _, visits in live.visits.group_by(
+            pl.col("time").dt.truncate(step), maintain_order=True
+        ):
+            for alert in feed(visits):
+                alerts.append(alert)
+                out.print(_describe(alert))
+            time.sleep(SECONDS_A_DAY if watched else 0)
+
+        result = tally(alerts, live.visits, profile, live.positives)
+        with database.transaction() as connection:
+            outcomes = read_status(connection).outcomes
+        out.print(
+            f"\nCaught {result.caught} of {result.episodes} simulated infections, with "
+            f"{result.false_alerts} false alerts in {sum(outcomes.values()):,} visits.",
+            style="bold",
+        )
+        psql = "psql" if shutil.which("psql") else str(postgres.bin_path / "psql")
+        out.print("\nEvery decision is a row in Postgres:")
+        out.print(f"  {shlex.join([psql, url, '-c', QUERY])}" if watched else f"  {QUERY};")
+        for outcome, count in outcomes.items():
+            out.print(f"    {outcome:<13}{count:>7,}")
+        if not watched:
+            out.print(
+                "\nIn a terminal, `clinicwatch demo` keeps this database up for your queries."
+            )
+            return
+        out.print(f"\nThe console is at {page}. Ctrl-C ends the demo and deletes its data.")
+        with suppress(KeyboardInterrupt):
+            while True:
+                time.sleep(60)
+
+
+def _describe(alert: Alert) -> str:
+    reasons = "; ".join(reason.text for reason in alert.reasons[:2])
+    return f"{alert.time:%Y-%m-%d}  {alert.patient_id}  risk {alert.risk:5.1%}  {reasons}"
+
+
+def _direct(model: Model, database: Database) -> Feed:
+    pipeline, store = Pipeline(Monitor(model), database), MemoryStore()
+    pipeline.refresh_incidence()
+    return lambda visits: list(pipeline.backfill(visits, store).batch.alerts)
+
+
+def _find_kafka(broker: str, scratch: Path, stack: ExitStack) -> Kafka:
+    if broker == "local":
+        with progress("Starting Apache Kafka"):
+            return Kafka((stack.enter_context(LocalKafka(scratch / "kafka")).broker,))
+    kafka = Kafka.at(broker)
+    if asyncio.run(topics.find(kafka, kafka.topics.visits)):
+        # Somebody's workers may be reading it, and would raise alerts about simulated patients.
+        kafka = replace(kafka, topics=Topics(f"demo-{uuid4().hex[:8]}"))
+    stderr.print(
+        f"Simulated data goes to the topics {kafka.topics.prefix}.*; delete them afterwards."
+    )
+    return kafka
+
+
+def _through_kafka(model: Model, kafka: Kafka, url: str, scratch: Path, stack: ExitStack) -> Feed:
+    model.save(scratch / "model")
+    asyncio.run(topics.create_topics(kafka))
+    worker = stack.enter_context(
+        _command(
+            "worker",
+            model=str(scratch / "model"),
+            broker=",".join(kafka.servers),
+            database=url,
+            data_dir=str(scratch / "worker"),
+            topic_prefix=kafka.topics.prefix,
+            kafka_protocol=kafka.protocol,
+        )
+    )
+    database, published, shown = Database(url), 0, set[str]()
+
+    async def exchange(visits: pl.DataFrame) -> list[Alert]:
+        nonlocal published
+        published += await clients.publish(kafka, [visits], lambda sent: None)
+        while (status := await database.run(read_status)).decisions < published or status.unsent:
+            if worker.poll() is not None:
+                raise InputError("the worker stopped; its log is above")
+            await asyncio.sleep(0.1)
+        sent = clients.read_alerts(kafka, new=False, follow=False)
+        fresh = [alert async for alert in sent if alert.alert_id not in shown]
+        shown.update(alert.alert_id for alert in fresh)
+        return sorted(fresh, key=lambda alert: alert.time)
+
+    return lambda visits: asyncio.run(exchange(visits))
+
+
+def _open_console(url: str, stack: ExitStack) -> str:
+    port = free_port()
+    console = stack.enter_context(_command("console", "--port", str(port), database=url))
+    while console.poll() is None:
+        with suppress(OSError), socket.create_connection(("127.0.0.1", port)):
+            break
+        time.sleep(0.1)
+    page = f"http://127.0.0.1:{port}/"
+    # Without a desktop, `webbrowser` would hand this terminal to a text browser.
+    if sys.platform == "darwin" or {"DISPLAY", "WAYLAND_DISPLAY"} & set(os.environ):
+        webbrowser.open(page)
+    return page
+
+
+@contextmanager
+def _command(*arguments: str, **settings: str) -> Iterator[subprocess.Popen[bytes]]:
+    env = os.environ | {f"CLINICWATCH_{name.upper()}": value for name, value in settings.items()}
+    with subprocess.Popen([sys.executable, "-m", "clinicwatch", *arguments], env=env) as process:
+        try:
+            yield process
+        finally:
+            process.terminate()

@@ -1,0 +1,31 @@
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from clinicwatch.audit.incidence import store_incidence
+from clinicwatch.audit.schema import connect
+from clinicwatch.cli.options import Database
+from clinicwatch.cli.reading import Dates, Decimal, Encoding, Reader
+from clinicwatch.cli.terminal import stderr
+
+
+def hazard(
+    file: Annotated[
+        Path, Argument(exists=True, help="Daily cases or probabilities, by region and date.")
+    ],
+    database: Database,
+    populations: Annotated[
+        Path | None, Option(exists=True, help="Each region's population, if FILE lacks it.")
+    ] = None,
+    dates: Dates = None,
+    encoding: Encoding = None,
+    decimal: Decimal = None,
+) -> None:
+    """Load local incidence. Running workers take it up within seconds."""
+    incidence = Reader(dates, encoding, decimal).incidence(file, populations)
+    with connect(database).transaction() as connection:
+        store_incidence(connection, incidence)
+    days = incidence["day"].sort()
+    regions = incidence["region"].n_unique()
+    stderr.print(f"Loaded {len(days):,} rows for {regions:,} regions, {days[0]} to {days[-1]}.")

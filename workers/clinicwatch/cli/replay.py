@@ -1,0 +1,89 @@
+import sys
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Annotated, BinaryIO
+
+import msgspec
+import polars as pl
+from typer import Option
+
+from clinicwatch.audit.commit import Batch
+from clinicwatch.audit.export import write_decisions
+from clinicwatch.audit.schema import migrate
+from clinicwatch.cli.options import ModelPath, Visits
+from clinicwatch.cli.reading import Dates, Decimal, Encoding, Reader
+from clinicwatch.cli.terminal import progress, stderr
+from clinicwatch.errors import InputError
+from clinicwatch.model.directory import Model
+from clinicwatch.model.settings import RuleName
+from clinicwatch.monitor.hazard import Incidence
+from clinicwatch.monitor.step import Monitor
+from clinicwatch.pipeline import CONFLICT, MemoryStore, Pipeline
+from clinicwatch.study import replay as in_memory
+
+
+def replay(
+    visits: Visits,
+    model: ModelPath,
+    hazard: Annotated[Path | None, Option(exists=True, help="Local incidence.")] = None,
+    rule: Annotated[RuleName | None, Option(help="In place of the model's own rule.")] = None,
+    decisions: Annotated[Path | None, Option(help="Write every decision to this CSV file.")] = None,
+    database: Annotated[
+        str | None,
+        Option(envvar="CLINICWATCH_DATABASE", help="Backfill this audit; workers go on from it."),
+    ] = None,
+    dates: Dates = None,
+    encoding: Encoding = None,
+    decimal: Decimal = None,
+) -> None:
+    """Run a file through the pipeline without a broker, and print its alerts as JSON lines."""
+    monitor, reader = Monitor(Model.load(model), rule), Reader(dates, encoding, decimal)
+    incidence = Incidence(reader.incidence(hazard)) if hazard else None
+    source = reader.visits(visits, monitor.model.profile)
+    counts = Counter[str]()
+    if database:
+        batches = _backfill(Pipeline(monitor, migrate(database), incidence), source, counts)
+    else:
+        results = in_memory.replay(monitor, source, incidence)
+        batches = (Batch(r.decisions, r.alerts, (), datetime.now(UTC), None) for r in results)
+
+    with ExitStack() as stack:
+        file = stack.enter_context(_create(decisions, visits)) if decisions else None
+        report = stack.enter_context(progress("Replaying"))
+        for index, batch in enumerate(batches):
+            sys.stdout.buffer.write(msgspec.json.Encoder().encode_lines(batch.alerts))
+            if file:
+                write_decisions(file, batch, header=index == 0)
+            counts.update(visits=len(batch.decisions), alerts=len(batch.alerts))
+            report(f"{counts['visits']:,} visits")
+    sys.stdout.flush()
+    audited = f" Added to the audit, which had {counts['repeats']:,} more." if database else ""
+    stderr.print(f"{counts['visits']:,} visits, {counts['alerts']:,} alerts.{audited}")
+
+
+def _backfill(
+    pipeline: Pipeline, source: Iterable[pl.DataFrame], counts: Counter[str]
+) -> Iterator[Batch]:
+    if pipeline.incidence is None:
+        pipeline.refresh_incidence()
+    store = MemoryStore()
+    for visits in source:
+        # Short transactions, since workers may be waiting for the same patients.
+        for part in visits.iter_slices(10_000):
+            report = pipeline.backfill(part, store)
+            counts.update(repeats=report.repeats)
+            for visit_id in report.conflicts["visit_id"]:
+                stderr.print(f"skipped visit {visit_id!r}: {CONFLICT}")
+            yield report.batch
+
+
+def _create(path: Path, source: Path) -> BinaryIO:
+    try:
+        if path.exists() and path.samefile(source):
+            raise InputError(f"--decisions would overwrite the visits in {path}")
+        return path.open("wb")
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from None

@@ -1,0 +1,81 @@
+import asyncio
+import logging
+import os
+import signal
+import sys
+import time
+from pathlib import Path
+from typing import Annotated
+
+import uvloop
+from typer import Option
+
+from clinicwatch.cli.options import Broker, Database, ModelPath
+from clinicwatch.errors import InputError
+from clinicwatch.model.directory import Model
+from clinicwatch.monitor.step import Monitor
+from clinicwatch.stream import metrics
+from clinicwatch.stream.kafka import Kafka
+from clinicwatch.stream.table import DataDirectory
+from clinicwatch.stream.worker import RestartError, Worker
+
+log = logging.getLogger(__name__)
+
+
+def worker(
+    model: ModelPath,
+    broker: Broker,
+    database: Database,
+    data_dir: Annotated[
+        Path, Option(envvar="CLINICWATCH_DATA_DIR", help="For RocksDB; one for each worker.")
+    ],
+    metrics_port: Annotated[
+        int | None,
+        Option(
+            envvar="CLINICWATCH_METRICS_PORT",
+            min=1,
+            max=65535,
+            help="Serve /healthz, /readyz and /metrics.",
+        ),
+    ] = None,
+    metrics_host: Annotated[
+        str, Option(envvar="CLINICWATCH_METRICS_HOST", help="The address to serve them on.")
+    ] = "127.0.0.1",
+    skip_expired: Annotated[
+        bool,
+        Option("--skip-expired", help="Go on past records that expired before they were read."),
+    ] = False,
+) -> None:
+    """Score visits as they arrive, audit each decision and raise alerts."""
+    monitor, kafka = Monitor(Model.load(model)), Kafka.at(broker)
+    service = Worker(monitor, kafka, database, DataDirectory(data_dir), skip_expired)
+
+    async def serve() -> None:
+        if metrics_port:
+            await metrics.serve(metrics_host, metrics_port, service.is_ready)
+        await service.run()
+
+    loop = uvloop.new_event_loop()
+    asyncio.set_event_loop(loop)
+    task = loop.create_task(serve())
+    for stop in (signal.SIGINT, signal.SIGTERM):
+        loop.add_signal_handler(stop, task.cancel)
+    # Each way out ends the process at once. Faust's threads can hang an orderly exit, and all that
+    # matters is in Postgres.
+    status = 1
+    try:
+        loop.run_until_complete(task)
+    except asyncio.CancelledError:
+        status = 0
+    except RestartError as reason:
+        log.warning("starting over: %s", reason)
+        for stop in (signal.SIGINT, signal.SIGTERM):
+            loop.remove_signal_handler(stop)
+        time.sleep(1)
+        os.execv(sys.executable, [sys.executable, *sys.orig_argv[1:]])
+    except InputError as error:
+        log.error("%s", error)
+        status = 2
+    except Exception:
+        log.exception("stopping on an unexpected error; the batch in hand is not acknowledged")
+    os._exit(status)

@@ -1,0 +1,94 @@
+"""The Faust app: one topic, one table, one agent."""
+
+from collections.abc import Awaitable, Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import faust
+import mode
+
+from clinicwatch.events.message import Record
+from clinicwatch.stream.auditor import BATCH_RECORDS
+from clinicwatch.stream.consumer import FetchApp
+from clinicwatch.stream.kafka import Kafka
+from clinicwatch.stream.table import PatientTable
+
+SESSION_SECONDS = 10.0  # how long a dead worker's partitions go unattended
+
+
+def build_app(kafka: Kafka, directory: Path) -> FetchApp:
+    return FetchApp(
+        kafka.topics.group,
+        broker=[f"kafka://{server}" for server in kafka.servers],
+        broker_credentials=_credentials(kafka),
+        broker_client_id="clinicwatch",
+        broker_session_timeout=SESSION_SECONDS,
+        broker_heartbeat_interval=1.0,
+        broker_rebalance_timeout=30.0,
+        broker_request_timeout=40.0,
+        broker_max_poll_records=BATCH_RECORDS,
+        consumer_max_fetch_size=2 << 20,
+        consumer_auto_offset_reset="earliest",
+        producer_linger=0.1,  # it writes only the changelog
+        producer_max_batch_size=256 << 10,
+        datadir=directory,
+        stream_buffer_maxsize=4,
+        stream_recovery_delay=0.0,
+        table_standby_replicas=0,  # a standby can have holes
+        topic_allow_declare=False,
+        topic_disable_leader=True,
+        web_enabled=False,  # it would serve the table to anyone who asks
+        Table=PatientTable,
+    )
+
+
+def add_table(app: FetchApp, kafka: Kafka, partitions: int) -> PatientTable:
+    raw: dict[str, Any] = {"key_serializer": "raw", "value_serializer": "raw"}
+    changelog = app.topic(
+        kafka.topics.changelog,
+        acks=False,
+        allow_empty=True,
+        maxsize=4096,
+        partitions=partitions,
+        **raw,
+    )
+    table = app.Table(
+        "patients",
+        key_type=bytes,
+        value_type=bytes,
+        partitions=partitions,
+        changelog_topic=changelog,
+    )
+    assert isinstance(table, PatientTable)
+    return table
+
+
+def add_agent(
+    app: FetchApp, kafka: Kafka, audit: Callable[[int, int, Sequence[Record]], Awaitable[None]]
+) -> None:
+    # Raw and unacknowledged: Faust stalls on what it cannot decode, and acknowledges on an error.
+    visits = app.topic(kafka.topics.visits, schema=_Untouched())
+
+    @app.agent(visits, name="audit", supervisor_strategy=mode.CrashingSupervisor)
+    async def agent(stream: Any) -> None:
+        async for event in stream.noack().events():
+            fetch: Any = event.message
+            await audit(fetch.partition, fetch.offset + 1, fetch.value)
+            event.ack()
+
+
+class _Untouched(faust.Schema[Any, Any]):
+    def loads_value(self, app: Any, message: Any, **_: Any) -> None:
+        return None
+
+
+def _credentials(kafka: Kafka) -> faust.SASLCredentials | faust.SSLCredentials | None:
+    if kafka.protocol.startswith("SASL"):
+        # Without a context of its own, this object sends the password in clear.
+        return faust.SASLCredentials(
+            username=kafka.username,
+            password=kafka.password,
+            mechanism=kafka.mechanism,
+            ssl_context=kafka.tls,
+        )
+    return faust.SSLCredentials(kafka.tls) if kafka.tls else None

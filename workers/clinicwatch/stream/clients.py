@@ -1,0 +1,87 @@
+"""Plain producers and consumers: publishing visits, following alerts, resending dead letters."""
+
+import asyncio
+import logging
+from collections.abc import AsyncGenerator, Callable, Iterable, Sequence
+from itertools import chain
+
+import msgspec
+import polars as pl
+from aiokafka import TopicPartition
+
+from clinicwatch.audit import outbox
+from clinicwatch.audit.database import Database
+from clinicwatch.events import message
+from clinicwatch.events.alert import Alert
+from clinicwatch.stream import topics
+from clinicwatch.stream.kafka import Kafka
+from clinicwatch.stream.relay import fits
+
+log = logging.getLogger(__name__)
+
+
+async def publish(
+    kafka: Kafka, batches: Iterable[pl.DataFrame], on_sent: Callable[[int], None]
+) -> int:
+    """Send visits in order, keyed by patient. Returns once the broker has them all."""
+    await topics.require(kafka, kafka.topics.visits)
+    total = 0
+    producer = kafka.producer(linger_ms=20, max_batch_size=256 << 10, compression_type="lz4")
+    async with kafka.connected(producer):
+        for visits in batches:
+            sent = [
+                await producer.send(kafka.topics.visits, value, key)
+                for key, value in message.encode(visits)
+            ]
+            await asyncio.gather(*sent)
+            total += len(sent)
+            on_sent(total)
+    return total
+
+
+async def read_alerts(kafka: Kafka, *, new: bool, follow: bool) -> AsyncGenerator[Alert]:
+    """Alerts without their repeats; unless `follow`, only those that are on the topic now."""
+    name = kafka.topics.alerts
+    numbers = range((await topics.require(kafka, name)).partitions)
+    consumer = kafka.consumer(auto_offset_reset="latest" if new else "earliest")
+    seen: set[str] = set()
+    async with kafka.connected(consumer):
+        consumer.assign([TopicPartition(name, number) for number in numbers])
+        ends = await topics.ends(consumer, name, numbers)
+        while follow or any(
+            [await consumer.position(TopicPartition(name, n)) < ends[n] for n in numbers]
+        ):
+            for record in chain(*(await consumer.getmany(timeout_ms=500)).values()):
+                try:
+                    alert = msgspec.json.decode(record.value or b"", type=Alert)
+                except (msgspec.DecodeError, UnicodeError):
+                    log.warning(
+                        "offset %d of partition %d is no alert", record.offset, record.partition
+                    )
+                    continue
+                if alert.alert_id not in seen:
+                    seen.add(alert.alert_id)
+                    yield alert
+
+
+async def redrive(kafka: Kafka, database: Database, causes: Sequence[str]) -> tuple[int, int]:
+    """Send dead letters to the visits topic again. Returns how many went, and were too large."""
+    await topics.require(kafka, kafka.topics.visits)
+    # Those that fail again become new dead letters, which this run must not pick up.
+    through = await database.run(outbox.last_dead_letter)
+    after = resent = too_large = 0
+    async with kafka.connected(kafka.producer()) as producer:
+        while page := await database.run(outbox.to_redrive, causes, after, through):
+            sendable = [each for each in page if fits(each.letter)]
+            sent = [
+                await producer.send(
+                    kafka.topics.visits, letter.value, letter.key, headers=list(letter.headers)
+                )
+                for _, _, letter in sendable
+            ]
+            await asyncio.gather(*sent)
+            await database.run(outbox.mark_redriven, [each.id for each in sendable])
+            after = page[-1].id
+            resent += len(sendable)
+            too_large += len(page) - len(sendable)
+    return resent, too_large

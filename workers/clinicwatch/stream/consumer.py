@@ -1,0 +1,69 @@
+"""Our changes to Faust's consumer. They override private methods, hence the pinned versions.
+
+Faust spends far longer on an event than we do on a visit, so here an event is a whole fetch from
+one partition. The other changes close ways in which Faust drops records or misreports its offset.
+"""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import faust
+from faust.transport.drivers import aiokafka as driver
+from faust.types import TP
+
+
+class _Thread(driver.AIOKafkaConsumerThread):
+    def _create_worker_consumer(self, transport: driver.Transport) -> Any:
+        consumer = super()._create_worker_consumer(transport)
+        # Faust asks for this only with exactly_once; without it aborted visits would be audited.
+        consumer._isolation_level = "read_committed"
+        # A busy partition waits out the long poll of the idle ones, which Faust fixes at 1.5 s.
+        consumer._fetch_max_wait_ms = 50
+        return consumer
+
+
+class FetchConsumer(driver.Consumer):
+    """The value of a source topic's event is the list of records fetched."""
+
+    def _new_consumer_thread(self) -> _Thread:
+        return _Thread(self, loop=self.loop, beacon=self.beacon)
+
+    async def _getmany(self, active_partitions: set[TP] | None, timeout: float) -> Any:
+        # A copy, since a rebalance empties the live set and aiokafka reads "none" as "all".
+        fetched = await super()._getmany(set(active_partitions or ()), timeout)
+        return {
+            tp: records
+            if self._is_changelog_tp(tp)
+            else [replace(records[-1], key=None, value=records, headers=())]
+            for tp, records in fetched.items()
+            if records
+        }
+
+    def resume_partitions(self, tps: Iterable[TP]) -> None:
+        # After recovering a table Faust resumes fetching, then seeks, then empties its queues.
+        held = self.app.rebalancing
+        super().resume_partitions({tp for tp in tps if not held or self._is_changelog_tp(tp)})
+
+    def _new_offset(self, tp: TP) -> int | None:
+        # Faust commits only across consecutive acknowledged offsets, and ours never are.
+        acked = self._acked.pop(tp, None)
+        self._acked_index.pop(tp, None)
+        return max(acked) + 1 if acked else None
+
+    async def _add_gap(self, tp: TP, offset_from: int, offset_to: int) -> None:
+        """Every event skips offsets, so there are no gaps to track."""
+
+
+class FetchApp(faust.App):
+    def _new_transport(self) -> Any:
+        transport: Any = super()._new_transport()
+        transport.Consumer = FetchConsumer
+        return transport
+
+    def on_rebalance_end(self) -> None:
+        super().on_rebalance_end()
+        changelogs = self.tables.changelog_topics
+        self.consumer.resume_partitions(
+            {tp for tp in self.consumer.assignment() if tp.topic not in changelogs}
+        )

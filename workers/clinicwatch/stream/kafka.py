@@ -1,0 +1,138 @@
+"""Where Kafka is, how to prove who we are, and what the topics are called."""
+
+import os
+import re
+import ssl
+from collections.abc import AsyncIterator, Iterator
+from contextlib import asynccontextmanager, contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, errors
+from aiokafka.admin import AIOKafkaAdminClient
+
+from clinicwatch.errors import AwayError, InputError
+
+PROTOCOLS = ("PLAINTEXT", "SSL", "SASL_SSL", "SASL_PLAINTEXT")
+MECHANISMS = ("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512")
+MAX_RECORD_BYTES = 1_000_000  # what a broker takes by default, less room for framing
+
+
+@dataclass(frozen=True)
+class Topics:
+    prefix: str = "clinic"
+
+    @property
+    def visits(self) -> str:
+        return f"{self.prefix}.visits"
+
+    @property
+    def alerts(self) -> str:
+        return f"{self.prefix}.alerts"
+
+    @property
+    def dead(self) -> str:
+        return f"{self.prefix}.visits.dead"
+
+    @property
+    def changelog(self) -> str:
+        return f"{self.prefix}.patients.changelog"
+
+    @property
+    def group(self) -> str:
+        return f"{self.prefix}.workers"
+
+
+@dataclass(frozen=True)
+class Kafka:
+    servers: tuple[str, ...]
+    topics: Topics = Topics()
+    protocol: str = "PLAINTEXT"
+    tls: ssl.SSLContext | None = None
+    mechanism: str = "PLAIN"
+    username: str | None = None
+    password: str | None = field(default=None, repr=False)
+
+    @classmethod
+    def at(cls, broker: str) -> "Kafka":
+        """The rest comes from the environment, which unlike a command line is not public."""
+        servers = tuple(server.strip() for server in broker.split(","))
+        for server in servers:
+            address = re.fullmatch(r"(?:[\w.-]+|\[[\da-fA-F:]+\]):(\d{1,5})", server)
+            if not address or int(address[1]) > 65535:
+                raise InputError("the broker must be HOST:PORT, or several with commas")
+        prefix = os.environ.get("CLINICWATCH_TOPIC_PREFIX") or Topics.prefix
+        if not re.fullmatch(r"[\w.-]{1,200}", prefix, re.ASCII):
+            raise InputError("CLINICWATCH_TOPIC_PREFIX may hold letters, digits, . _ and - only")
+
+        username, password = _setting("USERNAME"), _setting("PASSWORD")
+        encrypted = _setting("CA_FILE") or _setting("CERT_FILE")
+        implied = "SASL_SSL" if username else "SSL" if encrypted else "PLAINTEXT"
+        protocol = _choice("PROTOCOL", PROTOCOLS, implied)
+        if protocol.startswith("SASL") and not (username and password):
+            raise InputError("SASL needs CLINICWATCH_KAFKA_USERNAME and CLINICWATCH_KAFKA_PASSWORD")
+        tls = _tls() if protocol.endswith("SSL") else None
+        mechanism = _choice("MECHANISM", MECHANISMS, "PLAIN")
+        return cls(servers, Topics(prefix), protocol, tls, mechanism, username, password)
+
+    def admin(self) -> AIOKafkaAdminClient:
+        return AIOKafkaAdminClient(**self._options())
+
+    def producer(self, **options: Any) -> AIOKafkaProducer:
+        # Without idempotence a retry can reorder one patient's records.
+        return AIOKafkaProducer(**self._options(), enable_idempotence=True, **options)
+
+    def consumer(self, **options: Any) -> AIOKafkaConsumer:
+        return AIOKafkaConsumer(**self._options(), isolation_level="read_committed", **options)
+
+    @asynccontextmanager
+    async def connected(self, client: Any) -> AsyncIterator[Any]:
+        """Start one of the clients above, and put its failures in the user's terms."""
+        try:
+            with self.explained():
+                await client.start()
+                yield client
+        finally:
+            await (client.close() if isinstance(client, AIOKafkaAdminClient) else client.stop())
+
+    @contextmanager
+    def explained(self) -> Iterator[None]:
+        where = f"Kafka at {','.join(self.servers)} ({self.protocol})"
+        try:
+            yield
+        except errors.KafkaError as error:
+            if error.retriable or isinstance(error, errors.KafkaTimeoutError):
+                raise AwayError(f"{where} does not answer: {error}") from None
+            raise InputError(f"{where} refused: {error}") from None
+
+    def _options(self) -> dict[str, Any]:
+        return {
+            "bootstrap_servers": list(self.servers),
+            "client_id": "clinicwatch",
+            "request_timeout_ms": 20_000,
+            "security_protocol": self.protocol,
+            "ssl_context": self.tls,
+            "sasl_mechanism": self.mechanism,
+            "sasl_plain_username": self.username,
+            "sasl_plain_password": self.password,
+        }
+
+
+def _setting(name: str) -> str | None:
+    return os.environ.get(f"CLINICWATCH_KAFKA_{name}") or None
+
+
+def _choice(name: str, choices: tuple[str, ...], default: str) -> str:
+    if (value := (_setting(name) or default).upper()) not in choices:
+        raise InputError(f"CLINICWATCH_KAFKA_{name} must be one of {', '.join(choices)}")
+    return value
+
+
+def _tls() -> ssl.SSLContext:
+    try:
+        context = ssl.create_default_context(cafile=_setting("CA_FILE"))
+        if certificate := _setting("CERT_FILE"):
+            context.load_cert_chain(certificate, _setting("KEY_FILE"))
+    except OSError as error:
+        raise InputError(f"CLINICWATCH_KAFKA_CA_FILE, _CERT_FILE or _KEY_FILE: {error}") from None
+    return context

@@ -1,0 +1,64 @@
+"""Every metric, and the port that serves them. Counted by the batch; no label names a patient."""
+
+from collections.abc import Callable
+
+from aiohttp import web
+from prometheus_client import (
+    CONTENT_TYPE_LATEST,
+    Counter,
+    Gauge,
+    Histogram,
+    Info,
+    disable_created_metrics,
+    generate_latest,
+)
+
+from clinicwatch.errors import InputError
+from clinicwatch.pipeline import Report
+
+disable_created_metrics()  # type: ignore[no-untyped-call]
+
+DECISIONS = Counter("clinicwatch_decisions_total", "Visits audited.", ["outcome"])
+REPEATS = Counter("clinicwatch_repeats_total", "Visits received again and dropped.")
+DEAD_LETTERS = Counter("clinicwatch_dead_letters_total", "Messages refused.", ["cause"])
+UNKNOWN = Counter("clinicwatch_unknown_measurements_total", "Values that the profile lacks.")
+ALERTS_SENT = Counter("clinicwatch_alerts_sent_total", "Alerts that Kafka acknowledged.")
+CAUGHT_UP = Counter("clinicwatch_states_caught_up_total", "States restored from the audit.")
+REREAD = Counter("clinicwatch_records_reread_total", "Records read outside Faust to fill a gap.")
+RETRIES = Counter("clinicwatch_retries_total", "Attempts that were repeated.", ["reason"])
+BATCH_SECONDS = Histogram("clinicwatch_batch_duration_seconds", "From bytes to stored states.")
+LAG = Gauge("clinicwatch_lag_records", "Offsets not yet audited.", ["partition"])
+MODEL = Info("clinicwatch_model", "The model in use.")
+
+
+def count(report: Report) -> None:
+    for outcome, visits in report.batch.decisions["outcome"].value_counts().iter_rows():
+        DECISIONS.labels(outcome).inc(visits)
+    for letter in report.batch.dead_letters:
+        DEAD_LETTERS.labels(letter.cause).inc()
+    REPEATS.inc(report.repeats)
+    UNKNOWN.inc(report.unknown.total())
+    CAUGHT_UP.inc(report.caught_up)
+
+
+async def serve(host: str, port: int, is_ready: Callable[[], bool]) -> web.AppRunner:
+    async def health(_: web.Request) -> web.Response:
+        return web.Response(text="alive\n")
+
+    async def readiness(_: web.Request) -> web.Response:
+        return web.Response(text="ready\n") if is_ready() else web.HTTPServiceUnavailable()
+
+    async def scrape(_: web.Request) -> web.Response:
+        return web.Response(body=generate_latest(), headers={"Content-Type": CONTENT_TYPE_LATEST})
+
+    app = web.Application()
+    app.add_routes(
+        [web.get("/healthz", health), web.get("/readyz", readiness), web.get("/metrics", scrape)]
+    )
+    runner = web.AppRunner(app, access_log=None)
+    await runner.setup()
+    try:
+        await web.TCPSite(runner, host, port).start()
+    except OSError as error:
+        raise InputError(f"cannot serve metrics on {host}:{port}: {error.strerror}") from None
+    return runner
