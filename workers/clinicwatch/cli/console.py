@@ -1,0 +1,46 @@
+import asyncio
+import signal
+from typing import Annotated
+
+from typer import Option
+
+from clinicwatch.audit.schema import connect
+from clinicwatch.cli.options import Database
+from clinicwatch.cli.terminal import stderr
+from clinicwatch.console.access import Access
+from clinicwatch.console.server import serving
+
+
+def console(
+    database: Database,
+    host: Annotated[
+        str, Option(envvar="CLINICWATCH_HOST", help="Any address but loopback needs --token.")
+    ] = "127.0.0.1",
+    port: Annotated[
+        int, Option(envvar="CLINICWATCH_PORT", min=0, max=65535, help="0 picks a free one.")
+    ] = 8080,
+    token: Annotated[
+        str | None, Option(envvar="CLINICWATCH_TOKEN", help="The password that browsers ask for.")
+    ] = None,
+    allow_host: Annotated[
+        list[str] | None,
+        Option(
+            envvar="CLINICWATCH_ALLOW_HOST",
+            metavar="NAME",
+            help="A name, other than localhost, by which browsers reach it. May be repeated.",
+        ),
+    ] = None,
+) -> None:
+    """Serve the page on which staff watch the feed and answer alerts."""
+    access = Access.of(host, token, allow_host or ())
+    audit = connect(database)
+
+    async def serve() -> None:
+        stopped = asyncio.Event()
+        for stop in (signal.SIGINT, signal.SIGTERM):
+            asyncio.get_running_loop().add_signal_handler(stop, stopped.set)
+        async with serving(audit, access, port) as url:
+            stderr.print(f"The console is at {url}")
+            await stopped.wait()
+
+    asyncio.run(serve())

@@ -1,0 +1,86 @@
+"""The alerts that wait for staff, and what staff answer."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Any
+
+from msgspec.structs import asdict
+from sqlalchemy import Connection, Row, text
+
+from clinicwatch.console.forms import Answer, Listing
+
+PAGE = 100
+TREND = 12  # visits in an alert's sparkline
+MOST_LAPSED = 30
+
+_IN_CLINIC = "(CAST(:clinic AS text) IS NULL OR coalesce(clinic_id, '') = :clinic)"
+
+
+@dataclass(frozen=True)
+class Board:
+    counts: dict[str, Row[Any]]  # by clinic
+    new: int
+    acknowledged: int
+    page: int
+    pages: int
+    alerts: Sequence[Row[Any]]
+    lapsed: Sequence[Row[Any]]
+
+
+def read_board(connection: Connection, listing: Listing, clock: datetime, since: datetime) -> Board:
+    """Open alerts, the most pressing first; and those that ended unanswered after `since`."""
+    counts = connection.execute(
+        text("""
+            SELECT coalesce(clinic_id, '') AS clinic,
+                   count(*) FILTER (WHERE status = 'new') AS new,
+                   count(*) FILTER (WHERE status = 'acknowledged') AS acknowledged
+            FROM audit.open_alerts GROUP BY 1
+        """)
+    ).all()
+    chosen = [row for row in counts if listing.clinic in (None, row.clinic)]
+    new, acknowledged = sum(row.new for row in chosen), sum(row.acknowledged for row in chosen)
+    pages = max(-(-(new + acknowledged) // PAGE), 1)
+    page = min(listing.page, pages)  # a page that has emptied must not look like "no alerts"
+
+    alerts = connection.execute(
+        text(f"""
+            SELECT shown.*, coalesce(clinic_id, '') AS clinic, ARRAY(
+                SELECT risk FROM audit.decisions
+                WHERE patient_id = shown.patient_id AND risk IS NOT NULL
+                ORDER BY seq DESC LIMIT {TREND}
+            ) AS recent_risks
+            FROM (
+                SELECT * FROM audit.open_alerts WHERE {_IN_CLINIC}
+                ORDER BY status = 'new' DESC, risk DESC, alert_id LIMIT {PAGE} OFFSET :skip
+            ) AS shown
+            ORDER BY status = 'new' DESC, risk DESC, alert_id
+        """),
+        {"clinic": listing.clinic, "skip": (page - 1) * PAGE},
+    ).all()
+    lapsed = connection.execute(
+        text(f"""
+            SELECT patient_id, count(*) OVER () AS total FROM audit.alert_status
+            WHERE status = 'new' AND window_end >= :since AND window_end < :clock AND {_IN_CLINIC}
+            ORDER BY window_end DESC, alert_id LIMIT {MOST_LAPSED}
+        """),
+        {"clinic": listing.clinic, "since": since, "clock": clock},
+    ).all()
+    by_clinic = {row.clinic: row for row in counts}
+    return Board(by_clinic, new, acknowledged, page, pages, alerts, lapsed)
+
+
+def record(connection: Connection, answer: Answer) -> str | None:
+    """Audit an answer. Returns the alert's patient, or None if there is no such alert."""
+    patient_id: str | None = connection.scalar(
+        text("""
+            WITH alert AS (SELECT alert_id, patient_id FROM audit.alerts WHERE alert_id = :alert),
+            added AS (
+                INSERT INTO audit.alert_actions (alert_id, action, actor, note)
+                SELECT alert_id, :action, :actor, nullif(:note, '') FROM alert
+            )
+            SELECT patient_id FROM alert
+        """),
+        asdict(answer),
+    )
+    return patient_id
