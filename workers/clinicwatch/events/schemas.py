@@ -52,7 +52,7 @@ _MEANINGS = {
     "Reason.measurement": "Its name in the profile.",
     "Reason.value": "Its latest value, in the profile's unit.",
     "Reason.baseline": "What is usual for this patient.",
-    "Reason.contribution": "Its share of the classifier's log-odds.",
+    "Reason.contribution": "How much it raised the classifier's log-odds.",
     "Reason.text": "The same, in words for staff.",
 }
 

@@ -5,6 +5,7 @@ general unit parser would read as farads and as a length times a mass.
 """
 
 import re
+from functools import lru_cache
 from typing import NamedTuple
 
 from clinicwatch.events.vocabulary import Measurement
@@ -63,6 +64,7 @@ _SYNONYMS = {
     r"\{.*?\}|\s": "",  # a UCUM annotation means nothing
     r"^[x×]?10[\^e]|^[x×]10\*": "10*",
     r"[µμ]|mc(?=[gl])": "u",
+    r"[º˚]": "°",
     r"minute$": "min",
 }
 
@@ -78,6 +80,7 @@ def _key(spelling: str) -> str:
 _UNITS = {_key(name): unit for names, unit in _SPELLINGS.items() for name in names.split()}
 
 
+@lru_cache(256)
 def _unit(spelling: str) -> Unit:
     """A unit outside the list is equal to itself alone."""
     key = _key(spelling)

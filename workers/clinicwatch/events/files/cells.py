@@ -71,9 +71,10 @@ class Input:
         # No spelling of "missing" has a digit, so most columns need only this one look.
         plain = text.str.contains(r"^[A-Za-z_-]{0,32}[0-9][A-Za-z0-9_-]{0,90}$")
         if not rows.select(plain.all()).item():
-            # A spreadsheet keeps the zeros of ="007", and macOS stores accents apart.
-            tidy = text.str.strip_chars().str.replace(r'^="(.*)"$', "$1").str.normalize("NFC")
-            rows = rows.with_columns(tidy).with_columns(_unless_missing(text))
+            # Spreadsheets write ="007" to keep zeros, data frames write 7.0 for 7, and macOS
+            # stores accents apart from their letters.
+            bare = text.str.strip_chars().str.replace(r'^(?:="(.*)"|([0-9]+)\.0)$', "${1}${2}")
+            rows = rows.with_columns(bare.str.normalize("NFC")).with_columns(_unless_missing(text))
             self._ask_encoding(rows, column)
             rows = reject(rows, text.str.contains(UNDECODABLE), column, "is not in the --encoding")
             rows = reject(rows, text.str.contains("\0"), column, "contains NUL or is not text")
@@ -81,6 +82,9 @@ class Input:
             rows = reject(rows, long, column, f"is over {MAX_IDENTIFIER_LENGTH} characters long")
             rounded = text.str.contains(r"^\d([.,]\d+)?[Ee]\+\d+$")  # it would merge patients
             rows = reject(rows, rounded, column, "was rounded by a spreadsheet, as in 1.2E+11")
+            if grouped := rows[column].str.contains(r"^[1-9]\d{0,2}([,.\s]\d{3})+$").sum():
+                warning = f"{column} seems to have thousands marks, and is kept as written"
+                self._report.warn(warning, int(grouped))
         return reject(rows, text.is_null(), column, "is missing") if needed else rows
 
     def numbers(self, table: Table) -> pl.DataFrame:
@@ -88,7 +92,7 @@ class Input:
         rows = table.rows
         columns = [column for column in self._form.numeric if column in rows]
         texts = [column for column in columns if rows[column].dtype == pl.String]
-        numbers = rows.select(pl.col(columns).cast(pl.Float64, strict=False))
+        numbers = rows.select(pl.col(columns).cast(pl.Float64, strict=False)).rechunk()
         failed = [c for c in texts if numbers[c].null_count() > rows[c].null_count()]
         self._commas = self._commas or any(rows[c].str.contains(r",|\..*\.").any() for c in failed)
         in_doubt = self._commas or table.maybe_comma
@@ -104,9 +108,10 @@ class Input:
             for column, (_, factor, offset) in table.units.items()
         )
         rows = rows.with_columns(numbers.select(pl.all().fill_nan(None)))
-        for column in [c for c in columns if numbers[c].is_infinite().any()]:
+        for column in [c.name for c in numbers.select(pl.all().is_infinite().any()) if c.item()]:
             infinite = pl.col(column).is_infinite()
-            rows = self._report.reject(rows, infinite, column, "is not a number")
+            mark = f" under --decimal {self._hints.decimal}" if self._hints.decimal else ""
+            rows = self._report.reject(rows, infinite, column, f"is not a number{mark}")
         return rows
 
     def dates(self, rows: pl.DataFrame) -> pl.DataFrame:
@@ -131,7 +136,8 @@ class Input:
     def credible(self, rows: pl.DataFrame) -> pl.DataFrame:
         """The rows whose `time` could be read, and could be true."""
         time, reject = pl.col("time"), self._report.reject
-        rows = reject(rows, time.is_null(), "time", "is not a date or a time")
+        order = f" under --dates {self._hints.dates}" if self._hints.dates else ""
+        rows = reject(rows, time.is_null(), "time", f"is not a date or a time{order}")
         rows = reject(rows, time < EARLIEST, "time", f"is before {EARLIEST.year}")
         ahead = time > datetime.now(UTC) + CLOCK_SKEW
         return reject(rows, ahead, "time", "is more than a day ahead of the clock")

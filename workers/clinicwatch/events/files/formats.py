@@ -15,6 +15,7 @@ from clinicwatch.events.files.results import Result
 from clinicwatch.events.files.sources import BLOCK, Source, readable, sources
 
 _SPREADSHEETS = (b"PK\3\4", b"\xd0\xcf\x11\xe0")
+_JSON = re.compile(r'\s*(\[\s*|(.*\n){1,2})?\{\s*["}]')  # its first two lines may be bad rows
 _ROW = 200  # about the characters in a row, to weigh rows against blocks
 
 Piece = Block | Table | Result
@@ -53,11 +54,11 @@ def _read(source: Source, form: Form, encoding: str | None, report: Report) -> I
         yield from typed.spreadsheet(source, form, report)
         return
     with source.text(encoding) as text:
-        start = text.read(256)
+        start = text.read(4096)
         text.seek(0)
         if form.vocabulary and hl7v2.is_message(start):
             yield from hl7v2.results(source.name, text, form.vocabulary, report)
-        elif re.match(r'\s*(\[\s*)?\{\s*["}]', start):
+        elif _JSON.match(start):
             documents = typed.documents(source, text, report)
             first = next(documents)
             documents = chain([first], documents)

@@ -32,9 +32,7 @@ def read_incidence(
     rows = pl.concat(daily) if daily else pl.DataFrame()
     if daily:
         rows = _usable(rows, sizes, path, report)
-    report.summarise()
-    if rows.is_empty():
-        raise InputError(f"{path} has no usable row with a region, a date and cases or probability")
+    report.conclude(rows.height, f"{path} has no usable row of daily cases or probabilities")
     return rows.select("region", "day", *_NUMBERS).sort("day", "region")
 
 

@@ -35,9 +35,7 @@ def read_positives(
         if "result" in rows:
             rows = _only_positive(rows, report)
         parts.append(timed(rows, source, vocabulary, report).select("patient_id", "time"))
-    report.summarise()
-    if not sum(map(len, parts)):
-        raise InputError(f"{path} has no usable positive test")
+    report.conclude(sum(map(len, parts)), f"{path} has no usable positive test")
     return pl.concat(parts).unique().sort("time", "patient_id")
 
 

@@ -5,6 +5,8 @@ from collections.abc import Callable
 
 import polars as pl
 
+from clinicwatch.errors import InputError
+
 LISTED = 100  # places named for each cause; the rest are counted
 MEASUREMENT = "measurements."  # prefixed to a measurement's column, to keep it apart from ours
 
@@ -38,7 +40,8 @@ class Report:
     def warn(self, warning: str, count: int = 1, noun: str = "row") -> None:
         self._warnings[warning, noun] += count
 
-    def summarise(self) -> None:
+    def conclude(self, usable: int, otherwise: str) -> None:
+        """Give the warnings, and refuse an input that had no usable row."""
         for (warning, noun), count in self._warnings.items():
             self._say(f"warning: {warning} ({_counted(count, noun)})")
         for cause, count in self._bad.items():
@@ -46,6 +49,9 @@ class Report:
                 self._say(f"warning: {_counted(count - LISTED, 'more bad row')}: {cause}")
         if self._bad:
             self._say(f"warning: {_counted(self._bad.total(), 'bad row')} left out")
+        if not usable:
+            commonest = [cause for cause, _ in self._bad.most_common(1)]
+            raise InputError(": ".join([otherwise, *commonest]))
 
 
 def _counted(count: int, noun: str) -> str:

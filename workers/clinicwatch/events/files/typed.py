@@ -34,7 +34,7 @@ def parquet(source: Source, form: Form, report: Report) -> Iterator[Table]:
             cells = cells.with_columns(_column(cells[name], name in numbers) for name in used)
             lines = range(line, line := line + cells.height)
             yield layout.table(cells, _places(f"{source.name}, row", source, lines), report)
-    except pl.exceptions.PolarsError as error:
+    except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
         # The library's own message may quote cells.
         raise InputError(f"cannot read {source.name} as Parquet: {type(error).__name__}") from None
 

@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from clinicwatch.errors import InputError
 from clinicwatch.events.files import results
 from clinicwatch.events.files.cells import Hints, Input
 from clinicwatch.events.files.layout import Form, Table
@@ -44,9 +43,7 @@ def read_visits(
         if any(batch["hash"].n_unique() < batch.height for batch in hashes.batches()):
             batches = sorted_by("time", _without_repeats(batches, report))
         batch = next(batches, None)
-        report.summarise()
-        if not count:
-            raise InputError(f"{path} has no usable visit")
+        report.conclude(count, f"{path} has no usable visit")
         while batch is not None:
             ordered = batch.with_columns(measurements=measurements).select(columns)
             yield from ordered.sort("time", *_KEY).iter_slices(BATCH)
@@ -61,8 +58,7 @@ def patient_and_time(vocabulary: Vocabulary) -> dict[str, tuple[str, ...]]:
     if columns.epoch:
         others = tuple(name for name in times if name != columns.time)
         return names | {"elapsed": (columns.time,), "time": others}
-    dates = () if columns.time.casefold() == "date" else names["date"]
-    return names | {"time": (columns.time, *times), "date": dates}
+    return names | {"time": times if columns.time == "date" else (columns.time, *times)}
 
 
 def timed(

@@ -1,0 +1,141 @@
+import json
+from datetime import UTC, datetime
+
+import pytest
+
+from clinicwatch.errors import InputError
+
+TEMPERATURE, PULSE, WEIGHT, SYSTOLIC, DIASTOLIC = "8310-5", "8867-4", "29463-7", "8480-6", "8462-4"
+
+
+def part(code, value=None, unit=None):
+    quantity = {"value": value, "system": "http://unitsofmeasure.org", "code": unit}
+    absent = {"dataAbsentReason": {"coding": [{"code": "not-performed"}]}}
+    content = absent if value is None else {"valueQuantity": quantity}
+    return {"code": {"coding": [{"code": "local"}, {"code": code}]}} | content
+
+
+def observation(*content, **fields):
+    base = {
+        "resourceType": "Observation",
+        "status": "final",
+        "subject": {"reference": "Patient/007"},
+    }
+    return base | {"effectiveDateTime": "2021-01-04T08:30:00-05:00"} | part(*content) | fields
+
+
+def pressure(systolic, diastolic, **fields):
+    parts = [part(SYSTOLIC, systolic, "mm[Hg]"), part(DIASTOLIC, diastolic, "mm[Hg]")]
+    return observation("85354-9", component=parts, **fields)
+
+
+def lines(*resources):
+    return "\n".join(map(json.dumps, resources))
+
+
+def bundle(*resources):
+    entries = [{"fullUrl": f"urn:uuid:{n}", "resource": r} for n, r in enumerate(resources)]
+    return json.dumps({"resourceType": "Bundle", "type": "collection", "entry": entries}, indent=1)
+
+
+def measured(visits):
+    return [{k: v for k, v in visit.items() if isinstance(v, float)} for visit in visits]
+
+
+@pytest.mark.parametrize("pack", [lines, bundle])
+def test_observations_at_one_instant_are_the_visit_that_a_table_would_give(pack, read, said):
+    resources = observation(TEMPERATURE, 98.6, "[degF]"), observation(WEIGHT, 200, "[lb_av]")
+    table = "patient_id,time,temp,weight,sbp,dbp\n007,2021-01-04 08:30,37,90.718474,120,80"
+    assert read(pack(*resources, pressure(120, 80))) == read(table)
+    assert said() == []
+
+
+def test_observations_of_one_visit_may_lie_in_different_files(read, save):
+    save(lines(observation(PULSE, 70, "{beats}/min")), "in/a.json")
+    folder = save(bundle(observation(TEMPERATURE, 37, "Cel")), "in/b.json").parent
+    assert measured(read(folder)) == [{"temperature": 37, "pulse": 70}]
+
+
+def test_bundle_resolves_the_patient_the_clinic_and_the_region(read):
+    links = {"subject": {"reference": "urn:uuid:1"}, "encounter": {"reference": "urn:uuid:2"}}
+    patient = {"resourceType": "Patient", "id": "p-1", "address": [{"district": "25017"}]}
+    encounter = {"resourceType": "Encounter", "serviceProvider": {"reference": "Organization/c-2"}}
+    [visit] = read(bundle(observation(PULSE, 70, "/min", **links), patient, encounter))
+    assert (visit["patient_id"], visit["clinic_id"], visit["region"]) == ("p-1", "c-2", "25017")
+
+
+@pytest.mark.parametrize(
+    "subject",
+    [
+        {"reference": "https://example.org/fhir/Patient/007/_history/2"},
+        {"identifier": {"value": "007"}},
+    ],
+)
+def test_patient_may_be_named_by_address_or_identifier(subject, read):
+    assert read(lines(observation(PULSE, 70, "/min", subject=subject)))[0]["patient_id"] == "007"
+
+
+def test_period_counts_from_its_start(read):
+    resource = observation(PULSE, 70, "/min", effectivePeriod={"start": "2021-07-04"})
+    del resource["effectiveDateTime"]
+    assert read(lines(resource))[0]["time"] == datetime(2021, 7, 4, 4, tzinfo=UTC)
+
+
+def test_absent_value_is_missing(read):
+    assert measured(read(lines(pressure(120, None), observation(PULSE)))) == [{"systolic": 120}]
+
+
+@pytest.mark.parametrize("status", ["cancelled", "entered-in-error"])
+def test_withdrawn_result_is_left_out_with_its_earlier_version(status, read, said):
+    withdrawn = observation("85354-9", id="bp", status=status)
+    resources = withdrawn, pressure(120, 80, id="bp"), observation(PULSE, 70, "/min")
+    other = observation(TEMPERATURE, 41, "Cel", status=status)
+    assert measured(read(lines(*resources, other))) == [{"pulse": 70}]
+    assert said() == ["warning: withdrawn results are left out (2 results)"]
+
+
+def test_correction_replaces_the_final_result_which_replaces_the_preliminary(read):
+    corrected, final, preliminary = (
+        observation(PULSE, value, "/min", id="a", status=status)
+        for value, status in [(72, "corrected"), (71, "final"), (70, "preliminary")]
+    )
+    assert measured(read(lines(final, preliminary))) == [{"pulse": 71}]
+    assert measured(read(lines(corrected, final, preliminary))) == [{"pulse": 72}]
+
+
+def test_results_that_disagree_are_two_visits_and_components_stay_together(read):
+    found = measured(read(lines(pressure(140, 70, id="a"), pressure(120, 80, id="b"))))
+    assert sorted(tuple(visit.values()) for visit in found) == [(120, 80), (140, 70)]
+
+
+def test_code_listed_first_in_the_profile_wins(read):
+    resources = observation(WEIGHT, 70, "kg", id="a"), observation("8347-7", 72, "kg", id="b")
+    assert measured(read(lines(*resources))) == [{"weight": 72}]
+
+
+@pytest.mark.parametrize(
+    ("resource", "cause"),
+    [
+        (observation(WEIGHT, 12, "[stone_av]"), "the unit '[stone_av]' cannot be converted to kg"),
+        (observation(WEIGHT, 12, ""), "no unit is given"),
+        (observation(WEIGHT, "secret", "kg"), "got `str` - at `$.valueQuantity.value`"),
+        (observation(WEIGHT, float("nan"), "kg"), "weight is not a number"),
+        (observation(WEIGHT, valueCodeableConcept={"text": "secret"}), "weight is not a number"),
+        (observation(WEIGHT, 70, "kg", status="secret"), "status is missing or is not one of"),
+        (observation(WEIGHT, 70, "kg", subject={"reference": "Device/1"}), "is not a Patient"),
+        (observation(WEIGHT, 70, "kg", subject={}), "patient_id is missing"),
+        (observation(WEIGHT, 70, "kg", effectiveDateTime="2021"), "time is not a date or a time"),
+    ],
+)
+def test_bad_observation_is_named_by_its_entry_and_the_rest_go_on(resource, cause, read, said):
+    assert measured(read(bundle(observation(PULSE, 70, "/min"), resource))) == [{"pulse": 70}]
+    [line, _] = said()
+    assert line.startswith("bad row: visits.csv, entry 2: ")
+    assert cause in line
+    assert "secret" not in line
+
+
+def test_unknown_code_is_named_once_and_alone_makes_no_visit(read, said):
+    with pytest.raises(InputError, match="no usable visit"):
+        read(lines(*[observation("8302-2", 170, "cm")] * 3))
+    assert said() == ["warning: code 'local' is not in the profile, and is ignored (3 results)"]
