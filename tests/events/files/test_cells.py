@@ -57,9 +57,10 @@ def test_bad_row_is_named_without_its_content_and_the_rest_go_on(row, cause, rea
         ('{"patient_id": "\\ud800"}', "patient_id contains NUL or is not text"),
         ('{"patient_id": "q", "pulse": [70]}', "pulse is not a number"),
         ('{"patient_id": "q", "pulse": true}', "pulse is not a number"),
+        (f'{{"patient_id": "q", "pulse": {10**400}}}', "pulse is not a number"),
         ('{"pulse": 70, "measurements": {"hr": 71}}', "gives two values for one thing"),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_bad_json_line_is_named_and_the_rest_go_on(line, cause, read, said):
     good = '{"patient_id": "p", "time": "2021-01-04", "pulse": 70}'

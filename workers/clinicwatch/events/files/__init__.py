@@ -2,11 +2,11 @@
 
 A file takes this way to a batch of visits:
 
-    sources                            folders and archives opened, text decoded
-    formats                            delimited and typed give `Table`s; fhir and hl7v2, `Result`s
-    layout, results                    columns given their roles; results joined into visits
-    cells, notation, times             text read as identifiers, numbers and instants
-    visits, sorter                     repeats dropped, and the rest put in time order
+1. `sources` opens folders and archives, and decodes text.
+2. `formats` hands each file to `delimited`, `typed` or `objects`, which make tables whose columns
+   have the roles that `layout` finds, or to `fhir` or `hl7v2`, which make `results`.
+3. `cells` reads their text as identifiers, numbers and `times`; `notation` settles any doubt.
+4. `visits` drops repeats and puts the rest in time order, through `sorter`.
 
 Every row carries its `source` and `line` until the end, so that `report` can name a bad one.
 """

@@ -51,7 +51,7 @@ class Input:
             "give --decimal point or --decimal comma",
         )
         self._orders = Notation(
-            lru_cache(2**12)(partial(times.readings, zone=ZoneInfo(zone))),
+            partial(times.readings, zone=ZoneInfo(zone)),
             hints.dates,
             partial(self._survey, ["time"]),
             "is an ambiguous date, and the file does not show one order of day, month and year; "

@@ -8,9 +8,9 @@ from typing import Any
 import msgspec
 from msgspec import Struct
 
+from clinicwatch.events.files.objects import Document
 from clinicwatch.events.files.report import Report
 from clinicwatch.events.files.results import Result, Standing, Value, known_code, value
-from clinicwatch.events.files.typed import Document
 from clinicwatch.events.values import read_value
 from clinicwatch.events.vocabulary import Vocabulary
 

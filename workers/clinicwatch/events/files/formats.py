@@ -7,7 +7,7 @@ from pathlib import Path
 
 import polars as pl
 
-from clinicwatch.events.files import delimited, fhir, hl7v2, results, typed
+from clinicwatch.events.files import delimited, fhir, hl7v2, objects, results, typed
 from clinicwatch.events.files.delimited import Block
 from clinicwatch.events.files.layout import Form, Table, WrongKindError
 from clinicwatch.events.files.report import Report
@@ -59,14 +59,14 @@ def _read(source: Source, form: Form, encoding: str | None, report: Report) -> I
         if form.vocabulary and hl7v2.is_message(start):
             yield from hl7v2.results(source.name, text, form.vocabulary, report)
         elif _JSON.match(start):
-            documents = typed.documents(source, text, report)
+            documents = objects.documents(source, text, report)
             first = next(documents)
             documents = chain([first], documents)
             if form.vocabulary and fhir.is_resource(first[2]):
                 for document in documents:
                     yield from fhir.results(document, form.vocabulary, report, {})
             else:
-                yield from typed.objects(source, documents, form, report)
+                yield from objects.tables(source, documents, form, report)
         else:
             yield from delimited.blocks(source, text, form)
 

@@ -2,7 +2,8 @@
 
 import re
 from contextlib import suppress
-from datetime import UTC, date, datetime, time, timedelta, timezone, tzinfo
+from datetime import UTC, date, datetime, time, timedelta, timezone
+from functools import lru_cache
 from typing import Literal
 from zoneinfo import ZoneInfo
 
@@ -19,7 +20,7 @@ _MONTH = {
     name[:length]: number for number, name in enumerate(_MONTHS.split(), 1) for length in (3, 4, 9)
 }
 _COMPACT = re.compile(r"(\d{4})(\d\d)(\d\d)(?:[t ]?(\d\d)(\d\d)?(\d\d(?:\.\d+)?)?(z|[+-]\d{4})?)?")
-_SAS = re.compile(r"^(\d\d?)([a-z]{3})(\d{4}|\d\d):?")  # 04JAN2021:08:30:00
+_SAS = re.compile(r"(\d\d?)([a-z]{3})(\d{4}|\d\d)(?:[: ](.*))?")  # 04JAN2021:08:30:00
 _SPELLED = re.compile(
     r"""(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,?\ )?
     (\d+|[a-z]+)(?:st|nd|rd|th)? [-/.\ 年]+ (\d+|[a-z]+)(?:st|nd|rd|th)? [-/.,\ 月]+ (\d+) [.日]?
@@ -32,18 +33,24 @@ _SPELLED = re.compile(
 
 def readings(text: str, zone: ZoneInfo) -> dict[str, str]:
     """A text in ISO 8601, under each order of day, month and year that can explain it."""
-    text = _SAS.sub(r"\1 \2 \3 ", " ".join(text.lower().split())).strip()
+    text = " ".join(text.lower().split())
+    if sas := _SAS.fullmatch(text):
+        text = " ".join(sas.groups("")).strip()
     if compact := _COMPACT.fullmatch(text):
         year, month, day, hour, minute, second, suffix = compact.groups("")
         text = f"{year}-{month}-{day} {hour or 0}:{minute or '00'}:{second or '00'}{suffix}"
     if not (match := _SPELLED.fullmatch(text)):
         return {}
-    fields, clock, offset = match.groups("")[:3], match.groups("")[3:8], match.groups("")[8:]
-    found = {}
-    for order in ORDERS:
-        with suppress(ValueError, KeyError, OverflowError):
-            moment = datetime.combine(_date(fields, order), _clock(*clock))
-            found[order] = moment.replace(tzinfo=_zone(moment, zone, *offset)).isoformat()
+    parts, found = match.groups(""), {}
+    try:
+        clock = _clock(*parts[3:8])
+        for order, day in _dates(parts[:3]).items():
+            moment = datetime.combine(day, clock)
+            if any(parts[8:]):
+                moment = moment.replace(tzinfo=_zone(moment, zone, *parts[8:]))
+            found[order] = moment.isoformat()
+    except (ValueError, KeyError, OverflowError):
+        return {}
     return found
 
 
@@ -67,6 +74,15 @@ def instants(iso: pl.Series, zone: str) -> tuple[pl.Series, int]:
         day = timedelta(days=1)
         local = placed(naive, "earliest").fill_null(placed(naive - day, "earliest") + day)
     return aware.fill_null(local), unsure
+
+
+@lru_cache(2**13)
+def _dates(fields: tuple[str, ...]) -> dict[str, date]:
+    found = {}
+    for order in ORDERS:
+        with suppress(ValueError, KeyError):
+            found[order] = _date(fields, order)
+    return found
 
 
 def _date(fields: tuple[str, ...], order: str) -> date:
@@ -95,13 +111,11 @@ def _clock(hour: str, minute: str, second: str, fraction: str, half: str) -> tim
 
 def _zone(
     moment: datetime, zone: ZoneInfo, sign: str, hours: str, minutes: str, name: str
-) -> tzinfo | None:
+) -> timezone:
     if sign:
         return timezone(int(f"{sign}1") * timedelta(hours=int(hours), minutes=int(minutes or 0)))
     if name in ("z", "utc", "gmt"):
         return UTC
-    if not name:
-        return None
     # An abbreviation such as CST means several things, so only the profile's own are read.
     options = [moment.replace(tzinfo=zone, fold=fold) for fold in (0, 1)]
     offsets = {str(option.tzname()).lower(): option.utcoffset() for option in options}

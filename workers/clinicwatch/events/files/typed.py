@@ -1,11 +1,10 @@
-"""Tables whose cells have types: Parquet, spreadsheets and JSON."""
+"""Tables whose cells have types: Parquet and spreadsheets."""
 
-import json
 import math
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import chain, islice
-from typing import Any, TextIO
+from contextlib import suppress
+from types import NoneType
 
 import polars as pl
 from python_calamine import CalamineError, CalamineWorkbook
@@ -16,8 +15,7 @@ from clinicwatch.events.files.report import Report
 from clinicwatch.events.files.sources import Source
 
 ROWS = 10_000  # of a table made from Python objects
-
-Document = tuple[str, int, Any]  # source, line and content
+_PARQUET_ROWS = 65_536
 
 
 def parquet(source: Source, form: Form, report: Report) -> Iterator[Table]:
@@ -30,10 +28,11 @@ def parquet(source: Source, form: Form, report: Report) -> Iterator[Table]:
         layout, line = form.layout(source.name, header), 1
         numbers = {header[at] for role, at in layout.positions.items() if role in form.numeric}
         used = {header[at] for at in layout.positions.values()}
-        for cells in scan.collect_batches(chunk_size=ROWS * 3):
+        # Slices, since `collect_batches` reads ahead without a bound.
+        while (cells := scan.slice(line - 1, _PARQUET_ROWS).collect()).height:
             cells = cells.with_columns(_column(cells[name], name in numbers) for name in used)
             lines = range(line, line := line + cells.height)
-            yield layout.table(cells, _places(f"{source.name}, row", source, lines), report)
+            yield layout.table(cells, places_of(f"{source.name}, row", source, lines), report)
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
         # The library's own message may quote cells.
         raise InputError(f"cannot read {source.name} as Parquet: {type(error).__name__}") from None
@@ -63,63 +62,8 @@ def spreadsheet(source: Source, form: Form, report: Report) -> Iterator[Table]:
         layout, start = with_units, start + 1
     for at in range(start, len(rows), ROWS):
         part = rows[at : at + ROWS]
-        places = _places(f"{source.name}, row", source, range(at + 1, at + 1 + len(part)))
-        yield layout.table(_cells(zip(*part, strict=True), layout, form), places, report)
-
-
-def documents(source: Source, text: TextIO, report: Report) -> Iterator[Document]:
-    """The values in JSON Lines, or in one JSON document, whose items count if it is an array."""
-    top = list(islice(text, HEADER_LINES))
-    filled = [line for line in top if line.strip()]
-    if not re.match(r"\s*(\[|\{\s*$)", filled[0]) and any(map(_is_object, filled[:3])):
-        for number, line in enumerate(chain(top, text), 1):
-            if line.strip():
-                try:
-                    yield f"{source.name}, line", number, json.loads(line)
-                except (ValueError, RecursionError):
-                    report.bad(f"{source.name}, line", number, "is not JSON")
-        return
-    try:
-        whole = json.loads("".join(top) + text.read())
-    except (ValueError, RecursionError) as error:
-        cause = error if isinstance(error, json.JSONDecodeError) else "too deep or too long"
-        raise InputError(f"{source.name} is not valid JSON: {cause}") from None
-    for number, item in enumerate(whole if isinstance(whole, list) else [whole], 1):
-        yield f"{source.name}, item", number, item
-
-
-def objects(
-    source: Source, documents: Iterator[Document], form: Form, report: Report
-) -> Iterator[Table]:
-    """JSON objects as rows. Those in the form of a message have their measurements lifted out."""
-    columns: dict[str, int] = {}  # keys that mean the same share a column
-    meanings: dict[object, int] = {}
-    header: list[str] = []
-    while chunk := list(islice(documents, ROWS)):
-        rows, lines = [], []
-        for place, line, content in chunk:
-            if not isinstance(content, dict):
-                report.bad(place, line, "is not a JSON object")
-                continue
-            nested = content.pop("measurements", None) or {}
-            if not isinstance(nested, dict):
-                report.bad(place, line, "measurements is not a JSON object")
-                continue
-            pairs = [*content.items(), *nested.items()]
-            for key in [key for key, _ in pairs if key not in columns]:
-                meaning = tuple(form.roles(key).items()) or key
-                columns[key] = meanings.setdefault(meaning, len(meanings))
-                header += [key] * (len(meanings) - len(header))
-            row = {columns[key]: value for key, value in pairs}
-            if len(row) < len(pairs) and any(row[columns[key]] != value for key, value in pairs):
-                report.bad(place, line, "gives two values for one thing")
-                continue
-            rows.append(row)
-            lines.append(line)
-        form.find(source.name, [header])
-        layout = form.layout(source.name, header)
-        cells = _cells(([row.get(at) for row in rows] for at in range(len(header))), layout, form)
-        yield layout.table(cells, _places(chunk[0][0], source, lines), report)
+        places = places_of(f"{source.name}, row", source, range(at + 1, at + 1 + len(part)))
+        yield layout.table(cells_of(zip(*part, strict=True), layout, form), places, report)
 
 
 def text_of(cell: object) -> str:
@@ -141,7 +85,7 @@ def _texts(row: Sequence[object]) -> list[str]:
     return list(map(text_of, row))
 
 
-def _cells(columns: Iterable[Sequence[object]], layout: Layout, form: Form) -> pl.DataFrame:
+def cells_of(columns: Iterable[Sequence[object]], layout: Layout, form: Form) -> pl.DataFrame:
     numeric = {at for role, at in layout.positions.items() if role in form.numeric}
     return pl.DataFrame(
         (_numbers if at in numeric else _strings)(cells).alias(str(at))
@@ -150,10 +94,14 @@ def _cells(columns: Iterable[Sequence[object]], layout: Layout, form: Form) -> p
 
 
 def _strings(cells: Sequence[object]) -> pl.Series:
-    return pl.Series([text_of(cell) or None for cell in cells], dtype=pl.String)
+    texts = [cell if type(cell) is str and cell.isascii() else text_of(cell) for cell in cells]
+    return pl.Series(texts, dtype=pl.String).replace("", None)
 
 
 def _numbers(cells: Sequence[object]) -> pl.Series:
+    if set(map(type, cells)) <= {float, int, NoneType}:
+        with suppress(OverflowError, TypeError):  # an integer of hundreds of digits
+            return pl.Series(cells, dtype=pl.Float64)
     # With an exponent, a true number stays exact and cannot be taken for thousands.
     return _strings([f"{c:.16e}" if type(c) is float and math.isfinite(c) else c for c in cells])
 
@@ -169,13 +117,6 @@ def _column(cells: pl.Series, numeric: bool) -> pl.Series:
     return cells.cast(pl.String)
 
 
-def _places(place: str, source: Source, lines: Sequence[int]) -> pl.DataFrame:
+def places_of(place: str, source: Source, lines: Sequence[int]) -> pl.DataFrame:
     numbers = pl.DataFrame({"line": lines}, {"line": pl.Int64})
     return numbers.with_columns(source=pl.lit(place), stem=pl.lit(source.stem))
-
-
-def _is_object(line: str) -> bool:
-    try:
-        return isinstance(json.loads(line), dict)
-    except (ValueError, RecursionError):
-        return False

@@ -158,10 +158,9 @@ def _derived_ids(rows: pl.DataFrame, numbers: list[str]) -> pl.Series:
 
 def _mix(bits: np.ndarray) -> np.ndarray:
     """SplitMix64's finaliser."""
-    bits = (bits ^ (bits >> 30)) * 0xBF58476D1CE4E5B9
-    bits = (bits ^ (bits >> 27)) * 0x94D049BB133111EB
-    bits ^= bits >> 31
-    return bits
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
+        bits = (bits ^ (bits >> shift)) * factor
+    return np.asarray(bits)
 
 
 def _without_repeats(batches: Iterable[pl.DataFrame], report: Report) -> Iterator[pl.DataFrame]:
