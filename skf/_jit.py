@@ -5,8 +5,10 @@ depends on where in memory, or in which call, it was computed.
 """
 
 import math
+import zlib
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -22,10 +24,13 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # Python allocates every array, so views need no reference counts (`_nrt`), which are atomic and
 # would cost more than the arithmetic. A check for division by zero would stop vectorisation.
 _njit: Any = partial(numba.njit, _nrt=False, error_model="numpy", no_cfunc_wrapper=True)
+_SOURCES = zlib.crc32(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("_*.py")))))
 
 
 def compiled(function: Function) -> Function:
     """Compile an entry point: called from Python, cached on disk, free of the GIL."""
+    # numba's cache misses a change to a callee in another file, but is named after the function.
+    function.__qualname__ += f"_{_SOURCES:08x}"
     return cast(Function, _njit(cache=True, nogil=True)(function))
 
 

@@ -4,6 +4,8 @@ A table of segments has a column for each candidate and a row for each quantity,
 loop over candidates reads consecutive memory and vectorises.
 """
 
+import math
+
 from skf._jit import Floats, inlined, stack
 
 # A segment's summary: its length, uᵀu, μ̂ = uᵀv / uᵀu, and S = vᵀv − (uᵀv)² / uᵀu. Below it come
@@ -34,65 +36,78 @@ def filter_all(
 
     Column `newborn` (or none, if −1) starts afresh. `transition` is G and W; `observation` is the
     initial covariance with F as a last row. Only the length of `order` matters: it is part of the
-    type, so q is a constant, the loops over q unroll, and the matrices live in registers.
+    type, so q is a constant, the loops over q unroll, and the matrices live in registers. Fused,
+    the three passes would need more checks for overlap than LLVM allows, and not vectorise.
     """
     q = len(order)
     F, gain, ones, data = stack((q,)), stack((q,)), stack((q,)), stack((q,))
-    G, W, initial = stack((q, q)), stack((q, q)), stack((q, q))
-    P, GP = stack((q, q)), stack((q, q))
+    G, W, P, GP = stack((q, q)), stack((q, q)), stack((q, q)), stack((q, q))
     for a in range(q):
         F[a] = observation[q, a]
         for b in range(q):
             G[a, b], W[a, b] = transition[0, a, b], transition[1, a, b]
-            initial[a, b] = observation[a, b]
-    if newborn >= 0:
-        for row in range(len(segments)):
-            segments[row, newborn] = 0.0
-    seen, y = (1.0, y) if y == y else (0.0, 0.0)
-    ones_row, data_row, covariance_row = SUMMARY, SUMMARY + q, SUMMARY + 2 * q
+    ones_row, data_row = SUMMARY, SUMMARY + q
 
+    # Predict: m ← G m and P ← G P Gᵀ + W.
     for i in range(size):
         for a in range(q):
+            ones[a], data[a] = segments[ones_row + a, i], segments[data_row + a, i]
             for b in range(q):
-                high, low = max(a, b), min(a, b)
-                P[a, b] = segments[covariance_row + high * (high + 1) // 2 + low, i]
-
-        # Predict: m ← G m and P ← G P Gᵀ + W.
+                P[a, b] = segments[_covariance_row(q, a, b), i]
         for a in range(q):
-            ones[a] = data[a] = 0.0
+            moved_ones = moved_data = 0.0
             for b in range(q):
-                ones[a] += G[a, b] * segments[ones_row + b, i]
-                data[a] += G[a, b] * segments[data_row + b, i]
+                moved_ones += G[a, b] * ones[b]
+                moved_data += G[a, b] * data[b]
                 GP[a, b] = 0.0
                 for c in range(q):
                     GP[a, b] += G[a, c] * P[c, b]
+            segments[ones_row + a, i], segments[data_row + a, i] = moved_ones, moved_data
         for a in range(q):
             for b in range(q):
                 moved = W[a, b]
                 for c in range(q):
                     moved += GP[a, c] * G[b, c]
                 if b <= a:
-                    P[a, b] = P[b, a] = initial[a, b] if i == newborn else moved
+                    segments[_covariance_row(q, a, b), i] = moved
 
-        # Compare: the errors 1 − F m and y − F m have variance Q = F P Fᵀ + η.
+    if newborn >= 0:
+        for row in range(SUMMARY + 2 * q):
+            segments[row, newborn] = 0.0
+        for a in range(q):
+            for b in range(q):
+                segments[_covariance_row(q, a, b), newborn] = observation[a, b]
+    if math.isnan(y):
+        return
+
+    # Compare: the errors 1 − F m and y − F m have variance Q = F P Fᵀ + η.
+    for i in range(size):
         ones_error, data_error, Q = 1.0, y, nugget
+        for a in range(q):
+            ones_error -= F[a] * segments[ones_row + a, i]
+            data_error -= F[a] * segments[data_row + a, i]
+            for b in range(q):
+                Q += F[a] * F[b] * segments[_covariance_row(q, a, b), i]
+        errors[ONES, i], errors[DATA, i], errors[VARIANCE, i] = ones_error, data_error, Q
+
+    # Correct: with the gain k = P Fᵀ / Q, m ← m + k · error and P ← P − k Q kᵀ.
+    for i in range(size):
+        ones_error, data_error, Q = errors[ONES, i], errors[DATA, i], errors[VARIANCE, i]
         for a in range(q):
             gain[a] = 0.0
             for b in range(q):
-                gain[a] += P[a, b] * F[b]
-            ones_error -= F[a] * ones[a]
-            data_error -= F[a] * data[a]
-            Q += F[a] * gain[a]
-        errors[ONES, i], errors[DATA, i], errors[VARIANCE, i] = ones_error, data_error, Q
-
-        # Correct, by nothing if y is missing.
+                gain[a] += segments[_covariance_row(q, a, b), i] * F[b] * (1 / Q)
         for a in range(q):
-            k = gain[a] * (seen / Q)
-            segments[ones_row + a, i] = ones[a] + k * ones_error
-            segments[data_row + a, i] = data[a] + k * data_error
+            segments[ones_row + a, i] += gain[a] * ones_error
+            segments[data_row + a, i] += gain[a] * data_error
             for b in range(q):
                 if b <= a:
-                    segments[covariance_row + a * (a + 1) // 2 + b, i] = P[a, b] - k * gain[b]
+                    segments[_covariance_row(q, a, b), i] -= gain[a] * Q * gain[b]
+
+
+@inlined
+def _covariance_row(q: int, a: int, b: int) -> int:
+    return SUMMARY + 2 * q + max(a, b) * (max(a, b) + 1) // 2 + min(a, b)
 
 
 @inlined

@@ -41,12 +41,13 @@ def fit(
     if not (kernel in _RANGED if isinstance(kernel, str) else isinstance(kernel, Kernel)):
         raise ValueError(f"kernel must be 'exponential', 'matern52' or a kernel, not {kernel!r}")
     ys, ts = _read(y, t)
-    # A sequence that never varies has infinite likelihood, and two points have a flat one.
-    telling = [i for i, values in enumerate(ys) if len(values) > 2 and np.ptp(values) > 0]
+    pooled = np.concatenate(ys or [np.zeros(1)])
+    centre, spread = float(pooled.mean()), float(pooled.std())
+    # A sequence that varies by rounding error at most has no likelihood worth the name, and two
+    # points have a flat one.
+    telling = [i for i, v in enumerate(ys) if len(v) > 2 and np.ptp(v) > 1e-9 * spread > 0]
     if not telling:
         raise ValueError("fit needs a sequence of three or more values that are not all equal")
-    pooled = np.concatenate(ys)
-    centre, spread = float(pooled.mean()), float(pooled.std())
     ys = [(values - centre) / spread for values in ys]
 
     chosen, nugget = _fit_correlation(

@@ -87,7 +87,7 @@ def _matern52(distances: Floats, out: Floats) -> None:
 
 @dataclass(frozen=True)
 class Drifting:
-    """`Exponential(range)` about a straight line, whose slope is N(0, σ² slope²) in each segment."""
+    """`Exponential(range)` about a line, whose slope is N(0, σ² slope²) in each segment."""
 
     range: float
     slope: float

@@ -17,6 +17,8 @@ def covariance(model, t):
     elif isinstance(kernel, skf.Matern52):
         x = np.sqrt(5) * distance / kernel.range
         R = (1 + x + x**2 / 3) * np.exp(-x)
+    elif isinstance(kernel, skf.Drifting):
+        R = np.exp(-distance / kernel.range) + kernel.slope**2 * np.outer(t - t[0], t - t[0])
     elif isinstance(kernel, skf.Independent):
         R = np.eye(len(t))
     else:

@@ -1,0 +1,170 @@
+"""Time skf beside other online detectors and the direct Gaussian-process computation.
+
+OMP_NUM_THREADS=1 python benchmarks/skf_speed.py [--figures docs/img]
+
+Needs the `benchmarks` extra. Times are process CPU time, the best of several interleaved rounds.
+"""
+
+import argparse
+import math
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import changepoint
+import fast_bocpd
+import numpy as np
+import psutil
+from matplotlib.figure import Figure
+from scipy.linalg import cholesky, solve_triangular
+from scipy.special import gammaln, logsumexp
+
+import skf
+
+PRIOR, NUGGET, HAZARD = skf.ConjugatePrior(0, 0.1, 2, 2), 0.1, 0.01
+EXPONENTIAL = skf.Model(skf.Exponential(12), NUGGET, PRIOR)
+MATERN = skf.Model(skf.Matern52(4), NUGGET, PRIOR)
+INDEPENDENT = skf.Model(skf.Independent(), NUGGET, PRIOR)
+
+
+def race(entrants: dict[str, Callable[[], object]], rounds: int) -> dict[str, float]:
+    """The least seconds that each takes. The first round, which may compile, is not counted."""
+    best = dict.fromkeys(entrants, math.inf)
+    for counted in range(rounds + 1):
+        for name, run in entrants.items():
+            start = time.process_time()
+            run()
+            if counted:
+                best[name] = min(best[name], time.process_time() - start)
+    return best
+
+
+def feed(step: Callable[[float], object], y: np.ndarray) -> None:
+    for value in y.tolist():
+        step(value)
+
+
+def against_other_libraries(n: int) -> dict[str, float]:
+    y = skf.simulate(n, EXPONENTIAL.kernel, NUGGET, seed=n)
+
+    def rust() -> None:
+        feed(changepoint.Bocpd(changepoint.NormalGamma(), 1 / HAZARD).step, y)
+
+    def c() -> None:
+        prior, hazard = fast_bocpd.GaussianNIG(0, 0.1, 2, 2), fast_bocpd.ConstantHazard(1 / HAZARD)
+        fast_bocpd.BOCPD(prior, hazard, max_run_length=n).batch_update(y)
+
+    entrants = {
+        "`changepoint` BOCPD": rust,
+        "`fast-bocpd`": c,
+        "`detect`, exponential": lambda: skf.detect(y, model=EXPONENTIAL),
+        "`detect`, Matérn 5/2": lambda: skf.detect(y, model=MATERN),
+        "`Detector.update`, exponential": lambda: feed(skf.Detector(EXPONENTIAL).update, y),
+        "`Detector.update`, Matérn 5/2": lambda: feed(skf.Detector(MATERN).update, y),
+    }
+    return {name: s / n * 1e6 for name, s in race(entrants, rounds=20_000 // n).items()}
+
+
+def direct(y: np.ndarray) -> np.ndarray:
+    """The final posterior under `MATERN` by dense matrices: one Cholesky factor for each start."""
+    n = len(y)
+    x = math.sqrt(5) * np.abs(np.subtract.outer(range(n), range(n))) / MATERN.kernel.range
+    K = (1 + x + x**2 / 3) * np.exp(-x) + NUGGET * np.eye(n) + 1 / PRIOR.strength
+    joint = np.full((n, n), -np.inf)  # by start, then by last observation
+    for start in range(n):
+        L = cholesky(K[start:, start:], lower=True)
+        m = np.arange(1, n - start + 1)
+        squares = np.cumsum(solve_triangular(L, y[start:] - PRIOR.mean, lower=True) ** 2)
+        a = PRIOR.shape + m / 2
+        evidence = (
+            gammaln(a) - a * np.log(PRIOR.scale + squares / 2) - np.log(L.diagonal()).cumsum()
+        )
+        evidence += PRIOR.shape * math.log(PRIOR.scale) - gammaln(PRIOR.shape)
+        before = logsumexp(joint[:start, start - 1]) + math.log(HAZARD) if start else 0
+        joint[start, start:] = before + evidence + (m - 1) * math.log1p(-HAZARD)
+    return np.exp(joint[:, -1] - logsumexp(joint[:, -1]))
+
+
+def cost_against_length(n: int) -> dict[str, float]:
+    y = skf.simulate(n, MATERN.kernel, NUGGET, seed=n)
+    np.testing.assert_allclose(skf.detect(y, model=MATERN).posterior(-1), direct(y), atol=1e-9)
+    entrants = {
+        "direct Gaussian process": partial(direct, y),
+        "SKF, Matérn 5/2": partial(skf.detect, y, model=MATERN),
+        "BOCPD": partial(skf.detect, y, model=INDEPENDENT),
+    }
+    return {name: seconds * 1e3 for name, seconds in race(entrants, rounds=3).items()}
+
+
+def many_series(series: int = 10_000, length: int = 40) -> None:
+    rng = np.random.default_rng(0)
+    ys = [skf.simulate(length, EXPONENTIAL.kernel, NUGGET, rng) for _ in range(series)]
+    t, rows = np.divmod(np.arange(series * length), series)
+    y = np.ravel(ys, order="F")
+
+    def step(bank: skf.Bank) -> None:
+        states = np.zeros((series, bank.width))
+        for batch in np.split(np.arange(len(y)), len(y) // 1000):
+            bank.update(states, rows[batch], y[batch], t[batch], HAZARD)
+
+    entrants = {
+        "`Bank`, exponential": partial(step, skf.Bank(EXPONENTIAL)),
+        "`Bank`, Matérn 5/2": partial(step, skf.Bank(MATERN)),
+        "`fit`, exponential": partial(skf.fit, ys),
+    }
+    times = {name: s / len(y) * 1e6 for name, s in race(entrants, rounds=3).items()}
+    table(f"µs a point, {series:,} series", {f"{length} points each": times})
+
+
+def endless_stream(blocks: int = 10, block: int = 100_000) -> None:
+    rng, detector = np.random.default_rng(0), skf.Detector(EXPONENTIAL, candidates=32)
+    columns = {}
+    for done in range(block, blocks * block + 1, block):
+        parts = skf.simulate(block, EXPONENTIAL.kernel, NUGGET, rng).reshape(20, -1)
+        seconds = math.inf
+        for part in parts:
+            start = time.process_time()
+            feed(detector.update, part)
+            seconds = min(seconds, time.process_time() - start)
+        columns[f"{done:,}"] = {
+            "µs a point": seconds / parts.shape[1] * 1e6,
+            "saved state, kB": len(detector.save()) / 1e3,
+            "process memory, MB": psutil.Process().memory_info().rss / 1e6,
+        }
+    table("after this many points", dict(list(columns.items())[::3]))
+
+
+def table(corner: str, columns: dict[object, dict[str, float]]) -> None:
+    print(f"\n| {corner} |", " | ".join(map(str, columns)), "|")
+    print("| --- |" + " ---: |" * len(columns))
+    for name in next(iter(columns.values())):
+        print(
+            f"| {name} |", " | ".join(f"{c[name]:.2f}" for c in columns.values()), "|", flush=True
+        )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--figures", type=Path, help="a folder for the figure")
+    options = parser.parse_args()
+
+    table("µs a point", {f"{n:,} points": against_other_libraries(n) for n in (100, 1000)})
+    costs = {n: cost_against_length(n) for n in (25, 50, 100, 200, 400, 800)}
+    table("ms a series, by length", costs)
+    many_series()
+    endless_stream()
+    if options.figures:
+        figure = Figure(figsize=(6, 4), layout="constrained")
+        axes = figure.subplots()
+        for name in costs[25]:
+            axes.loglog(list(costs), [cost[name] for cost in costs.values()], "o-", label=name)
+        axes.set(xlabel="length of the series", ylabel="CPU time, ms")
+        axes.set_xticks(list(costs), map(str, costs))
+        axes.set_xticks([], minor=True)
+        axes.legend(frameon=False)
+        figure.savefig(options.figures / "skf-cost.png", dpi=90)
+
+
+if __name__ == "__main__":
+    main()
