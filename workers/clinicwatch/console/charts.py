@@ -42,9 +42,9 @@ class Period:
         local = self.start.astimezone(ZoneInfo(self.profile.zone))
         first = local.replace(hour=0 if daily else local.hour, minute=0, second=0, microsecond=0)
         step = unit * ceil(length / unit / most)
-        times = (first + unit * ceil(step / unit / 2) + n * step for n in range(most))
+        times = (first + unit * ceil(step / unit / 2) + n * step for n in range(most + 1))
         layout = "%-d %b" if daily else "%a %H:%M"
-        return [(x, time.strftime(layout)) for time in times if 4 < (x := self.x(time)) < 96]
+        return [(x, time.strftime(layout)) for time in times if 3 < (x := self.x(time)) < 97]
 
     def risks(self) -> list[Point]:
         return [Point(visit.time, visit.risk) for visit in self.visits if visit.risk is not None]

@@ -16,7 +16,7 @@ class Listing(Struct):
 
 
 class Search(Struct):
-    id: str
+    id: Annotated[str, Meta(min_length=1)]
 
 
 class Answer(Struct):

@@ -41,8 +41,8 @@ def percent(share: float) -> str:
     return ">99%" if share > 0.99 else f"{share:.1%}" if share < 0.0995 else f"{share:.0%}"
 
 
-def number(value: float) -> str:
-    return f"{value:,.0f}" if 100 <= abs(value) < 1e9 else f"{value:.3g}"
+def number(value: float, digits: int = 4) -> str:
+    return f"{value:,.0f}" if 999 <= abs(value) < 1e9 else f"{value:.{digits}g}"
 
 
 def counted(amount: float, noun: str) -> str:

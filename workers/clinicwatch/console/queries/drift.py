@@ -41,24 +41,21 @@ class Drift:
         return self.verdict not in ("steady", "unjudged")
 
 
-def read_drift(connection: Connection, model: Model, since: datetime) -> list[Drift]:
-    """An implausible value counts as missing, as it does for the model."""
+def read_drift(connection: Connection, model: Model, since: datetime, visits: int) -> list[Drift]:
+    """Among the `visits` after `since`. An implausible value is missing, as it is to the model."""
     # Sampled by a hash: the newest visits alone would be one weekday, with that day's habits.
     rows = connection.execute(
         text(f"""
-            WITH sample AS (
-                SELECT measurements - coalesce(out_of_range, '{{}}') AS usable
-                FROM audit.decisions WHERE time > :since
-                ORDER BY hashtext(patient_id || visit_id) LIMIT {SAMPLE}
-            )
-            SELECT key, (SELECT count(*) FROM sample), count(*), avg(value::numeric)::float8
-            FROM sample, jsonb_each(usable) GROUP BY key
-            UNION ALL SELECT NULL, count(*), 0, NULL FROM sample
+            SELECT key, count(*), avg(value::numeric) FROM (
+                SELECT measurements, out_of_range FROM audit.decisions WHERE time > :since
+                ORDER BY md5(patient_id || visit_id) LIMIT {SAMPLE}
+            ) AS sample, jsonb_each(measurements - coalesce(out_of_range, '{{}}'))
+            GROUP BY key
         """),
         {"since": since},
     )
-    found = {name: figures for name, *figures in rows}
+    found = {name: (values, float(mean)) for name, values, mean in rows}
     return [
-        Drift(name, reference, *found.get(name, found[None]))
+        Drift(name, reference, min(visits, SAMPLE), *found.get(name, (0, None)))
         for name, reference in model.reference.items()
     ]
