@@ -172,3 +172,10 @@ def test_units_stated_in_or_below_the_header_are_converted(header, read):
 def test_unknown_unit_in_a_header_is_refused(read):
     with pytest.raises(InputError, match="weight: the unit 'stone' cannot be converted to kg"):
         read("patient_id,time,weight (stone)\np,2021-01-04,12\n")
+
+
+def test_column_that_is_mostly_implausible_is_pointed_out(read, said):
+    read("patient_id,time,temp,pulse\np,2021-01-04,98.6,999\np,2021-01-05,99.1,70\n")
+    assert said() == [
+        "warning: temperature is mostly outside its plausible range; check its unit (2 values)"
+    ]

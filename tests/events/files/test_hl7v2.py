@@ -114,3 +114,10 @@ def test_damaged_message_never_harms_the_one_before(read, at, cut, damage):
     [expected] = read(first := message(PULSE, patient="first"))
     second = message(obx(37), PULSE)
     assert expected in read(first + second[: 3 + at] + damage + second[3 + at + cut :])
+
+
+def test_unreadable_escape_neither_shortens_a_patient_id_nor_reaches_the_log(read, said, caplog):
+    [visit] = read(message(PULSE, patient="a\\b") + message("PV1|||^^^c\\Q\\", PULSE))
+    assert visit["patient_id"] == "007"
+    assert said()[0].endswith("line 4: PID-3 has an escape sequence that cannot be read")
+    assert caplog.records == []

@@ -22,6 +22,9 @@ _STANDINGS: dict[str, Standing] = {  # by OBX-11
 _HEADER = re.compile(r"MSH(([^\w\s])[^\w\s]{4})#?\2")  # five separators, all different
 _READ = ("MSH", "PID", "PV1", "OBR", "OBX", "SPM")
 
+# The parser logs any field whose escapes it cannot read, and fields hold patient data.
+hl7.util.logger.disabled = True
+
 Segments = dict[str, hl7.Segment]  # the latest of each kind
 
 
@@ -115,7 +118,13 @@ def _values(obx: hl7.Segment, code: str, vocabulary: Vocabulary) -> list[Value]:
 
 def _patient(pid: hl7.Segment | None) -> str:
     """The medical record number, or else the first identifier."""
-    repeats = range(1, len(pid(3)) + 1) if pid and len(pid) > 3 else ()
+    if not pid or not _whole(pid, 3):
+        return ""
+    # The parser would drop what it cannot read, and two patients could end with one id.
+    escape = re.escape(pid.esc)
+    if pid.esc in re.sub(f"{escape}([FSTRE]|X([0-9A-Fa-f]{{2}})+){escape}", "", _whole(pid, 3)):
+        raise ValueError("PID-3 has an escape sequence that cannot be read")
+    repeats = range(1, len(pid(3)) + 1)
     return _field(pid, 3, repeat=next((r for r in repeats if _field(pid, 3, 5, r) == "MR"), 1))
 
 

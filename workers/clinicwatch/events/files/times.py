@@ -44,8 +44,8 @@ def readings(text: str, zone: ZoneInfo) -> dict[str, str]:
     parts, found = match.groups(""), {}
     try:
         clock = _clock(*parts[3:8])
-        for order, day in _dates(parts[:3]).items():
-            moment = datetime.combine(day, clock)
+        for order, calendar_day in _dates(parts[:3]).items():
+            moment = datetime.combine(calendar_day, clock)
             if any(parts[8:]):
                 moment = moment.replace(tzinfo=_zone(moment, zone, *parts[8:]))
             found[order] = moment.isoformat()

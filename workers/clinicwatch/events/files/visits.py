@@ -122,7 +122,21 @@ def _interpret(table: Table, source: Input, vocabulary: Vocabulary, report: Repo
     if "label" in rows:
         other = ~pl.col("label").is_in([0.0, 1.0])
         rows = report.reject(rows, other, str(vocabulary.columns.label), "is not 0 or 1")
+    _warn_of_wrong_units(rows, vocabulary, report)
     return rows
+
+
+def _warn_of_wrong_units(rows: pl.DataFrame, vocabulary: Vocabulary, report: Report) -> None:
+    """A column of Fahrenheit under a bare header would otherwise vanish as implausible."""
+    checks = (
+        (~pl.col(MEASUREMENT + name).is_between(*measurement.range)).alias(name)
+        for name, measurement in vocabulary.measurements.items()
+        if measurement.range and MEASUREMENT + name in rows
+    )
+    for outside in rows.select(checks):
+        if (count := int(outside.sum())) > outside.count() / 2:
+            warning = f"{outside.name} is mostly outside its plausible range; check its unit"
+            report.warn(warning, count, "value")
 
 
 def _complete(rows: pl.DataFrame, vocabulary: Vocabulary) -> pl.DataFrame:
