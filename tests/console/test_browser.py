@@ -1,0 +1,182 @@
+import os
+import re
+import shutil
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from clinicwatch.console.access import Access
+from tests.console.ward import console_on, day, outage
+
+HTML = "<img src=x onerror=\"document.title='run'\"><script>alert(1)</script>"
+FLAGS = [
+    *("--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"),
+    *("--disable-background-networking", "--disable-component-update"),
+]
+
+expect.set_options(timeout=30_000)
+
+
+@pytest.fixture(scope="module")
+def browser():
+    if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("Chromium is not on PATH")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=chromium, args=FLAGS)
+
+
+@pytest.fixture
+def page(browser, console):
+    """With a clock that tests move. It fails on a script's error or a breach of the policy."""
+    faults = []
+    with browser.new_context(base_url=console.url) as context:
+        page = context.new_page()
+        page.clock.install()
+        page.on("pageerror", lambda error: faults.append(error))
+        page.on("console", lambda line: "Security Policy" in line.text and faults.append(line))
+        page.on("request", lambda sent: sent.url.startswith(console.url) or faults.append(sent))
+        yield page
+    assert faults == []
+
+
+def next_update(page):
+    page.clock.fast_forward(5_000)
+
+
+def test_new_alert_appears_without_a_reload_and_spares_the_search(ward, page):
+    page.goto("/")
+    expect(page.locator("h1")).to_have_text("No visits yet")
+    page.get_by_label("Patient id").fill("p-")
+    ward.alert("p-1")
+    next_update(page)
+    expect(page.get_by_role("link", name="p-1")).to_be_visible()
+    expect(page).to_have_title("(1) Alerts · clinicwatch")
+    page.keyboard.type("1\n")
+    expect(page.locator("h1")).to_have_text("p-1")
+
+
+def test_half_typed_note_survives_a_newer_alert_and_goes_to_its_own(ward, console, page):
+    first = ward.alert("p-1")
+    page.goto("/patient?id=p-1")
+    page.get_by_label("Your name").fill("charge nurse")
+    page.get_by_label("Note").fill("Swab")
+    console.answer(first, actor="night nurse")
+    ward.alert("p-1", day(8))
+    next_update(page)
+    expect(page.get_by_role("heading", name="Alert of")).to_have_count(2)
+
+    page.keyboard.type(" positive.")
+    card = page.locator(f"#alert-{first}")
+    card.get_by_role("button", name="Confirm").click()
+    expect(card.locator(".badge")).to_have_text("Confirmed")
+    expect(card.get_by_label("Note")).to_have_value("")
+    assert ward.answers()[1:] == [(first, "confirmed", "charge nurse", "Swab positive.")]
+
+
+def test_enter_answers_nothing_and_the_name_is_remembered(ward, page):
+    alert = ward.alert("p-1")
+    page.goto("/patient?id=p-1")
+    page.get_by_label("Your name").press_sequentially("charge nurse\n")
+    page.get_by_role("button", name="Dismiss").click()
+    expect(page.locator("summary .badge")).to_have_text("Dismissed")
+    page.reload()
+    expect(page.get_by_label("Your name")).to_have_value("charge nurse")
+    assert ward.answers() == [(alert, "dismissed", "charge nurse", None)]
+
+
+def test_outage_is_announced_keeps_the_note_and_clears(ward, page, postgres):
+    ward.alert("p-1")
+    page.goto("/patient?id=p-1")
+    page.get_by_label("Your name").fill("charge nurse")
+    page.get_by_label("Note").fill("Swab sent.")
+    with outage(postgres, ward.database):
+        next_update(page)
+        expect(page.locator("#stale")).to_contain_text("The audit database cannot be used")
+        expect(page.locator(".pulse")).to_be_hidden()
+        expect(page).to_have_title("NOT UPDATING · clinicwatch")
+        page.get_by_role("button", name="Acknowledge").click()
+        expect(page.locator("output")).to_contain_text("may not have been recorded")
+    next_update(page)
+    expect(page.locator("#stale")).to_be_hidden()
+    page.get_by_role("button", name="Acknowledge").click()
+    expect(page.locator(".history")).to_contain_text("Swab sent.")
+
+
+def test_console_that_hangs_or_is_gone_is_announced(ward, page):
+    ward.visit("p-1")
+    page.goto("/")
+    held = []
+    page.route("**/*", lambda route: held.append(route))
+    page.clock.fast_forward(60_000)
+    expect(page.locator("#stale")).to_have_text(re.compile(r"new alerts will not appear\.\s*$"))
+    page.route("**/*", lambda route: route.abort())
+    next_update(page)
+    expect(page.locator("#stale")).to_contain_text("The console does not answer")
+    for route in held:
+        route.abort()
+
+
+def test_odd_ids_stay_text_and_link_to_their_patients(ward, page):
+    patients = [HTML, "..", "a/../b?c=d&e#f", 'O\'Neil "x" + 50%2F', "Zoë 患者", " a  b "]
+    for number, patient in enumerate(patients):
+        ward.alert(patient, clinic=patient, risk=0.9 - number / 10)
+    for number, patient in enumerate(patients):
+        page.goto("/")
+        page.locator(".alert .patient").nth(number).click()
+        assert page.locator(".heading h1").text_content() == patient
+        page.locator(".heading a").click()
+        page.wait_for_url("**/?clinic=*")
+        assert page.locator(".alert .patient").all_text_contents() == [patient]
+
+
+def test_html_stays_text_through_an_answer_and_an_update(ward, page):
+    alert = ward.alert(HTML, clinic=HTML)
+    page.goto("/feed")
+    expect(page.locator(".clinics a")).to_have_text(HTML)
+    page.get_by_label("Patient id").press_sequentially("<img\n")
+    page.locator("a.patient").click()
+    page.get_by_label("Your name").fill(HTML)
+    page.get_by_label("Note").fill(HTML)
+    page.get_by_role("button", name="Acknowledge").click()
+    expect(page.locator(".history q")).to_have_text(HTML)
+    expect(page.locator("main img, main script")).to_have_count(0)
+    assert ward.answers() == [(alert, "acknowledged", HTML, HTML)]
+
+
+def test_pages_fit_a_tablet_even_with_the_longest_ids(ward, page):
+    ward.alert("p" * 128, clinic="c" * 128)
+    page.set_viewport_size({"width": 768, "height": 1024})
+    for path in ("/", "/feed", "/patient?id=" + "p" * 128):
+        page.goto(path)
+        assert page.evaluate("document.documentElement.scrollWidth") <= 768
+
+
+@pytest.mark.parametrize("script", [True, False])
+def test_signed_in_browser_answers_with_or_without_script(
+    ward, browser, empty_database_url, script
+):
+    alert = ward.alert("p-1")
+    sign_in = {"username": "nurse", "password": "token-for-tests"}
+    with (
+        console_on(empty_database_url, Access.of("127.0.0.1", sign_in["password"])) as console,
+        browser.new_context(http_credentials=sign_in, java_script_enabled=script) as context,
+    ):
+        page = context.new_page()
+        page.goto(f"{console.url}/patient?id=p-1")
+        page.get_by_label("Your name").fill("charge nurse")
+        page.get_by_role("button", name="Confirm").click()
+        expect(page.locator("summary .badge")).to_have_text("Confirmed")
+    assert ward.answers() == [(alert, "confirmed", "charge nurse", None)]
+
+
+def test_form_of_another_origin_cannot_dismiss_an_alert(ward, browser, console):
+    alert = ward.alert("p-1")
+    fields = {"alert": alert, "action": "dismissed", "actor": "nobody"}
+    inputs = "".join(f'<input name="{name}" value="{value}">' for name, value in fields.items())
+    with browser.new_context() as context:
+        page = context.new_page()
+        page.set_content(f'<form method="post" action="{console.url}/actions">{inputs}<button>Go')
+        with page.expect_response("**/actions") as reply:
+            page.get_by_role("button").click()
+        assert reply.value.status == 403
+    assert ward.answers() == []
