@@ -40,8 +40,9 @@ def known_code(codes: Sequence[str], vocabulary: Vocabulary, report: Report) -> 
     """The first of a result's codes that the profile lists. If none is, that is counted."""
     code = next((code for code in codes if code in vocabulary.codes), None)
     if code is None:
-        given = next((f"code {code[:32]!r}" for code in codes if code), "a result with no code")
-        report.warn(f"{given} is not in the profile, and is ignored", noun="result")
+        given = next(filter(None, codes), "")[:32]
+        cause = f"code {given!r} is not in the profile" if given else "a result has no code"
+        report.warn(f"{cause}, and is ignored", noun="result")
     return code
 
 
