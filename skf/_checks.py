@@ -19,6 +19,13 @@ def positive(name: str, value: float) -> None:
         raise ValueError(f"{name} must be positive and finite, not {value}")
 
 
+def positive_fields(record: object, *names: str) -> None:
+    """Check fields of a frozen dataclass, and make them plain floats so that they save exactly."""
+    for name in names:
+        positive(name, getattr(record, name))
+        object.__setattr__(record, name, float(getattr(record, name)))
+
+
 def bounds(candidates: int | None, window: float) -> None:
     if candidates is not None and operator.index(candidates) < 2:
         raise ValueError(f"candidates must be at least 2, not {candidates}")
@@ -34,13 +41,15 @@ def refuse(bad: NDArray[np.bool_], name: str, array: NDArray[Any], why: str, fir
         raise ValueError(f"{name}[{position}] is {array[row, *column]}: {why}")
 
 
-def numbers(name: str, data: ArrayLike) -> Floats:
+def numbers(name: str, data: Any) -> Floats:
     """A writable, contiguous copy, so that each function is compiled for one array type."""
-    if isinstance(data, np.ma.MaskedArray):
-        data = np.ma.filled(data.astype(np.float64), np.nan)
     try:
         if np.iscomplexobj(data):
             raise TypeError("they are complex")
+        if isinstance(data, np.ma.MaskedArray):
+            data = np.ma.filled(data.astype(np.float64), np.nan)
+        elif hasattr(data, "iloc"):  # pandas, whose NA is not a number of any kind
+            data = data.to_numpy(dtype=np.float64, na_value=np.nan)
         return np.array(data, dtype=np.float64, order="C")
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be an array of real numbers: {error}") from None
@@ -110,7 +119,7 @@ def hazards(hazard: ArrayLike, n: int, first: int = 0) -> Floats:
 def observation(y: ArrayLike, d: int, index: int) -> Floats:
     """One observation of a stream, with shape (1, d)."""
     if d == 1 and isinstance(y, float) and not abs(y) > LARGEST:
-        return np.array([[y]])
+        return np.array(y, ndmin=2)
     array = numbers("y", y)
     if array.ndim > 1 or array.size != d:
         raise ValueError(f"y[{index}] must hold {d} values, not shape {array.shape}")
@@ -120,7 +129,7 @@ def observation(y: ArrayLike, d: int, index: int) -> Floats:
 def moment(t: Any, index: int, previous: float) -> float:
     """The time of one observation of a stream."""
     t = index if t is None else t
-    plain = isinstance(t, float | int) and math.isfinite(t)
+    plain = isinstance(t, (float, int)) and math.isfinite(t)
     time = float(t if plain else instants([t], 1, index)[0])
     if time < previous:
         raise ValueError(f"t[{index}] is {time}: times must not go backwards")

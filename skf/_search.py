@@ -1,9 +1,10 @@
 """The recursion over one series of any dimension, with as many candidates as it is allowed."""
 
 import math
+import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -57,12 +58,15 @@ class Search:
 
     def __init__(self, settings: Settings) -> None:
         self.settings, self._system = settings, pack(settings.models)
-        self.header = np.zeros(HEADER)
-        self.table = np.zeros(
-            (_SEGMENTS + len(settings.models) * height(len(self._system.order)), 0)
-        )
-        self._scratch = np.empty((3, 0))
-        self._gap, self._transition = math.nan, np.empty(0)
+        depth = _SEGMENTS + len(settings.models) * height(len(self._system.order))
+        self.header, self.table = np.zeros(HEADER), np.zeros((depth, 0))
+        self._scratch, self._limit = np.empty((3, 0)), int(settings.candidates or sys.maxsize)
+        # The system is unpacked, since a named tuple takes longer to pass than a step takes.
+        options = bool(settings.truncate), self._limit, float(settings.window)
+        self._fixed: tuple[Any, ...] = *self._system, *options
+        # What `step` keeps between calls.
+        self._t, self._hazard, self._report = np.empty(1), np.empty(1), np.empty((1, 3))
+        self._gap, self._moves = math.nan, np.empty(0)
 
     @property
     def seen(self) -> int:
@@ -78,53 +82,39 @@ class Search:
         return self.table[:, : int(self.header[SIZE])]
 
     def reserve(self, more: int) -> None:
-        needed = min(int(self.header[SIZE]) + more, self.settings.candidates or math.inf)
-        if needed > self.table.shape[1]:
+        needed, capacity = int(self.header[SIZE]) + more, self.table.shape[1]
+        if capacity < needed and capacity < self._limit:
             # An odd number of cache lines, so that the rows do not compete for one cache set.
-            capacity = 8 * (int(max(needed, 2 * self.table.shape[1])) // 8 + 1 | 1)
-            table = np.zeros((len(self.table), capacity))
-            table[:, : self.table.shape[1]] = self.table
-            self.table, self._scratch = table, np.empty((3, capacity))
+            lines = (min(max(needed, 2 * capacity), self._limit) // 8 + 1) | 1
+            table = np.zeros((len(self.table), 8 * lines))
+            table[:, :capacity] = self.table
+            self.table, self._scratch = table, np.empty((3, 8 * lines))
 
     def run(self, y: Floats, t: Floats, hazard: Floats) -> Report:
+        self.reserve(len(y))
         report = np.empty((len(y), 3))
         for first in range(0, len(y), _CHUNK):
             part = slice(first, first + _CHUNK)
-            gaps = t[part].copy()
+            gaps = t[part].copy()  # np.diff would add a tenth to the time of a short series
             gaps[0] -= self.header[NOW] if self.header[SEEN] else gaps[0]
             gaps[1:] -= t[part][:-1]
             moves = transitions(self.settings.models, self._system, gaps)
-            self._advance(y[part], t[part], hazard[part], moves, report[part])
+            chunk = y[part], t[part], hazard[part], moves, report[part]
+            _advance(self.header, self.table, self._scratch, *chunk, *self._fixed)
         return Report(*report.T)
 
     def step(self, y: Floats, t: float, hazard: float) -> list[float]:
         """`run` for one observation, with less overhead: G and W are kept while the gap is."""
         gap = t - self.header[NOW] if self.header[SEEN] else 0.0
         if gap != self._gap:
-            self._transition = transitions(self.settings.models, self._system, np.array([gap]))
+            self._moves = transitions(self.settings.models, self._system, np.array([gap]))
             self._gap = gap
-        report = np.empty((1, 3))
-        self._advance(y, np.array([t]), np.array([hazard]), self._transition, report)
-        row: list[float] = report[0].tolist()
+        self.reserve(1)
+        self._t[0], self._hazard[0] = t, hazard
+        chunk = y, self._t, self._hazard, self._moves, self._report
+        _advance(self.header, self.table, self._scratch, *chunk, *self._fixed)
+        row: list[float] = self._report.tolist()[0]
         return row
-
-    def _advance(self, y: Floats, t: Floats, hazard: Floats, moves: Floats, report: Floats) -> None:
-        self.reserve(len(y))
-        settings = self.settings
-        _advance(
-            self.header,
-            self.table,
-            y,
-            t,
-            hazard,
-            moves,
-            *self._system,  # a named tuple would take longer to pass than a step takes
-            bool(settings.truncate),
-            int(settings.candidates or -1),
-            float(settings.window),
-            self._scratch,
-            report,
-        )
 
     def posterior(self) -> Floats:
         columns, out = self.columns, np.zeros(self.seen)
@@ -147,18 +137,18 @@ class Search:
 def _advance(
     header: Floats,
     table: Floats,
+    scratch: Floats,
     y: Floats,
     t: Floats,
     hazard: Floats,
     transition: Floats,
+    report: Floats,
     order: tuple[int, ...],
     observation: Floats,
     parameters: Floats,
     truncate: bool,
     limit: int,
     window: float,
-    scratch: Floats,
-    report: Floats,
 ) -> None:
     system, rule, d = System(order, observation, parameters), parameters[0, RULE], y.shape[1]
     segments = table[_SEGMENTS:].reshape(d, (len(table) - _SEGMENTS) // d, table.shape[1])

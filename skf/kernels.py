@@ -24,7 +24,7 @@ class Exponential:
     range: float
 
     def __post_init__(self) -> None:
-        _checks.positive("range", self.range)
+        _checks.positive_fields(self, "range")
 
     def _observation(self) -> tuple[Floats, Floats]:
         return np.ones(1), np.ones((1, 1))
@@ -50,7 +50,7 @@ class Matern52:
     range: float
 
     def __post_init__(self) -> None:
-        _checks.positive("range", self.range)
+        _checks.positive_fields(self, "range")
 
     def _observation(self) -> tuple[Floats, Floats]:
         return np.array([1.0, 0.0, 0.0]), _STATIONARY.copy()
@@ -93,8 +93,7 @@ class Drifting:
     slope: float
 
     def __post_init__(self) -> None:
-        _checks.positive("range", self.range)
-        _checks.positive("slope", self.slope)
+        _checks.positive_fields(self, "range", "slope")
 
     def _observation(self) -> tuple[Floats, Floats]:
         return np.array([1.0, 1.0, 0.0]), np.diag([1.0, 0.0, 1.0])

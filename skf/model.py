@@ -22,8 +22,8 @@ class ConjugatePrior:
     def __post_init__(self) -> None:
         if not abs(self.mean) <= _checks.LARGEST:
             raise ValueError(f"mean must be finite and within ±{_checks.LARGEST}, not {self.mean}")
-        for name in ("strength", "shape", "scale"):
-            _checks.positive(name, getattr(self, name))
+        object.__setattr__(self, "mean", float(self.mean))
+        _checks.positive_fields(self, "strength", "shape", "scale")
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class ObjectivePrior:
     two_point: Literal["paper", "skfcpd"] = "paper"
 
     def __post_init__(self) -> None:
-        _checks.positive("variance", self.variance)
+        _checks.positive_fields(self, "variance")
         if self.two_point not in ("paper", "skfcpd"):
             raise ValueError(f"two_point must be 'paper' or 'skfcpd', not {self.two_point!r}")
 
@@ -57,4 +57,4 @@ class Model:
             raise TypeError(f"kernel must be one such as Exponential(range), not {self.kernel!r}")
         if not isinstance(self.prior, ConjugatePrior | ObjectivePrior):
             raise TypeError(f"prior must be a ConjugatePrior or ObjectivePrior, not {self.prior!r}")
-        _checks.positive("nugget", self.nugget)
+        _checks.positive_fields(self, "nugget")

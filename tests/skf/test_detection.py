@@ -118,9 +118,10 @@ def test_objective_prior_stays_finite_on_ties():
 def test_containers_are_read_alike():
     y = bump(0).round().astype(int)
     holed = np.where(np.arange(120) == 5, np.nan, y)
+    nullable = pd.Series(holed).astype("Int64")
     for plain, others in [
         (y.astype(float), [y, y.tolist(), pd.Series(y, index=range(5, 125)), pd.DataFrame(y)]),
-        (holed, [pd.Series(holed).astype("Int64"), np.ma.masked_array(y, np.isnan(holed))]),
+        (holed, [nullable, nullable.to_frame(), np.ma.masked_array(y, np.isnan(holed))]),
     ]:
         expected = skf.detect(plain, model=MODEL).probability
         for other in others:

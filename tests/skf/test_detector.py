@@ -14,7 +14,7 @@ PRIOR = skf.ConjugatePrior(0, 0.1, 2, 2)
 MODEL = skf.Model(skf.Exponential(3), 0.2, PRIOR)
 MODELS = [
     [MODEL],
-    [skf.Model(skf.Matern52(3), 0.2, skf.ObjectivePrior(1, "skfcpd"))],
+    [skf.Model(skf.Matern52(np.float32(3.1)), 0.2, skf.ObjectivePrior(1, "skfcpd"))],
     [MODEL, skf.Model(skf.Drifting(2, 0.1), 1, PRIOR)],
 ]
 OPTIONS = [{}, {"truncate": True}, {"candidates": 6, "window": 2.0}]
