@@ -13,6 +13,7 @@ from clinicwatch.monitor.step import Monitor
 from clinicwatch.study.simulate import simulate
 from clinicwatch.study.train import train
 from tests import servers
+from tests.rig import deployment
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=50, database=None)
 settings.load_profile("seeded")
@@ -84,3 +85,9 @@ def dialysis_monitor(dialysis_model):
 def feed():
     """Patients that the model has not seen."""
     return simulate(patients=400, days=120, seed=2)
+
+
+@pytest.fixture
+def rig(broker, empty_database_url, model_dir, tmp_path):
+    with deployment(broker, empty_database_url, model_dir, tmp_path) as rig:
+        yield rig

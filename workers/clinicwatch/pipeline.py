@@ -4,6 +4,7 @@ A patient's state is a fold of that patient's audited visits, so the audit alone
 The store of states is a cache: it may be empty, stale or wrong, and is checked before each use.
 """
 
+import logging
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -27,6 +28,8 @@ from clinicwatch.monitor import snapshot
 from clinicwatch.monitor.hazard import Incidence
 from clinicwatch.monitor.state import States
 from clinicwatch.monitor.step import Monitor
+
+log = logging.getLogger(__name__)
 
 KEY = ("patient_id", "visit_id")
 CONFLICT = "this visit_id is already audited with other content"
@@ -107,6 +110,7 @@ class Pipeline:
             if (loaded := last_loaded(connection)) != self._incidence_loaded:
                 self.incidence = Incidence(stored_incidence(connection)) if loaded else None
                 self._incidence_loaded = loaded
+                log.info("using the incidence loaded at %s", loaded)
 
     def _decide(
         self,

@@ -1,4 +1,5 @@
 import asyncio
+import gc
 import logging
 import os
 import signal
@@ -55,6 +56,10 @@ def worker(
             await metrics.serve(metrics_host, metrics_port, service.is_ready)
         await service.run()
 
+    # A batch makes tens of thousands of short-lived objects. Left as it is, the collector would
+    # walk every imported module for them, and Faust runs it in a loop during a rebalance.
+    gc.freeze()
+    gc.set_threshold(50_000)
     loop = uvloop.new_event_loop()
     asyncio.set_event_loop(loop)
     task = loop.create_task(serve())

@@ -10,6 +10,7 @@ from typing import Any
 
 from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, errors
 from aiokafka.admin import AIOKafkaAdminClient
+from aiokafka.conn import create_conn
 
 from clinicwatch.errors import AwayError, InputError
 
@@ -76,38 +77,58 @@ class Kafka:
         return cls(servers, Topics(prefix), protocol, tls, mechanism, username, password)
 
     def admin(self) -> AIOKafkaAdminClient:
-        return AIOKafkaAdminClient(**self._options())
+        return AIOKafkaAdminClient(**self._client_options())
 
     def producer(self, **options: Any) -> AIOKafkaProducer:
         # Without idempotence a retry can reorder one patient's records.
-        return AIOKafkaProducer(**self._options(), enable_idempotence=True, **options)
+        return AIOKafkaProducer(**self._client_options(), enable_idempotence=True, **options)
 
     def consumer(self, **options: Any) -> AIOKafkaConsumer:
-        return AIOKafkaConsumer(**self._options(), isolation_level="read_committed", **options)
+        return AIOKafkaConsumer(
+            **self._client_options(), isolation_level="read_committed", **options
+        )
 
     @asynccontextmanager
     async def connected(self, client: Any) -> AsyncIterator[Any]:
         """Start one of the clients above, and put its failures in the user's terms."""
         try:
             with self.explained():
-                await client.start()
+                try:
+                    await client.start()
+                except errors.KafkaConnectionError:
+                    await self._find_cause()
+                    raise
                 yield client
         finally:
             await (client.close() if isinstance(client, AIOKafkaAdminClient) else client.stop())
 
     @contextmanager
     def explained(self) -> Iterator[None]:
-        where = f"Kafka at {','.join(self.servers)} ({self.protocol})"
         try:
             yield
         except errors.KafkaError as error:
             if error.retriable or isinstance(error, errors.KafkaTimeoutError):
-                raise AwayError(f"{where} does not answer: {error}") from None
-            raise InputError(f"{where} refused: {error}") from None
+                raise AwayError(f"{self} does not answer: {error}") from None
+            raise InputError(f"{self} refused: {error}") from None
+
+    def __str__(self) -> str:
+        return f"Kafka at {','.join(self.servers)} ({self.protocol})"
+
+    async def _find_cause(self) -> None:
+        """aiokafka says only that it could not connect, even when it was turned away."""
+        host, _, port = self.servers[0].rpartition(":")
+        try:
+            (await create_conn(host.strip("[]"), int(port), **self._options())).close()
+        except ssl.SSLError as error:
+            raise InputError(f"TLS with {self} failed: {error}") from None
+        except OSError as error:
+            raise AwayError(f"{self} does not answer: {error.strerror or repr(error)}") from None
+
+    def _client_options(self) -> dict[str, Any]:
+        return self._options() | {"bootstrap_servers": list(self.servers)}
 
     def _options(self) -> dict[str, Any]:
         return {
-            "bootstrap_servers": list(self.servers),
             "client_id": "clinicwatch",
             "request_timeout_ms": 20_000,
             "security_protocol": self.protocol,

@@ -95,15 +95,20 @@ class Worker:
         ]
         try:
             done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+            app.conf.stream_wait_empty = False  # the batch in hand may never be acknowledged
             raise done.pop().exception() or RestartError("Faust stopped")
         finally:
-            self._stopping = True
-            with suppress(TimeoutError, AwayError):
-                async with asyncio.timeout(STOP_SECONDS):
-                    await app.stop()
-                    await relay.send()
+            # Not `asyncio.timeout`: Faust swallows the cancellation.
+            await asyncio.wait([asyncio.create_task(self._stop(app, relay))], timeout=STOP_SECONDS)
             for task in tasks:
                 task.cancel()
+
+    async def _stop(self, app: FetchApp, relay: Relay) -> None:
+        """Finish the batch, leave the group so that others take over at once, send what is due."""
+        self._stopping = True
+        await app.stop()
+        with suppress(AwayError):
+            await relay.send()
 
     def _open_pipeline(self) -> Pipeline:
         pipeline = Pipeline(self.monitor, schema.connect(self.database_url))

@@ -1,0 +1,67 @@
+import re
+import socket
+
+import pytest
+
+from clinicwatch.cli import COMMANDS
+from tests.rig import run
+
+
+def test_help_lists_every_command():
+    shown = run("--help").stdout
+    assert [name for name in COMMANDS if not re.search(rf"\b{name}\b", shown)] == []
+
+
+def assert_demo_ran(shown):
+    summary = re.search(r"Caught (\d+) of (\d+) simulated infections", shown)
+    assert 0 < int(summary[1]) <= int(summary[2])
+    audited = re.search(r"^ +alert +(\d+)$", shown, re.MULTILINE)
+    assert len(re.findall(r"^\d{4}-\d\d-\d\d .* risk ", shown, re.MULTILINE)) == int(audited[1])
+
+
+def test_demo_needs_no_server_and_exits_without_a_terminal():
+    assert_demo_ran(run("demo").stdout)
+
+
+def test_demo_on_a_broker_in_use_keeps_off_its_topics(rig):
+    done = run("demo", "--exit", env=rig.env)
+    assert_demo_ran(done.stdout)
+    assert rig.read(rig.topics.visits) == []
+    assert rig.count() == 0
+    prefix = re.search(r"topics (demo-\w+)\.", done.stderr)[1]
+    made = [
+        name for name in rig.admin(lambda admin: admin.list_topics()) if name.startswith(prefix)
+    ]
+    rig.admin(lambda admin: admin.delete_topics(made))
+
+
+@pytest.fixture
+def closed_port():
+    with socket.socket() as reserved:
+        reserved.bind(("127.0.0.1", 0))
+        yield reserved.getsockname()[1]
+
+
+def test_absent_servers_are_named_without_a_traceback_or_password(closed_port):
+    url = f"postgresql://user:hunter2@127.0.0.1:{closed_port}/audit"
+    for name, arguments in {
+        "Postgres": ["status", "--database", url],
+        "Kafka": ["alerts", "--broker", f"127.0.0.1:{closed_port}"],
+    }.items():
+        [line] = run(*arguments, status=2).stderr.splitlines()
+        assert line.startswith(f"error: {name}")
+        assert str(closed_port) in line
+        assert "hunter2" not in line
+
+
+def test_backfill_is_safe_to_repeat_and_equals_a_plain_replay(
+    feed, model_dir, empty_database_url, tmp_path
+):
+    feed.write(tmp_path)
+    replay = "replay", tmp_path / "visits.csv", "--model", model_dir
+    plain = run(*replay, "--decisions", tmp_path / "decisions.csv").stdout
+    assert plain
+    assert len((tmp_path / "decisions.csv").read_text().splitlines()) == len(feed.visits) + 1
+    assert run(*replay, "--database", empty_database_url).stdout == plain
+    assert run(*replay, "--database", empty_database_url).stdout == ""
+    assert "overwrite" in run(*replay, "--decisions", replay[1], status=2).stderr

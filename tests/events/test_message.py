@@ -1,0 +1,148 @@
+import json
+from datetime import UTC, datetime, timedelta
+from types import SimpleNamespace
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from polars.testing import assert_frame_equal
+
+from clinicwatch.events import message
+from clinicwatch.events.visit import visit_schema
+from clinicwatch.model.profile import load_profile
+from clinicwatch.study.simulate import simulate
+
+PROFILE = load_profile("dialysis")
+VISIT = {
+    "visit_id": "v-1",
+    "patient_id": "p-7",
+    "time": "2021-01-04T08:30:00-05:00",
+    "measurements": {"temperature": 37.4, "albumin": None},
+}
+
+
+def visit(**changes):
+    return json.dumps(VISIT | changes).encode()
+
+
+def decode(*values):
+    records = [
+        SimpleNamespace(offset=offset, key=b"k", value=value, headers=[("h", b"v")])
+        for offset, value in enumerate(values)
+    ]
+    return message.decode(records, PROFILE)
+
+
+def present(decoded):
+    [measurements] = decoded.visits["measurements"]
+    return {name: value for name, value in measurements.items() if value is not None}
+
+
+def test_encoded_visits_decode_to_themselves():
+    visits = simulate(patients=20, days=30, seed=0).visits
+    decoded = decode(*(value for _, value in message.encode(visits)))
+    assert_frame_equal(decoded.visits.drop("kafka_offset"), visits, check_exact=True)
+
+
+@given(st.text(st.characters(codec="utf-8", exclude_characters="\0"), min_size=1, max_size=128))
+def test_any_text_is_an_identifier(name):
+    first = decode(visit(patient_id=name, measurements={})).visits
+    [(key, value)] = message.encode(first)
+    assert key.decode() == json.loads(value)["patient_id"] == name
+
+
+def test_unknown_fields_are_tolerated_and_unknown_measurements_counted():
+    decoded = decode(visit(ward={"a": [1]}, measurements={"temperature": 37, "mood": "fine"}))
+    assert present(decoded) == {"temperature": 37}
+    assert decoded.unknown == {"mood": 1}
+
+
+def test_aliases_and_numbers_as_text_are_read():
+    assert present(decode(visit(measurements={"Heart Rate": "72", "albumin": "NA"}))) == {
+        "pulse": 72
+    }
+
+
+@pytest.mark.parametrize(("local", "hour"), [("2021-01-04T08:30", 13), ("2021-07-04T08:30", 12)])
+def test_time_without_a_zone_is_in_the_profiles(local, hour):
+    assert decode(visit(time=f"{local}:00")).visits["time"][0].hour == hour
+
+
+def test_visit_may_be_less_than_a_day_ahead():
+    soon, later = (datetime.now(UTC) + timedelta(hours=hours) for hours in (23, 25))
+    decoded = decode(visit(time=soon.isoformat()), visit(time=later.isoformat()))
+    assert decoded.visits["time"].to_list() == [soon]
+
+
+def test_brackets_in_text_are_not_nesting():
+    assert not decode(visit(note='[{"' * 100, rows=[[1]] * 100)).dead_letters
+
+
+@pytest.mark.parametrize(
+    ("value", "cause", "detail"),
+    [
+        (None, "empty", "no value"),
+        (b"", "empty", "no value"),
+        (b"\xff\xfe\x00", "malformed", "JSON"),
+        (visit()[:-5], "malformed", "truncated"),
+        (b"null", "invalid", "object"),
+        (b"[]", "invalid", "object"),
+        (b'{"patient_id": "p"}', "invalid", "visit_id"),
+        (visit(note="x" * 70_000), "oversized", "65536"),
+        (b'{"a":' + b"[" * 60_000, "oversized", "nested"),
+        (b'{"a":' + b"[" * 16 + b"]" * 16 + b"}", "oversized", "nested"),
+        (visit(patient_id=""), "invalid", "patient_id"),
+        (visit(patient_id=7), "invalid", "patient_id"),
+        (visit(visit_id="v" * 129), "invalid", "128"),
+        (visit(clinic_id="c\0"), "invalid", "NUL"),
+        (visit(patient_id="\ud800"), "malformed", ""),
+        (visit().replace(b"p-7", b"\xed\xa0\x80"), "malformed", "UTF-8"),
+        (visit(measurements={"temperature": float("nan")}), "malformed", "JSON"),
+        (visit().replace(b"37.4", b"1e999"), "invalid", "out of range"),
+        (visit().replace(b"37.4", b"9" * 400), "invalid", "out of range"),
+        (visit(measurements={"temperature": "1e999"}), "invalid", "temperature"),
+        (visit(measurements={"temperature": "warm"}), "invalid", "temperature"),
+        (visit(measurements={"temperature": True}), "invalid", "bool"),
+        (visit(measurements={"temperature": 37, "temp": 39}), "invalid", "twice"),
+        (visit(time="yesterday"), "invalid", "time"),
+        (visit(time="0001-01-01T00:00:00+14:00"), "invalid", "1900"),
+        (visit(time="0001-01-01T00:00:00"), "invalid", "1900"),
+        (visit(time="9999-12-31T23:59:59-12:00"), "future", "ahead"),
+    ],
+    ids=lambda value: repr(value)[-30:],
+)
+def test_unusable_message_is_kept_whole_with_its_cause(value, cause, detail):
+    decoded = decode(value, visit())
+    [letter] = decoded.dead_letters
+    assert (letter.cause, letter.key, letter.value) == (cause, b"k", value)
+    assert detail in letter.detail
+    assert decoded.visits["kafka_offset"].to_list() == [1]
+
+
+scalars = st.none() | st.booleans() | st.integers() | st.floats() | st.text()
+anything = st.recursive(scalars, lambda inner: st.lists(inner) | st.dictionaries(st.text(), inner))
+altered = st.builds(
+    lambda field, value: visit(**{field: value}),
+    st.sampled_from([*VISIT, "region"]),
+    anything
+    | st.datetimes().map(datetime.isoformat)
+    | st.dictionaries(st.sampled_from(["pulse", "temp", "\0"]), scalars),
+)
+spliced = st.builds(
+    lambda at, cut, noise: visit()[:at] + noise + visit()[at + cut :],
+    st.integers(0, len(visit())),
+    st.integers(0, 4),
+    st.binary(max_size=4),
+)
+
+
+@settings(max_examples=400)
+@given(st.binary() | altered | spliced)
+def test_any_bytes_become_one_visit_or_one_dead_letter(value):
+    decoded = decode(value)
+    assert len(decoded.visits) + len(decoded.dead_letters) == 1
+    assert decoded.visits.drop("kafka_offset").schema == visit_schema(PROFILE)
+    assert not any(
+        column.is_infinite().any() for column in decoded.visits["measurements"].struct.unnest()
+    )
+    assert all(b"\0" not in letter.detail.encode() for letter in decoded.dead_letters)

@@ -1,0 +1,222 @@
+"""The commit protocol on real Postgres, with the test in the place of Kafka."""
+
+import json
+from datetime import timedelta
+from types import SimpleNamespace
+from uuid import uuid4
+
+import polars as pl
+import pytest
+
+from clinicwatch.audit import offsets
+from clinicwatch.audit.database import ConflictError
+from clinicwatch.audit.incidence import store_incidence
+from clinicwatch.audit.offsets import Partition, Span
+from clinicwatch.audit.verify import verify
+from clinicwatch.events import message
+from clinicwatch.model.profile import load_profile
+from clinicwatch.monitor.hazard import Incidence
+from clinicwatch.monitor.step import Monitor
+from clinicwatch.pipeline import MemoryStore, Pipeline
+from clinicwatch.study.simulate import simulate
+from clinicwatch.study.train import train
+from tests.rig import audited, undisturbed
+from tests.servers import sql
+
+
+class Log:
+    """One partition, and a worker that reads it."""
+
+    def __init__(self, monitor, database, url):
+        self.pipeline, self.store, self.url = Pipeline(monitor, database), MemoryStore(), url
+        self.partition, self.offset = Partition(uuid4(), 0), 0
+        with database.transaction() as connection:
+            offsets.register(connection, self.partition.topic_id, {0: 0})
+
+    def send(self, values):
+        if isinstance(values, pl.DataFrame):
+            values = [value for _, value in message.encode(values)]
+        records = [
+            SimpleNamespace(offset=offset, key=None, value=value, headers=())
+            for offset, value in enumerate(values, self.offset)
+        ]
+        span = Span(self.partition, self.offset, self.offset + len(records))
+        report = self.pipeline.consume(span, records, self.store)
+        self.offset = span.stop
+        return report
+
+    def column(self, name, table="decisions"):
+        order = "kafka_offset"
+        return [
+            each for (each,) in sql(self.url, f"SELECT {name} FROM audit.{table} ORDER BY {order}")
+        ]
+
+
+@pytest.fixture
+def log(dialysis_monitor, database, empty_database_url):
+    return Log(dialysis_monitor, database, empty_database_url)
+
+
+def visit(day, visit_id=None, patient="p", **measurements):
+    fields = {
+        "visit_id": visit_id or f"v{day}",
+        "patient_id": patient,
+        "time": f"2021-01-{day:02}T08:00:00Z",
+        "measurements": measurements or {"temperature": 36.5},
+    }
+    return json.dumps(fields).encode()
+
+
+def differences(database):
+    return list(verify(database, lambda checked: None))
+
+
+@pytest.mark.parametrize("together", [True, False])
+def test_resent_visit_is_counted_and_nothing_else(log, together):
+    respelt = visit(1, temp="36.50", pulse=None).replace(b"08:00:00Z", b"03:00:00-05:00")
+    values = [visit(1), visit(1), respelt]
+    reports = [log.send(values)] if together else [log.send([value]) for value in values]
+    assert sum(report.repeats for report in reports) == 2
+    assert log.column("visit_id") == ["v1"]
+    assert log.column("cause", "dead_letters") == []
+
+
+@pytest.mark.parametrize("together", [True, False])
+def test_known_visit_with_other_content_is_a_dead_letter(log, together):
+    other, moved = visit(1, temperature=39.0), visit(2, "v1")
+    values = [visit(1), other, other, moved, visit(1), visit(1, patient="q")]
+    for batch in [values] if together else [[value] for value in values]:
+        log.send(batch)
+    assert log.column("measurements") == [{"temperature": 36.5}] * 2
+    assert log.column("value", "dead_letters") == [other, other, moved]
+    assert set(log.column("cause", "dead_letters")) == {"conflict"}
+
+
+def test_older_visit_is_audited_as_late(log):
+    log.send([visit(1), visit(5), visit(3), visit(7)])
+    assert log.column("(seq, outcome = 'late', risk IS NULL)::text") == [
+        *("(1,f,f)", "(2,f,f)", "(3,t,t)", "(4,f,f)")
+    ]
+
+
+def test_implausible_value_is_missing_and_noted(log):
+    log.send([visit(1, temperature=98.6, pulse=70), visit(1, patient="q", pulse=70)])
+    assert log.column("out_of_range") == [["temperature"], None]
+    assert log.column("measurements")[0] == {"temperature": 98.6, "pulse": 70}
+    assert len(set(log.column("risk"))) == 1
+
+
+def test_two_visits_at_one_instant_are_both_used(log):
+    log.send([visit(1, "a"), visit(1, "b", temperature=38.0)])
+    assert log.column("risk IS NOT NULL") == [True, True]
+
+
+def test_awkward_text_and_numbers_survive_the_audit(log, database):
+    names = ['"', "\\", "\\.", "NULL", "a,b\r\n{c}", "'); DROP TABLE x; --", " ", "%s :x", "患者🙂"]
+    for day, weight in enumerate([1e308, -0.0, 5e-324, 70.1, -1e308], 1):
+        log.store = MemoryStore()
+        values = [visit(day, f"{name}{day}", name, weight=weight) for name in names]
+        assert log.send(values).caught_up == (len(names) if day > 1 else 0)
+        assert log.send(values).repeats == len(names)
+    assert log.column("patient_id") == names * 5
+    assert differences(database) == []
+
+
+def test_evicted_worker_cannot_commit(log):
+    log.send([visit(1)])
+    log.offset = 0
+    with pytest.raises(ConflictError):
+        log.send([visit(2), b"garbage"])
+    assert log.column("visit_id") == ["v1"]
+    assert log.column("cause", "dead_letters") == []
+
+
+def test_second_owner_of_a_patient_cannot_commit_over_the_first(log, database, monkeypatch):
+    rival = Log(Monitor(log.pipeline.monitor.model), database, log.url)
+    step = rival.pipeline.monitor.step
+    monkeypatch.setattr(
+        rival.pipeline.monitor, "step", lambda *args: log.send([visit(1)]) and step(*args)
+    )
+    with pytest.raises(ConflictError):
+        rival.send([visit(2)])
+    assert rival.store.get(["p"]) == [None]
+    assert log.column("visit_id") == ["v1"]
+
+
+def test_current_states_need_no_history_and_batch_size_changes_nothing(log, feed, dialysis_monitor):
+    reports = [log.send(part) for part in feed.visits.iter_slices(777)]
+    assert sum(report.caught_up for report in reports) == 0
+    assert audited(log.url) == undisturbed(dialysis_monitor, feed.visits)[0]
+
+
+@pytest.mark.parametrize("store", ["lost", "behind", "garbled", "another audit's"])
+def test_decisions_do_not_depend_on_the_store(log, feed, dialysis_monitor, store):
+    first, second, third = feed.visits.iter_slices(len(feed.visits) // 3 + 1)
+    log.send(first)
+    patients = first["patient_id"].unique().to_list()
+    early = log.store.get(patients)
+    if store == "another audit's":
+        # The same patients at the same seq, but with other measurements.
+        warmer = pl.col("measurements").struct.with_fields(pl.field("temperature") + 1)
+        log.send(second.with_columns(warmer))
+        foreign = log.store.get(patients)
+        sql(log.url, "SELECT audit.erase_patient(p, 'test') FROM unnest(%s::text[]) p", patients)
+        log.send(first)
+    log.send(second)
+    match store:
+        case "lost":
+            log.store = MemoryStore()
+        case "behind":
+            log.store.put(patients, early)
+        case "garbled":
+            log.store.put(patients, [each[::-1] for each in early])
+        case _:
+            log.store.put(patients, foreign)
+    assert log.send(third).caught_up >= len(patients) - 5
+    assert audited(log.url) == undisturbed(dialysis_monitor, feed.visits)[0]
+
+
+def test_new_model_keeps_history_and_mutes_and_is_silent_about_the_past(log, feed, database):
+    past = simulate(patients=1200, days=120, seed=9)
+    model = train(past.visits, load_profile("dialysis"), past.positives).model
+    alerts = undisturbed(log.pipeline.monitor, feed.visits)[1].values()
+    cut = sorted(alert["time"] for alert in alerts)[len(alerts) // 2]
+    is_before = pl.col("time") <= pl.lit(cut).str.to_datetime(time_zone="UTC")
+    before, after = feed.visits.filter(is_before), feed.visits.filter(~is_before)
+    mutes = {each.patient_id: each.window_end for each in log.send(before).batch.alerts}
+
+    log.pipeline = Pipeline(Monitor(model, "threshold"), database)
+    batch = log.send(after).batch
+
+    assert {each.visit_id for each in batch.alerts} <= set(after["visit_id"])
+    still_muted = [
+        row
+        for row in batch.decisions.iter_rows(named=True)
+        if row["time"] < mutes.get(row["patient_id"], row["time"])
+    ]
+    assert still_muted
+    assert all(row["muted_until"] == mutes[row["patient_id"]] for row in still_muted)
+    assert all(row["outcome"] != "alert" for row in still_muted)
+    # The risks are those of the new model over the whole history, not of a fresh start.
+    whole = {row[2]: row[5] for row in undisturbed(Monitor(model), feed.visits)[0]}
+    assert batch.decisions["risk"].to_list() == [whole[each] for each in after["visit_id"]]
+    assert differences(database) == []
+
+
+def test_loaded_incidence_sets_the_hazard_and_a_revision_leaves_the_past_alone(log, feed, database):
+    def load(incidence):
+        with database.transaction() as connection:
+            store_incidence(connection, incidence)
+        log.pipeline.refresh_incidence()
+
+    early = feed.visits.filter(pl.col("time") < pl.min("time") + timedelta(days=60))
+    load(feed.incidence)
+    log.send(early)
+    monitor = log.pipeline.monitor
+    assert audited(log.url) == undisturbed(monitor, early, Incidence(feed.incidence))[0]
+    assert audited(log.url) != undisturbed(monitor, early)[0]
+
+    load(feed.incidence.with_columns(pl.col("cases") * 3))
+    log.store = MemoryStore()
+    log.send(feed.visits.slice(len(early)))
+    assert differences(database) == []
