@@ -10,6 +10,7 @@ import msgspec
 import xgboost as xgb
 
 from clinicwatch.errors import InputError
+from clinicwatch.model.features import KINDS
 from clinicwatch.model.profile import Profile
 from clinicwatch.model.settings import Reference, Settings
 
@@ -59,11 +60,14 @@ class Model:
                 raise InputError(f"{name} is missing")
             if sha256(files[name]).hexdigest() != manifest.sha256.get(name):
                 raise InputError(f"{name} is damaged: it does not match its hash in {MANIFEST}")
+        classifier = load_trees(files[CLASSIFIER])
+        if classifier.num_features() != len(KINDS) * len(manifest.settings.profile.measurements):
+            raise InputError(f"{CLASSIFIER} was not trained on the measurements in {MANIFEST}")
         return cls(
             files={name: bytes(files[name]) for name in (MANIFEST, *manifest.sha256)},
             version=sha256(files[MANIFEST]).hexdigest()[:12],
             settings=manifest.settings,
-            classifier=load_trees(files[CLASSIFIER]),
+            classifier=classifier,
         )
 
     @classmethod

@@ -14,7 +14,7 @@ from clinicwatch.model.profile import Profile
 MICROSECOND = timedelta(microseconds=1)
 
 # What the classifier is told about each measurement.
-KINDS = VALUE, AGE, CHANGE, TREND = range(4)
+KINDS = VALUE, RECENT, AGE, CHANGE, TREND = range(5)
 # What is remembered of each. The usual level leaves out the latest value; the recent one has it.
 _LATEST, _RECENT, _RECENT_WEIGHT, _USUAL, _USUAL_WEIGHT = range(5)
 # And of the patient.
@@ -77,12 +77,10 @@ def advance(
     n, unit = len(rows), profile.unit / MICROSECOND
     matrix = np.empty((*values.shape, len(KINDS)), np.float32)
     timely, clocks = np.zeros(n, np.bool_), np.empty((n, 3), np.int64)
-    kept = _advance(
-        *(history.clock, history.measured_at, history.levels),
-        # One memory layout and writable arrays, or numba compiles again for each variation.
-        *(np.require(array, requirements="CW") for array in (rows, times, values)),
-        *(profile.alert_window * unit, matrix, timely, clocks),
-    )
+    # One memory layout, or numba would compile again for each variation.
+    values, window = np.ascontiguousarray(values), profile.alert_window * unit
+    clock, measured_at, levels = history.clock, history.measured_at, history.levels
+    kept = _advance(clock, measured_at, levels, rows, times, values, window, matrix, timely, clocks)
     count, first, previous = clocks[:kept].T
     now = times[timely]
     return Features(
@@ -94,12 +92,13 @@ def as_usual(matrix: NDArray[np.float32]) -> NDArray[np.float32]:
     """The same visits, had every measurement been at the patient's usual level or unknown."""
     usual = matrix.copy()
     usual[..., VALUE] -= matrix[..., CHANGE]
-    usual[..., CHANGE:] *= 0
+    usual[..., RECENT] = usual[..., VALUE]
+    usual[..., CHANGE] = usual[..., TREND] = 0
     usual[np.isnan(usual[..., VALUE])] = np.nan
     return usual
 
 
-@njit(cache=True, nogil=True, error_model="numpy")  # type: ignore[untyped-decorator]
+@njit(cache=True, nogil=True, error_model="numpy")
 def _advance(
     clock: NDArray[np.int64],
     measured_at: NDArray[np.int64],
@@ -141,11 +140,12 @@ def _advance(
             seen = level[_RECENT_WEIGHT] > 0
             usual = level[_USUAL] if level[_USUAL_WEIGHT] > 0 else np.nan
             out[VALUE] = level[_LATEST] if seen else np.nan
+            out[RECENT] = level[_RECENT] if seen else np.nan
             out[AGE] = (now - measured_at[p, j]) / window if seen else np.nan
             out[CHANGE] = level[_LATEST] - usual
             out[TREND] = level[_RECENT] - usual
         clock[p, _SCORED] += 1
-        for k in range(3):
+        for k in range(clock.shape[1]):
             clocks[kept, k] = clock[p, k]
         clock[p, _NEWEST] = now
         timely[i] = True

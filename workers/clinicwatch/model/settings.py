@@ -1,6 +1,6 @@
 """What `train` learns, apart from the trees: the content of model.json."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, get_args
 
 from msgspec import Meta, Struct
 
@@ -21,7 +21,7 @@ class Calibration(Struct, frozen=True):
 class Calm(Struct, frozen=True):
     """How the score moves in a patient who stays well: an skf.Model's parameters."""
 
-    range: Positive
+    range: Positive | None  # of the exponential kernel; null for independent scores
     nugget: Positive
     mean: float
     strength: Positive
@@ -33,10 +33,10 @@ class Rule(Struct, frozen=True, kw_only=True):
     """The limits of an alert rule. Each rule reads the ones that it needs."""
 
     rate: Positive  # changes expected in one time unit, at typical incidence
-    risk: Probability = 0.0
-    probability: Probability = 0.0
-    level: Probability = 0.05
-    urgent_risk: Probability = 1.0
+    high_risk: Probability  # needs no significant change
+    risk: Probability = 1.0  # enough, after a probable and significant rise
+    probability: Probability = 1.0  # what counts as probable
+    level: Probability = 0.05  # and as significant
 
 
 class Reference(Struct, frozen=True):
@@ -55,3 +55,7 @@ class Settings(Struct, frozen=True, kw_only=True):
     adopted: RuleName
     typical_incidence: Positive
     reference: dict[str, Reference]
+
+    def __post_init__(self) -> None:
+        if set(self.rules) != set(get_args(RuleName)):
+            raise ValueError(f"there must be a rule for each of {', '.join(get_args(RuleName))}")

@@ -1,7 +1,6 @@
 """The sequential Kalman filter on each patient's score, and what it tells the rules."""
 
 from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +11,7 @@ from clinicwatch.model.features import Features
 from clinicwatch.model.settings import Calm
 
 CANDIDATES = 20
+_ANY_RISE = 0.5  # the level at which screening asks only that the mean has not fallen
 
 
 @dataclass(frozen=True)
@@ -19,24 +19,19 @@ class Evidence:
     """One entry for each timely visit. Times count units from the patient's first visit."""
 
     risk: NDArray[np.float64]
-    count: NDArray[np.int64]
-    elapsed: NDArray[np.float64]
+    count: NDArray[np.int64]  # of the patient's timely visits
     steps: skf.Steps
-    window: float
+    recent: NDArray[np.bool_]  # the most probable change lies within the alert window
 
 
-@dataclass(frozen=True)
 class Detector:
-    bank: skf.Bank
-
-    @classmethod
-    def of(cls, calm: Calm, window: float, level: float) -> Self:
+    def __init__(self, calm: Calm, window: float) -> None:
+        kernel = skf.Exponential(calm.range) if calm.range else skf.Independent()
         prior = skf.ConjugatePrior(calm.mean, calm.strength, calm.shape, calm.scale)
-        model = skf.Model(skf.Exponential(calm.range), calm.nugget, prior)
-        return cls(skf.Bank(model, CANDIDATES, window, level))
+        self._bank = skf.Bank(skf.Model(kernel, calm.nugget, prior), CANDIDATES, window, _ANY_RISE)
 
     def new_states(self, patients: int) -> NDArray[np.float64]:
-        return np.zeros((patients, self.bank.width))
+        return np.zeros((patients, self._bank.width))
 
     def follow(
         self,
@@ -46,5 +41,7 @@ class Detector:
         score: NDArray[np.float64],
         hazard: NDArray[np.float64],
     ) -> Evidence:
-        steps = self.bank.update(states, rows, score, features.elapsed, hazard)
-        return Evidence(expit(score), features.count, features.elapsed, steps, self.bank.window)
+        steps = self._bank.update(states, rows, score, features.elapsed, hazard)
+        age = features.elapsed - steps.change_time
+        recent = (steps.last_change > 0) & (age <= self._bank.window)
+        return Evidence(expit(score), features.count, steps, recent)

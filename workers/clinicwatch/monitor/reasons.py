@@ -26,10 +26,11 @@ def explain(model: Model, matrix: NDArray[np.float32]) -> list[list[Reason]]:
     steady = added.max(axis=1) <= 0
     added[steady] = np.where(np.isnan(values), 0, slope * now)[steady]
 
-    measurements = list(model.profile.measurements.items())
+    measurements = model.profile.measurements
+    names = list(measurements)
     return [
         [
-            _reason(*measurements[j], values[i, j], baselines[i, j], added[i, j])
+            _reason(names[j], measurements[names[j]], values[i, j], baselines[i, j], added[i, j])
             for j in leaders
             if added[i, j] > max(_LEAST_SHARE * added[i, leaders[0]], 0)
         ]
@@ -39,7 +40,8 @@ def explain(model: Model, matrix: NDArray[np.float32]) -> list[list[Reason]]:
 
 def _reason(name: str, kind: Measurement, value: float, baseline: float, added: float) -> Reason:
     unit = _SPOKEN.get(kind.unit, kind.unit)
-    text = f"{kind.label or name} {_spoken(value)} {unit}".rstrip()
+    space = " " if unit[:1] not in ("", "%", "/") else ""
+    text = f"{kind.label or name} {_spoken(value)}{space}{unit}"
     known = not np.isnan(baseline)
     return Reason(
         measurement=name,

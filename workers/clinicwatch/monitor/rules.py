@@ -12,7 +12,8 @@ from clinicwatch.model.settings import Rule, RuleName
 from clinicwatch.monitor.detector import Evidence
 from clinicwatch.monitor.state import NOT_MUTED
 
-WARM_UP = 3  # visits: fewer leave the screening test nothing to compare
+WARM_UP = 3  # visits: so few leave the screening test next to nothing to compare
+REST = 0.25  # alert windows: how much longer a mute holds against a risk that merely stays high
 
 
 class Outcome(IntEnum):
@@ -21,28 +22,33 @@ class Outcome(IntEnum):
 
 @dataclass(frozen=True)
 class Verdict:
-    changed: NDArray[np.bool_]  # the rule sees a change, of any kind
-    alarming: NDArray[np.bool_]  # and it deserves an alert
+    changed: NDArray[np.bool_]  # the rule sees a recent change, of any kind
+    firing: NDArray[np.bool_]  # the visit alerts, unless the patient is muted
+    steady: NDArray[np.bool_]  # it fires with no clear rise
 
 
 def paper(rule: Rule, evidence: Evidence) -> Verdict:
     """The most probable changepoint is new and recent, and passes screening."""
-    steps = evidence.steps
-    changed = steps.is_new & (evidence.elapsed - steps.change_time <= evidence.window)
-    return Verdict(changed, changed & (steps.p_value <= rule.level))
+    changed = evidence.steps.is_new & evidence.recent
+    warming, high = evidence.count <= WARM_UP, evidence.risk >= rule.high_risk
+    rose = changed & (evidence.steps.p_value <= rule.level)
+    return Verdict(changed, (warming & high) | (~warming & rose), np.zeros_like(rose))
 
 
 def posterior(rule: Rule, evidence: Evidence) -> Verdict:
-    """A recent change that passes screening is probable enough, and the risk is high enough."""
+    """A raised risk after a probable, significant rise; or a high one that is not falling."""
     steps = evidence.steps
-    rose = (steps.rise_probability >= rule.probability) & (evidence.risk >= rule.risk)
-    return Verdict(steps.change_probability >= 0.5, rose)
+    warming, high = evidence.count <= WARM_UP, evidence.risk >= rule.high_risk
+    clear = (steps.rise_probability >= rule.probability) & (steps.rise_p_value <= rule.level)
+    rose = ~warming & clear & (evidence.risk >= rule.risk)
+    steady = ~rose & high & (warming | (steps.rise_probability > 0))
+    return Verdict(evidence.recent | clear | high, rose | steady, steady)
 
 
 def threshold(rule: Rule, evidence: Evidence) -> Verdict:
     """The risk alone."""
-    high = evidence.risk >= rule.risk
-    return Verdict(high, high)
+    high = evidence.risk >= rule.high_risk
+    return Verdict(high, high, np.zeros_like(high))
 
 
 RULES: dict[RuleName, Callable[[Rule, Evidence], Verdict]] = {
@@ -52,42 +58,32 @@ RULES: dict[RuleName, Callable[[Rule, Evidence], Verdict]] = {
 }
 
 
-def fires(name: RuleName, rule: Rule, evidence: Evidence) -> NDArray[np.bool_]:
-    """Which visits raise an alert, unless the patient is muted."""
-    alarming = RULES[name](rule, evidence).alarming
-    return np.where(evidence.count <= WARM_UP, evidence.risk >= rule.urgent_risk, alarming)
+def outcomes(verdict: Verdict, evidence: Evidence, alerting: NDArray[np.bool_]) -> NDArray[np.int8]:
+    """Each line overrules those above it."""
+    outcome = np.full(len(alerting), Outcome.NO_CHANGE, np.int8)
+    outcome[verdict.changed] = Outcome.SCREENED_OUT
+    outcome[evidence.count <= WARM_UP] = Outcome.WARMING_UP
+    outcome[verdict.firing] = Outcome.MUTED
+    outcome[alerting] = Outcome.ALERT
+    return outcome
 
 
-def outcomes(name: RuleName, rule: Rule, evidence: Evidence) -> NDArray[np.int64]:
-    """Each visit's outcome, before muting."""
-    return np.select(
-        [
-            fires(name, rule, evidence),
-            evidence.count <= WARM_UP,
-            RULES[name](rule, evidence).changed,
-        ],
-        [Outcome.ALERT, Outcome.WARMING_UP, Outcome.SCREENED_OUT],
-        Outcome.NO_CHANGE,
-    )
-
-
-@njit(cache=True, nogil=True)  # type: ignore[untyped-decorator]
+@njit(cache=True, nogil=True)
 def mute(
     muted_until: NDArray[np.int64],
     rows: NDArray[np.int64],
     times: NDArray[np.int64],
     firing: NDArray[np.bool_],
+    steady: NDArray[np.bool_],
     window: int,
 ) -> tuple[NDArray[np.bool_], NDArray[np.int64]]:
     """Which firing visits alert, and each patient's mute after each visit. Updates the mutes."""
-    alerts, after = firing.copy(), times.copy()
+    alerting, after = np.zeros(len(rows), np.bool_), np.empty(len(rows), np.int64)
     for i in range(len(rows)):
         until = muted_until[rows[i]]
-        if times[i] >= until:
-            until = NOT_MUTED
-        alerts[i] &= until == NOT_MUTED
-        if alerts[i]:
+        if firing[i] and (until == NOT_MUTED or times[i] >= until + steady[i] * int(REST * window)):
             # A mute that would end at the very start of 1970 ends a microsecond before.
             until = times[i] + window - (times[i] + window == NOT_MUTED)
+            alerting[i] = True
         muted_until[rows[i]] = after[i] = until
-    return alerts, after
+    return alerting, after

@@ -16,7 +16,7 @@ class States:
     """One row a patient. A row of zeros is a patient never seen."""
 
     seq: NDArray[np.int64]  # visits so far, late ones included
-    muted_until: NDArray[np.int64]  # microseconds since 1970, or NOT_MUTED
+    muted_until: NDArray[np.int64]  # end of the last mute in microseconds since 1970, or NOT_MUTED
     detector: NDArray[np.float64]
     history: History
 

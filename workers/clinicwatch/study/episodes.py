@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass
 from datetime import timedelta
+from functools import cached_property
 
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
 from clinicwatch.errors import InputError
+from clinicwatch.model.features import MICROSECOND
 from clinicwatch.model.profile import Profile
 
 NONE = -1
@@ -28,6 +30,24 @@ class Labelled:
     @property
     def patients(self) -> int:
         return int(self.patient[-1]) + 1
+
+    @property
+    def window(self) -> int:
+        return self.profile.alert_window * self.profile.unit // MICROSECOND
+
+    @cached_property
+    def starts(self) -> NDArray[np.int64]:
+        """The number of each patient's first visit, and then the number of visits."""
+        return np.searchsorted(self.patient, np.arange(self.patients + 1))
+
+    @cached_property
+    def days(self) -> NDArray[np.float64]:
+        """How long each patient was watched: from first visit to last, plus one time unit."""
+        span = self.time[self.starts[1:] - 1] - self.time[self.starts[:-1]]
+        return np.asarray((span + self.profile.unit / MICROSECOND) / (timedelta(1) / MICROSECOND))
+
+    def of_episodes(self, column: str) -> NDArray[np.int64]:
+        return self.episodes[column].to_physical().to_numpy()
 
 
 def labelled(
@@ -65,7 +85,9 @@ def labelled(
     # The first episode that has not ended is the only one that a visit can belong to.
     found = times.join_asof(
         episodes.with_row_index("number"),
-        **{"left_on": "time", "right_on": "end", "by": "patient"},
+        left_on="time",
+        right_on="end",
+        by="patient",
         strategy="forward",
         check_sortedness=False,
     ).select(
@@ -92,7 +114,7 @@ def _around(anchors: pl.DataFrame, profile: Profile, first: float, last: float) 
     zero = local.dt.truncate("1d" if profile.time_unit == "days" else "1h").dt.convert_time_zone(
         "UTC"
     )
-    end = zero + ((last + 1) * profile.unit - timedelta(microseconds=1))
+    end = zero + ((last + 1) * profile.unit - MICROSECOND)
     return anchors.with_columns(start=zero + first * profile.unit, end=end)
 
 

@@ -1,4 +1,4 @@
-"""A simulated dialysis cohort. docs/method.md says which figures are published and which assumed."""
+"""A simulated dialysis cohort. docs/method.md tells its published figures from the assumed."""
 
 from dataclasses import dataclass
 from datetime import date, timedelta
@@ -82,10 +82,10 @@ def simulate(patients: int, days: int, seed: int, incidence: pl.DataFrame | None
     clinic = rng.integers(max(REGIONS, patients // PATIENTS_PER_CLINIC), size=patients)
     region = clinic % len(names)
 
-    # Each patient is infected at most once, and tested two to six days after it begins to show.
+    # Each patient is infected at most once, and tested three to eight days after it begins to show.
     struck = rng.random((patients, days)) < INFECTION_RATE * pressure[region]
     onset = np.where(struck.any(axis=1), struck.argmax(axis=1) + rng.random(patients), np.inf)
-    tested = np.floor(onset + rng.uniform(2, 6, patients)) + 0.5
+    tested = np.floor(onset + rng.uniform(3, 8, patients)) + 0.5
     severity = np.where(rng.random(patients) < MILD, 0.3, rng.gamma(6, 1.3 / 6, patients))
     day = np.arange(days)
     illness = severity[:, None] * _course(day + 0.5 - onset[:, None])
@@ -126,7 +126,7 @@ def simulate(patients: int, days: int, seed: int, incidence: pl.DataFrame | None
 
 def _course(since: NDArray[np.float64]) -> NDArray[np.float64]:
     """How ill, from 0 to 1, this many days after the onset."""
-    return np.interp(since, [0, 5, 8, 18], [0, 1, 1, 0])
+    return np.asarray(np.interp(since, [0, 5, 9, 19], [0, 1, 1, 0]))
 
 
 def _measure(
@@ -141,17 +141,16 @@ def _measure(
     values = {}
     for name, signal in SIGNALS.items():
         # Three tenths of the variance within a patient is a drift that lasts about ten days.
-        drift = rng.normal(size=(days, patients))
+        drift = rng.standard_normal((days, patients))
         for day in range(1, days):
             drift[day] = 0.9 * drift[day - 1] + np.sqrt(1 - 0.9**2) * drift[day]
         own = rng.standard_t(8, len(who)) * np.sqrt(6 / 8)
         fresh = signal.shared * common + np.sqrt(1 - signal.shared**2) * own
         noise = np.sqrt(0.3) * drift[when, who] + np.sqrt(0.7) * fresh
-        level = rng.normal(signal.mean, signal.between, patients)
-        response = rng.gamma(4, 1 / 4, patients)  # not everyone shows every sign
-        value = (
-            level[who] + signal.within * noise + signal.effect * response[who] * illness[who, when]
-        )
+        level = signal.mean + signal.between * rng.standard_normal(patients)
+        # Not everyone shows every sign.
+        effect = signal.effect * np.asarray(rng.gamma(4, 1 / 4, patients))
+        value = level[who] + signal.within * noise + effect[who] * illness[who, when]
         # The sparse ones are laboratory tests, drawn together.
         chance = drawn if signal.present < 0.5 else rng.random(len(who))
         values[name] = np.where(

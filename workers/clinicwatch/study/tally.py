@@ -8,7 +8,6 @@ import polars as pl
 from numpy.typing import NDArray
 
 from clinicwatch.events.alert import Alert
-from clinicwatch.model.features import MICROSECOND
 from clinicwatch.model.profile import Profile
 from clinicwatch.monitor.rules import mute
 from clinicwatch.study.episodes import NONE, Labelled, labelled
@@ -51,10 +50,12 @@ def count(cohort: Labelled, alerts: NDArray[np.int64]) -> Tally:
     return Tally(len(cohort.episodes), caught, int((episode == NONE).sum()), len(alerts))
 
 
-def raised(cohort: Labelled, firing: NDArray[np.bool_]) -> NDArray[np.int64]:
+def raised(
+    cohort: Labelled, firing: NDArray[np.bool_], steady: NDArray[np.bool_] | None = None
+) -> NDArray[np.int64]:
     """The numbers of the firing visits that the monitor's mute lets through."""
-    at, profile = np.flatnonzero(firing), cohort.profile
-    window = profile.alert_window * profile.unit // MICROSECOND
+    at = np.flatnonzero(firing)
+    waits = np.zeros(len(at), np.bool_) if steady is None else steady[at]
     mutes = np.zeros(cohort.patients, np.int64)
-    alerting, _ = mute(mutes, cohort.patient[at], cohort.time[at], firing[at], window)
+    alerting, _ = mute(mutes, cohort.patient[at], cohort.time[at], firing[at], waits, cohort.window)
     return np.asarray(at[alerting])

@@ -1,33 +1,48 @@
 """From a labelled cohort to a model."""
 
+import os
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from itertools import product
+from typing import TypeVar
 
+import msgspec
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
-import skf
 from clinicwatch.errors import InputError
-from clinicwatch.model import fitting
 from clinicwatch.model.directory import CLASSIFIER, Model
-from clinicwatch.model.features import History, advance, read_values
+from clinicwatch.model.features import read_values
 from clinicwatch.model.profile import Profile
 from clinicwatch.model.scoring import calibrated, margins
-from clinicwatch.model.settings import Calm, Reference, Rule, RuleName, Settings
-from clinicwatch.monitor.detector import Detector
-from clinicwatch.monitor.hazard import Incidence, exposure, hazard
-from clinicwatch.monitor.rules import fires
-from clinicwatch.study.episodes import NONE, labelled
-from clinicwatch.study.tally import Tally, count, raised
+from clinicwatch.model.settings import Reference, RuleName, Settings
+from clinicwatch.monitor.hazard import Incidence, exposure
+from clinicwatch.study import classifiers
+from clinicwatch.study.classifiers import Linear
+from clinicwatch.study.episodes import Labelled, labelled
+from clinicwatch.study.measures import auroc
+from clinicwatch.study.rivals import FOREST, RIVALS, tune_rivals
+from clinicwatch.study.scored import Scored, describe
+from clinicwatch.study.tally import Tally
+from clinicwatch.study.tuning import Goal, tune_rules
 
 FOLDS = 4
+ASSUMED_INCIDENCE = 2e-4  # a day; stands in for the cohort's own when training is given none
+_NEGATIVES, _NEGATIVES_EACH = 20_000, 8  # kept for fitting: at least, and for each positive
+
+Classifier = TypeVar("Classifier")
 
 
 @dataclass(frozen=True)
 class Trained:
+    """A model, and how it did on patients that the trees scoring them had not seen."""
+
     model: Model
+    scored: Scored
+    auroc: float
     validation: dict[RuleName, Tally]
+    threshold_did_better: bool
 
 
 def train(
@@ -35,65 +50,105 @@ def train(
     profile: Profile,
     positives: pl.DataFrame | None = None,
     incidence: pl.DataFrame | None = None,
+    *,
+    alert_budget: float | None = None,
+    rivals: bool = False,
     progress: Callable[[str], None] = lambda status: None,
 ) -> Trained:
+    """The same cohort gives the same model. `rivals` adds the methods that `evaluate` compares."""
+    if alert_budget is not None and not 0 < alert_budget < np.inf:
+        raise InputError(f"the alert budget must be a number above 0, not {alert_budget:g}")
+    progress("features")
     cohort = labelled(visits, profile, positives)
-    ill = np.isin(np.arange(cohort.patients), cohort.patient[cohort.label])
-    if min(ill.sum(), (~ill).sum()) < FOLDS:
-        raise InputError(f"training needs {FOLDS} patients who fell ill and {FOLDS} who did not")
-    values, _ = read_values(cohort.visits, profile)
-    history = History.empty(cohort.patients, profile)
-    features = advance(history, cohort.patient, cohort.time, values, profile)
+    folds = _Folds(cohort)
+    features = describe(cohort)
 
     progress("classifier")
-    rng = np.random.default_rng(0)
-    fold = (np.lexsort((rng.random(len(ill)), ill)).argsort() % FOLDS)[cohort.patient]
-    target = cohort.episode != NONE
-    kept = target | (rng.random(len(target)) < 0.25)
-    margin = np.empty(len(target))
-    for k in range(FOLDS):
-        trees = fitting.boosted(features.matrix[kept & (fold != k)], target[kept & (fold != k)])
-        margin[fold == k] = margins(trees, features.matrix[fold == k])
-    trees = fitting.boosted(features.matrix[kept], target[kept])
-    calibration = fitting.calibration(margin, cohort.label)
-    score = calibrated(margin, calibration)
+    trees, margin = folds.cross_fit(features.matrix, classifiers.boosted, margins)
+    calibration = classifiers.calibration(margin, cohort.label)
 
-    progress("alert rules")
-    well = [cohort.patient == p for p in np.flatnonzero(~ill)[:300]]
-    try:
-        fit = skf.fit([score[w] for w in well], [features.elapsed[w] for w in well])
-        calm = Calm(**vars(fit.kernel), nugget=fit.nugget, **vars(fit.prior))
-    except ValueError as error:
-        raise InputError("the cohort is too small for the risk to vary") from error
+    progress("detector and alert rules")
     local = None if incidence is None else Incidence(incidence).before(cohort.visits, profile.zone)
-    typical = 2e-4 if local is None or not (local > 0).any() else float(np.nanmean(local))
-    detector = Detector.of(calm, profile.alert_window, 0.05)
-    hazards = hazard(0.01, exposure(features.gap, local, typical))
-    states = detector.new_states(cohort.patients)
-    evidence = detector.follow(states, cohort.patient, features, score, hazards)
-    risks = np.quantile(evidence.risk, 1 - np.geomspace(0.2, 0.0005, 20)).tolist()
-    grids: dict[RuleName, list[Rule]] = {
-        "paper": [Rule(rate=0.01, urgent_risk=risks[-1])],
-        "threshold": [Rule(rate=0.01, risk=risk, urgent_risk=risk) for risk in risks],
-        "posterior": [
-            Rule(rate=0.01, risk=risk, urgent_risk=risks[-1], probability=probability)
-            for risk, probability in product(risks, (0.01, 0.03, 0.1, 0.3))
-        ],
-    }
+    if local is not None and not (local > 0).any():
+        raise InputError("the incidence has no cases for the regions and dates of these visits")
+    typical = ASSUMED_INCIDENCE if local is None else float(np.nanmean(local))
+    score = calibrated(margin, calibration)
+    scored = Scored(cohort, features, score, exposure(features.gap, local, typical))
+    calm, goal = scored.calm(), Goal(cohort, alert_budget)
+    choices = tune_rules(scored, calm, goal)
+    merit = {name: goal.merit(choice.tally) for name, choice in choices.items()}
+    adopted: RuleName = "paper" if merit["paper"] > merit["posterior"] else "posterior"
 
-    def result(name: RuleName, rule: Rule) -> Tally:
-        return count(cohort, raised(cohort, fires(name, rule, evidence)))
+    files = {CLASSIFIER: bytes(trees.save_raw("ubj"))}
+    if rivals:
+        progress("logistic regression")
+        linear, linear_margin = folds.cross_fit(features.matrix, Linear.fit, Linear.margins)
+        progress("random forest")
+        forest, forest_margin = folds.cross_fit(features.matrix, classifiers.forest, margins)
+        progress("other detectors")
+        tuned = tune_rivals(scored, calm, goal, linear, linear_margin, forest_margin)
+        files |= {RIVALS: msgspec.json.encode(tuned), FOREST: bytes(forest.save_raw("ubj"))}
 
-    rules = {name: max(grid, key=lambda r: result(name, r).f1) for name, grid in grids.items()}
-    columns = pl.DataFrame(values, list(profile.measurements), orient="row").fill_nan(None)
     settings = Settings(
         profile=profile,
         calibration=calibration,
         calm=calm,
-        rules=rules,
-        adopted="posterior",
+        rules={name: choice.setting for name, choice in choices.items()},
+        adopted=adopted,
         typical_incidence=typical,
-        reference={c.name: Reference(c.mean(), c.std(), c.count() / len(c)) for c in columns},
+        reference=_reference(cohort),
     )
-    model = Model.assemble(settings, {CLASSIFIER: bytes(trees.save_raw("ubj"))})
-    return Trained(model, {name: result(name, rule) for name, rule in rules.items()})
+    return Trained(
+        model=Model.assemble(settings, files),
+        scored=scored,
+        auroc=auroc(score, cohort.label),
+        validation={name: choice.tally for name, choice in choices.items()},
+        threshold_did_better=merit["threshold"] > merit[adopted],
+    )
+
+
+class _Folds:
+    """Patients dealt into folds, with the ill shared evenly."""
+
+    def __init__(self, cohort: Labelled) -> None:
+        ill = np.bincount(cohort.patient, cohort.label) > 0
+        if min(ill.sum(), (~ill).sum()) < FOLDS:
+            raise InputError(
+                f"training needs at least {FOLDS} patients with a visit labelled ill and {FOLDS} "
+                f"without; this cohort has {ill.sum()} and {(~ill).sum()}"
+            )
+        rng, self._label = np.random.default_rng(0), cohort.label
+        self._fold = (np.lexsort((rng.random(len(ill)), ill)).argsort() % FOLDS)[cohort.patient]
+        # Well visits are many and alike. Calibration, on all of them, undoes the thinning.
+        wanted = max(_NEGATIVES, _NEGATIVES_EACH * cohort.label.sum())
+        self._kept = cohort.label | (rng.random(len(cohort.label)) < wanted / len(cohort.label))
+
+    def cross_fit(
+        self,
+        matrix: NDArray[np.float32],
+        fit: Callable[[NDArray[np.float32], NDArray[np.bool_]], Classifier],
+        predict: Callable[[Classifier, NDArray[np.float32]], NDArray[np.float64]],
+    ) -> tuple[Classifier, NDArray[np.float64]]:
+        """A classifier of all patients, and each visit's margin from one without its fold."""
+        margin = np.empty(len(matrix))
+
+        def without(fold: int) -> Classifier:
+            unseen = self._fold == fold
+            classifier = fit(matrix[self._kept & ~unseen], self._label[self._kept & ~unseen])
+            margin[unseen] = predict(classifier, matrix[unseen])
+            return classifier
+
+        with ThreadPoolExecutor(os.cpu_count()) as pool:
+            whole, *_ = pool.map(without, range(-1, FOLDS))
+        return whole, margin
+
+
+def _reference(cohort: Labelled) -> dict[str, Reference]:
+    values, _ = read_values(cohort.visits, cohort.profile)
+    known = (column[~np.isnan(column)] for column in values.T)
+    return {
+        name: Reference(float(x.mean()), float(x.std()), len(x) / len(values))
+        if len(x)
+        else Reference(None, None, 0.0)
+        for name, x in zip(cohort.profile.measurements, known, strict=True)
+    }

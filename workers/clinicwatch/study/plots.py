@@ -1,0 +1,117 @@
+"""The report's figures. They name no patient."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, NullFormatter
+from scipy.special import expit
+
+from clinicwatch.model.features import MICROSECOND
+from clinicwatch.study.evaluate import METHODS, Evaluation
+from clinicwatch.study.tally import count, raised
+from clinicwatch.study.tuning import alerts_of, limits, shifted
+
+_INK, _OURS, _PLAIN, _SHADE = "#222222", "#0b62a4", "#c2410c", "#e4e4e4"
+_PERCENT = FuncFormatter(lambda share, _: f"{100 * share:g}%")
+_BINS = [0, 0.2, 0.4, 0.6, 0.75, 0.85, 0.92, 0.96, 0.98, 0.99, 0.997, 1]  # finer where alerts are
+_GRID = 4
+
+
+def calibration(evaluation: Evaluation) -> Figure:
+    """The share of visits that were ill, against the risk that they were given."""
+    figure, axes = _single("Predicted risk", "Visits labelled ill")
+    risk, label = expit(evaluation.scored.score), evaluation.scored.cohort.label
+    bins = np.searchsorted(np.quantile(risk, _BINS[1:-1]), risk)
+    predicted, observed = np.transpose(
+        [(risk[bins == each].mean(), label[bins == each].mean()) for each in np.unique(bins)]
+    )
+    ends = [predicted.min() / 2, min(2 * max(predicted.max(), observed.max()), 1)]
+    axes.plot(ends, ends, color="grey", linestyle=":", label="Perfect calibration")
+    # A bin with no ill visit has no place on a logarithmic axis, and sits on its edge.
+    axes.plot(predicted, observed.clip(ends[0]), "o-", color=_OURS, clip_on=False, label="Model")
+    axes.set(xscale="log", yscale="log", xlim=ends, ylim=ends)
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set(major_formatter=_PERCENT, minor_formatter=NullFormatter())
+    axes.legend(frameon=False)
+    return figure
+
+
+def catches(evaluation: Evaluation) -> Figure:
+    """Episodes caught against the alert rate, as the risk limit moves. Marks are as tuned."""
+    figure, axes = _single("Alerts per 100 patient-days", "Episodes caught")
+    scored, settings, summary = evaluation.scored, evaluation.model.settings, evaluation.summary
+    cohort, rule = scored.cohort, settings.rules["posterior"]
+    evidence, scores = scored.evidence(settings.calm, rule.rate), limits(scored.score, 60)
+    sweeps = {
+        _PLAIN: [raised(cohort, scored.score >= score) for score in scores],
+        _OURS: [alerts_of(cohort, "posterior", shifted(rule, score), evidence) for score in scores],
+    }
+    per_alert = 100 / summary.patient_days
+    most = 2 * max(1, *(found.alerts for found in summary.methods.values()))
+    for colour, every in sweeps.items():
+        sweep = [alerts for alerts in every if len(alerts) <= most]
+        caught = [count(cohort, alerts).caught / summary.episodes for alerts in sweep]
+        axes.plot([per_alert * len(alerts) for alerts in sweep], caught, color=colour)
+    markers = dict(zip(METHODS, "v^sPXD*o", strict=True))
+    for name, found in summary.methods.items():
+        colour = {"threshold": _PLAIN, "posterior": _OURS}.get(name, "dimgrey")
+        point = per_alert * found.alerts, found.caught / summary.episodes
+        axes.plot(*point, markers[name], color=colour, label=METHODS[name])
+    axes.set(xlim=(0, None), ylim=(0, None))
+    axes.yaxis.set_major_formatter(_PERCENT)
+    figure.legend(frameon=False, fontsize="small", loc="outside lower center", ncols=3)
+    return figure
+
+
+def patients(evaluation: Evaluation) -> Figure:
+    """The risk around episodes drawn at random, as in the paper's figure of 16 patients."""
+    cohort, settings = evaluation.scored.cohort, evaluation.model.settings
+    risk, found = expit(evaluation.scored.score), evaluation.detections[settings.adopted]
+    unit, limit = cohort.profile.unit / MICROSECOND, settings.rules["threshold"].high_risk
+    drawn = np.random.default_rng(0).permutation(len(cohort.episodes))[: _GRID**2]
+    rows = -(-len(drawn) // _GRID)
+    figure = Figure(figsize=(11, 1 + 1.7 * rows), layout="constrained")
+    grid = figure.subplots(rows, _GRID, sharex=True, sharey=True, squeeze=False).ravel()
+    for axes in grid[len(drawn) :]:
+        axes.set_visible(False)
+
+    for axes, number in zip(grid, drawn, strict=False):
+        patient, start, end, anchor = (
+            cohort.of_episodes(name)[number] for name in ("patient", "start", "end", "anchor")
+        )
+        shown = np.arange(*cohort.starts[patient : patient + 2])
+        times = cohort.time[shown]
+        shown = shown[(times > start - 4 * cohort.window) & (times < end + 2 * cohort.window)]
+        alerts = np.intersect1d(found.alerts, shown)
+        axes.axvspan(
+            (start - anchor) / unit, (end - anchor) / unit, color=_SHADE, label="Labelled ill"
+        )
+        axes.axhline(limit, color=_PLAIN, linestyle="--", linewidth=1, label="Threshold")
+        axes.plot(
+            (cohort.time[shown] - anchor) / unit,
+            risk[shown],
+            ".-",
+            color=_INK,
+            ms=3,
+            lw=1,
+            label="Risk",
+        )
+        onsets, full = (found.onset[alerts] - anchor) / unit, axes.get_xaxis_transform()
+        axes.vlines(onsets, 0, 1, _OURS, "--", "Changepoint", linewidth=1, transform=full)
+        axes.plot(
+            (cohort.time[alerts] - anchor) / unit, risk[alerts], "o", color=_OURS, label="Alert"
+        )
+        axes.set_yscale("log")
+        axes.yaxis.set(major_formatter=_PERCENT, minor_formatter=NullFormatter())
+        axes.spines[["top", "right"]].set_visible(False)
+    legend = grid[0].get_legend_handles_labels()
+    figure.legend(*legend, loc="outside upper center", ncols=5, frameon=False)
+    figure.supxlabel(f"{cohort.profile.time_unit.title()} from the positive test or onset", size=10)
+    return figure
+
+
+def _single(x: str, y: str) -> tuple[Figure, Axes]:
+    figure = Figure(figsize=(5.4, 4.6), layout="constrained")
+    axes = figure.add_subplot(xlabel=x, ylabel=y)
+    axes.spines[["top", "right"]].set_visible(False)
+    return figure, axes

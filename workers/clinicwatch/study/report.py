@@ -1,0 +1,34 @@
+"""An evaluation as one self-contained HTML page."""
+
+from base64 import b64encode
+from io import BytesIO
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from matplotlib.figure import Figure
+
+from clinicwatch.study import plots
+from clinicwatch.study.evaluate import METHODS, Evaluation
+from clinicwatch.study.tables import method_tables, subgroup_table, verdict
+
+
+def report(evaluation: Evaluation) -> str:
+    loader = PackageLoader("clinicwatch.study", ".")
+    templates = Environment(loader=loader, autoescape=True, undefined=StrictUndefined)
+    summary = evaluation.summary
+    return templates.get_template("report.html").render(
+        summary=summary,
+        profile=evaluation.model.profile,
+        adopted=METHODS[summary.rule],
+        verdict=verdict(summary),
+        methods=method_tables(summary),
+        subgroups=subgroup_table(evaluation),
+        calibration=_embedded(plots.calibration(evaluation)),
+        catches=_embedded(plots.catches(evaluation)),
+        patients=_embedded(plots.patients(evaluation)),
+    )
+
+
+def _embedded(figure: Figure) -> str:
+    image = BytesIO()
+    figure.savefig(image, format="png", dpi=150, metadata={"Software": None})
+    return f"data:image/png;base64,{b64encode(image.getvalue()).decode()}"

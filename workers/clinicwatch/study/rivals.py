@@ -1,0 +1,133 @@
+"""The methods of the paper's Table 1 that the monitor does not run. Only `evaluate` uses them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import msgspec
+import numpy as np
+from numba import njit
+from numpy.typing import NDArray
+
+from clinicwatch.model.directory import Model, load_trees
+from clinicwatch.model.features import MICROSECOND
+from clinicwatch.model.scoring import margins
+from clinicwatch.model.settings import Calm
+from clinicwatch.monitor.detector import Evidence
+from clinicwatch.study.classifiers import Linear
+from clinicwatch.study.scored import Scored
+from clinicwatch.study.tally import raised
+from clinicwatch.study.tuning import RATES, SETTINGS, Goal, Sweep, limits
+
+RIVALS, FOREST = "rivals.json", "forest.ubj"
+_DRIFTS = (0.0, 0.1, 0.2, 0.4, 0.8, 1.6)  # on the logit scale
+
+
+@dataclass(frozen=True)
+class Detections:
+    """One entry a visit: whether the method detects illness there, and from when."""
+
+    firing: NDArray[np.bool_]
+    onset: NDArray[np.int64]
+    alerts: NDArray[np.int64]  # the numbers of the firing visits that were not muted
+
+
+class Rivals(msgspec.Struct, frozen=True, kw_only=True):
+    logistic: Linear
+    logistic_limit: float
+    forest_limit: float
+    cusum_drift: float
+    cusum_limit: float
+    bocpd_calm: Calm
+    bocpd_rate: float
+    skf_rate: float
+
+
+def tune_rivals(
+    scored: Scored,
+    calm: Calm,
+    goal: Goal,
+    logistic: Linear,
+    logistic_margin: NDArray[np.float64],
+    forest_margin: NDArray[np.float64],
+) -> Rivals:
+    cohort, independent = scored.cohort, scored.calm(correlated=False)
+
+    def best_limit(margin: NDArray[np.float64]) -> float:
+        sweep = ((limit, raised(cohort, margin >= limit)) for limit in limits(margin, SETTINGS))
+        return goal.choose([sweep]).setting
+
+    def best_rate(calm: Calm) -> float:
+        rates = (RATES / cohort.profile.alert_window).tolist()
+        sweep = ((rate, raised(cohort, _announced(scored.evidence(calm, rate)))) for rate in rates)
+        return float(goal.choose([sweep]).setting)
+
+    def cusum_sweep(drift: float) -> Sweep[tuple[float, float]]:
+        sums, _ = cusum(scored.score, scored.features.count, drift)
+        for limit in limits(sums, SETTINGS // len(_DRIFTS)):
+            yield (drift, limit), raised(cohort, _crossing(sums, limit))
+
+    cusum_drift, cusum_limit = goal.choose(map(cusum_sweep, _DRIFTS)).setting
+    return Rivals(
+        logistic=logistic,
+        logistic_limit=best_limit(logistic_margin),
+        forest_limit=best_limit(forest_margin),
+        cusum_drift=cusum_drift,
+        cusum_limit=cusum_limit,
+        bocpd_calm=independent,
+        bocpd_rate=best_rate(independent),
+        skf_rate=best_rate(calm),
+    )
+
+
+def run_rivals(model: Model, scored: Scored) -> Iterator[tuple[str, Detections]]:
+    if RIVALS not in model.files:
+        return
+    rivals = msgspec.json.decode(model.files[RIVALS], type=Rivals)
+    cohort, features = scored.cohort, scored.features
+
+    def detections(firing: NDArray[np.bool_], onset: NDArray[np.int64]) -> Detections:
+        return Detections(firing, onset, raised(cohort, firing))
+
+    margin = rivals.logistic.margins(features.matrix)
+    yield "logistic", detections(margin >= rivals.logistic_limit, cohort.time)
+    margin = margins(load_trees(model.files[FOREST]), features.matrix)
+    yield "forest", detections(margin >= rivals.forest_limit, cohort.time)
+
+    sums, began = cusum(scored.score, features.count, rivals.cusum_drift)
+    onset = np.maximum(cohort.time[began], cohort.time - cohort.window)
+    yield "cusum", detections(_crossing(sums, rivals.cusum_limit), onset)
+
+    for name, evidence in (
+        ("bocpd", scored.evidence(rivals.bocpd_calm, rivals.bocpd_rate)),
+        ("skf", scored.evidence(model.settings.calm, rivals.skf_rate)),
+    ):
+        since = np.rint(evidence.steps.change_time * (cohort.profile.unit / MICROSECOND))
+        yield name, detections(_announced(evidence), features.first + since.astype(np.int64))
+
+
+def _announced(evidence: Evidence) -> NDArray[np.bool_]:
+    return evidence.steps.is_new & evidence.recent
+
+
+def _crossing(sums: NDArray[np.float64], limit: float) -> NDArray[np.bool_]:
+    # A patient's first sum is zero, so no crossing spans two patients.
+    above = sums > limit
+    return above & ~np.roll(above, 1)
+
+
+@njit(cache=True, nogil=True)
+def cusum(
+    score: NDArray[np.float64], count: NDArray[np.int64], drift: float
+) -> tuple[NDArray[np.float64], NDArray[np.int64]]:
+    """Page's upper sum about each patient's running mean, and the visit at which it left zero.
+
+    Unlike `skf.baselines.Cusum` it does not restart at an alarm, so one pass serves every limit.
+    """
+    sums, began, mean = np.zeros(len(score)), np.arange(len(score)), 0.0
+    for i in range(len(score)):
+        if count[i] > 1:
+            sums[i] = max(sums[i - 1] + score[i] - mean - drift, 0.0)
+            if sums[i - 1] > 0:
+                began[i] = began[i - 1]
+        mean += (score[i] - mean) / count[i]
+    return sums, began

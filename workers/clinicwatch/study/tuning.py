@@ -1,0 +1,110 @@
+"""Choosing each method's settings on validation scores, by one search and one goal."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import product
+from typing import Generic, TypeVar
+
+import numpy as np
+from msgspec.structs import replace
+from numpy.typing import NDArray
+from scipy.ndimage import gaussian_filter1d
+from scipy.special import expit, logit
+
+from clinicwatch.model.settings import Calm, Rule, RuleName
+from clinicwatch.monitor.detector import Evidence
+from clinicwatch.monitor.rules import RULES
+from clinicwatch.study.episodes import Labelled
+from clinicwatch.study.scored import Scored
+from clinicwatch.study.tally import Tally, count, raised
+
+SETTINGS = 360  # tried for each method that has a limit to turn
+RATES = np.geomspace(1e-5, 1, 8)  # changes in an alert window, for methods that turn the hazard
+USUAL_RATE = 0.1  # and for the others
+
+Setting = TypeVar("Setting")
+# Settings in the order of one dial, each with the visits at which it alerts.
+Sweep = Iterable[tuple[Setting, NDArray[np.int64]]]
+
+
+@dataclass(frozen=True)
+class Choice(Generic[Setting]):
+    setting: Setting
+    tally: Tally
+
+
+@dataclass(frozen=True)
+class Goal:
+    """The best alert-level F1; or the most episodes caught within a budget of alerts."""
+
+    cohort: Labelled
+    budget: float | None = None  # alerts in 100 patient-days
+
+    def merit(self, tally: Tally) -> float:
+        if self.budget is None:
+            return tally.f1
+        # Two Poisson deviations to spare, so that the budget also holds on other patients.
+        excess = tally.alerts + 2 * tally.alerts**0.5 - self.budget * self.cohort.days.sum() / 100
+        return float(-excess if excess > 0 else tally.caught + 1 / (2 + tally.alerts))
+
+    def choose(self, sweeps: Iterable[Sweep[Setting]]) -> Choice[Setting]:
+        ranked = []
+        for sweep in sweeps:
+            choices = [Choice(setting, count(self.cohort, alerts)) for setting, alerts in sweep]
+            merits = np.array([self.merit(choice.tally) for choice in choices])
+            if self.budget is None:
+                # F1 is ragged along a dial. A broad hill carries over to new patients; a spike not.
+                merits = gaussian_filter1d(merits, len(merits) / 50)
+            ranked.append((merits.max(), choices[merits.argmax()]))
+        return max(ranked, key=lambda pair: pair[0])[1]
+
+
+def limits(values: NDArray[np.float64], steps: int) -> list[float]:
+    """Limits that ever fewer values reach: from three in ten, to a few, to none."""
+    shares = np.geomspace(0.3, min(max(3 / len(values), 1e-4), 0.1), steps - 1)
+    return [*np.quantile(values, 1 - shares).tolist(), float(values.max()) + 1]
+
+
+def alerts_of(
+    cohort: Labelled, name: RuleName, rule: Rule, evidence: Evidence
+) -> NDArray[np.int64]:
+    verdict = RULES[name](rule, evidence)
+    return raised(cohort, verdict.firing, verdict.steady)
+
+
+def shifted(rule: Rule, high_score: float) -> Rule:
+    """The posterior rule with both of its risks moved together, on the logit scale."""
+    drop = logit(rule.high_risk) - logit(rule.risk)
+    return replace(rule, high_risk=float(expit(high_score)), risk=float(expit(high_score - drop)))
+
+
+def tune_rules(scored: Scored, calm: Calm, goal: Goal) -> dict[RuleName, Choice[Rule]]:
+    cohort, window = scored.cohort, scored.cohort.profile.alert_window
+    rate = USUAL_RATE / window
+    usual = scored.evidence(calm, rate)
+
+    def sweep(name: RuleName, rules: Iterable[Rule], evidence: Evidence) -> Sweep[Rule]:
+        return ((rule, alerts_of(cohort, name, rule, evidence)) for rule in rules)
+
+    risks = expit(limits(scored.score, SETTINGS)).tolist()
+    plain = (Rule(rate=rate, high_risk=risk) for risk in risks)
+    threshold = goal.choose([sweep("threshold", plain, usual)])
+
+    def posterior_sweeps() -> Iterator[Sweep[Rule]]:
+        shapes = list(product((0.1, 0.5), (0.25, 0.75, 1.5)))
+        scores = limits(scored.score, SETTINGS // len(shapes))
+        for probability, drop in shapes:
+            shape = Rule(rate=rate, high_risk=0.5, risk=expit(-drop), probability=probability)
+            yield sweep("posterior", (shifted(shape, score) for score in scores), usual)
+
+    def paper_sweeps() -> Iterator[Sweep[Rule]]:
+        levels = np.geomspace(0.25, 1e-7, SETTINGS // len(RATES)).tolist()
+        for rate in (RATES / window).tolist():
+            rules = (replace(threshold.setting, rate=rate, level=level) for level in levels)
+            yield sweep("paper", rules, scored.evidence(calm, rate))
+
+    return {
+        "posterior": goal.choose(posterior_sweeps()),
+        "paper": goal.choose(paper_sweeps()),
+        "threshold": threshold,
+    }
