@@ -44,6 +44,14 @@ def test_new_patient_has_not_enough_history_rather_than_no_alert(ward, console):
     assert "No open alert" in console.get("/patient", id="p-1").words
 
 
+def test_risk_that_outlasts_its_alert_is_not_called_well(ward, console):
+    ward.alert("p-1")
+    ward.visit("p-1", day(8), outcome="muted", risk=0.4)
+    words = console.get("/patient", id="p-1").words
+    assert "Risk still raised" in words
+    assert "Unanswered Window ended" in words
+
+
 def test_patient_who_stopped_coming_is_not_called_well(ward, console):
     ward.visit("absent")
     ward.visit("present", day(10))
