@@ -18,7 +18,7 @@ KINDS = VALUE, RECENT, AGE, CHANGE, TREND = range(5)
 # What is remembered of each. The usual level leaves out the latest value; the recent one has it.
 _LATEST, _RECENT, _RECENT_WEIGHT, _USUAL, _USUAL_WEIGHT = range(5)
 # And of the patient.
-_SCORED, _FIRST, _NEWEST = range(3)
+_CLOCK = _SCORED, _INFORMED, _FIRST, _NEWEST = range(4)
 
 _RECENT_SPAN, _USUAL_SPAN = 0.5, 6.0  # in alert windows: the age at which a weight is 1/e
 _LARGEST = 1e30  # XGBoost works in single precision, where a difference must stay finite too
@@ -36,7 +36,7 @@ class History:
     def empty(cls, patients: int, profile: Profile) -> Self:
         shape = patients, len(profile.measurements)
         return cls(
-            clock=np.zeros((patients, 3), np.int64),
+            clock=np.zeros((patients, len(_CLOCK)), np.int64),
             measured_at=np.zeros(shape, np.int64),
             levels=np.zeros((*shape, 5), np.float32),
         )
@@ -49,6 +49,7 @@ class Features:
     timely: NDArray[np.bool_]  # which visits those are
     matrix: NDArray[np.float32]  # [visit, measurement, kind]; NaN where unknown
     count: NDArray[np.int64]  # of the patient's timely visits, this one included
+    informed: NDArray[np.int64]  # of those that brought a value, since the last long absence
     first: NDArray[np.int64]  # the time of the patient's first
     elapsed: NDArray[np.float64]  # since the first
     gap: NDArray[np.float64]  # since the one before
@@ -76,15 +77,15 @@ def advance(
     """Add visits to their patients' rows, in order, and describe each as it then looked."""
     n, unit = len(rows), profile.unit / MICROSECOND
     matrix = np.empty((*values.shape, len(KINDS)), np.float32)
-    timely, clocks = np.zeros(n, np.bool_), np.empty((n, 3), np.int64)
+    timely, clocks = np.zeros(n, np.bool_), np.empty((n, len(_CLOCK)), np.int64)
     # One memory layout, or numba would compile again for each variation.
     values, window = np.ascontiguousarray(values), profile.alert_window * unit
     clock, measured_at, levels = history.clock, history.measured_at, history.levels
     kept = _advance(clock, measured_at, levels, rows, times, values, window, matrix, timely, clocks)
-    count, first, previous = clocks[:kept].T
+    count, informed, first, previous = clocks[:kept].T
     now = times[timely]
     return Features(
-        timely, matrix[:kept], count, first, (now - first) / unit, (now - previous) / unit
+        timely, matrix[:kept], count, informed, first, (now - first) / unit, (now - previous) / unit
     )
 
 
@@ -117,6 +118,7 @@ def _advance(
         if clock[p, _SCORED] == 0:
             clock[p, _FIRST] = clock[p, _NEWEST] = now
 
+        informative = False
         for j in range(values.shape[1]):
             value, level = values[i, j], levels[p, j]
             seen = level[_RECENT_WEIGHT] > 0
@@ -129,7 +131,7 @@ def _advance(
                 # The floor keeps the weight's second job: to say that there is a usual level.
                 level[_USUAL_WEIGHT] *= max(np.exp(-age / _USUAL_SPAN), 1e-6)
                 level[_RECENT_WEIGHT] *= np.exp(-age / _RECENT_SPAN)
-            level[_LATEST], measured_at[p, j] = value, now
+            level[_LATEST], measured_at[p, j], informative = value, now, True
             level[_RECENT_WEIGHT] += 1
             level[_RECENT] += (level[_LATEST] - level[_RECENT]) / level[_RECENT_WEIGHT]
 
@@ -144,6 +146,9 @@ def _advance(
             out[AGE] = (now - measured_at[p, j]) / window if seen else np.nan
             out[CHANGE] = level[_LATEST] - usual
             out[TREND] = level[_RECENT] - usual
+        if now - clock[p, _NEWEST] > _USUAL_SPAN * window:
+            clock[p, _INFORMED] = 0
+        clock[p, _INFORMED] += informative
         clock[p, _SCORED] += 1
         for k in range(clock.shape[1]):
             clocks[kept, k] = clock[p, k]

@@ -70,7 +70,7 @@ def decisions(
 
     columns = [
         pl.Series("seq", found.seq),
-        _OUTCOMES.gather(outcome),
+        _OUTCOMES[outcome],
         numbers("risk", evidence.risk),
         _out_of_range(found.implausible, list(model.profile.measurements)),
         numbers("hazard", found.hazard),
@@ -83,7 +83,8 @@ def decisions(
         constant("rule", rule),
         constant("model_version", model.version),
     ]
-    return pl.DataFrame({column.name: column for column in (*visits, *columns)})
+    names = {column.name for column in columns}
+    return pl.DataFrame([*(column for column in visits if column.name not in names), *columns])
 
 
 def alerts(

@@ -11,6 +11,7 @@ from clinicwatch.model.features import Features
 from clinicwatch.model.settings import Calm
 
 CANDIDATES = 20
+WARM_UP = 3  # visits: so few leave the screening test next to nothing to compare
 _ANY_RISE = 0.5  # the level at which screening asks only that the mean has not fallen
 
 
@@ -19,7 +20,7 @@ class Evidence:
     """One entry for each timely visit. Times count units from the patient's first visit."""
 
     risk: NDArray[np.float64]
-    count: NDArray[np.int64]  # of the patient's timely visits
+    warming: NDArray[np.bool_]  # the patient has too little history to show a change
     steps: skf.Steps
     recent: NDArray[np.bool_]  # the most probable change lies within the alert window
 
@@ -44,4 +45,4 @@ class Detector:
         steps = self._bank.update(states, rows, score, features.elapsed, hazard)
         age = features.elapsed - steps.change_time
         recent = (steps.last_change > 0) & (age <= self._bank.window)
-        return Evidence(expit(score), features.count, steps, recent)
+        return Evidence(expit(score), features.informed <= WARM_UP, steps, recent)

@@ -1,12 +1,14 @@
 """Why the risk rose, in the patient's own numbers."""
 
+import math
+
 import numpy as np
 from numpy.typing import NDArray
 
 from clinicwatch.events.alert import Reason
-from clinicwatch.events.vocabulary import Measurement
 from clinicwatch.model.directory import Model
-from clinicwatch.model.features import VALUE, as_usual
+from clinicwatch.model.features import AGE, CHANGE, VALUE, as_usual
+from clinicwatch.model.profile import Profile
 from clinicwatch.model.scoring import contributions
 
 MOST = 3
@@ -16,21 +18,19 @@ _SPOKEN = {"Cel": "°C", "[degF]": "°F", "mm[Hg]": "mmHg", "10*9/L": "×10⁹/L
 
 def explain(model: Model, matrix: NDArray[np.float32]) -> list[list[Reason]]:
     """For each visit, the measurements that add most to the score, beyond what they usually add."""
-    usual = as_usual(matrix)
-    now, before = np.split(contributions(model.classifier, np.concatenate([matrix, usual])), 2)
-    slope = model.settings.calibration.slope
-    values, baselines = matrix[..., VALUE], usual[..., VALUE]
-    # What was never measured, or has not moved, explains no rise, whatever the trees credit to it.
-    added = np.where(np.isnan(values) | (values == baselines), 0, slope * (now - before))
+    both = contributions(model.classifier, np.concatenate([matrix, as_usual(matrix)]))
+    now, usually = np.split(model.settings.calibration.slope * both, 2)
+    # Only a value that moved within the alert window explains a rise, whatever the trees credit.
+    moved = (matrix[..., AGE] <= 1) & (matrix[..., CHANGE] != 0)
+    added = np.where(moved, now - usually, 0)
     # Where nothing rose, the risk is high for what the patient is always like.
-    steady = added.max(axis=1) <= 0
-    added[steady] = np.where(np.isnan(values), 0, slope * now)[steady]
+    standing = np.where(np.isnan(matrix[..., VALUE]), 0, now)
+    added = np.where(added.max(axis=1, keepdims=True) > 0, added, standing)
 
-    measurements = model.profile.measurements
-    names = list(measurements)
+    names = list(model.profile.measurements)
     return [
         [
-            _reason(names[j], measurements[names[j]], values[i, j], baselines[i, j], added[i, j])
+            _reason(model.profile, names[j], matrix[i, j].tolist(), float(added[i, j]))
             for j in leaders
             if added[i, j] > max(_LEAST_SHARE * added[i, leaders[0]], 0)
         ]
@@ -38,19 +38,24 @@ def explain(model: Model, matrix: NDArray[np.float32]) -> list[list[Reason]]:
     ]
 
 
-def _reason(name: str, kind: Measurement, value: float, baseline: float, added: float) -> Reason:
+def _reason(profile: Profile, name: str, features: list[float], added: float) -> Reason:
+    kind, value = profile.measurements[name], features[VALUE]
     unit = _SPOKEN.get(kind.unit, kind.unit)
-    space = " " if unit[:1] not in ("", "%", "/") else ""
+    space = "" if unit[:1] in ("", "%", "/") else " "
     text = f"{kind.label or name} {_spoken(value)}{space}{unit}"
-    known = not np.isnan(baseline)
+    if ago := round(features[AGE] * profile.alert_window):
+        text += f" ({ago} {profile.time_unit[: -1 if ago == 1 else None]} ago)"
+    # A measurement that is the cohort's clock has no usual level.
+    usual = math.nan if name == profile.columns.time else value - features[CHANGE]
     return Reason(
         measurement=name,
         value=float(f"{value:.6g}"),  # the digits that single precision holds
-        baseline=float(f"{baseline:.4g}") if known else None,
-        contribution=round(float(added), 4),
-        text=f"{text}, usually {_spoken(baseline)}" if known else text,
+        baseline=None if math.isnan(usual) else float(f"{usual:.4g}"),
+        contribution=round(added, 4),
+        text=text if math.isnan(usual) else f"{text}, usually {_spoken(usual)}",
     )
 
 
 def _spoken(value: float) -> str:
+    """Three significant digits, but all that stand before the point."""
     return f"{value:.0f}" if 100 <= abs(value) < 1e9 else f"{value:.3g}"

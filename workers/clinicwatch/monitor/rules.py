@@ -12,7 +12,6 @@ from clinicwatch.model.settings import Rule, RuleName
 from clinicwatch.monitor.detector import Evidence
 from clinicwatch.monitor.state import NOT_MUTED
 
-WARM_UP = 3  # visits: so few leave the screening test next to nothing to compare
 REST = 0.25  # alert windows: how much longer a mute holds against a risk that merely stays high
 
 
@@ -30,7 +29,7 @@ class Verdict:
 def paper(rule: Rule, evidence: Evidence) -> Verdict:
     """The most probable changepoint is new and recent, and passes screening."""
     changed = evidence.steps.is_new & evidence.recent
-    warming, high = evidence.count <= WARM_UP, evidence.risk >= rule.high_risk
+    warming, high = evidence.warming, evidence.risk >= rule.high_risk
     rose = changed & (evidence.steps.p_value <= rule.level)
     return Verdict(changed, (warming & high) | (~warming & rose), np.zeros_like(rose))
 
@@ -38,7 +37,7 @@ def paper(rule: Rule, evidence: Evidence) -> Verdict:
 def posterior(rule: Rule, evidence: Evidence) -> Verdict:
     """A raised risk after a probable, significant rise; or a high one that is not falling."""
     steps = evidence.steps
-    warming, high = evidence.count <= WARM_UP, evidence.risk >= rule.high_risk
+    warming, high = evidence.warming, evidence.risk >= rule.high_risk
     clear = (steps.rise_probability >= rule.probability) & (steps.rise_p_value <= rule.level)
     rose = ~warming & clear & (evidence.risk >= rule.risk)
     steady = ~rose & high & (warming | (steps.rise_probability > 0))
@@ -62,7 +61,7 @@ def outcomes(verdict: Verdict, evidence: Evidence, alerting: NDArray[np.bool_]) 
     """Each line overrules those above it."""
     outcome = np.full(len(alerting), Outcome.NO_CHANGE, np.int8)
     outcome[verdict.changed] = Outcome.SCREENED_OUT
-    outcome[evidence.count <= WARM_UP] = Outcome.WARMING_UP
+    outcome[evidence.warming] = Outcome.WARMING_UP
     outcome[verdict.firing] = Outcome.MUTED
     outcome[alerting] = Outcome.ALERT
     return outcome

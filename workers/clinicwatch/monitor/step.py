@@ -113,7 +113,7 @@ def _checked(rows: ArrayLike, states: States, visits: pl.DataFrame) -> NDArray[n
 
 
 def _microseconds(times: pl.Series) -> NDArray[np.int64]:
-    counts = times.cast(TIME).to_physical()
+    counts = times.cast(TIME).cast(pl.Int64)
     return (counts.fill_null(NOT_MUTED) if counts.has_nulls() else counts).to_numpy(writable=True)
 
 

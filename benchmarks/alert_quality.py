@@ -1,0 +1,167 @@
+"""The figures of docs/evaluation.md.
+
+    python -m benchmarks.alert_quality --sepsis FOLDER --counties FOLDER [--plots docs/img]
+
+`--sepsis` is training set A of the PhysioNet 2019 Challenge. `--counties` holds daily cases and
+populations, in any layout that `--hazard` reads. The simulated cohort needs neither.
+"""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from clinicwatch.cli.reading import Reader
+from clinicwatch.cli.train import read_all
+from clinicwatch.model.profile import load_profile
+from clinicwatch.monitor.rules import posterior
+from clinicwatch.study import plots
+from clinicwatch.study.evaluate import Evaluation, evaluate
+from clinicwatch.study.measures import Estimate, auroc, by_patient, summarise
+from clinicwatch.study.rivals import Detections
+from clinicwatch.study.simulate import simulate
+from clinicwatch.study.tables import method_tables, verdict
+from clinicwatch.study.tally import raised
+from clinicwatch.study.train import Trained, train
+from clinicwatch.study.tuning import SETTINGS, Goal, limits
+
+TRAINING_SHARE = 0.7
+SEPSIS_BUDGET = 5.0
+PATIENTS, DAYS = 10_000, 220
+
+
+def split(visits: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """The training patients' visits, and the test patients', on whom nothing is tuned."""
+    ids = visits["patient_id"].unique().sort()
+    order = np.random.default_rng(0).permutation(len(ids))
+    known = pl.col("patient_id").is_in(ids[order[: round(TRAINING_SHARE * len(ids))]].implode())
+    return visits.filter(known), visits.filter(~known)
+
+
+def sepsis(folder: Path, pictures: Path | None) -> None:
+    profile = load_profile("sepsis")
+    past, test = split(read_all(Reader(), folder, profile))
+    trained = train(past, profile, rivals=True)
+    evaluation = evaluate(test, trained.model)
+    show("Sepsis, test patients", trained, evaluation)
+    if pictures:
+        plots.catches(evaluation).savefig(pictures / "evaluation-catches.png", dpi=110)
+        plots.calibration(evaluation).savefig(pictures / "evaluation-calibration.png", dpi=110)
+
+    thrifty = train(past, profile, alert_budget=SEPSIS_BUDGET).model
+    found = evaluate(test, thrifty).summary.methods[thrifty.settings.adopted]
+    rate, caught = text(found.alerts_per_100_patient_days, ".2f"), text(found.caught_share, ".0%")
+    print(f"With a budget of {SEPSIS_BUDGET:g}: {rate} alerts per 100 days, {caught} caught.")
+
+
+def dialysis(pictures: Path | None) -> None:
+    past, test = simulate(PATIENTS, DAYS, seed=1), simulate(PATIENTS, DAYS, seed=2)
+    profile = load_profile("dialysis")
+    trained = train(past.visits, profile, past.positives, past.incidence, rivals=True)
+    evaluation = evaluate(test.visits, trained.model, test.positives, test.incidence)
+    show("Simulated dialysis cohort", trained, evaluation)
+    if pictures:
+        plots.patients(evaluation).savefig(pictures / "evaluation-patients.png", dpi=90)
+
+    cohort = evaluation.scored.cohort
+    days = (cohort.time - cohort.of_episodes("anchor")[cohort.episode]) / 86_400e6
+    early = (cohort.episode >= 0) & (days.round() == -3)
+    compared = early | (cohort.episode < 0)
+    early_auroc = auroc(evaluation.scored.score[compared], early[compared])
+    print(f"Labelled: {cohort.label.mean():.2%}. AUROC 3 days before the test: {early_auroc:.2f}.")
+
+    for window in ((0, 7), (-4, 7), (-2, 14)):
+        other = evaluate(
+            test.visits, trained.model, test.positives, test.incidence, label_window=window
+        )
+        scores = {name: m.visit_f1 for name, m in other.summary.methods.items() if m.visit_f1}
+        print(window, "visit F1:", ", ".join(f"{n} {f1.value:.3f}" for n, f1 in scores.items()))
+
+
+def counties(folder: Path) -> None:
+    """Simulated patients who fall ill as real counties did, watched with and without the counts."""
+    incidence, profile = Reader().incidence(folder), load_profile("dialysis")
+    past, test = (simulate(PATIENTS, 365, seed, incidence) for seed in (1, 2))
+    informed, blind = (
+        evaluate(
+            test.visits,
+            train(past.visits, profile, past.positives, counts).model,
+            test.positives,
+            counts,
+        )
+        for counts in (incidence, None)
+    )
+    print(f"\n## County incidence: {informed.summary.episodes:,} simulated episodes\n")
+    for rule in ("paper", "posterior"):
+        both = summarise({"threshold": blind.sums[rule], "informed": informed.sums[rule]})
+        without, given = both.values()
+        print(
+            f"{rule}: alert F1 {text(without.alert_f1)} without, {text(given.alert_f1)} with; "
+            f"ratio {text(given.alert_f1_over_threshold)}"
+        )
+
+
+def show(title: str, trained: Trained, evaluation: Evaluation) -> None:
+    summary, settings = evaluation.summary, trained.model.settings
+    print(f"\n## {title}\n\n{summary.patients:,} patients, {summary.visits:,} visits, ", end="")
+    print(f"{summary.episodes:,} episodes, AUROC {summary.auroc:.3f}\n")
+    for table in method_tables(summary):
+        print("|", " | ".join(table.headings), "|\n|" + " --- |" * len(table.headings))
+        for name, cells in table.rows.items():
+            print("|", name, "|", " | ".join(f"{c.text} ({c.interval})" for c in cells), "|")
+        print()
+    print(verdict(summary))
+    print("In validation:", ", ".join(f"{n} {t.f1:.3f}" for n, t in trained.validation.items()))
+
+    rule = settings.rules["posterior"]
+    steady = posterior(rule, evaluation.scored.evidence(settings.calm, rule.rate)).steady
+    clear = 1 - steady[evaluation.detections["posterior"].alerts].mean()
+    print(f"{clear:.0%} of the posterior rule's alerts follow a clear rise.")
+    rested = summarise(
+        {
+            "threshold": by_patient(
+                evaluation.scored.cohort, rested_threshold(trained, evaluation)
+            ),
+            "posterior": evaluation.sums["posterior"],
+        }
+    )
+    print(
+        f"A threshold with the rule's longer mute has alert F1 {text(rested['threshold'].alert_f1)}"
+        f"; the rule has {text(rested['posterior'].alert_f1_over_threshold, '.2f')} times that."
+    )
+
+
+def rested_threshold(trained: Trained, evaluation: Evaluation) -> Detections:
+    """How much of the rule's gain needs no detector: a threshold whose repeats wait as long."""
+    past, test = trained.scored, evaluation.scored
+    sweep = (
+        (limit, raised(past.cohort, past.score >= limit, past.score >= limit))
+        for limit in limits(past.score, SETTINGS)
+    )
+    high = test.score >= Goal(past.cohort).choose([sweep]).setting
+    return Detections(high, test.cohort.time, raised(test.cohort, high, high))
+
+
+def text(estimate: Estimate | None, form: str = ".3f") -> str:
+    if estimate is None:
+        return "undefined"
+    return f"{estimate.value:{form}} ({estimate.low:{form}}–{estimate.high:{form}})"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    for option in ("--sepsis", "--counties", "--plots"):
+        parser.add_argument(option, type=Path, metavar="FOLDER")
+    given = parser.parse_args()
+    if given.sepsis:
+        sepsis(given.sepsis, given.plots)
+    dialysis(given.plots)
+    if given.counties:
+        counties(given.counties)
+
+
+if __name__ == "__main__":
+    main()
