@@ -34,11 +34,6 @@ def test_alerts_are_grouped_by_clinic_with_new_and_high_risks_first(ward, consol
     assert listed(console.get(clinic="")) == ["middle"]
 
 
-def test_reason_that_the_visit_did_not_measure_says_so(ward, console):
-    ward.alert("p-1", measured={"pulse": 90})
-    assert "Temperature 38.2 °C at an earlier visit, usually 36.6" in console.get().words
-
-
 def test_paging_reaches_every_alert_and_never_ends_on_an_empty_page(ward, console, monkeypatch):
     monkeypatch.setattr(alerts, "PAGE", 2)
     for number in range(1, 6):

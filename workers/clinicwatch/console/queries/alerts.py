@@ -14,11 +14,6 @@ PAGE = 100
 TREND = 12  # visits in an alert's sparkline
 MOST_LAPSED = 30
 
-# What the alert's own visit measured. A reason may instead be a value carried over from before.
-MEASURED = """(
-    SELECT measurements - coalesce(out_of_range, '{}') FROM audit.decisions
-    WHERE (patient_id, visit_id) = (alert.patient_id, alert.visit_id)
-) AS measured"""
 _IN_CLINIC = "(CAST(:clinic AS text) IS NULL OR coalesce(clinic_id, '') = :clinic)"
 
 
@@ -50,7 +45,7 @@ def read_board(connection: Connection, listing: Listing, clock: datetime, since:
 
     alerts = connection.execute(
         text(f"""
-            SELECT *, coalesce(clinic_id, '') AS clinic, {MEASURED}, ARRAY(
+            SELECT *, coalesce(clinic_id, '') AS clinic, ARRAY(
                 SELECT risk FROM audit.decisions
                 WHERE patient_id = alert.patient_id AND risk IS NOT NULL
                 ORDER BY seq DESC LIMIT {TREND}

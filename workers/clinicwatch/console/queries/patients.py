@@ -6,8 +6,6 @@ from typing import Any
 
 from sqlalchemy import Connection, Row, text
 
-from clinicwatch.console.queries.alerts import MEASURED
-
 MOST_VISITS = 1000
 MOST_MATCHES = 30
 
@@ -30,9 +28,8 @@ def read_patient(connection: Connection, patient_id: str) -> Patient | None:
     """)
     if not visits:
         return None
-    alerts = rows(f"""
-        SELECT *, {MEASURED} FROM audit.alert_status AS alert
-        WHERE patient_id = :patient ORDER BY time DESC
+    alerts = rows("""
+        SELECT * FROM audit.alert_status WHERE patient_id = :patient ORDER BY time DESC
     """)
     actions = rows("""
         SELECT alert_actions.* FROM audit.alert_actions JOIN audit.alerts USING (alert_id)
