@@ -115,7 +115,8 @@ def show(title: str, trained: Trained, evaluation: Evaluation) -> None:
     print("In validation:", ", ".join(f"{n} {t.f1:.3f}" for n, t in trained.validation.items()))
 
     rule = settings.rules["posterior"]
-    steady = posterior(rule, evaluation.scored.evidence(settings.calm, rule.rate)).steady
+    evidence = evaluation.scored.evidence(settings.calm, rule.rate, rule.incidence_weight)
+    steady = posterior(rule, evidence).steady
     clear = 1 - steady[evaluation.detections["posterior"].alerts].mean()
     print(f"{clear:.0%} of the posterior rule's alerts follow a clear rise.")
     rested = summarise(

@@ -37,6 +37,7 @@ class Rule(Struct, frozen=True, kw_only=True):
     risk: Probability = 1.0  # enough, after a probable and significant rise
     probability: Probability = 1.0  # what counts as probable
     level: Probability = 0.05  # and as significant
+    incidence_weight: Probability = 0.0  # the power of relative incidence that scales the odds
 
 
 class Reference(Struct, frozen=True):

@@ -47,7 +47,7 @@ class Incidence:
 
 
 def exposure(
-    gap: NDArray[np.float64], incidence: NDArray[np.float64] | None, typical: float
+    gap: NDArray[np.float64], incidence: NDArray[np.float64] | None = None, typical: float = 1.0
 ) -> NDArray[np.float64]:
     """The time since the last visit, weighted by local incidence where that is known."""
     ratio = 1.0 if incidence is None else np.nan_to_num(incidence / typical, nan=1.0)

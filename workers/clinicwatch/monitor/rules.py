@@ -36,10 +36,10 @@ def paper(rule: Rule, evidence: Evidence) -> Verdict:
 
 def posterior(rule: Rule, evidence: Evidence) -> Verdict:
     """A raised risk after a probable, significant rise; or a high one that is not falling."""
-    steps = evidence.steps
-    warming, high = evidence.warming, evidence.risk >= rule.high_risk
+    steps, warming, risk = evidence.steps, evidence.warming, evidence.local_risk
+    high = (risk >= rule.high_risk) | (warming & (evidence.risk >= rule.high_risk))
     clear = (steps.rise_probability >= rule.probability) & (steps.rise_p_value <= rule.level)
-    rose = ~warming & clear & (evidence.risk >= rule.risk)
+    rose = ~warming & clear & (risk >= rule.risk)
     steady = ~rose & high & (warming | (steps.rise_probability > 0))
     return Verdict(evidence.recent | clear | high, rose | steady, steady)
 

@@ -37,7 +37,8 @@ class Monitor:
         self.model = model
         self.rule_name: RuleName = name
         self._rule, profile = model.settings.rules[name], model.profile
-        self._detector = Detector(model.settings.calm, profile.alert_window)
+        rate, weight = self._rule.rate, self._rule.incidence_weight
+        self._detector = Detector(model.settings.calm, profile.alert_window, rate, weight)
         self._window = profile.alert_window * profile.unit // MICROSECOND
         self._layout = self.new_states(0).layout
         self.state_size = self._layout.itemsize

@@ -110,10 +110,9 @@ def labelled(
 
 def _around(anchors: pl.DataFrame, profile: Profile, first: float, last: float) -> pl.DataFrame:
     """Whole local days, or hours, counted from the one that holds the anchor as number 0."""
-    local = pl.col("anchor").dt.convert_time_zone(profile.zone)
-    zero = local.dt.truncate("1d" if profile.time_unit == "days" else "1h").dt.convert_time_zone(
-        "UTC"
-    )
+    # By the wall clock, without its zone: where the clocks change, midnight may not exist.
+    local = pl.col("anchor").dt.convert_time_zone(profile.zone).dt.replace_time_zone(None)
+    zero = pl.col("anchor") - (local - local.dt.truncate(profile.unit))
     end = zero + ((last + 1) * profile.unit - MICROSECOND)
     return anchors.with_columns(start=zero + first * profile.unit, end=end)
 

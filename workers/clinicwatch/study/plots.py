@@ -41,7 +41,8 @@ def catches(evaluation: Evaluation) -> Figure:
     figure, axes = _single("Alerts per 100 patient-days", "Episodes caught")
     scored, settings, summary = evaluation.scored, evaluation.model.settings, evaluation.summary
     cohort, rule = scored.cohort, settings.rules["posterior"]
-    evidence, scores = scored.evidence(settings.calm, rule.rate), limits(scored.score, 60)
+    evidence = scored.evidence(settings.calm, rule.rate, rule.incidence_weight)
+    scores = limits(scored.score, 60)
     sweeps = {
         _PLAIN: [raised(cohort, scored.score >= score) for score in scores],
         _OURS: [alerts_of(cohort, "posterior", shifted(rule, score), evidence) for score in scores],
@@ -97,7 +98,7 @@ def patients(evaluation: Evaluation) -> Figure:
             label="Risk",
         )
         onsets, full = (found.onset[alerts] - anchor) / unit, axes.get_xaxis_transform()
-        axes.vlines(onsets, 0, 1, _OURS, "--", "Changepoint", linewidth=1, transform=full)
+        axes.vlines(onsets, 0, 1, _OURS, "--", label="Changepoint", lw=1, transform=full)
         axes.plot(
             (cohort.time[alerts] - anchor) / unit, risk[alerts], "o", color=_OURS, label="Alert"
         )

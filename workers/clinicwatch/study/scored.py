@@ -29,8 +29,8 @@ class Scored:
     score: NDArray[np.float64]
     exposure: NDArray[np.float64]
 
-    def evidence(self, calm: Calm, rate: float) -> Evidence:
-        detector = Detector(calm, self.cohort.profile.alert_window)
+    def evidence(self, calm: Calm, rate: float, incidence_weight: float = 0.0) -> Evidence:
+        detector = Detector(calm, self.cohort.profile.alert_window, rate, incidence_weight)
         states, hazards = detector.new_states(self.cohort.patients), hazard(rate, self.exposure)
         return detector.follow(states, self.cohort.patient, self.features, self.score, hazards)
 

@@ -75,7 +75,7 @@ def train(
     score = calibrated(margin, calibration)
     scored = Scored(cohort, features, score, exposure(features.gap, local, typical))
     calm, goal = scored.calm(), Goal(cohort, alert_budget)
-    choices = tune_rules(scored, calm, goal)
+    choices = tune_rules(scored, calm, goal, with_incidence=local is not None)
     merit = {name: goal.merit(choice.tally) for name, choice in choices.items()}
     adopted: RuleName = "paper" if merit["paper"] > merit["posterior"] else "posterior"
 

@@ -21,6 +21,7 @@ from clinicwatch.study.tally import Tally, count, raised
 SETTINGS = 360  # tried for each method that has a limit to turn
 RATES = np.geomspace(1e-5, 1, 8)  # changes in an alert window, for methods that turn the hazard
 USUAL_RATE = 0.1  # and for the others
+INCIDENCE_WEIGHT = 0.5  # validated as well as Bayes' 1, and silences less where cases go unreported
 
 Setting = TypeVar("Setting")
 # Settings in the order of one dial, each with the visits at which it alerts.
@@ -62,7 +63,7 @@ class Goal:
 def limits(values: NDArray[np.float64], steps: int) -> list[float]:
     """Limits that ever fewer values reach: from three in ten, to a few, to none."""
     shares = np.geomspace(0.3, min(max(3 / len(values), 1e-4), 0.1), steps - 1)
-    return [*np.quantile(values, 1 - shares).tolist(), float(values.max()) + 1]
+    return [*np.quantile(values, 1 - shares).tolist(), float(values.max()) + 5]
 
 
 def alerts_of(
@@ -78,10 +79,12 @@ def shifted(rule: Rule, high_score: float) -> Rule:
     return replace(rule, high_risk=float(expit(high_score)), risk=float(expit(high_score - drop)))
 
 
-def tune_rules(scored: Scored, calm: Calm, goal: Goal) -> dict[RuleName, Choice[Rule]]:
+def tune_rules(
+    scored: Scored, calm: Calm, goal: Goal, with_incidence: bool
+) -> dict[RuleName, Choice[Rule]]:
     cohort, window = scored.cohort, scored.cohort.profile.alert_window
-    rate = USUAL_RATE / window
-    usual = scored.evidence(calm, rate)
+    rate, weight = USUAL_RATE / window, INCIDENCE_WEIGHT if with_incidence else 0.0
+    usual = scored.evidence(calm, rate, weight)
 
     def sweep(name: RuleName, rules: Iterable[Rule], evidence: Evidence) -> Sweep[Rule]:
         return ((rule, alerts_of(cohort, name, rule, evidence)) for rule in rules)
@@ -94,7 +97,13 @@ def tune_rules(scored: Scored, calm: Calm, goal: Goal) -> dict[RuleName, Choice[
         shapes = list(product((0.1, 0.5), (0.25, 0.75, 1.5)))
         scores = limits(scored.score, SETTINGS // len(shapes))
         for probability, drop in shapes:
-            shape = Rule(rate=rate, high_risk=0.5, risk=expit(-drop), probability=probability)
+            shape = Rule(
+                rate=rate,
+                high_risk=0.5,
+                risk=expit(-drop),
+                probability=probability,
+                incidence_weight=weight,
+            )
             yield sweep("posterior", (shifted(shape, score) for score in scores), usual)
 
     def paper_sweeps() -> Iterator[Sweep[Rule]]:

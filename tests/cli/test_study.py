@@ -1,0 +1,140 @@
+"""simulate, train and evaluate, as a user runs them."""
+
+import json
+import re
+
+import numpy as np
+import polars as pl
+import pytest
+from sklearn.metrics import roc_auc_score
+
+from clinicwatch.cli import main
+
+METHODS = ["logistic", "forest", "threshold", "cusum", "bocpd", "skf", "paper", "posterior"]
+PROFILE = """
+name = "<script>ward</script>"
+time_unit = "hours"
+label_window = [-6, 3]
+alert_window = 12
+catch_lead = 6
+[columns]
+time = "hour"
+epoch = 2000-01-01T00:00:00Z
+label = "septic"
+[measurements]
+pulse = {}
+age = { label = "<b>age</b>" }
+never = {}
+"""
+
+
+def call(*arguments):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("sys.argv", ["clinicwatch", *map(str, arguments)])
+        with pytest.raises(SystemExit) as stopped:
+            main()
+    return stopped.value.code
+
+
+@pytest.fixture
+def run(capsys):
+    def run(*arguments, code=0):
+        capsys.readouterr()
+        assert call(*arguments) == code
+        return capsys.readouterr()
+
+    return run
+
+
+def write_stays(path, seed):
+    """Hourly stays. In one of four the pulse climbs over the last hours, which are labelled."""
+    rng, stays = np.random.default_rng(seed), []
+    for n in range(240):
+        left = np.arange(rng.integers(12, 50))[::-1]
+        ill = n % 4 == 0
+        columns = {
+            "patient_id": f"p{n}",
+            "clinic_id": f"<i>{n % 3}</i>",
+            "hour": left[::-1] + 1,
+            "pulse": rng.normal(80, 6) + rng.normal(0, 7, len(left)) + ill * (14 - left).clip(0),
+            "age": rng.integers(20, 90),
+            "septic": (ill & (left < 10)).astype(int),
+        }
+        stays.append(pl.DataFrame(columns))
+    pl.concat(stays).write_csv(path)
+
+
+@pytest.fixture(scope="module")
+def ward(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("ward")
+    (folder / "ward.toml").write_text(PROFILE)
+    write_stays(folder / "past.csv", 1)
+    write_stays(folder / "new.csv", 2)
+    options = "--profile", folder / "ward.toml", "--out", folder / "model"
+    assert call("train", folder / "past.csv", *options) == 0
+    return folder
+
+
+@pytest.mark.parametrize("rule", ["paper", "posterior", "threshold"])
+def test_figures_can_be_recomputed_from_the_alerts_of_replay(run, ward, rule, tmp_path):
+    inputs = ward / "new.csv", "--model", ward / "model"
+    summary = json.loads(run("evaluate", *inputs, "--json").out)
+    replayed = run("replay", *inputs, "--rule", rule, "--decisions", tmp_path / "d.csv").out
+
+    stays = pl.read_csv(ward / "new.csv")
+    first = dict(stays.filter(septic=1).group_by("patient_id").agg(pl.min("hour")).rows())
+    caught, false = set(), 0
+    for alert in map(json.loads, replayed.splitlines()):
+        hour = (np.datetime64(alert["time"][:19]) - np.datetime64("2000")) / np.timedelta64(1, "h")
+        if hour >= first.get(alert["patient_id"], np.inf) - 6:
+            caught.add(alert["patient_id"])
+        else:
+            false += 1
+    found = summary["methods"][rule]
+    assert list(summary["methods"]) == METHODS
+    assert (found["caught"], found["false_alerts"]) == (len(caught), false)
+    assert found["alert_f1"]["value"] == 2 * len(caught) / (len(first) + len(caught) + false) > 0
+    assert summary["patient_days"] == pytest.approx(len(stays) / 24)
+
+    risks = pl.read_csv(tmp_path / "d.csv").sort("patient_id", "seq")["risk"]
+    labels = stays.sort("patient_id", "hour")["septic"]
+    assert summary["auroc"] == pytest.approx(roc_auc_score(labels, risks))
+
+
+def test_report_is_self_contained_and_keeps_user_text_as_text(run, ward, tmp_path):
+    shown = run("evaluate", ward / "new.csv", "--model", ward / "model", "--report", tmp_path / "r")
+    page = (tmp_path / "r").read_text(encoding="utf-8")
+    assert "PhysioNet" in shown.out
+    assert [link[:10] for link in re.findall(r'(?:src|href)="(.*?)"', page)] == ["data:image"] * 3
+    assert not re.search("<(script|b|i)>", page)
+    assert "clinic: &lt;i&gt;2&lt;/i&gt;" in page
+    assert "&lt;b&gt;age&lt;/b&gt;: middle" in page
+
+
+def test_label_window_changes_the_labels_and_not_the_alerts(run, ward):
+    inputs = "evaluate", ward / "new.csv", "--model", ward / "model", "--json"
+    usual, narrow = (
+        json.loads(run(*inputs, *more).out)["methods"]["threshold"]
+        for more in ((), ("--label-window", "-2", "3"))
+    )
+    assert narrow["alerts"] == usual["alerts"]
+    assert narrow["visit_precision"]["value"] < usual["visit_precision"]["value"]
+
+
+def test_cohort_in_which_nobody_is_ill_exits_2(run, ward, tmp_path):
+    pl.read_csv(ward / "new.csv").filter(septic=0).write_csv(tmp_path / "well.csv")
+    refused = run("evaluate", tmp_path / "well.csv", "--model", ward / "model", code=2)
+    assert "no visit is labelled ill" in refused.err
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_train_says_when_the_threshold_did_better(run, tmp_path, seed):
+    run("simulate", "--patients", 300, "--days", 90, "--seed", seed, "--out", tmp_path)
+    inputs = "train", tmp_path / "visits.csv", "--profile", "dialysis", "--out", tmp_path / "model"
+    assert "give --positives" in run(*inputs, code=2).err
+
+    more = "--positives", tmp_path / "positives.csv", "--hazard", tmp_path / "hazard.csv"
+    said = run(*inputs, *more).out
+    f1 = {name: float(value) for name, value in re.findall(r"(?m)^(\w+) .* (\d\.\d{3})$", said)}
+    better = f1["threshold"] > max(f1["paper"], f1["posterior"])
+    assert ("threshold did better" in said) == better

@@ -1,0 +1,65 @@
+import json
+
+import pytest
+
+from clinicwatch.errors import InputError
+from clinicwatch.model.directory import Model
+from tests.monitor import ward
+
+
+@pytest.fixture
+def saved(tmp_path):
+    ward.model().save(tmp_path / "model")
+    return tmp_path / "model"
+
+
+def edit(folder, change):
+    manifest = json.loads((folder / "model.json").read_text())
+    change(manifest)
+    (folder / "model.json").write_text(json.dumps(manifest))
+
+
+def test_saved_model_loads_as_it_was_whatever_lies_beside_it(saved):
+    (saved / "notes.json").write_text("{}")
+    loaded, original = Model.load(saved), ward.model()
+    assert loaded.profile == ward.PROFILE
+    assert (loaded.version, loaded.files) == (original.version, original.files)
+
+
+def test_version_follows_the_content():
+    assert ward.model().version != ward.model(incidence_weight=0.5).version
+
+
+def test_newer_format_is_refused_before_anything_else_is_read(saved):
+    (saved / "model.json").write_text('{"format": 2, "settings": "unheard of"}')
+    with pytest.raises(InputError, match="format 2 is newer"):
+        Model.load(saved)
+
+
+@pytest.mark.parametrize("name", ["model.json", "classifier.ubj"])
+def test_truncated_or_missing_file_is_named(saved, name):
+    (saved / name).write_bytes((saved / name).read_bytes()[:-20])
+    with pytest.raises(InputError, match=f"{name} is damaged"):
+        Model.load(saved)
+    (saved / name).unlink()
+    with pytest.raises(InputError, match=f"{name} is missing"):
+        Model.load(saved)
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        (lambda m: m["settings"]["calm"].update(nugget=-1), "nugget"),
+        (lambda m: m["settings"]["rules"].pop("paper"), "a rule for each"),
+        (lambda m: m["settings"]["profile"]["measurements"].pop("pulse"), "was not trained on"),
+    ],
+)
+def test_impossible_settings_are_refused(saved, change, cause):
+    edit(saved, change)
+    with pytest.raises(InputError, match=cause):
+        Model.load(saved)
+
+
+def test_absent_directory_says_what_to_give(tmp_path):
+    with pytest.raises(InputError, match="written by `train`"):
+        Model.load(tmp_path / "nowhere")

@@ -1,0 +1,148 @@
+from datetime import timedelta
+from itertools import pairwise
+
+import msgspec
+import numpy as np
+import polars as pl
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from polars.testing import assert_frame_equal
+from scipy.special import logit
+
+import skf
+from clinicwatch.model.features import History
+from clinicwatch.model.profile import BUILT_IN, load_profile
+from clinicwatch.monitor.hazard import Incidence
+from clinicwatch.monitor.state import States
+from clinicwatch.monitor.step import Monitor
+from tests.monitor.ward import START, calm, incidence, model, visits
+
+TABLE = Incidence(incidence([1, 0, 9, 30, -2, 4] * 6))
+
+
+@st.composite
+def feeds(draw):
+    """Three patients in any order, with ties, late visits, gaps and absurd values."""
+    values = st.none() | st.floats(34, 45) | st.sampled_from([1e308, -1e308, 5e-324])
+    rows = st.tuples(st.integers(0, 2), st.integers(-2, 3), values, values)
+    who, steps, temperatures, markers = zip(*draw(st.lists(rows, min_size=8)), strict=True)
+    frame = visits(temperatures, np.cumsum(steps).tolist(), region="r", marker=markers)
+    return np.array(who), frame.with_columns(patient_id=pl.Series(who).cast(pl.String))
+
+
+def whole(monitor, rows, frame, table=TABLE):
+    states = monitor.new_states(max(rows) + 1)
+    return monitor.step(states, rows, frame, table), states
+
+
+@given(feeds(), st.sampled_from(["paper", "posterior", "threshold"]), st.data())
+def test_batching_and_storing_states_change_no_bit(feed, rule, data):
+    (rows, frame), monitor = feed, Monitor(model(0.5), rule)
+    expected, end = whole(monitor, rows, frame)
+    cuts = sorted(data.draw(st.lists(st.integers(0, len(rows)), max_size=5)))
+
+    states, parts = monitor.new_states(len(end)), []
+    for first, last in pairwise([0, *cuts, len(rows)]):
+        states = monitor.states_from_bytes(states.to_bytes())
+        parts.append(monitor.step(states, rows[first:last], frame[first:last], TABLE))
+    decisions = pl.concat(part.decisions for part in parts)
+    assert_frame_equal(decisions, expected.decisions, check_exact=True)
+    assert [alert for part in parts for alert in part.alerts] == expected.alerts
+    assert states.to_bytes().tobytes() == end.to_bytes().tobytes()
+
+
+@given(feeds())
+def test_audited_hazards_reproduce_decisions_and_states(feed):
+    (rows, frame), monitor = feed, Monitor(model(0.5))
+    result, end = whole(monitor, rows, frame)
+    again, _ = whole(monitor, rows, frame.with_columns(result.decisions["hazard"]), table=None)
+    assert_frame_equal(again.decisions, result.decisions, check_exact=True)
+
+    states = monitor.new_states(len(end))
+    monitor.catch_up(states, rows, frame.with_columns(result.decisions["hazard", "muted_until"]))
+    assert states.to_bytes().tobytes() == end.to_bytes().tobytes()
+
+
+@given(feeds())
+def test_every_number_is_finite_or_null(feed):
+    result, _ = whole(Monitor(model(0.5)), *feed)
+    assert all(column.is_finite().all() for column in result.decisions.select(pl.col(pl.Float64)))
+    # NaN would be written as null, and not come back.
+    for alert in result.alerts:
+        assert msgspec.json.decode(msgspec.json.encode(alert), type=type(alert)) == alert
+
+
+def test_simulated_feed_is_the_same_in_batches_of_any_size(dialysis_monitor, feed):
+    rows, table = feed.visits["patient_id"].rank("dense").to_numpy(), Incidence(feed.incidence)
+    expected, end = whole(dialysis_monitor, rows, feed.visits, table)
+    states = dialysis_monitor.new_states(len(end))
+    cuts = pairwise([0, 1, 3, 66, 131, 1000, 9001, len(rows)])
+    parts = [dialysis_monitor.step(states, rows[a:b], feed.visits[a:b], table) for a, b in cuts]
+    assert pl.concat(part.decisions for part in parts).equals(expected.decisions)
+    assert [alert for part in parts for alert in part.alerts] == expected.alerts != []
+
+
+def test_change_probability_is_that_of_the_exact_filter():
+    days = [0, 2, 4, 7, 9, 11, 14, 16, 18, 21, 23]
+    frame, settings = visits([*calm(9), 36.9, 37.0], days), model().settings.calm
+    decided = whole(Monitor(model()), [0] * len(days), frame)[0].decisions
+    prior = skf.ConjugatePrior(settings.mean, settings.strength, settings.shape, settings.scale)
+    exact = skf.detect(
+        logit(decided["risk"].to_numpy()),
+        days,
+        model=skf.Model(skf.Exponential(settings.range), settings.nugget, prior),
+        hazard=decided["hazard"].to_numpy(),
+    )
+    recent = np.array(days) >= days[-1] - 8
+    assert decided["change_probability"][-1] == pytest.approx(exact.posterior(10)[recent].sum())
+
+
+def test_late_visit_takes_a_number_and_is_not_scored():
+    frame = visits([36.5, 36.5, 41.0, 36.5], days=[0, 2, 1, 2])
+    result, _ = whole(Monitor(model()), [0] * 4, frame)
+    assert result.decisions["seq"].to_list() == [1, 2, 3, 4]
+    assert result.decisions["outcome"][2] == "late"
+    # The last visit shares an instant with the second, and both are used.
+    assert result.decisions["risk"].is_null().to_list() == [False, False, True, False]
+    assert result.alerts == []
+
+
+def test_implausible_value_is_noted_kept_and_not_used():
+    frame = visits([36.5, 98.6], pulse=[70, 0])
+    decided = whole(Monitor(model()), [0, 0], frame)[0].decisions
+    assert decided["out_of_range"].to_list() == [None, "temperature,pulse"]
+    assert decided["measurements"][1]["temperature"] == 98.6
+    assert decided["risk"][1] == decided["risk"][0]
+
+
+def test_new_model_takes_over_the_audited_mute():
+    frame = visits([40.0] * 3)
+    audited = whole(Monitor(model(), "threshold"), [0, 0], frame[:2])[0].decisions
+    monitor = Monitor(model(0.5))
+    states = monitor.new_states(1)
+    monitor.catch_up(states, [0, 0], audited)
+    decided = monitor.step(states, [0], frame[2:]).decisions
+    assert decided["seq", "outcome", "muted_until"].row(0) == (3, "muted", START + timedelta(8))
+
+
+def test_grown_states_keep_the_old_patients_and_add_fresh_ones():
+    _, states = whole(Monitor(model()), [0] * 5, visits(calm(5)))
+    old, new = states.grown(2).to_bytes()
+    assert old.tobytes() == states.to_bytes().tobytes()
+    assert old[:8].tobytes() == (5).to_bytes(8, "little")
+    assert not new.any()
+
+
+@pytest.mark.parametrize("name", BUILT_IN)
+def test_state_is_under_4000_bytes(name):
+    fresh = Monitor(model()).new_states(1)
+    history = History.empty(1, load_profile(name))
+    assert States(fresh.seq, fresh.muted_until, fresh.detector, history).to_bytes().size < 4000
+
+
+@pytest.mark.parametrize("rows", [[1], [-1], [0, 0]])
+def test_row_outside_the_states_is_refused(rows):
+    monitor = Monitor(model())
+    with pytest.raises(ValueError, match="row of the states"):
+        monitor.step(monitor.new_states(1), rows, visits([36.5]))

@@ -1,0 +1,81 @@
+"""Small hand-made inputs: a model whose risk follows temperature, and visits to feed it."""
+
+from datetime import UTC, datetime, timedelta
+from functools import cache
+
+import numpy as np
+import polars as pl
+import xgboost as xgb
+
+from clinicwatch.events.visit import visit_schema
+from clinicwatch.events.vocabulary import Measurement
+from clinicwatch.model.directory import CLASSIFIER, Model
+from clinicwatch.model.features import KINDS, VALUE
+from clinicwatch.model.profile import Profile
+from clinicwatch.model.settings import Calibration, Calm, Rule, Settings
+
+START = datetime(2021, 3, 1, 12, tzinfo=UTC)
+PROFILE = Profile(
+    name="ward",
+    measurements={
+        "temperature": Measurement(unit="Cel", range=(30, 43)),
+        "pulse": Measurement(unit="/min", range=(20, 250)),
+        "marker": Measurement(),
+    },
+    label_window=(-2, 7),
+    alert_window=8,
+    catch_lead=3,
+)
+
+
+@cache
+def model(incidence_weight=0.0):
+    """The score is 2 × (temperature − 39): a risk of 0.7% at 36.5, 12% at 38 and 50% at 39."""
+    temperatures = np.arange(34, 42.05, 0.1)
+    features = np.full((len(temperatures), len(KINDS) * len(PROFILE.measurements)), np.nan)
+    features[:, VALUE] = temperatures - 0.01
+    data = xgb.DMatrix(features, 2 * (temperatures - 39))
+    trees = xgb.train({"eta": 1, "lambda": 0, "max_depth": 8, "nthread": 1}, data, 1)
+    high = {"rate": 0.01, "high_risk": 0.4}
+    settings = Settings(
+        profile=PROFILE,
+        calibration=Calibration(1.0, 0.0),
+        calm=Calm(range=1.0, nugget=1.0, mean=-5.0, strength=0.05, shape=3.0, scale=0.1),
+        rules={
+            "paper": Rule(**high),
+            "posterior": Rule(**high, risk=0.1, probability=0.5, incidence_weight=incidence_weight),
+            "threshold": Rule(**high),
+        },
+        adopted="posterior",
+        typical_incidence=1e-3,
+        reference={},
+    )
+    return Model.assemble(settings, {CLASSIFIER: bytes(trees.save_raw("ubj"))})
+
+
+def visits(temperatures, days=None, patient="p", start=START, region=None, **others):
+    """One patient's visits, a day apart unless `days` says otherwise."""
+    days = range(len(temperatures)) if days is None else days
+    columns = {"temperature": temperatures, **others}
+    rows = [
+        {
+            "patient_id": patient,
+            "visit_id": f"v-{i}",
+            "time": start + timedelta(days=day),
+            "region": region,
+            "measurements": {name: values[i] for name, values in columns.items()},
+        }
+        for i, day in enumerate(days)
+    ]
+    return pl.DataFrame(rows, visit_schema(PROFILE))
+
+
+def calm(n):
+    return [36.5 + 0.1 * (i % 3 - 1) for i in range(n)]
+
+
+def incidence(cases, region="r", first=START, population=1000):
+    """Daily counts from `first` on. A day whose count is None has no row."""
+    days = [first.date() + timedelta(days=i) for i in range(len(cases))]
+    frame = pl.DataFrame({"region": region, "day": days, "cases": cases}).drop_nulls()
+    return frame.with_columns(population=population, probability=pl.lit(None, pl.Float64))

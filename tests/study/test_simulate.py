@@ -1,0 +1,67 @@
+import polars as pl
+import pytest
+
+from clinicwatch.errors import InputError
+from clinicwatch.model.profile import load_profile
+from clinicwatch.study.episodes import labelled
+from clinicwatch.study.simulate import simulate
+from tests.monitor.ward import incidence
+
+
+@pytest.fixture(scope="module")
+def cohort():
+    return simulate(3000, 140, seed=0)
+
+
+@pytest.fixture(scope="module")
+def values(cohort):
+    truth = labelled(cohort.visits, load_profile("dialysis"), cohort.positives)
+    return truth.visits.unnest("measurements").with_columns(ill=truth.label)
+
+
+def test_seed_decides_the_cohort():
+    assert simulate(30, 30, 1).visits.equals(simulate(30, 30, 1).visits)
+    assert not simulate(30, 30, 1).visits.equals(simulate(30, 30, 2).visits)
+
+
+@pytest.mark.parametrize(
+    ("name", "mean", "sd"),
+    [
+        ("albumin", 3.79, 0.40),
+        ("ferritin", 1030, 576),
+        ("sodium", 137.5, 3.4),
+        ("calcium", 8.89, 0.69),
+        ("creatinine", 8.42, 3.06),
+    ],
+)
+def test_laboratory_values_are_sparse_and_as_published(values, name, mean, sd):
+    well = values.filter(~pl.col("ill"))[name]
+    assert well.mean() == pytest.approx(mean, abs=0.1 * sd)
+    assert well.std() == pytest.approx(sd, rel=0.1)
+    assert well.count() / len(well) < 0.1
+
+
+def test_low_oxygen_is_as_common_as_published(values):
+    well, ill = values.group_by("ill").agg((pl.col("oxygen") < 90).mean()).sort("ill")["oxygen"]
+    assert well == pytest.approx(0.028, abs=0.006)
+    assert ill == pytest.approx(0.2, abs=0.06)
+
+
+def test_patients_come_three_times_a_week_and_miss_a_few(cohort):
+    assert len(cohort.visits) / (3000 * 60) == pytest.approx(0.94, abs=0.005)
+    assert cohort.visits["time"].is_sorted()
+    assert cohort.visits["visit_id"].is_unique().all()
+
+
+def test_infections_follow_the_incidence_given():
+    counts = pl.concat([incidence([9] * 200, "hot"), incidence([1] * 200, "cool")])
+    cohort = simulate(2000, 200, 0, counts)
+    regions = cohort.positives.join(cohort.visits.unique("patient_id"), on="patient_id")["region"]
+    assert (regions == "hot").mean() == pytest.approx(0.89, abs=0.05)
+
+
+def test_smallest_cohort_can_be_written(tmp_path):
+    simulate(1, 1, 0).write(tmp_path)
+    assert (tmp_path / "positives.csv").read_text() == "patient_id,time\n"
+    with pytest.raises(InputError, match="cannot write"):
+        simulate(1, 1, 0).write(tmp_path / "visits.csv")

@@ -1,0 +1,105 @@
+import numpy as np
+import polars as pl
+import pytest
+from sklearn.linear_model import LogisticRegression
+
+from clinicwatch.errors import InputError
+from clinicwatch.model.profile import load_profile
+from clinicwatch.study import classifiers
+from clinicwatch.study.evaluate import evaluate
+from clinicwatch.study.rivals import cusum
+from clinicwatch.study.simulate import simulate
+from clinicwatch.study.train import train
+from tests.monitor.ward import PROFILE, incidence, visits
+
+DIALYSIS = load_profile("dialysis")
+
+
+@pytest.fixture(scope="module")
+def small():
+    return simulate(300, 90, seed=4)
+
+
+@pytest.fixture(scope="module")
+def unseen():
+    return simulate(2500, 120, seed=5)
+
+
+def test_model_does_not_depend_on_the_run_or_the_order_of_rows(small):
+    shuffled = small.visits.sample(fraction=1, shuffle=True, seed=0)
+    first, second = (train(each, DIALYSIS, small.positives) for each in (small.visits, shuffled))
+    assert first.model.files == second.model.files
+
+
+def test_risk_ranks_and_is_calibrated_on_unseen_patients(dialysis_model, unseen):
+    evaluation = evaluate(unseen.visits, dialysis_model, unseen.positives)
+    risk, label = 1 / (1 + np.exp(-evaluation.scored.score)), evaluation.scored.cohort.label
+    assert 0.75 < evaluation.summary.auroc < 0.9
+    for band in (risk < 0.02, risk >= 0.02):
+        assert risk[band].mean() == pytest.approx(label[band].mean(), rel=0.3)
+
+
+def test_validation_cannot_profit_from_recognising_patients():
+    rng = np.random.default_rng(0)
+    stays = [
+        visits(rng.normal(36.5, 0.3, 30), patient=str(n), marker=[rng.normal()] * 30).with_columns(
+            label=pl.lit(n % 2)
+        )
+        for n in range(80)
+    ]
+    trained = train(pl.concat(stays), PROFILE)
+    assert trained.auroc < 0.65
+    assert evaluate(pl.concat(stays), trained.model).summary.auroc > 0.9
+
+
+def test_alert_budget_is_used_and_holds_on_unseen_patients(unseen):
+    past = simulate(1200, 120, seed=1)
+    model = train(past.visits, DIALYSIS, past.positives, alert_budget=0.5).model
+    found = evaluate(unseen.visits, model, unseen.positives).summary.methods
+    for rule in (model.settings.adopted, "threshold"):
+        assert 0.25 < found[rule].alerts_per_100_patient_days.value <= 0.5
+
+
+def test_budget_too_small_for_one_alert_gives_none(small):
+    trained = train(small.visits, DIALYSIS, small.positives, alert_budget=1e-6)
+    assert trained.validation[trained.model.settings.adopted].alerts == 0
+
+
+def test_reference_describes_the_training_values(small):
+    reference = train(small.visits, DIALYSIS, small.positives).model.reference["oxygen"]
+    oxygen = small.visits["measurements"].struct["oxygen"]
+    expected = oxygen.mean(), oxygen.std(ddof=0), oxygen.count() / len(oxygen)
+    assert (reference.mean, reference.sd, reference.present) == pytest.approx(expected)
+
+
+def test_unusable_cohorts_are_refused_with_the_cause(small):
+    with pytest.raises(InputError, match="this cohort has 2 and 298"):
+        train(small.visits, DIALYSIS, small.positives[:2])
+    with pytest.raises(InputError, match="no cases for the regions"):
+        train(small.visits, DIALYSIS, small.positives, incidence([5] * 9, "elsewhere"))
+    with pytest.raises(InputError, match="budget must be"):
+        train(small.visits, DIALYSIS, small.positives, alert_budget=float("nan"))
+    once = [visits([36.5 + n], patient=str(n)).with_columns(label=n % 2) for n in range(8)]
+    with pytest.raises(InputError, match="three visits"):
+        train(pl.concat(once), PROFILE)
+
+
+def test_logistic_regression_is_scikit_learns():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(400, 3))
+    y = rng.logistic(x @ [1, -2, 0]) > 1
+    expected = LogisticRegression(C=1 / 5, tol=1e-9).fit(x, y)
+    found = classifiers.logistic(x, y, penalty=5)
+    assert found == pytest.approx([*expected.coef_[0], *expected.intercept_], abs=1e-3)
+
+
+def test_calibration_never_inverts_the_classifier():
+    margin = np.linspace(-2, 2, 100)
+    assert classifiers.calibration(margin, margin < 0).slope > 0
+
+
+def test_cusum_matches_sums_worked_by_hand():
+    score, count = np.array([0.0, 0, 3, 3, -9, 5, 7]), np.array([1, 2, 3, 4, 5, 1, 2])
+    sums, began = cusum(score, count, 0.5)
+    assert sums.tolist() == [0, 0, 2.5, 4, 0, 0, 1.5]
+    assert began[sums > 0].tolist() == [2, 2, 6]
