@@ -27,7 +27,7 @@ from clinicwatch.study.train import Trained, train
 from clinicwatch.study.tuning import SETTINGS, Goal, limits
 
 TRAINING_SHARE = 0.7
-SEPSIS_BUDGET = 5.0
+SEPSIS_BUDGET, DIALYSIS_BUDGET = 5.0, 0.5
 PATIENTS, DAYS = 10_000, 220
 
 
@@ -49,10 +49,8 @@ def sepsis(folder: Path, pictures: Path | None) -> None:
         plots.catches(evaluation).savefig(pictures / "evaluation-catches.png", dpi=110)
         plots.calibration(evaluation).savefig(pictures / "evaluation-calibration.png", dpi=110)
 
-    thrifty = train(past, profile, alert_budget=SEPSIS_BUDGET).model
-    found = evaluate(test, thrifty).summary.methods[thrifty.settings.adopted]
-    rate, caught = text(found.alerts_per_100_patient_days, ".2f"), text(found.caught_share, ".0%")
-    print(f"With a budget of {SEPSIS_BUDGET:g}: {rate} alerts per 100 days, {caught} caught.")
+    budgeted = train(past, profile, alert_budget=SEPSIS_BUDGET).model
+    show_budget(SEPSIS_BUDGET, evaluate(test, budgeted))
 
 
 def dialysis(pictures: Path | None) -> None:
@@ -63,6 +61,11 @@ def dialysis(pictures: Path | None) -> None:
     show("Simulated dialysis cohort", trained, evaluation)
     if pictures:
         plots.patients(evaluation).savefig(pictures / "evaluation-patients.png", dpi=90)
+
+    budgeted = train(
+        past.visits, profile, past.positives, past.incidence, alert_budget=DIALYSIS_BUDGET
+    ).model
+    show_budget(DIALYSIS_BUDGET, evaluate(test.visits, budgeted, test.positives, test.incidence))
 
     cohort = evaluation.scored.cohort
     days = (cohort.time - cohort.of_episodes("anchor")[cohort.episode]) / 86_400e6
@@ -94,6 +97,7 @@ def counties(folder: Path) -> None:
     )
     print(f"\n## County incidence: {informed.summary.episodes:,} simulated episodes\n")
     for rule in ("paper", "posterior"):
+        # `summarise` gives each F1 as a ratio to that of the entry named "threshold".
         both = summarise({"threshold": blind.sums[rule], "informed": informed.sums[rule]})
         without, given = both.values()
         print(
@@ -130,6 +134,14 @@ def show(title: str, trained: Trained, evaluation: Evaluation) -> None:
     print(
         f"A threshold with the rule's longer mute has alert F1 {text(rested['threshold'].alert_f1)}"
         f"; the rule has {text(rested['posterior'].alert_f1_over_threshold, '.2f')} times that."
+    )
+
+
+def show_budget(budget: float, evaluation: Evaluation) -> None:
+    found = evaluation.summary.methods[evaluation.summary.rule]
+    print(
+        f"With a budget of {budget:g}: {text(found.alerts_per_100_patient_days, '.2f')} alerts, "
+        f"{text(found.caught_share, '.0%')} caught, lead time {text(found.lead_time, '.1f')}."
     )
 
 

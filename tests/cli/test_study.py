@@ -9,6 +9,7 @@ import pytest
 from sklearn.metrics import roc_auc_score
 
 from clinicwatch.cli import main
+from clinicwatch.model.directory import Model
 
 METHODS = ["logistic", "forest", "threshold", "cusum", "bocpd", "skf", "paper", "posterior"]
 PROFILE = """
@@ -127,14 +128,29 @@ def test_cohort_in_which_nobody_is_ill_exits_2(run, ward, tmp_path):
     assert "no visit is labelled ill" in refused.err
 
 
-@pytest.mark.parametrize("seed", [1, 2])
-def test_train_says_when_the_threshold_did_better(run, tmp_path, seed):
-    run("simulate", "--patients", 300, "--days", 90, "--seed", seed, "--out", tmp_path)
+def test_simulated_files_train_a_model(run, tmp_path):
+    run("simulate", "--patients", 300, "--days", 90, "--seed", 3, "--out", tmp_path)
     inputs = "train", tmp_path / "visits.csv", "--profile", "dialysis", "--out", tmp_path / "model"
     assert "give --positives" in run(*inputs, code=2).err
 
     more = "--positives", tmp_path / "positives.csv", "--hazard", tmp_path / "hazard.csv"
     said = run(*inputs, *more).out
-    f1 = {name: float(value) for name, value in re.findall(r"(?m)^(\w+) .* (\d\.\d{3})$", said)}
-    better = f1["threshold"] > max(f1["paper"], f1["posterior"])
-    assert ("threshold did better" in said) == better
+    assert Model.load(tmp_path / "model").version in said
+    assert "largely chance" in said
+    assert "threshold did better" not in said
+
+
+def test_train_says_when_the_threshold_did_better(run, ward, tmp_path):
+    # The frail fall ill every 12 hours with no sign, which only a blind repeat alert can catch.
+    patient, hour = np.divmod(np.arange(40 * 120), 120)
+    frail = patient % 2
+    columns = {
+        "patient_id": patient,
+        "hour": hour,
+        "pulse": np.random.default_rng(0).normal(80, 5, len(hour)),
+        "age": 30 + 60 * frail,
+        "septic": frail * (hour % 12 == 0),
+    }
+    pl.DataFrame(columns).write_csv(tmp_path / "frail.csv")
+    options = "--profile", ward / "ward.toml", "--out", tmp_path / "model"
+    assert "threshold did better" in run("train", tmp_path / "frail.csv", *options).out

@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, NullFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from scipy.special import expit
 
 from clinicwatch.model.features import MICROSECOND
@@ -31,6 +31,7 @@ def calibration(evaluation: Evaluation) -> Figure:
     axes.plot(predicted, observed.clip(ends[0]), "o-", color=_OURS, clip_on=False, label="Model")
     axes.set(xscale="log", yscale="log", xlim=ends, ylim=ends)
     for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_locator(LogLocator(subs=(1, 3)))
         axis.set(major_formatter=_PERCENT, minor_formatter=NullFormatter())
     axes.legend(frameon=False)
     return figure

@@ -147,7 +147,7 @@ def _measure(
         own = rng.standard_t(8, len(who)) * np.sqrt(6 / 8)
         fresh = signal.shared * common + np.sqrt(1 - signal.shared**2) * own
         noise = np.sqrt(0.3) * drift[when, who] + np.sqrt(0.7) * fresh
-        level = signal.mean + signal.between * rng.standard_normal(patients)
+        level = np.asarray(rng.normal(signal.mean, signal.between, patients))
         # Not everyone shows every sign.
         effect = signal.effect * np.asarray(rng.gamma(4, 1 / 4, patients))
         value = level[who] + signal.within * noise + effect[who] * illness[who, when]

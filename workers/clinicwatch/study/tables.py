@@ -32,7 +32,7 @@ def method_tables(summary: Summary) -> list[Table]:
     felt = {
         "caught_share": ("Episodes caught", ".0%"),
         "alerts_per_catch": ("Alerts per catch", ".1f"),
-        "alerts_per_100_patient_days": ("Alerts per 100 patient-days", ".3g"),
+        "alerts_per_100_patient_days": ("Alerts per 100 patient days", "#.3g"),
         "lead_time": (f"Lead time, {unit}", ".1f"),
         "alert_f1": ("Alert F1", ".3f"),
     }
@@ -82,11 +82,11 @@ def subgroup_table(evaluation: Evaluation) -> Table:
             f"{members.sum():,}",
             f"{ill:,.0f}",
             f"{ours['caught'] / ill:.0%}" if ill else "–",
-            f"{100 * ours['alerts'] / ours['days']:.3g}",
+            f"{100 * ours['alerts'] / ours['days']:#.3g}",
             *(f"{alert_f1(each):.3f}" if ill else "–" for each in (ours, plain)),
         ]
         rows[name] = [Cell(text) for text in texts]
-    headings = ["Patients", "Episodes", "Caught", "Alerts per 100 patient-days", "Alert F1"]
+    headings = ["Patients", "Episodes", "Caught", "Alerts per 100 patient days", "Alert F1"]
     return Table("By subgroup", ["Group", *headings, "Threshold's F1"], rows)
 
 

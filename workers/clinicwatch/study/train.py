@@ -76,7 +76,7 @@ def train(
     scored = Scored(cohort, features, score, exposure(features.gap, local, typical))
     calm, goal = scored.calm(), Goal(cohort, alert_budget)
     choices = tune_rules(scored, calm, goal, with_incidence=local is not None)
-    merit = {name: goal.merit(choice.tally) for name, choice in choices.items()}
+    merit = {name: choice.merit for name, choice in choices.items()}
     adopted: RuleName = "paper" if merit["paper"] > merit["posterior"] else "posterior"
 
     files = {CLASSIFIER: bytes(trees.save_raw("ubj"))}

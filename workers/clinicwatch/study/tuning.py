@@ -32,6 +32,7 @@ Sweep = Iterable[tuple[Setting, NDArray[np.int64]]]
 class Choice(Generic[Setting]):
     setting: Setting
     tally: Tally
+    merit: float
 
 
 @dataclass(frozen=True)
@@ -41,18 +42,24 @@ class Goal:
     cohort: Labelled
     budget: float | None = None  # alerts in 100 patient-days
 
-    def merit(self, tally: Tally) -> float:
+    def judge(self, setting: Setting, alerts: NDArray[np.int64]) -> Choice[Setting]:
+        tally, days = count(self.cohort, alerts), self.cohort.days
         if self.budget is None:
-            return tally.f1
-        # Two Poisson deviations to spare, so that the budget also holds on other patients.
-        excess = tally.alerts + 2 * tally.alerts**0.5 - self.budget * self.cohort.days.sum() / 100
-        return float(-excess if excess > 0 else tally.caught + 1 / (2 + tally.alerts))
+            return Choice(setting, tally, tally.f1)
+        # Two standard errors are kept in hand, so that the budget is likely to hold on other
+        # patients too. Alerts cluster in patients, so patients are the unit.
+        each = np.bincount(self.cohort.patient[alerts], minlength=len(days))
+        error = np.linalg.norm(each - days * (tally.alerts / days.sum()))
+        excess = float(tally.alerts + 2 * error - self.budget * days.sum() / 100)
+        # Of two settings that catch as many, the quieter wins.
+        merit = -excess if excess > 0 else tally.caught + 1 / (2 + tally.alerts)
+        return Choice(setting, tally, merit)
 
     def choose(self, sweeps: Iterable[Sweep[Setting]]) -> Choice[Setting]:
         ranked = []
         for sweep in sweeps:
-            choices = [Choice(setting, count(self.cohort, alerts)) for setting, alerts in sweep]
-            merits = np.array([self.merit(choice.tally) for choice in choices])
+            choices = [self.judge(setting, alerts) for setting, alerts in sweep]
+            merits = np.array([choice.merit for choice in choices])
             if self.budget is None:
                 # F1 is ragged along a dial. A broad hill carries over to new patients; a spike not.
                 merits = gaussian_filter1d(merits, len(merits) / 50)
@@ -61,8 +68,8 @@ class Goal:
 
 
 def limits(values: NDArray[np.float64], steps: int) -> list[float]:
-    """Limits that ever fewer values reach: from three in ten, to a few, to none."""
-    shares = np.geomspace(0.3, min(max(3 / len(values), 1e-4), 0.1), steps - 1)
+    """Limits that ever fewer values reach: from nine in ten, to a few, to none."""
+    shares = np.geomspace(0.9, min(max(3 / len(values), 1e-4), 0.1), steps - 1)
     return [*np.quantile(values, 1 - shares).tolist(), float(values.max()) + 5]
 
 
