@@ -11,7 +11,7 @@ import pytest
 from clinicwatch.audit import offsets
 from clinicwatch.audit.database import ConflictError
 from clinicwatch.audit.incidence import store_incidence
-from clinicwatch.audit.offsets import Partition, Span
+from clinicwatch.audit.offsets import Span
 from clinicwatch.audit.verify import verify
 from clinicwatch.events import message
 from clinicwatch.model.profile import load_profile
@@ -29,19 +29,19 @@ class Log:
 
     def __init__(self, monitor, database, url):
         self.pipeline, self.store, self.url = Pipeline(monitor, database), MemoryStore(), url
-        self.partition, self.offset = Partition(uuid4(), 0), 0
+        self.topic_id, self.offset = uuid4(), 0
         with database.transaction() as connection:
-            offsets.register(connection, self.partition.topic_id, {0: 0})
+            offsets.register(connection, self.topic_id, {0: 0})
 
     def send(self, values):
         if isinstance(values, pl.DataFrame):
             values = [value for _, value in message.encode(values)]
         records = [
-            SimpleNamespace(offset=offset, key=None, value=value, headers=())
+            SimpleNamespace(partition=0, offset=offset, key=None, value=value, headers=())
             for offset, value in enumerate(values, self.offset)
         ]
-        span = Span(self.partition, self.offset, self.offset + len(records))
-        report = self.pipeline.consume(span, records, self.store)
+        span = Span(self.topic_id, 0, self.offset, self.offset + len(records))
+        report = self.pipeline.consume([span], records, self.store)
         self.offset = span.stop
         return report
 

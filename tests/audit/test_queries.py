@@ -95,7 +95,7 @@ def test_decisions_file_has_the_audits_columns_and_no_formula(url, dialysis_moni
         dialysis_monitor.new_states(len(names)), range(len(names)), visits
     )
     file = io.BytesIO()
-    write_decisions(file, Batch(result.decisions, [], [], datetime.now(UTC), None), header=True)
+    write_decisions(file, Batch(result.decisions, [], [], datetime.now(UTC)), header=True)
     rows = list(csv.DictReader(io.StringIO(file.getvalue().decode(), newline="")))
     assert [row["patient_id"] for row in rows] == [*("'" + each for each in FORMULAS), "p-1"]
     [(stored,)] = sql(url, "SELECT to_json(decisions) FROM audit.decisions LIMIT 1")

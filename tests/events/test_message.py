@@ -27,7 +27,7 @@ def visit(**changes):
 
 def decode(*values):
     records = [
-        SimpleNamespace(offset=offset, key=b"k", value=value, headers=[("h", b"v")])
+        SimpleNamespace(partition=0, offset=offset, key=b"k", value=value, headers=[("h", b"v")])
         for offset, value in enumerate(values)
     ]
     return message.decode(records, PROFILE)
@@ -41,7 +41,9 @@ def present(decoded):
 def test_encoded_visits_decode_to_themselves():
     visits = simulate(patients=20, days=30, seed=0).visits
     decoded = decode(*(value for _, value in message.encode(visits)))
-    assert_frame_equal(decoded.visits.drop("kafka_offset"), visits, check_exact=True)
+    assert_frame_equal(
+        decoded.visits.drop("kafka_partition", "kafka_offset"), visits, check_exact=True
+    )
 
 
 @given(st.text(st.characters(codec="utf-8", exclude_characters="\0"), min_size=1, max_size=128))
@@ -141,7 +143,7 @@ spliced = st.builds(
 def test_any_bytes_become_one_visit_or_one_dead_letter(value):
     decoded = decode(value)
     assert len(decoded.visits) + len(decoded.dead_letters) == 1
-    assert decoded.visits.drop("kafka_offset").schema == visit_schema(PROFILE)
+    assert decoded.visits.drop("kafka_partition", "kafka_offset").schema == visit_schema(PROFILE)
     assert not any(
         column.is_infinite().any() for column in decoded.visits["measurements"].struct.unnest()
     )

@@ -23,7 +23,7 @@ STEPS = {
     "stepping": (Monitor, "step"),
     "writing": (commit, "_insert_alerts"),  # inside the transaction
     "committing": (pipeline, "commit"),
-    "storing": (table.PartitionStore, "put"),  # before the acknowledgement
+    "storing": (table.TableStore, "put"),  # before the acknowledgement
     "claiming": (relay.Relay, "_send_alert"),  # leased, and not yet with the broker
     "sending": (outbox, "mark_sent"),  # with the broker, and not yet marked as sent
 }

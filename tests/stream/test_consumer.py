@@ -49,6 +49,15 @@ def test_pausing_does_not_empty_the_set_that_a_fetch_is_using(on_app):
     on_app(check)
 
 
+def test_full_queue_starves_no_partition(on_app):
+    async def check(app):
+        app.consumer.resume_partitions({VISITS})
+        app.consumer.on_buffer_full(VISITS)
+        assert VISITS in app.consumer._get_active_partitions()
+
+    on_app(check)
+
+
 def test_offsets_within_a_fetch_are_not_remembered_as_gaps(on_app):
     async def check(app):
         await app.consumer._add_gap(VISITS, 1, 4000)

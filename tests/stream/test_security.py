@@ -28,6 +28,9 @@ def secured(need_kafka, tmp_path_factory):
     login = "org.apache.kafka.common.security.plain.PlainLoginModule required"
     settings = {
         "listeners": f"SASL_SSL://{sasl},SSL://{mutual}",
+        "listener.security.protocol.map": (
+            "CONTROLLER:PLAINTEXT,PLAINTEXT:PLAINTEXT,SSL:SSL,SASL_SSL:SASL_SSL"
+        ),
         "sasl.enabled.mechanisms": "PLAIN",
         "listener.name.sasl_ssl.plain.sasl.jaas.config": f'{login} user_clinic="{PASSWORD}";',
         "listener.name.ssl.ssl.client.auth": "required",

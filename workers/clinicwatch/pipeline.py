@@ -6,7 +6,7 @@ The store of states is a cache: it may be empty, stale or wrong, and is checked 
 
 import logging
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from typing import NamedTuple, Protocol
@@ -36,21 +36,24 @@ CONFLICT = "this visit_id is already audited with other content"
 _CATCH_UP_PATIENTS = 200  # at a time, to bound the memory that their histories take
 
 
+Patients = Mapping[str, int]  # each with the partition that its visits came from
+
+
 class Store(Protocol):
     """Snapshots of patients' states."""
 
-    def get(self, patients: Sequence[str]) -> Sequence[bytes | None]: ...
-    def put(self, patients: Sequence[str], snapshots: Sequence[bytes]) -> None: ...
+    def get(self, patients: Patients) -> Sequence[bytes | None]: ...
+    def put(self, patients: Patients, snapshots: Sequence[bytes]) -> None: ...
 
 
 class MemoryStore:
     def __init__(self) -> None:
         self._snapshots: dict[str, bytes] = {}
 
-    def get(self, patients: Sequence[str]) -> Sequence[bytes | None]:
+    def get(self, patients: Patients) -> Sequence[bytes | None]:
         return [self._snapshots.get(patient) for patient in patients]
 
-    def put(self, patients: Sequence[str], snapshots: Sequence[bytes]) -> None:
+    def put(self, patients: Patients, snapshots: Sequence[bytes]) -> None:
         self._snapshots.update(zip(patients, snapshots, strict=True))
 
 
@@ -79,14 +82,14 @@ class Pipeline:
         with database.transaction() as connection:
             store_model(connection, monitor.model)
 
-    def consume(self, span: Span, records: Sequence[Record], store: Store) -> Report:
-        """Audit the records of a span that starts at its partition's audited offset.
+    def consume(self, spans: Sequence[Span], records: Sequence[Record], store: Store) -> Report:
+        """Audit the records of spans that go on from their partitions' audited offsets.
 
         Raises `ConflictError`, having changed nothing, if another worker came first.
         """
         # 1. Decode. What cannot be used becomes a dead letter.
         decoded = message.decode(records, self.monitor.model.profile)
-        report = self._decide(decoded.visits, store, span, decoded.dead_letters, records)
+        report = self._decide(decoded.visits, store, spans, decoded.dead_letters, records)
         report.unknown = decoded.unknown
         return report
 
@@ -95,14 +98,15 @@ class Pipeline:
         while True:
             try:
                 return self._decide(visits, store)
-            except ConflictError:
-                continue
+            except ConflictError as conflict:
+                log.info("%s; reading again", conflict)
 
     def record_loss(self, span: Span) -> None:
         """Move past offsets that Kafka no longer has, leaving a dead letter that says so."""
         detail = f"offsets {span.start} to {span.stop - 1} expired before they were read"
         nothing = message.decode([], self.monitor.model.profile).visits
-        self._decide(nothing, MemoryStore(), span, [DeadLetter("expired", detail, span.start)])
+        letter = DeadLetter("expired", detail, span.partition, span.start)
+        self._decide(nothing, MemoryStore(), [span], [letter])
 
     def refresh_incidence(self) -> None:
         """Take up what `clinicwatch hazard` has loaded since the last call."""
@@ -116,7 +120,7 @@ class Pipeline:
         self,
         visits: pl.DataFrame,
         store: Store,
-        span: Span | None = None,
+        spans: Sequence[Span] = (),
         dead_letters: Sequence[DeadLetter] = (),
         records: Sequence[Record] = (),
     ) -> Report:
@@ -124,33 +128,29 @@ class Pipeline:
             # 2. Set aside the visits that are audited already.
             new, conflicts = self._sort_out(connection, visits)
             # 3. Load the states, and bring each level with the audit.
-            patients = new["patient_id"].unique(maintain_order=True)
+            patients = _patients(new)
             states, caught_up = self._load(connection, patients, store)
 
         # 4. Score and step, in memory.
         decided = self.monitor.step(states, _rows(new, patients), new, self.incidence)
 
         # 5. Commit the decisions, alerts, dead letters and offset together.
-        if span and len(conflicts):
-            refused = set(conflicts["kafka_offset"])
-            dead_letters = [
-                *dead_letters,
-                *(DeadLetter.of(r, "conflict", CONFLICT) for r in records if r.offset in refused),
-            ]
+        dead_letters = [*dead_letters, *_refused(conflicts, records)]
         now = datetime.now(UTC)
-        batch = Batch(decided.decisions, decided.alerts, dead_letters, now, span)
+        batch = Batch(decided.decisions, decided.alerts, dead_letters, now, spans)
         commit(self.database, batch)
 
         # 6. Only now keep the states.
-        store.put(patients.to_list(), snapshot.pack(self.monitor, states, message.ticks(now)))
+        store.put(patients, snapshot.pack(self.monitor, states, message.ticks(now)))
         return Report(batch, len(visits) - len(new) - len(conflicts), conflicts, caught_up)
 
     def _sort_out(self, connection: Connection, visits: pl.DataFrame) -> _Sorted:
         """A visit's first appearance is new. A later one is a repeat, or differs and conflicts."""
-        known = history.audited_visits(connection, visits, self.monitor.model.profile)
-        is_first = pl.struct(KEY).is_first_distinct()
-        if known is None and visits.select(is_first.all()).item():
+        patients, ids = (visits[name].to_list() for name in KEY)
+        known = history.audited_visits(connection, patients, ids, self.monitor.model.profile)
+        if known is None and len(set(zip(patients, ids, strict=True))) == len(visits):
             return _Sorted(visits, visits.clear())
+        is_first = pl.struct(KEY).is_first_distinct()
         content = pl.struct("time", "clinic_id", "region", message.measurements_json())
         seen = visits if known is None else pl.concat([known, visits], how="diagonal")
         first, differs = (
@@ -160,26 +160,39 @@ class Pipeline:
         )
         return _Sorted(visits.filter(first), visits.filter(differs))
 
-    def _load(
-        self, connection: Connection, patients: pl.Series, store: Store
-    ) -> tuple[States, int]:
-        snapshots = list(store.get(patients.to_list()))
+    def _load(self, connection: Connection, patients: Patients, store: Store) -> tuple[States, int]:
+        snapshots = list(store.get(patients))
         states, stamps = snapshot.unpack(self.monitor, snapshots)
         mismatches = history.mismatches(connection, patients, states.seq.tolist(), stamps)
         if wrong := [each.row for each in mismatches if stamps[each.row] and not each.behind]:
             for row in wrong:
                 snapshots[row] = None
             states, _ = snapshot.unpack(self.monitor, snapshots)
+        names, profile = list(patients), self.monitor.model.profile
         for start in range(0, len(mismatches), _CATCH_UP_PATIENTS):
             rows = [each.row for each in mismatches[start : start + _CATCH_UP_PATIENTS]]
-            missed = history.visits_after(
-                connection, patients[rows], states.seq[rows].tolist(), self.monitor.model.profile
-            )
+            seqs = states.seq[rows].tolist()
+            missed = history.visits_after(connection, [names[row] for row in rows], seqs, profile)
             self.monitor.catch_up(states, _rows(missed, patients), missed)
         return states, len(mismatches)
 
 
-def _rows(visits: pl.DataFrame, patients: pl.Series) -> npt.NDArray[np.int64]:
+def _patients(visits: pl.DataFrame) -> Patients:
+    names = visits["patient_id"].to_list()
+    if "kafka_partition" not in visits:
+        return dict.fromkeys(names, 0)
+    return dict(zip(names, visits["kafka_partition"].to_list(), strict=True))
+
+
+def _refused(conflicts: pl.DataFrame, records: Sequence[Record]) -> list[DeadLetter]:
+    if conflicts.is_empty() or not records:
+        return []
+    positions = set(conflicts.select("kafka_partition", "kafka_offset").rows())
+    refused = (record for record in records if (record.partition, record.offset) in positions)
+    return [DeadLetter.of(record, "conflict", CONFLICT) for record in refused]
+
+
+def _rows(visits: pl.DataFrame, patients: Patients) -> npt.NDArray[np.int64]:
     """Each visit's position in `patients`."""
-    row = {patient: index for index, patient in enumerate(patients.to_list())}
+    row = {patient: index for index, patient in enumerate(patients)}
     return np.array([row[patient] for patient in visits["patient_id"].to_list()], np.int64)

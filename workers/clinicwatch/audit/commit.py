@@ -12,7 +12,7 @@ from sqlalchemy import Connection, text
 from clinicwatch.audit import offsets
 from clinicwatch.audit.database import BlockedError, Database
 from clinicwatch.events.alert import Alert
-from clinicwatch.events.message import DeadLetter, measurements_json
+from clinicwatch.events.message import DeadLetter, measurements_json, ticks
 from clinicwatch.events.visit import TIME
 
 COLUMNS = (
@@ -29,7 +29,7 @@ class Batch(NamedTuple):
     alerts: Sequence[Alert]
     dead_letters: Sequence[DeadLetter]
     decided_at: datetime
-    span: offsets.Span | None  # None for a backfill, whose alerts are history and go to no topic
+    spans: Sequence[offsets.Span] = ()  # none in a backfill, whose alerts go to no topic
 
 
 def commit(database: Database, batch: Batch) -> None:
@@ -39,13 +39,13 @@ def commit(database: Database, batch: Batch) -> None:
     try:
         with database.transaction() as connection:
             connection.execute(text(f"SET LOCAL lock_timeout = '{PATIENCE}'"))
-            if batch.span:
-                offsets.advance(connection, batch.span)
-                _insert_dead_letters(connection, batch.dead_letters, batch.span.partition.number)
+            if batch.spans:
+                offsets.advance(connection, batch.spans)
             statement = f"COPY audit.decisions ({', '.join(COLUMNS)}) FROM STDIN (FORMAT csv)"
             with connection.connection.cursor().copy(statement) as copy:
                 copy.write(rows.getbuffer())
-            _insert_alerts(connection, batch.alerts, publish=batch.span is not None)
+            _insert_dead_letters(connection, batch.dead_letters)
+            _insert_alerts(connection, batch.alerts, publish=bool(batch.spans))
     except BlockedError:
         _end_frozen_writers(database)
         raise
@@ -53,14 +53,14 @@ def commit(database: Database, batch: Batch) -> None:
 
 def as_rows(batch: Batch) -> pl.DataFrame:
     """The decisions as `audit.decisions` holds them."""
-    span = batch.span
-    return batch.decisions.with_columns(
-        measurements=measurements_json(),
-        out_of_range="{" + pl.col("out_of_range") + "}",
-        kafka_partition=pl.lit(span.partition.number if span else None, pl.Int32),
-        kafka_offset=pl.col("kafka_offset") if span else pl.lit(None, pl.Int64),
-        decided_at=pl.lit(batch.decided_at, TIME),
-    ).select(COLUMNS)
+    derived = {
+        "measurements": measurements_json(),
+        "out_of_range": "{" + pl.col("out_of_range") + "}",
+        "decided_at": pl.lit(ticks(batch.decided_at)).cast(TIME),
+    }
+    if not batch.spans:
+        derived |= dict.fromkeys(("kafka_partition", "kafka_offset"), pl.lit(None, pl.Int64))
+    return batch.decisions.select(derived.get(name, pl.col(name)).alias(name) for name in COLUMNS)
 
 
 def _insert_alerts(connection: Connection, alerts: Sequence[Alert], *, publish: bool) -> None:
@@ -84,9 +84,7 @@ def _insert_alerts(connection: Connection, alerts: Sequence[Alert], *, publish: 
     )
 
 
-def _insert_dead_letters(
-    connection: Connection, letters: Sequence[DeadLetter], partition: int
-) -> None:
+def _insert_dead_letters(connection: Connection, letters: Sequence[DeadLetter]) -> None:
     if not letters:
         return
     connection.execute(
@@ -100,8 +98,7 @@ def _insert_dead_letters(
             INSERT INTO audit.outbox (dead_letter_id) SELECT id FROM refused
         """),
         [
-            letter._asdict()
-            | {"headers": msgspec.msgpack.encode(letter.headers), "partition": partition}
+            letter._asdict() | {"headers": msgspec.msgpack.encode(letter.headers)}
             for letter in letters
         ],
     )

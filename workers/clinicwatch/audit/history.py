@@ -1,6 +1,6 @@
 """Reading back what was audited, in the form that the monitor takes."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import msgspec
@@ -23,9 +23,9 @@ class Mismatch(NamedTuple):
 
 
 def audited_visits(
-    connection: Connection, visits: pl.DataFrame, vocabulary: Vocabulary
+    connection: Connection, patients: Sequence[str], visits: Sequence[str], vocabulary: Vocabulary
 ) -> pl.DataFrame | None:
-    """The audited content of those `visits` whose ids are known, if any are."""
+    """The audited content of those of these visits that are known, if any are."""
     rows = connection.execute(
         text(f"""
             SELECT known.*
@@ -34,13 +34,13 @@ def audited_visits(
                 SELECT {VISIT} FROM audit.decisions WHERE patient_id = p AND visit_id = v LIMIT 1
             ) AS known
         """),
-        {"patients": _literal(visits["patient_id"]), "visits": _literal(visits["visit_id"])},
+        {"patients": _literal(patients), "visits": _literal(visits)},
     ).all()
     return visits_frame(rows, vocabulary) if rows else None
 
 
 def mismatches(
-    connection: Connection, patients: pl.Series, seqs: Sequence[int], stamps: Sequence[int]
+    connection: Connection, patients: Iterable[str], seqs: Sequence[int], stamps: Sequence[int]
 ) -> list[Mismatch]:
     """Check each state against the audit: one index probe for a state that is current."""
     rows = connection.execute(
@@ -65,7 +65,7 @@ def mismatches(
 
 
 def visits_after(
-    connection: Connection, patients: pl.Series, seqs: Sequence[int], vocabulary: Vocabulary
+    connection: Connection, patients: Sequence[str], seqs: Sequence[int], vocabulary: Vocabulary
 ) -> pl.DataFrame:
     """Each patient's audited visits after a `seq`, in order, with their hazards and mutes."""
     rows = connection.execute(
@@ -98,7 +98,8 @@ def _array(name: str, kind: str) -> str:
     return f"CAST(:{name} AS {kind}[])"
 
 
-def _literal(values: pl.Series | Sequence[int]) -> str:
+def _literal(values: Iterable[str] | Iterable[int]) -> str:
     """An array as one parameter. The driver's own adapter takes a microsecond an element."""
-    escaped = pl.Series(values).cast(pl.String).str.replace_all(r'["\\]', r"\$0")
-    return '{"' + escaped.str.join('","').item() + '"}' if len(escaped) else "{}"
+    joined = "\0".join(map(str, values))  # no identifier holds NUL
+    escaped = joined.replace("\\", "\\\\").replace('"', '\\"').replace("\0", '","')
+    return f'{{"{escaped}"}}' if escaped else "{}"

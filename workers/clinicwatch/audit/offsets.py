@@ -1,6 +1,6 @@
 """How far each partition has been audited. This, not Kafka's group offset, is the truth."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 from uuid import UUID
 
@@ -9,15 +9,11 @@ from sqlalchemy import Connection, text
 from clinicwatch.audit.database import ConflictError
 
 
-class Partition(NamedTuple):
-    topic_id: UUID
-    number: int
-
-
 class Span(NamedTuple):
-    """The offsets from `start` up to, but without, `stop`."""
+    """A partition's offsets from `start` up to, but without, `stop`."""
 
-    partition: Partition
+    topic_id: UUID
+    partition: int
     start: int
     stop: int
 
@@ -39,16 +35,16 @@ def next_offsets(connection: Connection, topic_id: UUID) -> dict[int, int]:
     return {row.partition: row.next_offset for row in rows}
 
 
-def advance(connection: Connection, span: Span) -> None:
+def advance(connection: Connection, spans: Sequence[Span]) -> None:
     """Compare and set, so that of two workers with the same records only one can commit them."""
     moved = connection.execute(
         text("""
             UPDATE audit.offsets SET next_offset = :stop
-            WHERE topic_id = :topic_id AND partition = :number AND next_offset = :start
+            WHERE topic_id = :topic_id AND partition = :partition AND next_offset = :start
         """),
-        {**span.partition._asdict(), "start": span.start, "stop": span.stop},
+        [span._asdict() for span in sorted(spans)],
     )
-    if not moved.rowcount:
+    if moved.rowcount != len(spans):
         raise ConflictError("another worker has audited these offsets")
 
 

@@ -16,16 +16,10 @@ ALERT_JSON = """(to_jsonb(alerts) || jsonb_build_object('screening', jsonb_build
     'statistic', screening_statistic, 'p_value', screening_p_value)))::text"""
 
 
-class Stored(NamedTuple):
-    id: int
-    partition: int
-    letter: DeadLetter
-
-
 class Claim(NamedTuple):
     ids: list[int]
     alerts: list[Alert]
-    dead_letters: list[Stored]
+    dead_letters: list[DeadLetter]
 
 
 def claim(connection: Connection, limit: int = 500) -> Claim:
@@ -52,7 +46,7 @@ def claim(connection: Connection, limit: int = 500) -> Claim:
     return Claim(
         [row.lease for row in rows],
         [msgspec.json.decode(row.alert, type=Alert) for row in rows if row.alert],
-        [_stored(row) for row in rows if row.cause],
+        [_letter(row) for row in rows if row.cause],
     )
 
 
@@ -62,8 +56,8 @@ def mark_sent(connection: Connection, ids: Sequence[int]) -> None:
 
 def to_redrive(
     connection: Connection, causes: Sequence[str], after: int, through: int
-) -> list[Stored]:
-    """The next page of dead letters that have a value and were not sent again."""
+) -> dict[int, DeadLetter]:
+    """By id, the next page of dead letters that have a value and were not sent again."""
     rows = connection.execute(
         text("""
             SELECT * FROM audit.dead_letters
@@ -73,7 +67,7 @@ def to_redrive(
         """),
         {"after": after, "through": through, "causes": list(causes)},
     )
-    return [_stored(row) for row in rows]
+    return {row.id: _letter(row) for row in rows}
 
 
 def last_dead_letter(connection: Connection) -> int:
@@ -86,7 +80,6 @@ def mark_redriven(connection: Connection, ids: Sequence[int]) -> None:
     )
 
 
-def _stored(row: Row[Any]) -> Stored:
-    headers = msgspec.msgpack.decode(row.headers, type=Headers)
-    letter = DeadLetter(row.cause, row.detail, row.kafka_offset, row.key, row.value, headers)
-    return Stored(row.id, row.kafka_partition, letter)
+def _letter(row: Row[Any]) -> DeadLetter:
+    content = row.key, row.value, msgspec.msgpack.decode(row.headers, type=Headers)
+    return DeadLetter(row.cause, row.detail, row.kafka_partition, row.kafka_offset, *content)

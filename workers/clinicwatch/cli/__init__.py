@@ -1,6 +1,7 @@
 """The command line: one module a command, and the only place where the parts are wired together."""
 
 import logging
+import os
 import sys
 from importlib import import_module
 
@@ -23,6 +24,9 @@ def main() -> None:
         logging.getLogger(subclasses_faust).setLevel(logging.WARNING)
     # It reports every failed attempt; we report the failure that matters, with its cause.
     logging.getLogger("aiokafka").setLevel(logging.CRITICAL)
+    if sys.argv[1:2] == ["worker"]:
+        # Its batches are too small to gain from a pool, and polars reads this once, on import.
+        os.environ.setdefault("POLARS_MAX_THREADS", "1")
     # Plain tracebacks: Typer's own can show local variables, which hold patients and secrets.
     app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
     app.callback(help="Early warning of illness from a live feed of clinic visits.")(lambda: None)

@@ -48,7 +48,7 @@ def replay(
         batches = _backfill(Pipeline(monitor, migrate(database), incidence), source, counts)
     else:
         results = in_memory.replay(monitor, source, incidence)
-        batches = (Batch(r.decisions, r.alerts, (), datetime.now(UTC), None) for r in results)
+        batches = (Batch(r.decisions, r.alerts, (), datetime.now(UTC)) for r in results)
 
     with ExitStack() as stack:
         file = stack.enter_context(_create(decisions, visits)) if decisions else None

@@ -32,6 +32,8 @@ class Record(Protocol):
     """What is needed of a Kafka record."""
 
     @property
+    def partition(self) -> int: ...
+    @property
     def offset(self) -> int: ...
     @property
     def key(self) -> bytes | None: ...
@@ -46,6 +48,7 @@ class DeadLetter(NamedTuple):
 
     cause: Cause
     detail: str
+    partition: int
     offset: int
     key: bytes | None = None
     value: bytes | None = None
@@ -53,11 +56,12 @@ class DeadLetter(NamedTuple):
 
     @classmethod
     def of(cls, record: Record, cause: Cause, detail: str) -> "DeadLetter":
-        return cls(cause, detail, record.offset, record.key, record.value, record.headers)
+        content = record.key, record.value, record.headers
+        return cls(cause, detail, record.partition, record.offset, *content)
 
 
 class Decoded(NamedTuple):
-    visits: pl.DataFrame  # with a column `kafka_offset`
+    visits: pl.DataFrame  # with the columns `kafka_partition` and `kafka_offset`
     dead_letters: list[DeadLetter]
     unknown: Counter[str]  # measurements that the profile lacks
 
@@ -94,7 +98,7 @@ def decode(records: Sequence[Record], vocabulary: Vocabulary) -> Decoded:
     """Each record becomes a visit or a dead letter."""
     zone, latest = ZoneInfo(vocabulary.zone), datetime.now(UTC) + CLOCK_SKEW
     known = vocabulary.measurements.keys()
-    visits, offsets, dead_letters, unknown = [], [], [], Counter[str]()
+    visits, used, dead_letters, unknown = [], [], [], Counter[str]()
     for record in records:
         try:
             visit = _parse(record.value)
@@ -106,9 +110,12 @@ def decode(records: Sequence[Record], vocabulary: Vocabulary) -> Decoded:
             dead_letters.append(DeadLetter.of(record, *error.args))
         else:
             visits.append(visit)
-            offsets.append(record.offset)
-    position = pl.Series("kafka_offset", offsets, pl.Int64)
-    return Decoded(as_frame(visits, vocabulary).hstack([position]), dead_letters, unknown)
+            used.append(record)
+    position = [
+        pl.Series("kafka_partition", [record.partition for record in used], pl.Int64),
+        pl.Series("kafka_offset", [record.offset for record in used], pl.Int64),
+    ]
+    return Decoded(as_frame(visits, vocabulary).hstack(position), dead_letters, unknown)
 
 
 def as_frame(visits: Sequence[Visit], vocabulary: Vocabulary) -> pl.DataFrame:

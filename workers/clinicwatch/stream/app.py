@@ -7,13 +7,14 @@ from typing import Any
 import faust
 import mode
 
-from clinicwatch.events.message import Record
-from clinicwatch.stream.auditor import BATCH_RECORDS
+from clinicwatch.stream.auditor import BATCH_RECORDS, Fetch
 from clinicwatch.stream.consumer import FetchApp
 from clinicwatch.stream.kafka import Kafka
 from clinicwatch.stream.table import PatientTable
 
 SESSION_SECONDS = 10.0  # how long a dead worker's partitions go unattended
+# Below this many records a batch's fixed cost dominates, so fetches that are waiting join it.
+SMALL_BATCH = 200
 
 
 def build_app(kafka: Kafka, directory: Path) -> FetchApp:
@@ -32,7 +33,7 @@ def build_app(kafka: Kafka, directory: Path) -> FetchApp:
         producer_linger=0.1,  # it writes only the changelog
         producer_max_batch_size=256 << 10,
         datadir=directory,
-        stream_buffer_maxsize=4,
+        stream_buffer_maxsize=8,
         stream_recovery_delay=0.0,
         table_standby_replicas=0,  # a standby can have holes
         topic_allow_declare=False,
@@ -60,21 +61,29 @@ def add_table(app: FetchApp, kafka: Kafka, partitions: int) -> PatientTable:
         changelog_topic=changelog,
     )
     assert isinstance(table, PatientTable)
+    # With more than this waiting, Faust warns and sleeps. Its default is less than one batch sends.
+    app.producer.buffer.max_messages = BATCH_RECORDS
     return table
 
 
 def add_agent(
-    app: FetchApp, kafka: Kafka, audit: Callable[[int, int, Sequence[Record]], Awaitable[None]]
+    app: FetchApp, kafka: Kafka, audit: Callable[[Sequence[Fetch]], Awaitable[None]]
 ) -> None:
     # Raw and unacknowledged: Faust stalls on what it cannot decode, and acknowledges on an error.
     visits = app.topic(kafka.topics.visits, schema=_Untouched())
 
-    @app.agent(visits, name="audit", supervisor_strategy=mode.CrashingSupervisor)
+    # Two batches at a time, so that Python works on one while Postgres works on the other.
+    @app.agent(visits, name="audit", concurrency=2, supervisor_strategy=mode.CrashingSupervisor)
     async def agent(stream: Any) -> None:
-        async for event in stream.noack().events():
-            fetch: Any = event.message
-            await audit(fetch.partition, fetch.offset + 1, fetch.value)
-            event.ack()
+        waiting = stream.channel.queue
+        async for first in stream.noack().events():
+            events = [first]
+            while waiting.qsize() and sum(len(e.message.value) for e in events) < SMALL_BATCH:
+                events.append(waiting.get_nowait())
+            messages = [event.message for event in events]
+            await audit([Fetch(each.partition, each.offset + 1, each.value) for each in messages])
+            for event in events:
+                event.ack()
 
 
 class _Untouched(faust.Schema[Any, Any]):

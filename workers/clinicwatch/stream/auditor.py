@@ -2,28 +2,37 @@
 
 import asyncio
 import logging
-from collections import defaultdict
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass, field
+from random import random
+from typing import NamedTuple
 from uuid import UUID
 
 from aiokafka import TopicPartition, errors
 
 from clinicwatch.audit import offsets
 from clinicwatch.audit.database import ConflictError
-from clinicwatch.audit.offsets import Partition, Span
+from clinicwatch.audit.offsets import Span
 from clinicwatch.errors import AwayError, InputError
 from clinicwatch.events.message import Record
 from clinicwatch.pipeline import Pipeline, Report
 from clinicwatch.stream import metrics, topics
 from clinicwatch.stream.kafka import Kafka
 from clinicwatch.stream.patience import patiently
-from clinicwatch.stream.table import PartitionStore, PatientTable
+from clinicwatch.stream.table import PatientTable, TableStore
 
 log = logging.getLogger(__name__)
 
 BATCH_RECORDS = 4000
 _NAMES_WARNED = 100  # a feed of ever new names must fill neither the log nor the memory
+
+
+class Fetch(NamedTuple):
+    """A partition reaches to `stop`, and these are the last records before that."""
+
+    partition: int
+    stop: int
+    records: Sequence[Record] = ()
 
 
 @dataclass
@@ -37,52 +46,70 @@ class Auditor:
     owns: Callable[[int], bool]  # whether a partition is still ours to work on
     # Called between fetch and commit: an offset means nothing in a topic that was made anew.
     check_topic: Callable[[], Awaitable[None]]
-    _locks: defaultdict[int, asyncio.Lock] = field(
-        default_factory=lambda: defaultdict(asyncio.Lock)
-    )
+    _busy: set[int] = field(default_factory=set)
+    _turn: asyncio.Lock = field(default_factory=asyncio.Lock)
+    _freed: asyncio.Event = field(default_factory=asyncio.Event)
     _warned: set[str] = field(default_factory=set)
 
-    async def audit(self, number: int, stop: int, records: Sequence[Record] = ()) -> None:
-        """Return once the partition is audited up to `stop`, or is no longer ours.
-
-        `records` are the last ones before `stop`. Any that are missing before them are fetched.
-        """
-        async with self._locks[number]:
-            while await patiently(lambda: self._advance(number, stop, records)):
-                pass
-
-    def is_busy(self, number: int) -> bool:
-        return self._locks[number].locked()
-
-    async def _advance(self, number: int, stop: int, records: Sequence[Record]) -> bool:
-        """Commit one batch, and say whether there is more to do."""
-        if not self.owns(number):
-            return False
-        start = (await self.pipeline.database.run(offsets.next_offsets, self.topic_id))[number]
-        if start >= stop:
-            return False
-        span = Span(Partition(self.topic_id, number), start, stop)
+    async def audit(self, fetches: Sequence[Fetch]) -> None:
+        """Return once each partition is audited up to its fetch's `stop`, or is no longer ours."""
+        partitions = {fetch.partition for fetch in fetches}
+        async with self._turn:  # first come, first served, which keeps each partition in order
+            while self._busy & partitions:
+                self._freed.clear()
+                await self._freed.wait()
+            self._busy |= partitions
         try:
-            first = records[0].offset if records else stop
-            if first > start:
-                # Transaction markers, or records that we never saw: only the log can tell.
-                span, records = await self._read(span._replace(stop=first))
-            elif first < start:
-                records = [record for record in records if record.offset >= start]
-            await self.check_topic()
-            store = PartitionStore(self.table, number)
-            with metrics.BATCH_SECONDS.time():
-                report = await asyncio.to_thread(self.pipeline.consume, span, records, store)
-        except ConflictError:
+            while await patiently(lambda: self._advance(fetches)):
+                pass
+        finally:
+            self._busy -= partitions
+            self._freed.set()
+
+    def is_busy(self) -> bool:
+        return bool(self._busy)
+
+    async def _advance(self, fetches: Sequence[Fetch]) -> bool:
+        """Commit one batch, and say whether there is more to do."""
+        fetches = [fetch for fetch in fetches if self.owns(fetch.partition)]
+        reached = await self.pipeline.database.run(offsets.next_offsets, self.topic_id)
+        spans: list[Span] = []
+        records: list[Record] = []
+        try:
+            for number, stop, fetched in fetches:
+                span = Span(self.topic_id, number, reached[number], stop)
+                first = fetched[0].offset if fetched else stop
+                if first > span.start:
+                    # Transaction markers, or records that we never saw: only the log can tell.
+                    gap, missed = await self._read(span._replace(stop=first))
+                    whole = gap.stop == first
+                    span, fetched = (span, [*missed, *fetched]) if whole else (gap, missed)
+                if span.start < span.stop:
+                    spans.append(span)
+                    records += (record for record in fetched if record.offset >= span.start)
+                    reached[number] = span.stop
+                if len(records) >= BATCH_RECORDS:
+                    break
+            if spans:
+                await self._commit(spans, records)
+        except ConflictError as conflict:
             metrics.RETRIES.labels("conflict").inc()
+            log.info("%s; reading again", conflict)
+            await asyncio.sleep(random() / 10)  # so that two workers do not collide in step
             return True
+        return any(reached[fetch.partition] < fetch.stop for fetch in fetches)
+
+    async def _commit(self, spans: Sequence[Span], records: Sequence[Record]) -> None:
+        await self.check_topic()
+        store = TableStore(self.table, (span.partition for span in spans))
+        with metrics.BATCH_SECONDS.time():
+            report = await asyncio.to_thread(self.pipeline.consume, spans, records, store)
         self._announce(report)
         store.send_changelog()
-        return span.stop < stop
 
     async def _read(self, span: Span) -> tuple[Span, Sequence[Record]]:
         """The start of a span and its records, through a consumer of our own."""
-        name, number = self.kafka.topics.visits, span.partition.number
+        name, number = self.kafka.topics.visits, span.partition
         partition = TopicPartition(name, number)
         reader = self.kafka.consumer(auto_offset_reset="none", fetch_max_wait_ms=10)
         async with self.kafka.connected(reader):
@@ -109,7 +136,7 @@ class Auditor:
             raise AwayError(f"{self.kafka.topics.visits} has been cut short or made anew")
         loss = (
             f"VISITS WERE LOST: offsets {span.start} to {span.stop - 1} of partition "
-            f"{span.partition.number} expired in Kafka before they were audited."
+            f"{span.partition} expired in Kafka before they were audited."
         )
         if not self.skip_expired:
             raise InputError(

@@ -72,16 +72,16 @@ async def redrive(kafka: Kafka, database: Database, causes: Sequence[str]) -> tu
     after = resent = too_large = 0
     async with kafka.connected(kafka.producer()) as producer:
         while page := await database.run(outbox.to_redrive, causes, after, through):
-            sendable = [each for each in page if fits(each.letter)]
+            sendable = {number: letter for number, letter in page.items() if fits(letter)}
             sent = [
                 await producer.send(
                     kafka.topics.visits, letter.value, letter.key, headers=list(letter.headers)
                 )
-                for _, _, letter in sendable
+                for letter in sendable.values()
             ]
             await asyncio.gather(*sent)
-            await database.run(outbox.mark_redriven, [each.id for each in sendable])
-            after = page[-1].id
+            await database.run(outbox.mark_redriven, list(sendable))
+            after = max(page)
             resent += len(sendable)
             too_large += len(page) - len(sendable)
     return resent, too_large

@@ -45,6 +45,11 @@ class FetchConsumer(driver.Consumer):
         held = self.app.rebalancing
         super().resume_partitions({tp for tp in tps if not held or self._is_changelog_tp(tp)})
 
+    def on_buffer_full(self, tp: TP) -> None:
+        """A full queue holds up the fetcher as it is. Faust would also pause this partition, and
+        under steady load resume it only after many seconds, while the others keep the queue full.
+        """
+
     def _new_offset(self, tp: TP) -> int | None:
         # Faust commits only across consecutive acknowledged offsets, and ours never are.
         acked = self._acked.pop(tp, None)

@@ -60,13 +60,13 @@ class Relay:
         )
         return sent
 
-    async def _send_dead_letter(self, stored: outbox.Stored) -> asyncio.Future[object]:
-        letter, topics = stored.letter, self._kafka.topics
+    async def _send_dead_letter(self, letter: DeadLetter) -> asyncio.Future[object]:
+        topics = self._kafka.topics
         added = {
             "cause": letter.cause,
             "detail": letter.detail,
             "topic": topics.visits,
-            "partition": stored.partition,
+            "partition": letter.partition,
             "offset": letter.offset,
         }
         if not fits(letter):

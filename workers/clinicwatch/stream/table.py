@@ -4,8 +4,9 @@ import fcntl
 import logging
 import os
 import shutil
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import groupby
 from pathlib import Path
 from random import random
 from typing import Any
@@ -16,6 +17,7 @@ import rocksdict
 from faust.stores import rocksdb
 
 from clinicwatch.errors import InputError
+from clinicwatch.pipeline import Patients
 
 log = logging.getLogger(__name__)
 
@@ -93,31 +95,34 @@ class PatientTable(faust.Table[bytes, bytes]):
         return _Store("rocksdb://", self.app, self, table_name=self.name)
 
 
-class PartitionStore:
-    """The pipeline's view of one partition. `get` and `put` may run off the event loop."""
+class TableStore:
+    """The pipeline's view of some partitions. `get` and `put` may run off the event loop."""
 
-    def __init__(self, table: PatientTable, partition: int) -> None:
+    def __init__(self, table: PatientTable, partitions: Iterable[int]) -> None:
         assert isinstance(table.data, _Store)
-        self._table, self._partition = table, partition
-        self._db = table.data._db_for_partition(partition)
-        self._for_changelog: list[tuple[bytes, bytes]] = []
+        self._table = table
+        self._dbs = {number: table.data._db_for_partition(number) for number in partitions}
+        self._for_changelog: list[tuple[int, bytes, bytes]] = []
 
-    def get(self, patients: Sequence[str]) -> Sequence[bytes | None]:
-        with _corruption_named():
-            snapshots: list[bytes | None] = self._db.get([each.encode() for each in patients])
+    def get(self, patients: Patients) -> Sequence[bytes | None]:
+        snapshots: list[bytes | None] = []
+        for number, names in groupby(patients, patients.__getitem__):
+            with _corruption_named():
+                snapshots += self._dbs[number].get([name.encode() for name in names])
         return snapshots
 
-    def put(self, patients: Sequence[str], snapshots: Sequence[bytes]) -> None:
-        batch = rocksdict.WriteBatch(raw_mode=True)
-        for patient, snapshot in zip(patients, snapshots, strict=True):
-            batch.put(patient.encode(), snapshot)
+    def put(self, patients: Patients, snapshots: Sequence[bytes]) -> None:
+        batches = {number: rocksdict.WriteBatch(raw_mode=True) for number in self._dbs}
+        for (name, number), snapshot in zip(patients.items(), snapshots, strict=True):
+            batches[number].put(name.encode(), snapshot)
             if random() < CHANGELOG_SHARE:
-                self._for_changelog.append((patient.encode(), snapshot))
+                self._for_changelog.append((number, name.encode(), snapshot))
         options: Any = rocksdict.WriteOptions()
         options.disable_wal = True  # the audit is the write-ahead log
-        with _corruption_named():
-            self._db.write(batch, options)
+        for number, batch in batches.items():
+            with _corruption_named():
+                self._dbs[number].write(batch, options)
 
     def send_changelog(self) -> None:
-        for key, snapshot in self._for_changelog:
-            self._table.send_changelog(self._partition, key, snapshot)
+        for entry in self._for_changelog:
+            self._table.send_changelog(*entry)

@@ -18,7 +18,7 @@ from clinicwatch.monitor.step import Monitor
 from clinicwatch.pipeline import Pipeline
 from clinicwatch.stream import metrics, topics
 from clinicwatch.stream.app import add_agent, add_table, build_app
-from clinicwatch.stream.auditor import Auditor
+from clinicwatch.stream.auditor import Auditor, Fetch
 from clinicwatch.stream.consumer import FetchApp
 from clinicwatch.stream.kafka import Kafka
 from clinicwatch.stream.patience import patiently
@@ -152,9 +152,8 @@ class Worker:
                 continue
             before, waiting = waiting, await patiently(lambda: self._look(consumer, auditor))
             stuck = [n for n, lag in waiting.items() if n in before and before[n][0] == lag[0]]
-            if not any(map(auditor.is_busy, self._partitions())):
-                for number in stuck:
-                    await auditor.audit(number, before[number][1])
+            if stuck and not auditor.is_busy():
+                await auditor.audit([Fetch(number, before[number][1]) for number in stuck])
 
     async def _look(
         self, consumer: AIOKafkaConsumer, auditor: Auditor
