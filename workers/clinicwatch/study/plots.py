@@ -49,9 +49,7 @@ def catches(evaluation: Evaluation) -> Figure:
         _OURS: [alerts_of(cohort, "posterior", shifted(rule, score), evidence) for score in scores],
     }
     per_alert = 100 / summary.patient_days
-    most = 2 * max(1, *(found.alerts for found in summary.methods.values()))
-    for colour, every in sweeps.items():
-        sweep = [alerts for alerts in every if len(alerts) <= most]
+    for colour, sweep in sweeps.items():
         caught = [count(cohort, alerts).caught / summary.episodes for alerts in sweep]
         axes.plot([per_alert * len(alerts) for alerts in sweep], caught, color=colour)
     markers = dict(zip(METHODS, "v^sPXD*o", strict=True))
@@ -59,7 +57,10 @@ def catches(evaluation: Evaluation) -> Figure:
         colour = {"threshold": _PLAIN, "posterior": _OURS}.get(name, "dimgrey")
         point = per_alert * found.alerts, found.caught / summary.episodes
         axes.plot(*point, markers[name], color=colour, label=METHODS[name])
-    axes.set(xlim=(0, None), ylim=(0, None))
+    quietest = min((found.alerts for found in summary.methods.values() if found.alerts), default=1)
+    axes.set_xscale("log", nonpositive="mask")
+    axes.set(xlim=(per_alert * quietest / 5, None), ylim=(0, 1))
+    axes.xaxis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
     axes.yaxis.set_major_formatter(_PERCENT)
     figure.legend(frameon=False, fontsize="small", loc="outside lower center", ncols=3)
     return figure
