@@ -68,7 +68,9 @@ def upgrade() -> None:
         optional("baseline_risk", sa.Double, "The patient's risk before the onset."),
         optional("screening_statistic", sa.Double, "T of the test that risk rose at the onset."),
         optional("screening_p_value", sa.Double, "Its one-sided p-value: a score, no guarantee."),
-        optional("muted_until", TIME, "The end of the patient's latest mute, as of this visit."),
+        optional(
+            "muted_until", TIME, "When the window of the patient's latest alert ends or ended."
+        ),
         required("rule", ID, "The alert rule: posterior, paper or threshold."),
         required("model_version", ID, "The model; see audit.models."),
         optional("kafka_partition", sa.Integer, "Where the visit was read; null for a backfill."),

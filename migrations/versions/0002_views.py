@@ -12,9 +12,9 @@ SELECT patient_id, seq, visit_id, time, clinic_id, outcome, risk, baseline_risk,
        CASE outcome
            WHEN 'alert' THEN 'The ' || rule || ' rule raised an alert.'
            WHEN 'warming_up' THEN 'Too few visits yet to know what is usual for this patient.'
-           WHEN 'no_change' THEN 'No recent change, or too low a risk, for the ' || rule || ' rule.'
-           WHEN 'screened_out' THEN 'Risk changed, but screening did not find a rise.'
-           WHEN 'muted' THEN 'An earlier alert mutes this patient until '
+           WHEN 'no_change' THEN 'The ' || rule || ' rule saw no recent change and no high risk.'
+           WHEN 'screened_out' THEN 'The risk did not rise clearly or far enough.'
+           WHEN 'muted' THEN 'The rule fired too soon after the alert whose window runs to '
                || to_char(muted_until, 'YYYY-MM-DD HH24:MI TZ') || '.'
            WHEN 'late' THEN 'It arrived after a newer visit, and counts from the next one on.'
        END AS why

@@ -6,7 +6,7 @@ import re
 import numpy as np
 import polars as pl
 import pytest
-from sklearn.metrics import roc_auc_score
+from scipy.stats import mannwhitneyu
 
 from clinicwatch.cli import main
 from clinicwatch.model.directory import Model
@@ -99,7 +99,8 @@ def test_figures_can_be_recomputed_from_the_alerts_of_replay(run, ward, rule, tm
 
     risks = pl.read_csv(tmp_path / "d.csv").sort("patient_id", "seq")["risk"]
     labels = stays.sort("patient_id", "hour")["septic"]
-    assert summary["auroc"] == pytest.approx(roc_auc_score(labels, risks))
+    ill, well = risks.filter(labels == 1), risks.filter(labels == 0)
+    assert summary["auroc"] == pytest.approx(mannwhitneyu(ill, well)[0] / (len(ill) * len(well)))
 
 
 def test_report_is_self_contained_and_keeps_user_text_as_text(run, ward, tmp_path):

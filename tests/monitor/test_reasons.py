@@ -23,7 +23,7 @@ def test_value_from_an_earlier_visit_says_how_old_it_is():
     frame = visits([*[36.5] * 5, 40.0, None], days=[*range(6), 13])
     _, second = alerts(Monitor(model(), "threshold"), frame)
     assert [reason.text for reason in second.reasons] == [
-        "temperature 40 °C (8 days ago), usually 36.5"
+        "temperature 40 °C (8 days earlier), usually 36.5"
     ]
 
 

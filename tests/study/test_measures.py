@@ -5,7 +5,6 @@ import numpy as np
 import polars as pl
 import pytest
 from scipy.stats import binom
-from sklearn.metrics import roc_auc_score
 
 from clinicwatch.study.episodes import labelled
 from clinicwatch.study.measures import auroc, by_patient, summarise
@@ -104,8 +103,9 @@ def test_interval_of_a_share_of_patients_is_the_binomial_one():
     assert [share.low, share.high] == pytest.approx(expected, abs=0.011)
 
 
-def test_auroc_with_ties_is_scikit_learns():
+def test_auroc_is_the_share_of_pairs_in_order_with_ties_as_half():
     rng = np.random.default_rng(0)
     label = rng.random(500) < 0.2
     score = rng.normal(label).round(1)
-    assert auroc(score, label) == pytest.approx(roc_auc_score(label, score))
+    order = np.sign(np.subtract.outer(score[label], score[~label]))
+    assert auroc(score, label) == pytest.approx((order.mean() + 1) / 2)

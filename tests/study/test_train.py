@@ -1,7 +1,6 @@
 import numpy as np
 import polars as pl
 import pytest
-from sklearn.linear_model import LogisticRegression
 
 from clinicwatch.errors import InputError
 from clinicwatch.model.profile import load_profile
@@ -84,13 +83,17 @@ def test_unusable_cohorts_are_refused_with_the_cause(small):
         train(pl.concat(once), PROFILE)
 
 
-def test_logistic_regression_is_scikit_learns():
+def test_logistic_regression_agrees_with_newtons_method():
     rng = np.random.default_rng(0)
     x = rng.normal(size=(400, 3))
     y = rng.logistic(x @ [1, -2, 0]) > 1
-    expected = LogisticRegression(C=1 / 5, tol=1e-9).fit(x, y)
+    design, ridge, expected = np.c_[x, np.ones(400)], np.diag([5, 5, 5, 0]), np.zeros(4)
+    for _ in range(20):
+        p = 1 / (1 + np.exp(-design @ expected))
+        curvature = design.T * (p * (1 - p)) @ design + ridge
+        expected += np.linalg.solve(curvature, design.T @ (y - p) - ridge @ expected)
     found = classifiers.logistic(x, y, penalty=5)
-    assert found == pytest.approx([*expected.coef_[0], *expected.intercept_], abs=1e-3)
+    assert found == pytest.approx(expected, abs=1e-3)
 
 
 def test_calibration_never_inverts_the_classifier():

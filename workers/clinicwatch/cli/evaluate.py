@@ -8,10 +8,10 @@ from rich.table import Column, Table
 from rich.text import Text
 from typer import Option
 
-from clinicwatch.cli.options import ModelPath, Visits
+from clinicwatch.cli.options import Hazard, ModelPath, Positives, Visits
 from clinicwatch.cli.reading import Dates, Decimal, Encoding, Reader
 from clinicwatch.cli.terminal import progress
-from clinicwatch.cli.train import Hazard, Positives, read_all
+from clinicwatch.cli.train import read_all
 from clinicwatch.errors import InputError
 from clinicwatch.model.directory import Model
 from clinicwatch.study import evaluate as evaluating

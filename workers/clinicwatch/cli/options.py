@@ -11,6 +11,10 @@ Visits = Annotated[
 ModelPath = Annotated[
     Path, Option("--model", envvar="CLINICWATCH_MODEL", help="A directory written by `train`.")
 ]
+Positives = Annotated[
+    Path | None, Option(exists=True, help="Positive tests, unless the visits carry labels.")
+]
+Hazard = Annotated[Path | None, Option(exists=True, help="Daily incidence by region.")]
 Broker = Annotated[
     str, Option(envvar="CLINICWATCH_BROKER", help="Kafka as HOST:PORT, or several with commas.")
 ]

@@ -13,7 +13,7 @@ from typer import Option
 from clinicwatch.audit.commit import Batch
 from clinicwatch.audit.export import write_decisions
 from clinicwatch.audit.schema import migrate
-from clinicwatch.cli.options import ModelPath, Visits
+from clinicwatch.cli.options import Hazard, ModelPath, Visits
 from clinicwatch.cli.reading import Dates, Decimal, Encoding, Reader
 from clinicwatch.cli.terminal import progress, stderr
 from clinicwatch.errors import InputError
@@ -28,7 +28,7 @@ from clinicwatch.study import replay as in_memory
 def replay(
     visits: Visits,
     model: ModelPath,
-    hazard: Annotated[Path | None, Option(exists=True, help="Local incidence.")] = None,
+    hazard: Hazard = None,
     rule: Annotated[RuleName | None, Option(help="In place of the model's own rule.")] = None,
     decisions: Annotated[Path | None, Option(help="Write every decision to this CSV file.")] = None,
     database: Annotated[
@@ -45,6 +45,7 @@ def replay(
     source = reader.visits(visits, monitor.model.profile)
     counts = Counter[str]()
     if database:
+        stderr.print("Backfilling the audit.")
         batches = _backfill(Pipeline(monitor, migrate(database), incidence), source, counts)
     else:
         results = in_memory.replay(monitor, source, incidence)

@@ -4,18 +4,13 @@ from typing import Annotated
 import polars as pl
 from typer import Option
 
-from clinicwatch.cli.options import Visits
+from clinicwatch.cli.options import Hazard, Positives, Visits
 from clinicwatch.cli.reading import Dates, Decimal, Encoding, Reader
 from clinicwatch.cli.terminal import progress
 from clinicwatch.errors import InputError
 from clinicwatch.events.visit import visit_schema
 from clinicwatch.model.profile import Profile, load_profile
 from clinicwatch.study import train as training
-
-Positives = Annotated[
-    Path | None, Option(exists=True, help="Positive tests, unless the visits carry labels.")
-]
-Hazard = Annotated[Path | None, Option(exists=True, help="Daily incidence by region.")]
 
 FEW_EPISODES = 100
 

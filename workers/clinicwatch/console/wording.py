@@ -10,7 +10,6 @@ from jinja2.runtime import Context
 
 from clinicwatch.events.vocabulary import Measurement
 
-_UNITS = {"Cel": "°C", "[degF]": "°F", "mm[Hg]": "mmHg", "10*9/L": "×10⁹/L", "a": "years"}
 _SPANS = {"year": 365 * 86400, "day": 86400, "hour": 3600, "minute": 60}
 
 
@@ -61,8 +60,7 @@ def label(context: Context, name: str) -> str:
 
 @pass_context
 def unit(context: Context, name: str) -> str:
-    code = _measurement(context, name).unit
-    return _UNITS.get(code, code)
+    return _measurement(context, name).symbol
 
 
 def _measurement(context: Context, name: str) -> Measurement:

@@ -12,6 +12,8 @@ from clinicwatch.errors import InputError
 
 Name = Annotated[str, Meta(pattern=r"^[A-Za-z][A-Za-z0-9_]*$", max_length=64)]
 
+_SYMBOLS = {"Cel": "°C", "[degF]": "°F", "mm[Hg]": "mmHg", "10*9/L": "×10⁹/L", "a": "years"}
+
 
 def fold(name: str) -> str:
     """A name without its letter case and word breaks. Signs stay: "cells %" is not "cells"."""
@@ -25,6 +27,11 @@ class Measurement(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True)
     aliases: tuple[str, ...] = ()
     codes: tuple[str, ...] = ()  # LOINC or MDC, the most trusted first
     factors: dict[str, Annotated[float, Meta(gt=0)]] = {}  # from other units, such as molar ones
+
+    @property
+    def symbol(self) -> str:
+        """The unit as staff write it."""
+        return _SYMBOLS.get(self.unit, self.unit)
 
 
 class Columns(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):

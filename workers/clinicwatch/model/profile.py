@@ -25,6 +25,7 @@ class Profile(Vocabulary, frozen=True, kw_only=True):
     def __post_init__(self) -> None:
         if self.zone not in available_timezones():
             raise ValueError(f"{self.zone!r} is not a time zone such as 'America/New_York'")
+        _ = self.names, self.codes  # so that a clash is refused now, and not by a running worker
 
 
 def load_profile(name: str) -> Profile:

@@ -13,7 +13,6 @@ from clinicwatch.model.scoring import contributions
 
 MOST = 3
 _LEAST_SHARE = 0.1  # of the leading reason's contribution
-_SPOKEN = {"Cel": "°C", "[degF]": "°F", "mm[Hg]": "mmHg", "10*9/L": "×10⁹/L", "a": "years"}
 
 
 def explain(model: Model, matrix: NDArray[np.float32]) -> list[list[Reason]]:
@@ -40,11 +39,11 @@ def explain(model: Model, matrix: NDArray[np.float32]) -> list[list[Reason]]:
 
 def _reason(profile: Profile, name: str, features: list[float], added: float) -> Reason:
     kind, value = profile.measurements[name], features[VALUE]
-    unit = _SPOKEN.get(kind.unit, kind.unit)
+    unit = kind.symbol
     space = "" if unit[:1] in ("", "%", "/") else " "
     text = f"{kind.label or name} {_spoken(value)}{space}{unit}"
     if ago := round(features[AGE] * profile.alert_window):
-        text += f" ({ago} {profile.time_unit[: -1 if ago == 1 else None]} ago)"
+        text += f" ({ago} {profile.time_unit[: -1 if ago == 1 else None]} earlier)"
     # A measurement that is the cohort's clock has no usual level.
     usual = math.nan if name == profile.columns.time else value - features[CHANGE]
     return Reason(
