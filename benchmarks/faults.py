@@ -1,0 +1,47 @@
+"""Every fault of the test suite, in a seeded random order, against one long-lived deployment.
+
+python -m benchmarks.faults [--rounds 2] [--outage 60] [--seed 0]
+"""
+
+import argparse
+import time
+
+from benchmarks.bench import dialysis_model, scratch
+from clinicwatch.monitor.step import Monitor
+from clinicwatch.study.simulate import simulate
+from tests import servers
+from tests.rig import deployment
+from tests.stream import faults
+
+
+def main(rounds: int, outage: int, seed: int) -> None:
+    every = faults.CRASHES | faults.OTHERS | faults.OUTAGES
+    visits = simulate(patients=3000 * rounds, days=300, seed=seed).visits
+    with scratch() as folder, servers.local_kafka() as kafka, servers.local_postgres() as postgres:
+        monitor = Monitor(dialysis_model(folder / "model"))
+        with deployment(kafka.broker, postgres.get_uri(), folder / "model", folder) as rig:
+            setting = {"seed": seed, "outage": outage, "kafka": kafka, "postgres": postgres}
+            trial = faults.Trial(rig, visits, slices=70 * rounds, **setting)
+            names = list(every) * rounds
+            trial.random.shuffle(names)
+            for name in names:
+                began = time.monotonic()
+                every[name](trial)
+                rig.drain(600)
+                trial.settle()
+                print(f"{name:<32}level again after {time.monotonic() - began:3.0f} s", flush=True)
+            trial.finish(monitor)
+            rig.run("verify")
+            copies = len(rig.read(rig.topics.alerts))
+            print(
+                f"{len(names)} faults: {rig.count():,} decisions equal to a replay's; "
+                f"{rig.count('alerts'):,} alerts, all on the topic, in {copies:,} messages"
+            )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rounds", type=int, default=2)
+    parser.add_argument("--outage", type=int, default=60, help="seconds that a server stays away")
+    parser.add_argument("--seed", type=int, default=0)
+    main(**vars(parser.parse_args()))

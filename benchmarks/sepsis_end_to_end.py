@@ -1,0 +1,68 @@
+"""Real patients through the whole path: train on 70%, then stream the other 30% through Kafka.
+
+python -m benchmarks.sepsis_end_to_end FOLDER   (training set A of the PhysioNet Challenge 2019)
+"""
+
+import argparse
+import json
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from benchmarks.alert_quality import split
+from benchmarks.bench import deployed, scratch
+from clinicwatch.cli.reading import Reader
+from clinicwatch.model.profile import load_profile
+from clinicwatch.study.measures import auroc
+from tests.rig import run
+
+
+def main(data: Path) -> None:
+    visits = pl.concat(Reader().visits(data, load_profile("sepsis")))
+    with scratch() as folder:
+        known, unseen = split(visits)
+        for name, part in {"known": known, "unseen": unseen}.items():
+            write_stays(part, folder / name)
+        print(
+            run("train", folder / "known", "--profile", "sepsis", "--out", folder / "model").stdout
+        )
+        replayed = run("replay", folder / "unseen", "--model", folder / "model", "--database", "")
+
+        with deployed(folder / "model", folder) as rig:
+            rig.run("publish", folder / "unseen")
+            rig.start()
+            rig.drain(600)
+            rows = rig.sql("SELECT patient_id, visit_id, risk FROM audit.decisions")
+            in_audit = sorted(each for (each,) in rig.sql("SELECT alert_id FROM audit.alerts"))
+            on_topic = [json.loads(record.value) for record in rig.read(rig.topics.alerts)]
+            verified = rig.run("verify").stderr.splitlines()[-1]
+
+    labels = {row[:2]: row[2] for row in unseen.select("patient_id", "visit_id", "label").rows()}
+    assert sorted(row[:2] for row in rows) == sorted(labels), "not one decision a visit"
+    from_replay = [json.loads(line) for line in replayed.stdout.splitlines()]
+    for alerts in (on_topic, from_replay):
+        alerts.sort(key=lambda alert: alert["alert_id"])
+    assert on_topic == from_replay, "the topic's alerts are not those of replay"
+    assert in_audit == [alert["alert_id"] for alert in on_topic], "nor those of the audit"
+    risk, ill = np.array([row[2] for row in rows]), np.array([labels[row[:2]] for row in rows]) > 0
+    print(
+        f"{len(rows):,} visits of {unseen['patient_id'].n_unique():,} patients, one decision each"
+    )
+    print(f"{len(in_audit):,} alerts, the same on the topic, in the audit and from replay")
+    print(f"AUROC of the audited risks: {auroc(risk, ill):.3f}")
+    print(verified)
+
+
+def write_stays(visits: pl.DataFrame, folder: Path) -> None:
+    """In the published layout: one pipe-separated file a stay."""
+    folder.mkdir()
+    for (patient,), stay in visits.group_by("patient_id"):
+        table = stay.select(pl.col("measurements").struct.unnest(), SepsisLabel="label")
+        table.write_csv(folder / f"{patient}.psv", separator="|", null_value="NaN")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path)
+    main(parser.parse_args().data)
