@@ -30,6 +30,7 @@ from clinicwatch.errors import InputError
 from clinicwatch.events.alert import Alert
 from clinicwatch.model.directory import Model
 from clinicwatch.model.profile import load_profile
+from clinicwatch.monitor.hazard import Incidence
 from clinicwatch.monitor.step import Monitor
 from clinicwatch.pipeline import MemoryStore, Pipeline
 from clinicwatch.stream import clients, topics
@@ -75,7 +76,9 @@ def demo(
         with database.transaction() as connection:
             store_incidence(connection, live.incidence)
         feed = (
-            _through_kafka(model, kafka, url, scratch, stack) if kafka else _direct(model, database)
+            _through_kafka(model, kafka, url, scratch, stack)
+            if kafka
+            else _direct(model, database, live.incidence)
         )
         page = _open_console(url, stack) if watched else None
 
@@ -119,9 +122,8 @@ def _describe(alert: Alert) -> str:
     return f"{alert.time:%Y-%m-%d}  {alert.patient_id}  risk {alert.risk:5.1%}  {reasons}"
 
 
-def _direct(model: Model, database: Database) -> Feed:
-    pipeline, store = Pipeline(Monitor(model), database), MemoryStore()
-    pipeline.refresh_incidence()
+def _direct(model: Model, database: Database, incidence: pl.DataFrame) -> Feed:
+    pipeline, store = Pipeline(Monitor(model), database, Incidence(incidence)), MemoryStore()
     return lambda visits: list(pipeline.backfill(visits, store).batch.alerts)
 
 

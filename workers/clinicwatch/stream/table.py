@@ -3,6 +3,7 @@
 import fcntl
 import logging
 import os
+import re
 import shutil
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -65,10 +66,9 @@ def _corruption_named() -> Iterator[None]:
     try:
         yield
     except Exception as error:  # rocksdict raises nothing narrower
-        damage = ("Corruption", "NotFound", "Invalid argument", "IO error: No such file")
-        if str(error).startswith(damage):
-            raise CorruptStateError(f"RocksDB is damaged ({str(error).split(':')[0]})") from None
-        raise
+        if re.search(r"\block\b|No space left|Permission denied|Too many open files", str(error)):
+            raise  # not the files' fault
+        raise CorruptStateError(f"RocksDB is damaged ({str(error).split(':')[0]})") from None
 
 
 class _Store(rocksdb.Store):
