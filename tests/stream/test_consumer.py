@@ -1,7 +1,8 @@
 """Each change to Faust's consumer. The worker makes up for a lost fetch, so these look closer."""
 
 import asyncio
-from unittest.mock import AsyncMock
+from collections import OrderedDict
+from unittest.mock import AsyncMock, MagicMock
 
 import pytest
 from faust.types import TP
@@ -54,6 +55,18 @@ def test_full_queue_starves_no_partition(on_app):
         app.consumer.resume_partitions({VISITS})
         app.consumer.on_buffer_full(VISITS)
         assert VISITS in app.consumer._get_active_partitions()
+
+    on_app(check)
+
+
+def test_partition_that_was_just_read_waits_its_turn(on_app):
+    async def check(app):
+        other = TP(VISITS.topic, 1)
+        kafka = MagicMock(_closed=False, _fetcher=MagicMock(_closed=False))
+        kafka._fetcher._records = OrderedDict.fromkeys([VISITS, other])
+        kafka._fetcher.fetched_records = AsyncMock(return_value={VISITS: ["record"]})
+        await app.consumer._thread._fetch_records(kafka, {VISITS, other})
+        assert list(kafka._fetcher._records) == [other, VISITS]
 
     on_app(check)
 

@@ -22,6 +22,14 @@ class _Thread(driver.AIOKafkaConsumerThread):
         consumer._fetch_max_wait_ms = 50
         return consumer
 
+    async def _fetch_records(self, consumer: Any, *args: Any, **kwargs: Any) -> Any:
+        fetched = await super()._fetch_records(consumer, *args, **kwargs)
+        # Let partitions take turns: two batches can overlap only if their partitions differ.
+        buffered = consumer._fetcher._records
+        for tp in fetched.keys() & buffered.keys():
+            buffered.move_to_end(tp)
+        return fetched
+
 
 class FetchConsumer(driver.Consumer):
     """The value of a source topic's event is the list of records fetched."""
