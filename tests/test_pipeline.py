@@ -1,12 +1,14 @@
 """The commit protocol on real Postgres, with the test in the place of Kafka."""
 
 import json
+import random
 from datetime import timedelta
 from types import SimpleNamespace
 from uuid import uuid4
 
 import polars as pl
 import pytest
+from msgspec.structs import replace
 
 from clinicwatch.audit import offsets
 from clinicwatch.audit.database import ConflictError
@@ -14,6 +16,7 @@ from clinicwatch.audit.incidence import store_incidence
 from clinicwatch.audit.offsets import Span
 from clinicwatch.audit.verify import verify
 from clinicwatch.events import message
+from clinicwatch.model.directory import CLASSIFIER, Model
 from clinicwatch.model.profile import load_profile
 from clinicwatch.monitor.hazard import Incidence
 from clinicwatch.monitor.step import Monitor
@@ -219,4 +222,28 @@ def test_loaded_incidence_sets_the_hazard_and_a_revision_leaves_the_past_alone(l
     load(feed.incidence.with_columns(pl.col("cases") * 3))
     log.store = MemoryStore()
     log.send(feed.visits.slice(len(early)))
+    assert differences(database) == []
+
+
+def test_wild_but_valid_visits_stop_nothing_and_can_be_recomputed(log, database):
+    model = log.pipeline.monitor.model
+    eager = {name: replace(rule, high_risk=1e-4) for name, rule in model.settings.rules.items()}
+    model = Model.assemble(
+        replace(model.settings, rules=eager), {CLASSIFIER: model.files[CLASSIFIER]}
+    )
+    log.pipeline = Pipeline(Monitor(model), database)
+    rng, names = random.Random(0), list(model.profile.measurements)
+    years = ["1900-01-02", "1969-12-25", "1970-01-01", "2021-01-01", "2021-01-02"]
+    numbers = [0, 1e-320, -1e308, 1e308, 3, 37, 43, 100, 250, None]
+
+    def wild(number):
+        time = f"{rng.choice(years)}T00:00:00.00000{rng.randrange(2)}Z"
+        values = {name: rng.choice(numbers) for name in rng.sample(names, rng.randrange(16))}
+        ids = {"visit_id": str(number), "patient_id": str(rng.randrange(150))}
+        return json.dumps({**ids, "time": time, "measurements": values}).encode()
+
+    for start in range(0, 1500, 100):
+        log.send([wild(number) for number in range(start, start + 100)])
+    assert len(log.column("seq")) == 1500
+    assert {"late", "alert"} < set(log.column("outcome"))
     assert differences(database) == []

@@ -40,6 +40,12 @@ def follow(owner, name, action):
     setattr(owner, name, followed)
 
 
+def dawdle():
+    for _ in range(15):
+        if Path(os.environ["SLOW"]).exists():
+            time.sleep(0.1)
+
+
 def fail(pending=[True]):  # noqa: B006
     if pending and pending.pop():
         if (how := os.environ.get("FAIL_BY", "SIGKILL")) == "raising":
@@ -50,7 +56,7 @@ def fail(pending=[True]):  # noqa: B006
 if __name__ == "__main__":
     app.SESSION_SECONDS = 6.0  # the least that a broker allows
     app.BATCH_RECORDS = auditor.BATCH_RECORDS = 250
-    follow(message, "decode", lambda: Path(os.environ["SLOW"]).exists() and time.sleep(0.4))
+    follow(message, "decode", dawdle)
     if step := os.environ.get("FAIL_AFTER"):
         follow(*STEPS[step], fail)
     main()

@@ -105,7 +105,7 @@ def test_bad_messages_become_dead_letters_and_the_visits_behind_them_go_on(
 def test_redrive_resends_a_dead_letter_once_its_cause_is_mended(rig):
     worker = rig.start()
     rig.wait(worker.is_ready)
-    acceptable = datetime.now(UTC) + timedelta(seconds=10)
+    acceptable = datetime.now(UTC) + timedelta(seconds=15)
     time = (acceptable + timedelta(days=1)).isoformat()
     early = {"visit_id": "v", "patient_id": "p", "time": time, "measurements": {}}
     rig.produce([(b"p", json.dumps(early).encode()), (b"p", b"garbage")])

@@ -1,3 +1,4 @@
+from dataclasses import astuple
 from pathlib import Path
 from typing import Annotated
 
@@ -63,7 +64,15 @@ def _show(summary: evaluating.Summary) -> None:
     )
     for table in method_tables(summary):
         method, *measures = table.headings
-        columns = [Column(heading, justify="right", overflow="fold") for heading in measures]
+        # As wide as its figures, so that the heading wraps and they do not.
+        widths = [
+            max(map(len, [*heading.split(), *(part for c in cells for part in astuple(c))]))
+            for heading, *cells in zip(measures, *table.rows.values(), strict=True)
+        ]
+        columns = [
+            Column(heading, justify="right", width=width)
+            for heading, width in zip(measures, widths, strict=True)
+        ]
         shown = Table(
             method,
             *columns,

@@ -2,8 +2,9 @@
 
 import asyncio
 import logging
+from collections import deque
 from contextlib import AsyncExitStack, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from time import monotonic
 from typing import NoReturn
@@ -13,6 +14,7 @@ from aiokafka.admin import AIOKafkaAdminClient
 from faust.exceptions import ConsistencyError, PartitionsMismatch
 
 from clinicwatch.audit import offsets, schema
+from clinicwatch.audit.offsets import Span
 from clinicwatch.errors import AwayError
 from clinicwatch.monitor.step import Monitor
 from clinicwatch.pipeline import Pipeline
@@ -28,6 +30,7 @@ from clinicwatch.stream.table import CorruptStateError, DataDirectory
 log = logging.getLogger(__name__)
 
 PATROL_SECONDS = 2.0
+STUCK_PATROLS = 4  # without progress, after which Faust is not going to deliver
 STOP_SECONDS = 15.0
 
 
@@ -44,7 +47,7 @@ class Worker:
     skip_expired: bool = False
     _app: FetchApp | None = None
     _stopping: bool = False
-    _patrolled: float = field(default=-float("inf"))
+    _patrolled: float = -float("inf")
 
     def is_ready(self) -> bool:
         """In the group, its table recovered, and both servers answered a moment ago."""
@@ -144,32 +147,35 @@ class Worker:
         That is a transaction's closing marker, or records behind the group's offset that the
         audit lacks because it was restored from a backup.
         """
-        waiting: dict[int, tuple[int, int]] = {}
+        looks: deque[dict[int, Span]] = deque(maxlen=STUCK_PATROLS)
         while True:
-            await asyncio.sleep(PATROL_SECONDS if self._patrolled > 0 else 0.2)
+            await asyncio.sleep(PATROL_SECONDS if looks else 0.2)
             await patiently(auditor.check_topic)
             if not self._is_settled():
+                looks.clear()
                 continue
-            before, waiting = waiting, await patiently(lambda: self._look(consumer, auditor))
-            stuck = [n for n, lag in waiting.items() if n in before and before[n][0] == lag[0]]
-            if stuck and not auditor.is_busy():
-                await auditor.audit([Fetch(number, before[number][1]) for number in stuck])
+            looks.append(await patiently(lambda: self._look(consumer, auditor)))
+            if len(looks) == STUCK_PATROLS and not auditor.is_busy():
+                then, now = looks[0], looks[-1]
+                stuck = [then[n] for n in then.keys() & now.keys() if then[n].start == now[n].start]
+                if stuck:
+                    await auditor.audit([Fetch(span.partition, span.stop) for span in stuck])
 
-    async def _look(
-        self, consumer: AIOKafkaConsumer, auditor: Auditor
-    ) -> dict[int, tuple[int, int]]:
-        """The audited offset and the end of each of our partitions that has lag."""
-        database, version = auditor.pipeline.database, self.monitor.model.version
+    async def _look(self, consumer: AIOKafkaConsumer, auditor: Auditor) -> dict[int, Span]:
+        """What waits to be audited in each of our partitions that has lag."""
+        database, topic_id = auditor.pipeline.database, auditor.topic_id
         with self.kafka.explained():
             ends = await topics.ends(consumer, self.kafka.topics.visits, self._partitions())
-        audited = await database.run(offsets.next_offsets, auditor.topic_id)
-        await database.run(offsets.report_ends, auditor.topic_id, ends, version)
+        audited = await database.run(offsets.next_offsets, topic_id)
+        await database.run(offsets.report_ends, topic_id, ends, self.monitor.model.version)
         await asyncio.to_thread(auditor.pipeline.refresh_incidence)
         metrics.LAG.clear()
         for number, end in ends.items():
             metrics.LAG.labels(number).set(max(end - audited[number], 0))
         self._patrolled = monotonic()
-        return {n: (audited[n], end) for n, end in ends.items() if audited[n] < end}
+        return {
+            n: Span(topic_id, n, audited[n], end) for n, end in ends.items() if audited[n] < end
+        }
 
     def _is_settled(self) -> bool:
         app = self._app
