@@ -106,3 +106,10 @@ def test_cusum_matches_sums_worked_by_hand():
     sums, began = cusum(score, count, 0.5)
     assert sums.tolist() == [0, 0, 2.5, 4, 0, 0, 1.5]
     assert began[sums > 0].tolist() == [2, 2, 6]
+
+
+def test_very_ill_patient_alerts_at_a_first_visit(dialysis_monitor, feed):
+    ill = pl.col("measurements").struct.with_fields(temperature=39.5, pulse=120.0, oxygen=84.0)
+    visits = pl.concat([feed.visits.head(1), feed.visits.slice(1, 1).with_columns(ill)])
+    decisions = dialysis_monitor.step(dialysis_monitor.new_states(2), [0, 1], visits).decisions
+    assert decisions["outcome"].to_list() == ["warming_up", "alert"]

@@ -99,6 +99,14 @@ def as_usual(matrix: NDArray[np.float32]) -> NDArray[np.float32]:
     return usual
 
 
+def as_first(matrix: NDArray[np.float32]) -> NDArray[np.float32]:
+    """The same visits, had each been the first that was seen of its patient."""
+    first = np.where(matrix[..., AGE, None] == 0, matrix, np.nan)
+    first[..., RECENT] = first[..., VALUE]
+    first[..., CHANGE] = first[..., TREND] = np.nan
+    return first
+
+
 @njit(cache=True, nogil=True, error_model="numpy")
 def _advance(
     clock: NDArray[np.int64],

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from clinicwatch.errors import InputError
 from clinicwatch.model.directory import CLASSIFIER, Model
-from clinicwatch.model.features import read_values
+from clinicwatch.model.features import as_first, read_values
 from clinicwatch.model.profile import Profile
 from clinicwatch.model.scoring import calibrated, margins
 from clinicwatch.model.settings import Reference, RuleName, Settings
@@ -30,6 +30,7 @@ from clinicwatch.study.tuning import Goal, tune_rules
 FOLDS = 4
 ASSUMED_INCIDENCE = 2e-4  # a day; stands in for the cohort's own when training is given none
 _NEGATIVES, _NEGATIVES_EACH = 20_000, 8  # kept for fitting: at least, and for each positive
+_COLD_SHARE = 0.25
 
 Classifier = TypeVar("Classifier")
 
@@ -122,6 +123,9 @@ class _Folds:
         # Well visits are many and alike. Calibration, on all of them, undoes the thinning.
         wanted = max(_NEGATIVES, _NEGATIVES_EACH * cohort.label.sum())
         self._kept = cohort.label | (rng.random(len(cohort.label)) < wanted / len(cohort.label))
+        # Few patients are ill when first seen, and trees would learn that no history means well.
+        # So some visits are shown a second time, without theirs.
+        self._cold = self._kept & (rng.random(len(cohort.label)) < _COLD_SHARE)
 
     def cross_fit(
         self,
@@ -134,7 +138,11 @@ class _Folds:
 
         def without(fold: int) -> Classifier:
             unseen = self._fold == fold
-            classifier = fit(matrix[self._kept & ~unseen], self._label[self._kept & ~unseen])
+            kept, cold = self._kept & ~unseen, self._cold & ~unseen
+            classifier = fit(
+                np.concatenate([matrix[kept], as_first(matrix[cold])]),
+                np.concatenate([self._label[kept], self._label[cold]]),
+            )
             margin[unseen] = predict(classifier, matrix[unseen])
             return classifier
 
