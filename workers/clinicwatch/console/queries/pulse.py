@@ -5,7 +5,7 @@ from datetime import datetime, timedelta
 
 from sqlalchemy import Connection, text
 
-from clinicwatch.audit.status import WORKER_SILENCE
+from clinicwatch.audit.status import model_in_use, read_partitions
 
 SILENCE = timedelta(hours=12)  # longer than a night without sessions
 BACKLOG = 1000  # messages
@@ -36,21 +36,20 @@ class Pulse:
 
 
 def read_pulse(connection: Connection) -> Pulse:
-    """Unlike `audit.status`, this counts no decisions, so that every page can afford it."""
-    query = text(f"""
-        WITH latest AS (SELECT * FROM audit.offsets ORDER BY seen_at DESC NULLS LAST LIMIT 1)
-        SELECT now(),
-               (SELECT max(time) FROM audit.decisions) AS newest_visit,
-               coalesce(
-                   (SELECT model_version FROM latest),
-                   (SELECT version FROM audit.models ORDER BY added_at DESC LIMIT 1)
-               ) AS model_version,
-               count(*) AS partitions,
-               count(*) FILTER (
-                   WHERE seen_at IS NULL OR seen_at < now() - interval '{WORKER_SILENCE}'
-               ) AS unattended,
-               coalesce(sum(greatest(end_offset - next_offset, 0)), 0)::bigint AS lag,
-               (SELECT count(*) FROM audit.outbox WHERE alert_id IS NOT NULL) AS unsent
-        FROM audit.offsets WHERE topic_id = (SELECT topic_id FROM latest)
-    """)
-    return Pulse(*connection.execute(query).one())
+    """Unlike `read_status`, this counts no decisions, so that every page can afford it."""
+    now, newest_visit, unsent = connection.execute(
+        text("""
+            SELECT now(), (SELECT max(time) FROM audit.decisions),
+                   (SELECT count(*) FROM audit.outbox WHERE alert_id IS NOT NULL)
+        """)
+    ).one()
+    partitions = read_partitions(connection)
+    return Pulse(
+        now=now,
+        newest_visit=newest_visit,
+        model_version=model_in_use(connection),
+        partitions=len(partitions),
+        unattended=sum(not each.attended for each in partitions),
+        lag=sum(each.lag or 0 for each in partitions),
+        unsent=unsent,
+    )
