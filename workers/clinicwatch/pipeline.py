@@ -101,12 +101,12 @@ class Pipeline:
             except ConflictError as conflict:
                 log.info("%s; reading again", conflict)
 
-    def record_loss(self, span: Span) -> None:
+    def record_loss(self, span: Span) -> Report:
         """Move past offsets that Kafka no longer has, leaving a dead letter that says so."""
         detail = f"offsets {span.start} to {span.stop - 1} expired before they were read"
         nothing = message.decode([], self.monitor.model.profile).visits
         letter = DeadLetter("expired", detail, span.partition, span.start)
-        self._decide(nothing, MemoryStore(), [span], [letter])
+        return self._decide(nothing, MemoryStore(), [span], [letter])
 
     def refresh_incidence(self) -> None:
         """Take up what `clinicwatch hazard` has loaded since the last call."""

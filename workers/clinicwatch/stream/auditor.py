@@ -143,8 +143,7 @@ class Auditor:
                 f"{loss} Backfill them with `replay --database` if their source still has them, "
                 "then start the worker with --skip-expired."
             )
-        await asyncio.to_thread(self.pipeline.record_loss, span)
-        metrics.DEAD_LETTERS.labels("expired").inc()
+        self._announce(await asyncio.to_thread(self.pipeline.record_loss, span))
         log.error("%s Going on without them.", loss)
 
     def _announce(self, report: Report) -> None:
