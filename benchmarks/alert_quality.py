@@ -13,7 +13,6 @@ import numpy as np
 import polars as pl
 
 from clinicwatch.cli.reading import Reader
-from clinicwatch.cli.train import read_all
 from clinicwatch.model.profile import load_profile
 from clinicwatch.monitor.rules import posterior
 from clinicwatch.study import plots
@@ -41,7 +40,7 @@ def split(visits: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
 
 def sepsis(folder: Path, pictures: Path | None) -> None:
     profile = load_profile("sepsis")
-    past, test = split(read_all(Reader(), folder, profile))
+    past, test = split(Reader().all_visits(folder, profile))
     trained = train(past, profile, rivals=True)
     evaluation = evaluate(test, trained.model)
     show("Sepsis, test patients", trained, evaluation)

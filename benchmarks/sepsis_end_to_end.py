@@ -19,7 +19,7 @@ from tests.rig import run
 
 
 def main(data: Path) -> None:
-    visits = pl.concat(Reader().visits(data, load_profile("sepsis")))
+    visits = Reader().all_visits(data, load_profile("sepsis"))
     with scratch() as folder:
         known, unseen = split(visits)
         for name, part in {"known": known, "unseen": unseen}.items():

@@ -12,7 +12,6 @@ from typer import Option
 from clinicwatch.cli.options import Hazard, ModelPath, Positives, Visits
 from clinicwatch.cli.reading import Dates, Decimal, Encoding, Reader
 from clinicwatch.cli.terminal import progress
-from clinicwatch.cli.train import read_all
 from clinicwatch.errors import InputError
 from clinicwatch.model.directory import Model
 from clinicwatch.study import evaluate as evaluating
@@ -41,7 +40,7 @@ def evaluate(
     with progress("Evaluating") as status:
         status("reading")
         evaluation = evaluating.evaluate(
-            read_all(reader, visits, trained.profile),
+            reader.all_visits(visits, trained.profile),
             trained,
             reader.positives(positives, trained.profile) if positives else None,
             reader.incidence(hazard) if hazard else None,

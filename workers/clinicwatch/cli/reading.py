@@ -13,6 +13,7 @@ from clinicwatch.events.files.incidence import read_incidence
 from clinicwatch.events.files.positives import read_positives
 from clinicwatch.events.files.report import Report
 from clinicwatch.events.files.visits import read_visits
+from clinicwatch.events.visit import visit_schema
 from clinicwatch.events.vocabulary import Vocabulary
 
 Dates = Annotated[
@@ -39,6 +40,10 @@ class Reader:
 
     def visits(self, path: Path, vocabulary: Vocabulary) -> Iterator[pl.DataFrame]:
         return read_visits(path, vocabulary, self._hints, Report(stderr.print))
+
+    def all_visits(self, path: Path, vocabulary: Vocabulary) -> pl.DataFrame:
+        batches = [visit_schema(vocabulary).to_frame(), *self.visits(path, vocabulary)]
+        return pl.concat(batches, how="diagonal")
 
     def positives(self, path: Path, vocabulary: Vocabulary) -> pl.DataFrame:
         return read_positives(path, vocabulary, self._hints, Report(stderr.print))

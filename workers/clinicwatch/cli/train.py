@@ -1,15 +1,13 @@
 from pathlib import Path
 from typing import Annotated
 
-import polars as pl
 from typer import Option
 
 from clinicwatch.cli.options import Hazard, Positives, Visits
 from clinicwatch.cli.reading import Dates, Decimal, Encoding, Reader
 from clinicwatch.cli.terminal import progress
 from clinicwatch.errors import InputError
-from clinicwatch.events.visit import visit_schema
-from clinicwatch.model.profile import Profile, load_profile
+from clinicwatch.model.profile import load_profile
 from clinicwatch.study import train as training
 
 FEW_EPISODES = 100
@@ -36,7 +34,7 @@ def train(
     with progress("Training") as report:
         report("reading")
         trained = training.train(
-            read_all(reader, visits, cohort),
+            reader.all_visits(visits, cohort),
             cohort,
             reader.positives(positives, cohort) if positives else None,
             reader.incidence(hazard) if hazard else None,
@@ -46,11 +44,6 @@ def train(
         )
     trained.model.save(out)
     _describe(trained, out, alert_budget)
-
-
-def read_all(reader: Reader, path: Path, profile: Profile) -> pl.DataFrame:
-    batches = [visit_schema(profile).to_frame(), *reader.visits(path, profile)]
-    return pl.concat(batches, how="diagonal")
 
 
 def _describe(trained: training.Trained, out: Path, budget: float | None) -> None:
