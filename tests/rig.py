@@ -109,6 +109,9 @@ class Rig:
     def run(self, *arguments, status=0):
         return run(*arguments, env=self.env, status=status)
 
+    def status(self):
+        return json.loads(self.run("status", "--json").stdout)
+
     def start(self, name="a", *flags, **options):
         self.workers[name] = Worker(self, name, *flags, **options)
         return self.workers[name]

@@ -1,15 +1,21 @@
 import re
 import socket
+import tomllib
 
 import pytest
 
 from clinicwatch.cli import COMMANDS
-from tests.rig import run
+from tests.rig import ROOT, run
 
 
 def test_help_lists_every_command():
     shown = run("--help").stdout
     assert [name for name in COMMANDS if not re.search(rf"\b{name}\b", shown)] == []
+
+
+def test_version_is_the_projects():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    assert run("--version").stdout == f"clinicwatch {project['version']}\n"
 
 
 def assert_demo_ran(shown):

@@ -3,7 +3,8 @@
 import logging
 import os
 import sys
-from importlib import import_module
+from importlib import import_module, metadata
+from typing import Annotated
 
 import typer
 
@@ -29,12 +30,27 @@ def main() -> None:
         os.environ.setdefault("POLARS_MAX_THREADS", "1")
     # Plain tracebacks: Typer's own can show local variables, which hold patients and secrets.
     app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-    app.callback(help="Early warning of illness from a live feed of clinic visits.")(lambda: None)
+    app.callback()(_clinicwatch)
     # A command imports only what it needs: Faust, XGBoost and numba each take a while.
-    for name in [name for name in sys.argv[1:2] if name in COMMANDS] or COMMANDS:
-        app.command(name)(getattr(import_module(f"{__name__}.{name}"), name))
+    if sys.argv[1:2] != ["--version"]:
+        for name in [name for name in sys.argv[1:2] if name in COMMANDS] or COMMANDS:
+            app.command(name)(getattr(import_module(f"{__name__}.{name}"), name))
     try:
         app(prog_name="clinicwatch")
     except InputError as error:
         stderr.print(f"error: {error}", style="red")
         sys.exit(2)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"clinicwatch {metadata.version('clinicwatch')}")
+        raise typer.Exit
+
+
+def _clinicwatch(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Print the version and exit.")
+    ] = False,
+) -> None:
+    """Early warning of illness from a live feed of clinic visits."""
