@@ -8,7 +8,7 @@ from alembic.config import Config
 from alembic.script import ScriptDirectory
 from sqlalchemy import Connection, text
 
-from clinicwatch.audit.database import Database
+from clinicwatch.audit.database import LONG_DEADLINE, Database
 from clinicwatch.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -21,7 +21,7 @@ MIGRATIONS = _IN_WHEEL if _IN_WHEEL.is_dir() else _IN_CHECKOUT
 def migrate(url: str) -> Database:
     """Bring a database up to date. Safe to repeat, and to run from two places at once."""
     database = Database(url)
-    with database.transaction() as connection:
+    with database.transaction(deadline=LONG_DEADLINE) as connection:
         connection.execute(text("SELECT pg_advisory_xact_lock(hashtext('clinicwatch'))"))
         if not _is_current(connection):
             if (encoding := connection.scalar(text("SHOW server_encoding"))) != "UTF8":

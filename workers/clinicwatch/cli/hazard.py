@@ -3,6 +3,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from clinicwatch.audit.database import LONG_DEADLINE
 from clinicwatch.audit.incidence import store_incidence
 from clinicwatch.audit.schema import connect
 from clinicwatch.cli.options import Database
@@ -24,7 +25,7 @@ def hazard(
 ) -> None:
     """Load local incidence. Running workers take it up within seconds."""
     incidence = Reader(dates, encoding, decimal).incidence(file, populations)
-    with connect(database).transaction() as connection:
+    with connect(database).transaction(deadline=LONG_DEADLINE) as connection:
         store_incidence(connection, incidence)
     days = incidence["day"].sort()
     regions = incidence["region"].n_unique()

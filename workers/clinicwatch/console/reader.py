@@ -7,7 +7,7 @@ from datetime import datetime
 from time import monotonic
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
-from sqlalchemy import Connection, text
+from sqlalchemy import Connection
 
 from clinicwatch.audit.database import Database
 from clinicwatch.audit.models import stored_model
@@ -31,9 +31,8 @@ class Reader:
         self, query: Callable[Concatenate[Connection, P], T], *args: P.args, **kwargs: P.kwargs
     ) -> T:
         def transact() -> T:
-            with self._database.transaction(snapshot=True) as connection:
-                # Pages keep asking, so a query that is stuck must give up its thread.
-                connection.execute(text("SET LOCAL statement_timeout = '10s'"))
+            # Pages keep asking, so a query that is stuck must soon give up its thread.
+            with self._database.transaction(snapshot=True, deadline=10) as connection:
                 return query(connection, *args, **kwargs)
 
         return await asyncio.to_thread(transact)
