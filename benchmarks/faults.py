@@ -1,4 +1,5 @@
-"""Every fault of the test suite, in a seeded random order, against one long-lived deployment.
+"""Every fault of the test suite, in a seeded random order, against one long-lived deployment
+on three brokers.
 
 python -m benchmarks.faults [--rounds 2] [--outage 60] [--seed 0]
 """
@@ -15,13 +16,18 @@ from tests.stream import faults
 
 
 def main(rounds: int, outage: int, seed: int) -> None:
-    every = faults.CRASHES | faults.OTHERS | faults.OUTAGES
+    every = faults.CRASHES | faults.OTHERS | faults.OUTAGES | faults.SHRINKINGS
+    every["kill_one_broker"] = faults.kill_one_broker
     visits = simulate(patients=3000 * rounds, days=300, seed=seed).visits
-    with scratch() as folder, servers.local_kafka() as kafka, servers.local_postgres() as postgres:
+    with (
+        scratch() as folder,
+        servers.local_cluster() as kafka,
+        servers.local_postgres() as postgres,
+    ):
         monitor = Monitor(dialysis_model(folder / "model"))
         with deployment(kafka.broker, postgres.get_uri(), folder / "model", folder) as rig:
             setting = {"seed": seed, "outage": outage, "kafka": kafka, "postgres": postgres}
-            trial = faults.Trial(rig, visits, slices=70 * rounds, **setting)
+            trial = faults.Trial(rig, visits, slices=100 * rounds, **setting)
             names = list(every) * rounds
             trial.random.shuffle(names)
             for name in names:

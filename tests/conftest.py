@@ -1,5 +1,6 @@
 """Real servers and a small simulated cohort, for every test that asks for them."""
 
+import logging
 import os
 from contextlib import ExitStack
 
@@ -17,6 +18,8 @@ from tests.rig import deployment
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=50, database=None)
 settings.load_profile("seeded")
+
+logging.getLogger("aiokafka").setLevel(logging.CRITICAL)  # as in the commands
 
 # A developer's own deployment must not leak into the commands under test.
 for name in [name for name in os.environ if name.startswith("CLINICWATCH_")]:

@@ -15,7 +15,11 @@ from uuid import uuid4
 import msgspec
 import polars as pl
 from aiokafka import TopicPartition
+from aiokafka.admin.config_resource import ConfigResource, ConfigResourceType
+from aiokafka.protocol.produce import ProduceRequest
 
+from clinicwatch.audit.database import Database
+from clinicwatch.audit.problems import read_problems
 from clinicwatch.audit.schema import migrate
 from clinicwatch.events import message
 from clinicwatch.stream import clients, topics
@@ -112,6 +116,13 @@ class Rig:
     def status(self):
         return json.loads(self.run("status", "--json").stdout)
 
+    def problems(self):
+        """Each kind with its text, as the audit has them."""
+        with (database := Database(self.url)).transaction() as connection:
+            found = {problem.kind: problem.text for problem in read_problems(connection)}
+        database.engine.dispose()
+        return found
+
     def start(self, name="a", *flags, **options):
         self.workers[name] = Worker(self, name, *flags, **options)
         return self.workers[name]
@@ -151,6 +162,47 @@ class Rig:
                 await (producer.abort_transaction() if abort else producer.commit_transaction())
 
         self.call(lambda: self.kafka.producer(linger_ms=5, **options), send)
+
+    def produce_raw(self, partition, *batches):
+        """Send record batches exactly as they are. See tests/stream/wire.py."""
+
+        async def send(producer):
+            client, name = producer.client, self.topics.visits
+            await producer.partitions_for(name)
+            leader = client.cluster.leader_for_partition(TopicPartition(name, partition))
+            for batch in batches:
+                request = ProduceRequest(None, -1, 20_000, [(name, [(partition, batch)])])
+                [(_, [answer])] = (await client.send(leader, request)).topics
+                assert answer[1] == 0, f"Kafka refused the batch: {answer}"
+
+        self.call(self.kafka.producer, send)
+
+    @contextmanager
+    def open_transaction(self, partitions):
+        """A producer writes to these partitions, and aborts only when the block ends."""
+        with asyncio.Runner() as runner:
+
+            async def begin():
+                options = {"transactional_id": uuid4().hex, "transaction_timeout_ms": 600_000}
+                await (producer := self.kafka.producer(**options)).start()
+                await producer.begin_transaction()
+                for number in partitions:
+                    await producer.send_and_wait(self.topics.visits, b"never", b"k", number)
+                return producer
+
+            producer = runner.run(begin())
+            try:
+                yield
+                runner.run(producer.abort_transaction())
+            finally:
+                runner.run(producer.stop())
+
+    def configure(self, topic, settings):
+        """Replace the topic's own settings."""
+        resource = ConfigResource(ConfigResourceType.TOPIC, topic, settings)
+        [response] = self.admin(lambda admin: admin.alter_configs([resource]))
+        assert response.resources[0][0] == 0, response
+        time.sleep(0.5)  # for the brokers to hear of it
 
     def read(self, topic):
         numbers = range(asyncio.run(topics.require(self.kafka, topic)).partitions)
@@ -208,5 +260,4 @@ def deployment(broker, url, model_dir, directory, partitions=4):
     finally:
         for worker in rig.workers.values():
             worker.kill()
-        names = [rig.topics.visits, rig.topics.alerts, rig.topics.dead, rig.topics.changelog]
-        rig.admin(lambda admin: admin.delete_topics(names))
+        rig.admin(lambda admin: admin.delete_topics(list(rig.topics.every)))

@@ -1,18 +1,23 @@
 """Finding Kafka and Postgres: an address in the environment, a container, or a local process."""
 
 import os
+import shutil
+import socket
+import subprocess
 import tempfile
-from contextlib import closing, contextmanager
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from uuid import uuid4
 
 import docker
 import psycopg
+import pytest
 from sqlalchemy import make_url
 
 from clinicwatch.audit.embedded import embedded_postgres
-from clinicwatch.stream.local import LocalKafka
+from clinicwatch.stream.local import LocalKafka, free_port
 
 
 @cache
@@ -66,6 +71,78 @@ def local_postgres():
 def local_kafka(settings=None):
     with tempfile.TemporaryDirectory() as scratch, LocalKafka(Path(scratch), settings) as server:
         yield server
+
+
+class Brokers:
+    """Local brokers that act as one Kafka."""
+
+    def __init__(self, nodes):
+        self.nodes, self.broker = nodes, ",".join(node.broker for node in nodes)
+
+    def start(self):
+        with ThreadPoolExecutor() as pool:  # none is ready before a majority is up
+            list(pool.map(LocalKafka.start, self.nodes))
+
+    def stop(self):
+        for node in self.nodes:
+            node.stop()
+
+
+@contextmanager
+def local_cluster(size=3):
+    """With Kafka's own defaults, under which a topic is created on demand, with one replica."""
+    controllers = [f"127.0.0.1:{free_port()}" for _ in range(size)]
+    settings = {
+        "controller.quorum.voters": ",".join(f"{n}@{at}" for n, at in enumerate(controllers)),
+        "auto.create.topics.enable": "true",
+        "offsets.topic.replication.factor": size,
+        "transaction.state.log.replication.factor": size,
+    }
+    with tempfile.TemporaryDirectory() as scratch:
+        cluster = Brokers(
+            [
+                LocalKafka(Path(scratch, str(number)), settings | {"node.id": number}, controller)
+                for number, controller in enumerate(controllers)
+            ]
+        )
+        try:
+            cluster.start()
+            yield cluster
+        finally:
+            cluster.stop()
+
+
+def need(program):
+    """The path of a program that a test runs. In CI nothing may be skipped."""
+    places = os.pathsep.join([os.environ["PATH"], "/usr/sbin"])
+    if not (path := shutil.which(program, path=places)):
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{program} is not installed")
+    return path
+
+
+@contextmanager
+def pgbouncer(server):
+    """In transaction mode, before an embedded Postgres. Yields its URL."""
+    port = free_port()
+    with tempfile.TemporaryDirectory() as scratch:
+        Path(scratch).chmod(0o755)
+        Path(scratch, "users").write_text('"postgres" ""\n')
+        Path(scratch, "pgbouncer.ini").write_text(
+            f"[databases]\n* = host={make_url(server.get_uri()).query['host']}\n"
+            f"[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = {port}\nunix_socket_dir =\n"
+            f"auth_type = trust\nauth_file = {scratch}/users\nserver_login_retry = 1\n"
+            # Taking turns, so that nothing can count on meeting the same backend again.
+            "pool_mode = transaction\nserver_round_robin = 1\nmin_pool_size = 3\n"
+        )
+        command = [need("pgbouncer"), "--quiet", f"{scratch}/pgbouncer.ini"]
+        with subprocess.Popen(command, user=server.system_user) as process:  # it refuses root
+            try:
+                while process.poll() is None:
+                    with suppress(OSError), socket.create_connection(("127.0.0.1", port)):
+                        break
+                yield f"postgresql://postgres@127.0.0.1:{port}/postgres"
+            finally:
+                process.kill()
 
 
 @contextmanager

@@ -67,8 +67,8 @@ def test_answers_are_audited_and_close_or_reopen_the_alert(ward, console):
 
 def test_banner_tells_a_live_feed_from_a_replayed_a_silent_and_a_slow_one(ward, console):
     ward.visit("p-1")
-    replayed = "Replayed data, not a live feed. As of the newest visit, Mon 1 Mar 2021 10:00"
-    assert replayed in console.get().words
+    assert "Replayed data, not a live feed." in console.get().words
+    assert "As of the newest visit, Mon 1 Mar 2021 10:00" in console.get().words
     ward.worker()
     assert "No recent visits." in console.get().words
     ward.visit("p-1", datetime.now(UTC))

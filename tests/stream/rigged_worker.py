@@ -10,7 +10,7 @@ import time
 from pathlib import Path
 
 from clinicwatch import pipeline
-from clinicwatch.audit import commit, outbox
+from clinicwatch.audit import commit, database, outbox
 from clinicwatch.cli import main
 from clinicwatch.events import message
 from clinicwatch.monitor.step import Monitor
@@ -24,7 +24,7 @@ STEPS = {
     "writing": (commit, "_insert_alerts"),  # inside the transaction
     "committing": (pipeline, "commit"),
     "storing": (table.TableStore, "put"),  # before the acknowledgement
-    "claiming": (relay.Relay, "_send_alert"),  # leased, and not yet with the broker
+    "claiming": (relay.AlertRelay, "_send_alert"),  # leased, and not yet with the broker
     "sending": (outbox, "mark_sent"),  # with the broker, and not yet marked as sent
 }
 
@@ -56,6 +56,7 @@ def fail(pending=[True]):  # noqa: B006
 if __name__ == "__main__":
     app.SESSION_SECONDS = 6.0  # the least that a broker allows
     app.BATCH_RECORDS = auditor.BATCH_RECORDS = 250
+    database.DEADLINE = 8
     follow(message, "decode", dawdle)
     if step := os.environ.get("FAIL_AFTER"):
         follow(*STEPS[step], fail)

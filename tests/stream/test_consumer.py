@@ -79,6 +79,19 @@ def test_offsets_within_a_fetch_are_not_remembered_as_gaps(on_app):
     on_app(check)
 
 
+def test_log_that_shrank_is_neither_dropped_nor_a_crash(on_app):
+    async def check(app):
+        app.consumer.seek_to_committed = AsyncMock(return_value={VISITS: 900})
+        await app.consumer.perform_seek()
+        assert app.consumer._read_offset[VISITS] is None
+        app.audited[VISITS.partition] = 40
+        assert app.consumer._filter_committable_offsets([]) == {VISITS: 40}
+        app.consumer._thread.verify_event_path = MagicMock(side_effect=AssertionError)
+        await app.consumer.verify_all_partitions_active()
+
+    on_app(check)
+
+
 def test_event_is_a_fetch_and_the_group_offset_follows_it_across_a_restart(rig, feed):
     def committed():
         group = rig.admin(lambda admin: admin.list_consumer_group_offsets(rig.topics.group))

@@ -20,6 +20,7 @@ def test_decisions_are_undisturbed_by(fault, rig, visits, dialysis_monitor):
     trial = Trial(rig, visits, slices=10)
     faults.OTHERS[fault](trial)
     trial.finish(dialysis_monitor)
+    assert not trial.logged("LOG SHRANK")
 
 
 @pytest.mark.parametrize("first", range(3))
@@ -45,6 +46,22 @@ def test_decisions_are_undisturbed_by_outages(
     kafka.stop()
 
 
+def test_every_visit_in_a_log_that_shrank_is_audited(
+    need_kafka, empty_database_url, visits, model_dir, dialysis_monitor, tmp_path
+):
+    kafka = need_kafka(servers.local_cluster(size=1))
+    with deployment(kafka.broker, empty_database_url, model_dir, tmp_path) as rig:
+        trial = Trial(rig, visits, slices=20, kafka=kafka)
+        rig.produce([(b"k", b"garbage"), (b"k", None)])
+        for shrink in faults.SHRINKINGS.values():
+            shrink(trial)
+        trial.finish(dialysis_monitor)
+        assert rig.count("dead_letters WHERE cause <> 'rewound'") == 2  # though read again
+        assert trial.logged("LOG SHRANK") == rig.count("dead_letters") - 2
+        assert not trial.logged("AUDIT WAS REWOUND")
+    kafka.stop()
+
+
 def test_visit_is_audited_once_when_its_patient_is_split_over_partitions(rig, visits):
     trial = Trial(rig, visits, slices=10)
     with trial.backlog():
@@ -56,4 +73,5 @@ def test_visit_is_audited_once_when_its_patient_is_split_over_partitions(rig, vi
     published = visits.head(trial.published).select("patient_id", "visit_id").rows()
     assert sorted(rig.sql("SELECT patient_id, visit_id FROM audit.decisions")) == sorted(published)
     assert rig.count("dead_letters") == 0
+    assert "split_patients" in rig.problems()
     assert rig.run("verify").stdout == ""

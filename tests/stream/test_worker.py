@@ -169,9 +169,10 @@ def test_audit_restored_from_an_older_backup_is_filled_from_kafka(
     with servers.scratch_database(postgres) as rig.url:
         rig.env["CLINICWATCH_DATABASE"] = rig.url
         rig.init()
-        rig.start()
+        worker = rig.start()
         rig.drain()
         assert rig.count() == 5000
+        assert worker.log.count("AUDIT WAS REWOUND") == 4
         rig.publish(feed.visits.slice(5000))
         rig.assert_undisturbed(dialysis_monitor, feed.visits)
 

@@ -21,9 +21,9 @@ from clinicwatch.audit.commit import Batch, commit
 from clinicwatch.audit.database import ConflictError, Database
 from clinicwatch.audit.incidence import last_loaded, stored_incidence
 from clinicwatch.audit.models import store_model
-from clinicwatch.audit.offsets import Span
+from clinicwatch.audit.offsets import Keying, Span
 from clinicwatch.events import message
-from clinicwatch.events.message import DeadLetter, Record
+from clinicwatch.events.message import Cause, DeadLetter, Record
 from clinicwatch.monitor import snapshot
 from clinicwatch.monitor.hazard import Incidence
 from clinicwatch.monitor.state import States
@@ -89,7 +89,9 @@ class Pipeline:
         """
         # 1. Decode. What cannot be used becomes a dead letter.
         decoded = message.decode(records, self.monitor.model.profile)
-        report = self._decide(decoded.visits, store, spans, decoded.dead_letters, records)
+        report = self._decide(
+            decoded.visits, store, spans, decoded.dead_letters, records, decoded.unkeyed
+        )
         report.unknown = decoded.unknown
         return report
 
@@ -101,11 +103,10 @@ class Pipeline:
             except ConflictError as conflict:
                 log.info("%s; reading again", conflict)
 
-    def record_loss(self, span: Span) -> Report:
-        """Move past offsets that Kafka no longer has, leaving a dead letter that says so."""
-        detail = f"offsets {span.start} to {span.stop - 1} expired before they were read"
+    def record_loss(self, span: Span, cause: Cause, detail: str) -> Report:
+        """Move a partition's offset to where Kafka's log resumes, with a dead letter to say so."""
         nothing = message.decode([], self.monitor.model.profile).visits
-        letter = DeadLetter("expired", detail, span.partition, span.start)
+        letter = DeadLetter(cause, detail, span.partition, span.start)
         return self._decide(nothing, MemoryStore(), [span], [letter])
 
     def refresh_incidence(self) -> None:
@@ -123,6 +124,7 @@ class Pipeline:
         spans: Sequence[Span] = (),
         dead_letters: Sequence[DeadLetter] = (),
         records: Sequence[Record] = (),
+        unkeyed: bool = False,
     ) -> Report:
         with self.database.transaction() as connection:
             # 2. Set aside the visits that are audited already.
@@ -130,6 +132,7 @@ class Pipeline:
             # 3. Load the states, and bring each level with the audit.
             patients = _patients(new)
             states, caught_up = self._load(connection, patients, store)
+            split = _is_split(connection, spans, new, caught_up)
 
         # 4. Score and step, in memory.
         decided = self.monitor.step(states, _rows(new, patients), new, self.incidence)
@@ -137,12 +140,14 @@ class Pipeline:
         # 5. Commit the decisions, alerts, dead letters and offset together.
         dead_letters = [*dead_letters, *_refused(conflicts, records)]
         now = datetime.now(UTC)
-        batch = Batch(decided.decisions, decided.alerts, dead_letters, now, spans)
+        batch = Batch(
+            decided.decisions, decided.alerts, dead_letters, now, spans, Keying(unkeyed, split)
+        )
         commit(self.database, batch)
 
         # 6. Only now keep the states.
         store.put(patients, snapshot.pack(self.monitor, states, message.ticks(now)))
-        return Report(batch, len(visits) - len(new) - len(conflicts), conflicts, caught_up)
+        return Report(batch, len(visits) - len(new) - len(conflicts), conflicts, len(caught_up))
 
     def _sort_out(self, connection: Connection, visits: pl.DataFrame) -> _Sorted:
         """A visit's first appearance is new. A later one is a repeat, or differs and conflicts."""
@@ -160,7 +165,10 @@ class Pipeline:
         )
         return _Sorted(visits.filter(first), visits.filter(differs))
 
-    def _load(self, connection: Connection, patients: Patients, store: Store) -> tuple[States, int]:
+    def _load(
+        self, connection: Connection, patients: Patients, store: Store
+    ) -> tuple[States, Patients]:
+        """The states, and the patients whose states had to be read from the audit."""
         snapshots = list(store.get(patients))
         states, stamps = snapshot.unpack(self.monitor, snapshots)
         mismatches = history.mismatches(connection, patients, states.seq.tolist(), stamps)
@@ -174,7 +182,7 @@ class Pipeline:
             seqs = states.seq[rows].tolist()
             missed = history.visits_after(connection, [names[row] for row in rows], seqs, profile)
             self.monitor.catch_up(states, _rows(missed, patients), missed)
-        return states, len(mismatches)
+        return states, {names[each.row]: patients[names[each.row]] for each in mismatches}
 
 
 def _patients(visits: pl.DataFrame) -> Patients:
@@ -182,6 +190,20 @@ def _patients(visits: pl.DataFrame) -> Patients:
     if "kafka_partition" not in visits:
         return dict.fromkeys(names, 0)
     return dict(zip(names, visits["kafka_partition"].to_list(), strict=True))
+
+
+def _is_split(
+    connection: Connection, spans: Sequence[Span], visits: pl.DataFrame, caught_up: Patients
+) -> bool:
+    """Whether a patient's visits come on several partitions, within this batch or before it."""
+    if len(spans) > 1:
+        places = visits.select("patient_id", "kafka_partition").unique()
+        if places["patient_id"].is_duplicated().any():
+            return True
+    # Each partition has its own store, so a patient who strays has a state that is behind.
+    return bool(
+        spans and caught_up and history.came_elsewhere(connection, spans[0].topic_id, caught_up)
+    )
 
 
 def _refused(conflicts: pl.DataFrame, records: Sequence[Record]) -> list[DeadLetter]:

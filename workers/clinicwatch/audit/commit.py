@@ -12,7 +12,7 @@ from sqlalchemy import Connection, text
 from clinicwatch.audit import offsets
 from clinicwatch.audit.database import BlockedError, Database
 from clinicwatch.events.alert import Alert
-from clinicwatch.events.message import DeadLetter, measurements_json, ticks
+from clinicwatch.events.message import LOSSES, DeadLetter, measurements_json, ticks
 from clinicwatch.events.visit import TIME
 
 COLUMNS = (
@@ -30,6 +30,7 @@ class Batch(NamedTuple):
     dead_letters: Sequence[DeadLetter]
     decided_at: datetime
     spans: Sequence[offsets.Span] = ()  # none in a backfill, whose alerts go to no topic
+    keying: offsets.Keying = offsets.Keying()
 
 
 def commit(database: Database, batch: Batch) -> None:
@@ -40,7 +41,7 @@ def commit(database: Database, batch: Batch) -> None:
         with database.transaction() as connection:
             connection.execute(text(f"SET LOCAL lock_timeout = '{PATIENCE}'"))
             if batch.spans:
-                offsets.advance(connection, batch.spans)
+                offsets.advance(connection, batch.spans, batch.keying)
             statement = f"COPY audit.decisions ({', '.join(COLUMNS)}) FROM STDIN (FORMAT csv)"
             with connection.connection.cursor().copy(statement) as copy:
                 copy.write(rows.getbuffer())
@@ -85,14 +86,20 @@ def _insert_alerts(connection: Connection, alerts: Sequence[Alert], *, publish: 
 
 
 def _insert_dead_letters(connection: Connection, letters: Sequence[DeadLetter]) -> None:
+    """A message that is read again, after Kafka's log shrank, is not kept again."""
     if not letters:
         return
     connection.execute(
-        text("""
+        text(f"""
             WITH refused AS (
                 INSERT INTO audit.dead_letters
                     (cause, detail, key, value, headers, kafka_partition, kafka_offset)
-                VALUES (:cause, :detail, :key, :value, :headers, :partition, :offset)
+                SELECT :cause, :detail, :key, :value, :headers, :partition, :offset
+                WHERE NOT EXISTS (
+                    SELECT FROM audit.dead_letters
+                    WHERE (kafka_partition, kafka_offset, cause) = (:partition, :offset, :cause)
+                      AND value IS NOT DISTINCT FROM :value AND cause NOT IN {LOSSES}
+                )
                 RETURNING id
             )
             INSERT INTO audit.outbox (dead_letter_id) SELECT id FROM refused

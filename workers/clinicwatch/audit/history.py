@@ -1,7 +1,8 @@
 """Reading back what was audited, in the form that the monitor takes."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
+from uuid import UUID
 
 import msgspec
 import polars as pl
@@ -62,6 +63,27 @@ def mismatches(
         {"patients": _literal(patients), "seqs": _literal(seqs), "stamps": _literal(stamps)},
     )
     return [Mismatch(*row) for row in rows]
+
+
+def came_elsewhere(connection: Connection, topic_id: UUID, partitions: Mapping[str, int]) -> bool:
+    """Whether any of these patients' last visits came on another partition than the one given.
+
+    A new topic or new partitions move patients once, which is nobody's fault.
+    """
+    query = text(f"""
+        SELECT EXISTS (
+            SELECT
+            FROM unnest({_array("patients", "text")}, {_array("numbers", "int")}) AS given (p, n),
+            LATERAL (
+                SELECT kafka_partition, decided_at FROM audit.decisions
+                WHERE patient_id = p ORDER BY seq DESC LIMIT 1
+            ) AS last
+            WHERE kafka_partition <> n
+              AND decided_at > (SELECT max(registered_at) FROM audit.offsets WHERE topic_id = :id)
+        )
+    """)
+    given = {"patients": _literal(partitions), "numbers": _literal(partitions.values())}
+    return bool(connection.scalar(query, given | {"id": topic_id}))
 
 
 def visits_after(

@@ -4,9 +4,18 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 from uuid import UUID
 
+import msgspec
 from sqlalchemy import Connection, text
 
 from clinicwatch.audit.database import ConflictError
+from clinicwatch.events.problem import Problem
+
+
+class Position(NamedTuple):
+    """Everything below `offset` is audited, and the last of it had this fingerprint."""
+
+    offset: int
+    fingerprint: bytes | None = None
 
 
 class Span(NamedTuple):
@@ -16,6 +25,19 @@ class Span(NamedTuple):
     partition: int
     start: int
     stop: int
+    fingerprint: bytes | None = None  # of the last of them
+
+
+class Ends(NamedTuple):
+    end: int
+    stable: int  # short of the end while a transaction is open
+
+
+class Keying(NamedTuple):
+    """What was amiss in how a batch's visits were spread over partitions."""
+
+    unkeyed: bool = False
+    split: bool = False
 
 
 def register(connection: Connection, topic_id: UUID, earliest: Mapping[int, int]) -> None:
@@ -29,33 +51,50 @@ def register(connection: Connection, topic_id: UUID, earliest: Mapping[int, int]
     )
 
 
-def next_offsets(connection: Connection, topic_id: UUID) -> dict[int, int]:
-    query = text("SELECT partition, next_offset FROM audit.offsets WHERE topic_id = :topic_id")
-    rows = connection.execute(query, {"topic_id": topic_id})
-    return {row.partition: row.next_offset for row in rows}
+def positions(connection: Connection, topic_id: UUID) -> dict[int, Position]:
+    rows = connection.execute(
+        text("SELECT partition, next_offset, fingerprint FROM audit.offsets WHERE topic_id = :id"),
+        {"id": topic_id},
+    )
+    return {row.partition: Position(row.next_offset, row.fingerprint) for row in rows}
 
 
-def advance(connection: Connection, spans: Sequence[Span]) -> None:
+def advance(connection: Connection, spans: Sequence[Span], keying: Keying) -> None:
     """Compare and set, so that of two workers with the same records only one can commit them."""
     moved = connection.execute(
         text("""
-            UPDATE audit.offsets SET next_offset = :stop
+            UPDATE audit.offsets
+            SET next_offset = :stop, fingerprint = :fingerprint,
+                advanced_at = now(), waiting_since = NULL,
+                unkeyed_at = CASE WHEN :unkeyed THEN now() ELSE unkeyed_at END,
+                split_at = CASE WHEN :split THEN now() ELSE split_at END
             WHERE topic_id = :topic_id AND partition = :partition AND next_offset = :start
         """),
-        [span._asdict() for span in sorted(spans)],
+        [span._asdict() | keying._asdict() for span in sorted(spans)],
     )
     if moved.rowcount != len(spans):
         raise ConflictError("another worker has audited these offsets")
 
 
-def report_ends(
-    connection: Connection, topic_id: UUID, ends: Mapping[int, int], model_version: str
+def report(
+    connection: Connection,
+    topic_id: UUID,
+    ends: Mapping[int, Ends],
+    model_version: str,
+    findings: Sequence[Problem],
 ) -> None:
-    """Let those who see only the database know the lag, and that a worker is alive."""
+    """Tell those who see only the database that a worker is alive, and what it sees in Kafka."""
     connection.execute(
         text("""
-            UPDATE audit.offsets SET end_offset = ends.stop, model_version = :model, seen_at = now()
-            FROM unnest(CAST(:numbers AS int[]), CAST(:stops AS bigint[])) AS ends (number, stop)
+            UPDATE audit.offsets
+            SET end_offset = ends.stop, stable_offset = ends.stable, model_version = :model,
+                findings = CAST(:findings AS jsonb), seen_at = now(),
+                waiting_since = CASE
+                    WHEN ends.stop > next_offset THEN coalesce(waiting_since, now())
+                END
+            FROM unnest(
+                CAST(:numbers AS int[]), CAST(:stops AS bigint[]), CAST(:stables AS bigint[])
+            ) AS ends (number, stop, stable)
             WHERE topic_id = :topic_id AND partition = ends.number AND partition IN (
                 SELECT partition FROM audit.offsets WHERE topic_id = :topic_id
                 FOR UPDATE SKIP LOCKED
@@ -64,7 +103,9 @@ def report_ends(
         {
             "topic_id": topic_id,
             "numbers": [*ends],
-            "stops": [*ends.values()],
+            "stops": [each.end for each in ends.values()],
+            "stables": [each.stable for each in ends.values()],
             "model": model_version,
+            "findings": msgspec.json.encode(findings).decode(),
         },
     )

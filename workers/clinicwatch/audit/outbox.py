@@ -1,7 +1,7 @@
-"""Alerts and dead letters on their way from the audit to Kafka."""
+"""Alerts and dead letters on their way from the audit to Kafka. Neither waits for the other."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import msgspec
 from sqlalchemy import Connection, Row, text
@@ -11,43 +11,40 @@ from clinicwatch.events.message import DeadLetter, Headers
 
 # A lease rather than a lock: what a frozen worker has claimed falls to the others.
 LEASE = "10s"
+MAX_RECORD_BYTES = 1_000_000  # what a broker takes by default, less room for framing
 # An alert's row as the record that subscribers get.
 ALERT_JSON = """(to_jsonb(alerts) || jsonb_build_object('screening', jsonb_build_object(
     'statistic', screening_statistic, 'p_value', screening_p_value)))::text"""
 
+# The content of a dead letter that is too large for Kafka stays where it is.
+_LETTERS = f"""(
+    SELECT id, cause, detail, kafka_partition, kafka_offset, redriven_at,
+           length(whole.value) AS bytes, content.*
+    FROM audit.dead_letters AS whole LEFT JOIN LATERAL (
+        SELECT key, value, headers
+        WHERE coalesce(length(key), 0) + coalesce(length(value), 0) + length(headers)
+            <= {MAX_RECORD_BYTES}
+    ) AS content ON true
+) AS letters"""
 
-class Claim(NamedTuple):
-    ids: list[int]
-    alerts: list[Alert]
-    dead_letters: list[DeadLetter]
 
-
-def claim(connection: Connection, limit: int = 500) -> Claim:
-    """Lease the oldest unsent messages."""
-    connection.execute(text("SET LOCAL synchronous_commit = off; SET LOCAL TimeZone = 'UTC'"))
-    rows = connection.execute(
-        text(f"""
-            WITH leased AS (
-                UPDATE audit.outbox SET leased_until = now() + interval '{LEASE}'
-                WHERE id IN (
-                    SELECT id FROM audit.outbox WHERE leased_until < now()
-                    ORDER BY id LIMIT :limit FOR UPDATE SKIP LOCKED
-                )
-                RETURNING *
-            )
-            SELECT leased.id AS lease, {ALERT_JSON} AS alert, dead_letters.*
-            FROM leased
-            LEFT JOIN audit.alerts USING (alert_id)
-            LEFT JOIN audit.dead_letters ON dead_letters.id = dead_letter_id
-            ORDER BY lease
-        """),
-        {"limit": limit},
-    ).all()
-    return Claim(
-        [row.lease for row in rows],
-        [msgspec.json.decode(row.alert, type=Alert) for row in rows if row.alert],
-        [_letter(row) for row in rows if row.cause],
+def claim_alerts(connection: Connection) -> dict[int, Alert]:
+    """Lease unsent alerts, by their place in the outbox. Those never tried go first."""
+    rows = _lease(
+        connection,
+        "alert_id IS NOT NULL ORDER BY leased_until, id LIMIT 500",
+        f"{ALERT_JSON} AS alert FROM leased JOIN audit.alerts USING (alert_id)",
     )
+    return {row.lease: msgspec.json.decode(row.alert, type=Alert) for row in rows}
+
+
+def claim_dead_letters(connection: Connection) -> dict[int, DeadLetter]:
+    rows = _lease(
+        connection,
+        "dead_letter_id IS NOT NULL ORDER BY id LIMIT 50",
+        f"letters.* FROM leased JOIN {_LETTERS} ON letters.id = dead_letter_id",
+    )
+    return {row.lease: _letter(row) for row in rows}
 
 
 def mark_sent(connection: Connection, ids: Sequence[int]) -> None:
@@ -57,12 +54,12 @@ def mark_sent(connection: Connection, ids: Sequence[int]) -> None:
 def to_redrive(
     connection: Connection, causes: Sequence[str], after: int, through: int
 ) -> dict[int, DeadLetter]:
-    """By id, the next page of dead letters that have a value and were not sent again."""
+    """By id, the next page of dead letters that had a value and were not sent again."""
     rows = connection.execute(
-        text("""
-            SELECT * FROM audit.dead_letters
+        text(f"""
+            SELECT * FROM {_LETTERS}
             WHERE id > :after AND id <= :through AND redriven_at IS NULL
-              AND length(value) > 0 AND cause = ANY(:causes)
+              AND bytes > 0 AND cause = ANY(:causes)
             ORDER BY id LIMIT 200
         """),
         {"after": after, "through": through, "causes": list(causes)},
@@ -80,6 +77,25 @@ def mark_redriven(connection: Connection, ids: Sequence[int]) -> None:
     )
 
 
+def _lease(connection: Connection, which: str, content: str) -> Sequence[Row[Any]]:
+    connection.execute(text("SET LOCAL synchronous_commit = off; SET LOCAL TimeZone = 'UTC'"))
+    query = f"""
+        WITH leased AS (
+            UPDATE audit.outbox SET leased_until = now() + interval '{LEASE}'
+            WHERE id = ANY(ARRAY(
+                SELECT id FROM audit.outbox WHERE leased_until < now() AND {which}
+                FOR UPDATE SKIP LOCKED
+            ))
+            RETURNING *
+        )
+        SELECT leased.id AS lease, {content} ORDER BY lease
+    """
+    return connection.execute(text(query)).all()
+
+
 def _letter(row: Row[Any]) -> DeadLetter:
-    content = row.key, row.value, msgspec.msgpack.decode(row.headers, type=Headers)
-    return DeadLetter(row.cause, row.detail, row.kafka_partition, row.kafka_offset, *content)
+    letter = DeadLetter(row.cause, row.detail, row.kafka_partition, row.kafka_offset)
+    if row.headers is None:
+        return letter.without_content()
+    headers = msgspec.msgpack.decode(row.headers, type=Headers)
+    return letter._replace(key=row.key, value=row.value, headers=headers)

@@ -2,12 +2,14 @@ import asyncio
 from typing import Annotated
 
 import msgspec
-from typer import Option
+from typer import Exit, Option
 
+from clinicwatch.audit.database import LONG_DEADLINE
+from clinicwatch.audit.partitions import Sighting
 from clinicwatch.audit.schema import connect
 from clinicwatch.audit.status import Status, read_status
 from clinicwatch.cli.options import Database
-from clinicwatch.stream import topics
+from clinicwatch.stream import inspection, topics
 from clinicwatch.stream.kafka import Kafka
 
 
@@ -18,21 +20,23 @@ def status(
         Option(envvar="CLINICWATCH_BROKER", help="Without it, the lag is as workers last saw it."),
     ] = None,
     json: Annotated[bool, Option("--json", help="Print JSON.")] = False,
+    check: Annotated[bool, Option("--check", help="Exit 1 if there is any problem.")] = False,
 ) -> None:
-    """Show the lag, the counts and the model in use."""
+    """Show the problems, the lag, the counts and the model in use."""
     audit = connect(database)
-
-    async def read() -> Status:
-        if not broker:
-            return await audit.run(read_status)
-        kafka = Kafka.at(broker)
-        visits = await topics.require(kafka, kafka.topics.visits)
-        async with kafka.connected(kafka.consumer()) as consumer:
-            ends = await topics.ends(consumer, kafka.topics.visits, range(visits.partitions))
-        return await audit.run(read_status, visits.id, ends)
-
-    found = asyncio.run(read())
+    seen = asyncio.run(_look(Kafka.at(broker))) if broker else None
+    with audit.transaction(deadline=LONG_DEADLINE) as connection:
+        found = read_status(connection, seen)
     print(msgspec.json.encode(found).decode() if json else _describe(found))
+    raise Exit(1 if check and found.problems else 0)
+
+
+async def _look(kafka: Kafka) -> Sighting:
+    visits = await topics.require(kafka, kafka.topics.visits)
+    # Records behind an open transaction are waiting too.
+    async with kafka.connected(kafka.consumer(isolation_level="read_uncommitted")) as consumer:
+        ends = await topics.ends(consumer, kafka.topics.visits, range(visits.partitions))
+    return Sighting(visits.id, ends, (await inspection.inspect_once(kafka)).topic_problems())
 
 
 def _describe(found: Status) -> str:
@@ -52,4 +56,6 @@ def _describe(found: Status) -> str:
         "dead letters": total(found.dead_letters),
         "unsent": f"{found.unsent:,} alerts and dead letters",
     }
+    problems = [f"{problem.kind}: {problem.text}" for problem in found.problems] or ["none"]
+    lines["problems"] = f"\n{'':<14}".join(problems)
     return "\n".join(f"{name:<14}{value}" for name, value in lines.items())

@@ -17,8 +17,9 @@ from clinicwatch.model.directory import Model
 from clinicwatch.monitor.step import Monitor
 from clinicwatch.stream import metrics
 from clinicwatch.stream.kafka import Kafka
+from clinicwatch.stream.patience import RestartError
 from clinicwatch.stream.table import DataDirectory
-from clinicwatch.stream.worker import RestartError, Worker
+from clinicwatch.stream.worker import Worker
 
 log = logging.getLogger(__name__)
 

@@ -7,11 +7,12 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from clinicwatch.audit.clinics import read_clinics
 from clinicwatch.audit.database import Database
 from clinicwatch.console import charts, wording
 from clinicwatch.console.forms import Answer, Listing, Search, read_form, read_query
 from clinicwatch.console.queries.alerts import read_board, record
-from clinicwatch.console.queries.health import read_clinics, read_health
+from clinicwatch.console.queries.health import read_health
 from clinicwatch.console.queries.patients import find_patients, read_patient
 from clinicwatch.console.queries.pulse import Pulse, read_pulse
 from clinicwatch.console.reader import Reader
@@ -38,7 +39,7 @@ class Pages:
         pulse, model = await self._situation()
         if not model or not pulse.newest_visit:
             return _page("empty", pulse, model)
-        clinics = await self._audit.survey(read_clinics, model, pulse.clock)
+        clinics = await self._audit.run(read_clinics, model.profile.unit, pulse.clock)
         board = await self._audit.run(
             read_board, listing, pulse.clock, pulse.clock - _window(model)
         )
@@ -56,7 +57,7 @@ class Pages:
         pulse, model = await self._situation()
         if not model:
             return _page("empty", pulse, model)
-        clinics = await self._audit.survey(read_clinics, model, pulse.clock)
+        clinics = await self._audit.run(read_clinics, model.profile.unit, pulse.clock)
         health = await self._audit.survey(read_health, model, pulse.clock)
         return _page("feed", pulse, model, health=health, clinics=clinics)
 

@@ -13,6 +13,7 @@ import msgspec
 import numpy as np
 import polars as pl
 
+from clinicwatch.events.foreign import format_of
 from clinicwatch.events.values import read_value
 from clinicwatch.events.visit import CLOCK_SKEW, EARLIEST, TIME, Visit, visit_schema
 from clinicwatch.events.vocabulary import Vocabulary
@@ -20,7 +21,10 @@ from clinicwatch.events.vocabulary import Vocabulary
 MAX_MESSAGE_BYTES = 65_536
 MAX_NESTING = 16
 
-Cause = Literal["empty", "oversized", "malformed", "invalid", "future", "conflict", "expired"]
+Cause = Literal[
+    "empty", "oversized", "malformed", "invalid", "future", "conflict", "expired", "rewound"
+]
+LOSSES = ("expired", "rewound")  # these stand for records that Kafka no longer has
 Headers = Sequence[tuple[str, bytes | None]]
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
@@ -59,11 +63,17 @@ class DeadLetter(NamedTuple):
         content = record.key, record.value, record.headers
         return cls(cause, detail, record.partition, record.offset, *content)
 
+    def without_content(self) -> "DeadLetter":
+        """For a topic that will not take it whole."""
+        detail = f"{self.detail}; only audit.dead_letters has the content"
+        return DeadLetter(self.cause, detail, self.partition, self.offset)
+
 
 class Decoded(NamedTuple):
     visits: pl.DataFrame  # with the columns `kafka_partition` and `kafka_offset`
     dead_letters: list[DeadLetter]
     unknown: Counter[str]  # measurements that the profile lacks
+    unkeyed: bool  # some visit came without a key
 
 
 class _UnusableError(Exception):
@@ -107,7 +117,10 @@ def decode(records: Sequence[Record], vocabulary: Vocabulary) -> Decoded:
             if not given.keys() <= known or str in map(type, given.values()):
                 visit.measurements = _translate(given, vocabulary, unknown)
         except _UnusableError as error:
-            dead_letters.append(DeadLetter.of(record, *error.args))
+            cause, detail = error.args
+            if foreign := format_of(record.value or b""):
+                detail = f"it looks like {foreign}, not a visit ({detail})"
+            dead_letters.append(DeadLetter.of(record, cause, detail))
         else:
             visits.append(visit)
             used.append(record)
@@ -115,7 +128,8 @@ def decode(records: Sequence[Record], vocabulary: Vocabulary) -> Decoded:
         pl.Series("kafka_partition", [record.partition for record in used], pl.Int64),
         pl.Series("kafka_offset", [record.offset for record in used], pl.Int64),
     ]
-    return Decoded(as_frame(visits, vocabulary).hstack(position), dead_letters, unknown)
+    unkeyed = not all(record.key for record in used)
+    return Decoded(as_frame(visits, vocabulary).hstack(position), dead_letters, unknown, unkeyed)
 
 
 def as_frame(visits: Sequence[Visit], vocabulary: Vocabulary) -> pl.DataFrame:

@@ -2,28 +2,27 @@
 
 import asyncio
 import logging
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Collection, Sequence
 from dataclasses import dataclass, field
 from random import random
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 from uuid import UUID
-
-from aiokafka import TopicPartition, errors
 
 from clinicwatch.audit import offsets
 from clinicwatch.audit.database import ConflictError
-from clinicwatch.audit.offsets import Span
+from clinicwatch.audit.offsets import Position, Span
 from clinicwatch.errors import AwayError, InputError
-from clinicwatch.events.message import Record
+from clinicwatch.events.message import Cause, Record
 from clinicwatch.pipeline import Pipeline, Report
-from clinicwatch.stream import metrics, topics
-from clinicwatch.stream.kafka import Kafka
-from clinicwatch.stream.patience import patiently
+from clinicwatch.stream import metrics
+from clinicwatch.stream.log import Log, Page, after
+from clinicwatch.stream.patience import RestartError, patiently
 from clinicwatch.stream.table import PatientTable, TableStore
 
 log = logging.getLogger(__name__)
 
 BATCH_RECORDS = 4000
+_SENT_BACK = b""  # in place of a fingerprint: a worker lowered the offset, and no restore did
 _NAMES_WARNED = 100  # a feed of ever new names must fill neither the log nor the memory
 
 
@@ -37,22 +36,23 @@ class Fetch(NamedTuple):
 
 @dataclass
 class Auditor:
-    kafka: Kafka
+    visits: Log
     topic_id: UUID
     pipeline: Pipeline
     table: PatientTable
     skip_expired: bool
-    on_commit: Callable[[], None]
-    owns: Callable[[int], bool]  # whether a partition is still ours to work on
+    on_commit: Callable[[Report], None]
+    owned: Callable[[], Collection[int] | None]  # our partitions; None during a rebalance
     # Called between fetch and commit: an offset means nothing in a topic that was made anew.
     check_topic: Callable[[], Awaitable[None]]
+    audited: dict[int, int]  # each partition's next offset, which Faust commits for the group
     _busy: set[int] = field(default_factory=set)
     _turn: asyncio.Lock = field(default_factory=asyncio.Lock)
     _freed: asyncio.Event = field(default_factory=asyncio.Event)
     _warned: set[str] = field(default_factory=set)
 
     async def audit(self, fetches: Sequence[Fetch]) -> None:
-        """Return once each partition is audited up to its fetch's `stop`, or is no longer ours."""
+        """Audit each partition up to its fetch's `stop`, while it is ours and Kafka serves it."""
         partitions = {fetch.partition for fetch in fetches}
         async with self._turn:  # first come, first served, which keeps each partition in order
             while self._busy & partitions:
@@ -66,28 +66,24 @@ class Auditor:
             self._busy -= partitions
             self._freed.set()
 
-    def is_busy(self) -> bool:
-        return bool(self._busy)
+    def is_busy(self, partition: int) -> bool:
+        return partition in self._busy
 
     async def _advance(self, fetches: Sequence[Fetch]) -> bool:
         """Commit one batch, and say whether there is more to do."""
-        fetches = [fetch for fetch in fetches if self.owns(fetch.partition)]
-        reached = await self.pipeline.database.run(offsets.next_offsets, self.topic_id)
+        owned = self.owned() or ()
+        fetches = [fetch for fetch in fetches if fetch.partition in owned]
+        reached = await self._positions({fetch.partition for fetch in fetches})
         spans: list[Span] = []
         records: list[Record] = []
         try:
-            for number, stop, fetched in fetches:
-                span = Span(self.topic_id, number, reached[number], stop)
-                first = fetched[0].offset if fetched else stop
-                if first > span.start:
-                    # Transaction markers, or records that we never saw: only the log can tell.
-                    gap, missed = await self._read(span._replace(stop=first))
-                    whole = gap.stop == first
-                    span, fetched = (span, [*missed, *fetched]) if whole else (gap, missed)
-                if span.start < span.stop:
-                    spans.append(span)
-                    records += (record for record in fetched if record.offset >= span.start)
-                    reached[number] = span.stop
+            for fetch in fetches:
+                number, start = fetch.partition, reached[fetch.partition].offset
+                page = await self._next_page(fetch, reached[number])
+                if page and page.reached.offset > start:
+                    spans.append(Span(self.topic_id, number, start, *page.reached))
+                    records += page.records
+                    reached[number] = page.reached
                 if len(records) >= BATCH_RECORDS:
                     break
             if spans:
@@ -97,7 +93,43 @@ class Auditor:
             log.info("%s; reading again", conflict)
             await asyncio.sleep(random() / 10)  # so that two workers do not collide in step
             return True
-        return any(reached[fetch.partition] < fetch.stop for fetch in fetches)
+        return bool(spans) and any(reached[each.partition].offset < each.stop for each in fetches)
+
+    async def _positions(self, numbers: Collection[int]) -> dict[int, Position]:
+        found = await self.pipeline.database.run(offsets.positions, self.topic_id)
+        for number in numbers:
+            offset, fingerprint = found[number]
+            if offset < self.audited.get(number, 0) and fingerprint != _SENT_BACK:
+                log.warning(
+                    "THE AUDIT WAS REWOUND, as by a restore or a failover: partition %d is back at "
+                    "offset %d from %d. Reading the difference from Kafka again.",
+                    *(number, offset, self.audited[number]),
+                )
+            self.audited[number] = offset
+        return found
+
+    async def _next_page(self, fetch: Fetch, audited: Position) -> Page | None:
+        """The records that follow a position: the fetch's own if they do, or else the log's."""
+        number, fetched = fetch.partition, fetch.records
+        try:
+            if fetched and fetched[0].offset <= audited.offset:
+                unread = [record for record in fetched if record.offset >= audited.offset]
+                page: Page | None = Page(unread, after(fetched[-1]))
+            else:
+                # Transaction markers, or records that we never saw: only the log can tell.
+                page = await self.visits.read(number, audited.offset, BATCH_RECORDS)
+                metrics.REREAD.inc(len(page.records) if page else 0)
+            # Only after the reading does this prove that both come from the same log.
+            if (await self.visits.look(number, audited)).shrank:
+                await self._rewind()
+            if not page:
+                await self._pass_expired(number, audited.offset)
+        except AwayError as error:
+            # One partition must not hold up the others. The patrol comes back to it.
+            metrics.RETRIES.labels("away").inc()
+            log.warning("%s; leaving it for later", error)
+            return None
+        return page
 
     async def _commit(self, spans: Sequence[Span], records: Sequence[Record]) -> None:
         await self.check_topic()
@@ -107,48 +139,45 @@ class Auditor:
         self._announce(report)
         store.send_changelog()
 
-    async def _read(self, span: Span) -> tuple[Span, Sequence[Record]]:
-        """The start of a span and its records, through a consumer of our own."""
-        name, number = self.kafka.topics.visits, span.partition
-        partition = TopicPartition(name, number)
-        reader = self.kafka.consumer(auto_offset_reset="none", fetch_max_wait_ms=10)
-        async with self.kafka.connected(reader):
-            reader.assign([partition])
-            reader.seek(partition, span.start)
-            try:
-                async with asyncio.timeout(30):
-                    records: list[Record] = []
-                    while not records and await reader.position(partition) < span.stop:
-                        fetched = await reader.getmany(timeout_ms=20, max_records=BATCH_RECORDS)
-                        records = [r for r in fetched.get(partition, []) if r.offset < span.stop]
-                    stop = min(await reader.position(partition), span.stop)
-            except TimeoutError:
-                raise AwayError(f"partition {number} of {name} does not answer") from None
-            except errors.OffsetOutOfRangeError:
-                earliest = (await topics.starts(reader, name, [number]))[number]
-                await self._expired(span._replace(stop=earliest))
-                raise ConflictError("the offset has moved") from None
-        metrics.REREAD.inc(len(records))
-        return span._replace(stop=stop), records
+    async def _rewind(self) -> NoReturn:
+        """Read each log that shrank from its start, since nothing says where it began to differ."""
+        reached = await self.pipeline.database.run(offsets.positions, self.topic_id)
+        for number in self.owned() or ():
+            if (await self.visits.look(number, reached[number])).shrank:
+                was, earliest = reached[number].offset, await self.visits.earliest(number)
+                loss = f"the log no longer held the records that were audited before offset {was}"
+                back = Span(self.topic_id, number, was, earliest, _SENT_BACK)
+                await self._record_loss(back, "rewound", loss)
+                log.error(
+                    "KAFKA'S LOG SHRANK: in partition %d, %s. Reading it again from offset %d. "
+                    "Have the sources resend their recent visits, since some may be lost.",
+                    *(number, loss, earliest),
+                )
+        raise RestartError("what Faust has fetched may be from a log that is gone")
 
-    async def _expired(self, span: Span) -> None:
-        if span.stop <= span.start:
-            raise AwayError(f"{self.kafka.topics.visits} has been cut short or made anew")
-        loss = (
-            f"VISITS WERE LOST: offsets {span.start} to {span.stop - 1} of partition "
-            f"{span.partition} expired in Kafka before they were audited."
-        )
+    async def _pass_expired(self, number: int, start: int) -> None:
+        if (earliest := await self.visits.earliest(number)) <= start:
+            return
+        lost = f"offsets {start} to {earliest - 1}"
+        loss = f"VISITS WERE LOST: {lost} of partition {number} expired before they were audited."
         if not self.skip_expired:
+            await self.check_topic()
             raise InputError(
                 f"{loss} Backfill them with `replay --database` if their source still has them, "
                 "then start the worker with --skip-expired."
             )
-        self._announce(await asyncio.to_thread(self.pipeline.record_loss, span))
+        span = Span(self.topic_id, number, start, earliest)
+        await self._record_loss(span, "expired", f"{lost} expired before they were read")
         log.error("%s Going on without them.", loss)
+        raise ConflictError("the offset has moved")
+
+    async def _record_loss(self, span: Span, cause: Cause, detail: str) -> None:
+        await self.check_topic()
+        self._announce(await asyncio.to_thread(self.pipeline.record_loss, span, cause, detail))
 
     def _announce(self, report: Report) -> None:
-        if report.batch.alerts or report.batch.dead_letters:
-            self.on_commit()
+        self.audited.update({span.partition: span.stop for span in report.batch.spans})
+        self.on_commit(report)
         metrics.count(report)
         for name in report.unknown:
             if name[:64] not in self._warned and len(self._warned) < _NAMES_WARNED:

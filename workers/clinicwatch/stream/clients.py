@@ -15,7 +15,6 @@ from clinicwatch.events import message
 from clinicwatch.events.alert import Alert
 from clinicwatch.stream import topics
 from clinicwatch.stream.kafka import Kafka
-from clinicwatch.stream.relay import fits
 
 log = logging.getLogger(__name__)
 
@@ -24,7 +23,7 @@ async def publish(
     kafka: Kafka, batches: Iterable[pl.DataFrame], on_sent: Callable[[int], None]
 ) -> int:
     """Send visits in order, keyed by patient. Returns once the broker has them all."""
-    await topics.require(kafka, kafka.topics.visits)
+    await topics.require(kafka, kafka.topics.visits, "Write")
     total = 0
     producer = kafka.producer(linger_ms=20, max_batch_size=256 << 10, compression_type="lz4")
     async with kafka.connected(producer):
@@ -42,7 +41,7 @@ async def publish(
 async def read_alerts(kafka: Kafka, *, new: bool, follow: bool) -> AsyncGenerator[Alert]:
     """Alerts without their repeats; unless `follow`, only those that are on the topic now."""
     name = kafka.topics.alerts
-    numbers = range((await topics.require(kafka, name)).partitions)
+    numbers = range((await topics.require(kafka, name, "Read")).partitions)
     consumer = kafka.consumer(auto_offset_reset="latest" if new else "earliest")
     seen: set[str] = set()
     async with kafka.connected(consumer):
@@ -66,13 +65,13 @@ async def read_alerts(kafka: Kafka, *, new: bool, follow: bool) -> AsyncGenerato
 
 async def redrive(kafka: Kafka, database: Database, causes: Sequence[str]) -> tuple[int, int]:
     """Send dead letters to the visits topic again. Returns how many went, and were too large."""
-    await topics.require(kafka, kafka.topics.visits)
+    await topics.require(kafka, kafka.topics.visits, "Write")
     # Those that fail again become new dead letters, which this run must not pick up.
     through = await database.run(outbox.last_dead_letter)
     after = resent = too_large = 0
     async with kafka.connected(kafka.producer()) as producer:
         while page := await database.run(outbox.to_redrive, causes, after, through):
-            sendable = {number: letter for number, letter in page.items() if fits(letter)}
+            sendable = {number: letter for number, letter in page.items() if letter.value}
             sent = [
                 await producer.send(
                     kafka.topics.visits, letter.value, letter.key, headers=list(letter.headers)

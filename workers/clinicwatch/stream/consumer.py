@@ -6,7 +6,8 @@ one partition. The other changes close ways in which Faust drops records or misr
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
+from functools import cached_property
+from typing import Any, cast
 
 import faust
 from faust.transport.drivers import aiokafka as driver
@@ -53,22 +54,52 @@ class FetchConsumer(driver.Consumer):
         held = self.app.rebalancing
         super().resume_partitions({tp for tp in tps if not held or self._is_changelog_tp(tp)})
 
+    def verify_event_path(self, now: float, tp: TP) -> None:
+        """Faust's look for a stall only logs, and crashes while an offset is being reset."""
+
     def on_buffer_full(self, tp: TP) -> None:
         """A full queue holds up the fetcher as it is. Faust would also pause this partition, and
         under steady load resume it only after many seconds, while the others keep the queue full.
         """
 
-    def _new_offset(self, tp: TP) -> int | None:
-        # Faust commits only across consecutive acknowledged offsets, and ours never are.
-        acked = self._acked.pop(tp, None)
-        self._acked_index.pop(tp, None)
-        return max(acked) + 1 if acked else None
+    async def perform_seek(self) -> None:
+        await super().perform_seek()
+        for tp in self._visits():
+            self._app.audited[tp.partition] = self._committed_offset[tp] or 0
+            # Faust drops what lies below the group's offset, but a log can shrink.
+            self._read_offset[tp] = None
+
+    def _filter_committable_offsets(self, tps: Iterable[TP]) -> dict[TP, int]:
+        """The group's offset is the audit's, be it lower than before.
+
+        Faust commits only across consecutive acknowledged offsets, and ours never are.
+        """
+        self._acked.clear()
+        self._acked_index.clear()
+        audited = {tp: self._app.audited.get(tp.partition) for tp in self._visits()}
+        return {
+            tp: offset
+            for tp, offset in audited.items()
+            if offset is not None and offset != (self._committed_offset[tp] or 0)
+        }
 
     async def _add_gap(self, tp: TP, offset_from: int, offset_to: int) -> None:
         """Every event skips offsets, so there are no gaps to track."""
 
+    @property
+    def _app(self) -> "FetchApp":
+        return cast(FetchApp, self.app)
+
+    def _visits(self) -> list[TP]:
+        return [tp for tp in self.assignment() if not self._is_changelog_tp(tp)]
+
 
 class FetchApp(faust.App):
+    @cached_property
+    def audited(self) -> dict[int, int]:
+        """Each partition's next offset: the group's when it is assigned, and then the audit's."""
+        return {}
+
     def _new_transport(self) -> Any:
         transport: Any = super()._new_transport()
         transport.Consumer = FetchConsumer

@@ -6,17 +6,27 @@ import ssl
 from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
+import aiokafka.client
+import aiokafka.consumer.fetcher
 from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, errors
 from aiokafka.admin import AIOKafkaAdminClient
 from aiokafka.conn import create_conn
+from aiokafka.protocol.metadata import MetadataRequest
 
 from clinicwatch.errors import AwayError, InputError
+from clinicwatch.stream.batches import Batches
 
 PROTOCOLS = ("PLAINTEXT", "SSL", "SASL_SSL", "SASL_PLAINTEXT")
 MECHANISMS = ("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512")
-MAX_RECORD_BYTES = 1_000_000  # what a broker takes by default, less room for framing
+_DENIED = (errors.TopicAuthorizationFailedError, errors.ClusterAuthorizationFailedError)
+
+# Two changes to every aiokafka client in the process, Faust's included. It has no option for them.
+# Left to itself it asks brokers to create any topic that it misses, with their default settings.
+aiokafka.client.MetadataRequest = partial(MetadataRequest, allow_auto_topic_creation=False)
+aiokafka.consumer.fetcher.MemoryRecords = Batches
 
 
 @dataclass(frozen=True)
@@ -38,6 +48,10 @@ class Topics:
     @property
     def changelog(self) -> str:
         return f"{self.prefix}.patients.changelog"
+
+    @property
+    def every(self) -> tuple[str, ...]:
+        return self.visits, self.alerts, self.dead, self.changelog
 
     @property
     def group(self) -> str:
@@ -79,14 +93,14 @@ class Kafka:
     def admin(self) -> AIOKafkaAdminClient:
         return AIOKafkaAdminClient(**self._client_options())
 
-    def producer(self, **options: Any) -> AIOKafkaProducer:
-        # Without idempotence a retry can reorder one patient's records.
-        return AIOKafkaProducer(**self._client_options(), enable_idempotence=True, **options)
+    def producer(self, *, idempotent: bool = True, **options: Any) -> AIOKafkaProducer:
+        # Without idempotence a retry can repeat a record.
+        options = {"acks": "all", "enable_idempotence": idempotent} | options
+        return AIOKafkaProducer(**self._client_options(), **options)
 
     def consumer(self, **options: Any) -> AIOKafkaConsumer:
-        return AIOKafkaConsumer(
-            **self._client_options(), isolation_level="read_committed", **options
-        )
+        options = {"isolation_level": "read_committed"} | options
+        return AIOKafkaConsumer(**self._client_options(), **options)
 
     @asynccontextmanager
     async def connected(self, client: Any) -> AsyncIterator[Any]:
@@ -103,13 +117,24 @@ class Kafka:
             await (client.close() if isinstance(client, AIOKafkaAdminClient) else client.stop())
 
     @contextmanager
-    def explained(self) -> Iterator[None]:
+    def explained(self, right: str | None = None) -> Iterator[None]:
+        """Put failures in the user's terms. `right` is the one that the work takes."""
         try:
             yield
+        except TimeoutError:
+            raise AwayError(f"{self} does not answer in time") from None
         except errors.KafkaError as error:
+            if right and isinstance(error, _DENIED):
+                raise self.denial(right) from None
+            if isinstance(error, errors.UnknownTopicOrPartitionError):
+                raise AwayError(f"{self} lacks a topic; `clinicwatch init` creates it") from None
             if error.retriable or isinstance(error, errors.KafkaTimeoutError):
                 raise AwayError(f"{self} does not answer: {error}") from None
             raise InputError(f"{self} refused: {error}") from None
+
+    def denial(self, rights: str) -> InputError:
+        who = f"user {self.username}" if self.username else "this client"
+        return InputError(f"{self} denies {who} the right {rights}; add an ACL that allows it")
 
     def __str__(self) -> str:
         return f"Kafka at {','.join(self.servers)} ({self.protocol})"

@@ -33,9 +33,15 @@ POM = f"""<project>
 class LocalKafka:
     """One broker on loopback. It can be stopped and started again with its data."""
 
-    def __init__(self, directory: Path, settings: Mapping[str, str] | None = None) -> None:
-        self.broker, controller = f"127.0.0.1:{free_port()}", f"127.0.0.1:{free_port()}"
-        self._directory = directory
+    def __init__(
+        self,
+        directory: Path,
+        settings: Mapping[str, str] | None = None,
+        controller: str | None = None,
+    ) -> None:
+        self.broker = f"127.0.0.1:{free_port()}"
+        controller = controller or f"127.0.0.1:{free_port()}"
+        self.directory = directory
         self._process: subprocess.Popen[bytes] | None = None
         properties = {
             "process.roles": "broker,controller",
@@ -63,11 +69,11 @@ class LocalKafka:
         _run([*self._java, *storage.split()], directory, "Kafka (it needs Java 17)")
 
     def start(self) -> None:
-        log = self._directory / "kafka.log"
+        log = self.directory / "kafka.log"
         with log.open("wb") as output:
             self._process = subprocess.Popen(
                 [*self._java, "kafka.Kafka", "server.properties"],
-                cwd=self._directory,
+                cwd=self.directory,
                 stdout=output,
                 stderr=output,
                 start_new_session=True,  # Ctrl-C must not take it from under the worker

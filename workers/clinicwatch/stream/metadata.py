@@ -1,8 +1,9 @@
-"""A topic's id, which tells a topic from an earlier one of the same name.
+"""What the cluster has, with each topic's id, which tells it from an earlier one of its name.
 
 Kafka has given ids since 2.8, in version 10 of its Metadata request. aiokafka stops at version 5.
 """
 
+from dataclasses import dataclass, field
 from io import BytesIO
 from typing import NamedTuple
 from uuid import UUID
@@ -22,25 +23,53 @@ from aiokafka.protocol.types import (
 
 from clinicwatch.errors import InputError
 
+MOST_REPLICAS = 3
+# The bits of a topic's authorised operations.
+_OPERATIONS = {"Read": 1 << 3, "Write": 1 << 4, "Describe": 1 << 8, "DescribeConfigs": 1 << 10}
 
-class Topic(NamedTuple):
+
+@dataclass(frozen=True)
+class Topic:
+    """Equal to a later sight of itself, unless it was made anew or gained partitions."""
+
     id: UUID
     partitions: int
+    replicas: int = field(compare=False)
+    operations: int = field(compare=False)  # negative if the broker does not say
 
 
-async def describe(admin: AIOKafkaAdminClient, *names: str) -> dict[str, Topic]:
-    """Those of the named topics that exist."""
+class Cluster(NamedTuple):
+    brokers: int  # that are up
+    topics: dict[str, Topic]
+    hidden: set[str]  # topics of which we may not even know whether they exist
+
+    @property
+    def replicas(self) -> int:
+        """How many a topic should have."""
+        return min(self.brokers, MOST_REPLICAS)
+
+    def allows(self, operation: str, name: str) -> bool:
+        """Of a topic that does not exist, Kafka says only whether we may describe it."""
+        if topic := self.topics.get(name):
+            return topic.operations < 0 or bool(topic.operations & _OPERATIONS[operation])
+        return name not in self.hidden
+
+
+async def describe(admin: AIOKafkaAdminClient, *names: str) -> Cluster:
     try:
-        response = await admin._send_request(_Metadata(names))
+        response = await admin._send_request(_Metadata(tuple(dict.fromkeys(names))))
     except NotImplementedError:
         raise InputError("clinicwatch needs Kafka 2.8 or later") from None
-    topics = {}
-    for code, name, topic_id, _, partitions, *_ in response.topics:
+    cluster = Cluster(len(response.brokers), {}, set())
+    for code, name, topic_id, _, partitions, operations, _ in response.topics:
         if not code:
-            topics[name] = Topic(topic_id, len(partitions))
+            replicas = min(len(nodes) for _, _, _, _, nodes, *_ in partitions)
+            cluster.topics[name] = Topic(topic_id, len(partitions), replicas, operations)
+        elif code == errors.TopicAuthorizationFailedError.errno:
+            cluster.hidden.add(name)
         elif code != errors.UnknownTopicOrPartitionError.errno:
             raise errors.for_code(code)(name)
-    return topics
+    return cluster
 
 
 class _Uuid:
@@ -88,4 +117,5 @@ class _Metadata(Request[_Request]):
         self.names = names
 
     def build(self, struct: type[_Request]) -> _Request:
-        return struct([(UUID(int=0), name, {}) for name in self.names], False, False, False, {})
+        topics: list[tuple[object, ...]] = [(UUID(int=0), name, {}) for name in self.names]
+        return struct(topics=topics, create=False, cluster_rights=False, topic_rights=True, tags={})

@@ -1,6 +1,6 @@
 """Every metric, and the port that serves them. Counted by the batch; no label names a patient."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 from aiohttp import web
 from prometheus_client import (
@@ -14,6 +14,7 @@ from prometheus_client import (
 )
 
 from clinicwatch.errors import InputError
+from clinicwatch.events.problem import KINDS, Problem
 from clinicwatch.pipeline import Report
 
 disable_created_metrics()  # type: ignore[no-untyped-call]
@@ -28,6 +29,7 @@ REREAD = Counter("clinicwatch_records_reread_total", "Records read outside Faust
 RETRIES = Counter("clinicwatch_retries_total", "Attempts that were repeated.", ["reason"])
 BATCH_SECONDS = Histogram("clinicwatch_batch_duration_seconds", "From bytes to stored states.")
 LAG = Gauge("clinicwatch_lag_records", "Offsets not yet audited.", ["partition"])
+PROBLEM = Gauge("clinicwatch_problem", "1 while there is a problem of this kind.", ["kind"])
 MODEL = Info("clinicwatch_model", "The model in use.")
 
 
@@ -39,6 +41,12 @@ def count(report: Report) -> None:
     REPEATS.inc(report.repeats)
     UNKNOWN.inc(report.unknown.total())
     CAUGHT_UP.inc(report.caught_up)
+
+
+def show(problems: Iterable[Problem]) -> None:
+    present = {problem.kind for problem in problems}
+    for kind in KINDS:
+        PROBLEM.labels(kind).set(kind in present)
 
 
 async def serve(host: str, port: int, is_ready: Callable[[], bool]) -> web.AppRunner:

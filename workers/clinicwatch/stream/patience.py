@@ -1,4 +1,4 @@
-"""Waiting for a server that is away."""
+"""Waiting for a server that is away, and starting over when waiting will not do."""
 
 import asyncio
 import logging
@@ -12,6 +12,10 @@ log = logging.getLogger(__name__)
 T = TypeVar("T")
 
 LONGEST_PAUSE = 5.0
+
+
+class RestartError(Exception):
+    """Faust cannot go on in this process, but can in a new one."""
 
 
 async def patiently(attempt: Callable[[], Awaitable[T]]) -> T:

@@ -1,6 +1,12 @@
-"""From the outbox to Kafka: at least once, with ids that let subscribers drop a repeat."""
+"""From the outbox to Kafka: at least once, with ids that let subscribers drop a repeat.
+
+Alerts and dead letters each have a relay and a producer of their own. Whatever Kafka will not take
+stays in the outbox, is logged, and is tried again when its lease ends: it stops nothing else.
+"""
 
 import asyncio
+import logging
+from abc import ABC, abstractmethod
 from contextlib import suppress
 
 import msgspec
@@ -8,14 +14,17 @@ from aiokafka import AIOKafkaProducer
 
 from clinicwatch.audit import outbox
 from clinicwatch.audit.database import Database
+from clinicwatch.errors import AwayError, InputError
 from clinicwatch.events.alert import Alert
 from clinicwatch.events.message import DeadLetter, Headers
 from clinicwatch.stream import metrics
-from clinicwatch.stream.kafka import MAX_RECORD_BYTES, Kafka
+from clinicwatch.stream.kafka import Kafka
 from clinicwatch.stream.patience import patiently
 
+log = logging.getLogger(__name__)
 
-class Relay:
+
+class Relay(ABC):
     def __init__(self, kafka: Kafka, database: Database, producer: AIOKafkaProducer) -> None:
         self._kafka, self._database, self._producer = kafka, database, producer
         self._wake = asyncio.Event()
@@ -31,19 +40,44 @@ class Relay:
                 with suppress(TimeoutError):
                     await asyncio.wait_for(self._wake.wait(), 1)
 
+    @abstractmethod
     async def send(self) -> int:
-        claim = await self._database.run(outbox.claim)
-        if not claim.ids:
-            return 0
-        with self._kafka.explained():
-            sent = [await self._send_alert(alert) for alert in claim.alerts]
-            sent += [await self._send_dead_letter(each) for each in claim.dead_letters]
-            await asyncio.gather(*sent)
-        await self._database.run(outbox.mark_sent, claim.ids)
-        metrics.ALERTS_SENT.inc(len(claim.alerts))
-        return len(claim.ids)
+        """Send some of what is due, and return how many were sent."""
 
-    async def _send_alert(self, alert: Alert) -> asyncio.Future[object]:
+    async def _produce(
+        self, topic: str, key: bytes | None, value: bytes | None, headers: Headers
+    ) -> None:
+        with self._kafka.explained(f"Write on topic {topic}"):
+            await self._producer.send_and_wait(topic, value, key, headers=list(headers))
+
+
+class AlertRelay(Relay):
+    """Waits for no alert, so that a partition without a leader holds up only its own."""
+
+    def __init__(self, kafka: Kafka, database: Database, producer: AIOKafkaProducer) -> None:
+        super().__init__(kafka, database, producer)
+        self._on_the_way: dict[int, asyncio.Task[str | None]] = {}
+
+    async def send(self) -> int:
+        begun = {
+            place: asyncio.create_task(self._send_alert(alert))
+            for place, alert in (await self._database.run(outbox.claim_alerts)).items()
+            if place not in self._on_the_way
+        }
+        self._on_the_way |= begun
+        if begun:
+            await asyncio.wait(begun.values(), timeout=0.2)
+        ended = [place for place, task in self._on_the_way.items() if task.done()]
+        failures = {place: self._on_the_way.pop(place).result() for place in ended}
+        for failure in set(failures.values()) - {None}:
+            log.error("alerts are not reaching %s: %s", self._kafka.topics.alerts, failure)
+        if sent := [place for place in ended if not failures[place]]:
+            metrics.ALERTS_SENT.inc(len(sent))
+            await self._database.run(outbox.mark_sent, sent)
+        return len(sent)
+
+    async def _send_alert(self, alert: Alert) -> str | None:
+        """Returns why it failed, if it did."""
         cloud_event = {
             "ce_specversion": "1.0",
             "ce_id": alert.alert_id,
@@ -52,15 +86,40 @@ class Relay:
             "ce_time": msgspec.to_builtins(alert.time),
             "content-type": "application/json",
         }
-        sent: asyncio.Future[object] = await self._producer.send(
-            self._kafka.topics.alerts,
-            msgspec.json.encode(alert),
-            alert.patient_id.encode(),
-            headers=[(name, value.encode()) for name, value in cloud_event.items()],
-        )
-        return sent
+        headers = [(name, value.encode()) for name, value in cloud_event.items()]
+        key, value = alert.patient_id.encode(), msgspec.json.encode(alert)
+        try:
+            await self._produce(self._kafka.topics.alerts, key, value, headers)
+        except InputError as error:
+            return str(error)
+        return None
 
-    async def _send_dead_letter(self, letter: DeadLetter) -> asyncio.Future[object]:
+
+class DeadLetterRelay(Relay):
+    """Sends one at a time, since Kafka refuses a whole batch for one record's sake."""
+
+    async def send(self) -> int:
+        sent = []
+        try:
+            for place, letter in (await self._database.run(outbox.claim_dead_letters)).items():
+                await self._send_whole_or_in_part(letter)
+                sent.append(place)
+        except InputError as error:
+            log.warning("dead letters are not reaching %s: %s", self._kafka.topics.dead, error)
+            await asyncio.sleep(5)
+        if sent:
+            await self._database.run(outbox.mark_sent, sent)
+        return len(sent)
+
+    async def _send_whole_or_in_part(self, letter: DeadLetter) -> None:
+        try:
+            await self._send_dead_letter(letter)
+        except AwayError:
+            raise
+        except InputError:  # too large for the topic, as a rule
+            await self._send_dead_letter(letter.without_content())
+
+    async def _send_dead_letter(self, letter: DeadLetter) -> None:
         topics = self._kafka.topics
         added = {
             "cause": letter.cause,
@@ -69,21 +128,10 @@ class Relay:
             "partition": letter.partition,
             "offset": letter.offset,
         }
-        if not fits(letter):
-            # Kafka would refuse it for ever, and hold up the alerts behind it.
-            added["detail"] = f"{letter.detail}; only audit.dead_letters has the content"
-            letter = letter._replace(key=None, value=None, headers=())
         headers: Headers = [
             *letter.headers,
             *((f"clinicwatch.{name}", str(value).encode()) for name, value in added.items()),
         ]
         # aiokafka insists on a key or a value.
         key = b"" if letter.key is None and letter.value is None else letter.key
-        sent: asyncio.Future[object] = await self._producer.send(
-            topics.dead, letter.value, key, headers=headers
-        )
-        return sent
-
-
-def fits(letter: DeadLetter) -> bool:
-    return len(msgspec.msgpack.encode(letter)) + 8 * len(letter.headers) <= MAX_RECORD_BYTES
+        await self._produce(topics.dead, key, letter.value, headers)

@@ -2,40 +2,43 @@
 
 import asyncio
 import logging
-from collections import deque
+import warnings
+from collections.abc import Coroutine, Sequence
 from contextlib import AsyncExitStack, suppress
 from dataclasses import dataclass
 from functools import partial
-from time import monotonic
-from typing import NoReturn
+from typing import NamedTuple, NoReturn
 
-from aiokafka import AIOKafkaConsumer, errors
+from aiokafka import errors
 from aiokafka.admin import AIOKafkaAdminClient
 from faust.exceptions import ConsistencyError, PartitionsMismatch
 
-from clinicwatch.audit import offsets, schema
-from clinicwatch.audit.offsets import Span
-from clinicwatch.errors import AwayError
+from clinicwatch.audit import schema
+from clinicwatch.errors import AwayError, InputError
 from clinicwatch.monitor.step import Monitor
-from clinicwatch.pipeline import Pipeline
-from clinicwatch.stream import metrics, topics
+from clinicwatch.pipeline import Pipeline, Report
+from clinicwatch.stream import inspection, metrics, topics
 from clinicwatch.stream.app import add_agent, add_table, build_app
 from clinicwatch.stream.auditor import Auditor, Fetch
 from clinicwatch.stream.consumer import FetchApp
 from clinicwatch.stream.kafka import Kafka
-from clinicwatch.stream.patience import patiently
-from clinicwatch.stream.relay import Relay
+from clinicwatch.stream.log import Log
+from clinicwatch.stream.metadata import Topic, describe
+from clinicwatch.stream.patience import RestartError, patiently
+from clinicwatch.stream.patrol import UNREADABLE, Patrol, watch_problems
+from clinicwatch.stream.relay import AlertRelay, DeadLetterRelay
 from clinicwatch.stream.table import CorruptStateError, DataDirectory
 
 log = logging.getLogger(__name__)
 
-PATROL_SECONDS = 2.0
-STUCK_PATROLS = 4  # without progress, after which Faust is not going to deliver
 STOP_SECONDS = 15.0
 
 
-class RestartError(Exception):
-    """Faust cannot go on in this process, but can in a new one."""
+class Layout(NamedTuple):
+    """What a worker depends on. When it changes, the worker starts over."""
+
+    visits: Topic
+    changelog: Topic
 
 
 @dataclass
@@ -46,84 +49,122 @@ class Worker:
     directory: DataDirectory
     skip_expired: bool = False
     _app: FetchApp | None = None
+    _patrol: Patrol | None = None
     _stopping: bool = False
-    _patrolled: float = -float("inf")
 
     def is_ready(self) -> bool:
         """In the group, its table recovered, and both servers answered a moment ago."""
-        return self._is_settled() and monotonic() - self._patrolled < 5 * PATROL_SECONDS
+        return self._owned() is not None and bool(self._patrol and self._patrol.is_fresh())
 
     async def run(self) -> NoReturn:
         """Work until cancelled. The process must end after this: Faust does not start twice."""
-        try:
-            async with AsyncExitStack() as stack:
+        async with AsyncExitStack() as stack:
+            try:
                 await self._run(stack)
-        except (CorruptStateError, ConsistencyError) as error:
-            self.directory.disown()
-            raise RestartError(str(error)) from None
-        except (errors.KafkaError, AwayError, TimeoutError, PartitionsMismatch) as error:
-            # Faust gives up on a broker that stays away. A real refusal shows at the next start.
-            raise RestartError(repr(error)) from None
+            except (CorruptStateError, ConsistencyError) as error:
+                self.directory.disown()
+                raise RestartError(str(error)) from None
+            except (errors.KafkaError, AwayError, TimeoutError, PartitionsMismatch) as error:
+                # Faust gives up on a broker that stays away. A refusal shows at the next start.
+                raise RestartError(repr(error)) from None
 
     async def _run(self, stack: AsyncExitStack) -> NoReturn:
         kafka = self.kafka
+        metrics.show([UNREADABLE])
         pipeline = await patiently(lambda: asyncio.to_thread(self._open_pipeline))
+        watch = asyncio.create_task(watch_problems(pipeline.database, self.is_ready))
         layout = await patiently(lambda: self._prepare_topics(pipeline))
-        assert layout.visits
-        admin = await stack.enter_async_context(kafka.connected(kafka.admin()))
-        consumer = await stack.enter_async_context(kafka.connected(kafka.consumer()))
-        producer = await stack.enter_async_context(kafka.connected(kafka.producer()))
+        # The relays' producers are not idempotent: a repeat does no harm, and with sequence
+        # numbers one record that is refused, or a log that shrinks, would fail all that follow.
+        admin, consumer, for_alerts, for_letters = [
+            await stack.enter_async_context(kafka.connected(client))
+            for client in (
+                kafka.admin(),
+                kafka.consumer(),
+                kafka.producer(idempotent=False),
+                kafka.producer(idempotent=False),
+            )
+        ]
+        alerts = AlertRelay(kafka, pipeline.database, for_alerts)
+        letters = DeadLetterRelay(kafka, pipeline.database, for_letters)
+
+        def wake_relays(report: Report) -> None:
+            if report.batch.alerts:
+                alerts.wake()
+            if report.batch.dead_letters:
+                letters.wake()
 
         self._app = app = build_app(kafka, self.directory.state)
-        table = add_table(app, kafka, layout.visits.partitions)
-        relay = Relay(kafka, pipeline.database, producer)
-        check = partial(self._check_layout, admin, layout)
         auditor = Auditor(
-            kafka,
-            layout.visits.id,
-            pipeline,
-            table,
-            self.skip_expired,
-            relay.wake,
-            self._owns,
-            check,
+            visits=Log(kafka, consumer),
+            topic_id=layout.visits.id,
+            pipeline=pipeline,
+            table=add_table(app, kafka, layout.visits.partitions),
+            skip_expired=self.skip_expired,
+            on_commit=wake_relays,
+            owned=self._owned,
+            check_topic=partial(self._check_layout, admin, layout),
+            audited=app.audited,
         )
-        add_agent(app, kafka, auditor.audit)
+        restart: asyncio.Future[None] = asyncio.Future()
+        add_agent(app, kafka, partial(self._audit, auditor, restart))
+        self._patrol = patrol = Patrol(kafka, admin, auditor)
         metrics.MODEL.info({"version": self.monitor.model.version, "rule": self.monitor.rule_name})
         log.info("starting with model %s", self.monitor.model.version)
 
-        tasks = [
-            asyncio.create_task(work)
-            for work in (self._run_faust(app), self._patrol(consumer, auditor), relay.run())
-        ]
+        duties: list[Coroutine[None, None, None]] = [self._run_faust(app)]
+        duties += patrol.inspect(), patrol.report(), patrol.sweep(), alerts.run(), letters.run()
+        tasks = [watch, restart, *map(asyncio.create_task, duties)]
         try:
             done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
-            app.conf.stream_wait_empty = False  # the batch in hand may never be acknowledged
+            with warnings.catch_warnings(action="ignore"):  # that it is late to change a setting
+                app.conf.stream_wait_empty = False  # the batch in hand may never be acknowledged
             raise done.pop().exception() or RestartError("Faust stopped")
         finally:
             # Not `asyncio.timeout`: Faust swallows the cancellation.
-            await asyncio.wait([asyncio.create_task(self._stop(app, relay))], timeout=STOP_SECONDS)
+            await asyncio.wait([asyncio.create_task(self._stop(app, alerts))], timeout=STOP_SECONDS)
             for task in tasks:
                 task.cancel()
 
-    async def _stop(self, app: FetchApp, relay: Relay) -> None:
+    async def _audit(
+        self, auditor: Auditor, restart: asyncio.Future[None], fetches: Sequence[Fetch]
+    ) -> None:
+        """A restart is no crash: Faust is left to stop in good order, and to leave the group."""
+        try:
+            await auditor.audit(fetches)
+        except RestartError as reason:
+            self._stopping = True
+            if not restart.done():
+                restart.set_exception(reason)
+
+    async def _stop(self, app: FetchApp, alerts: AlertRelay) -> None:
         """Finish the batch, leave the group so that others take over at once, send what is due."""
         self._stopping = True
         await app.stop()
         with suppress(AwayError):
-            await relay.send()
+            await alerts.send()
 
     def _open_pipeline(self) -> Pipeline:
         pipeline = Pipeline(self.monitor, schema.connect(self.database_url))
         pipeline.refresh_incidence()
         return pipeline
 
-    async def _prepare_topics(self, pipeline: Pipeline) -> topics.Layout:
-        async with self.kafka.connected(self.kafka.admin()) as admin:
-            visits, changelog = await topics.complete_topics(admin, self.kafka.topics)
-        await topics.register(self.kafka, visits, pipeline.database)
+    async def _prepare_topics(self, pipeline: Pipeline) -> Layout:
+        kafka, name = self.kafka, self.kafka.topics.visits
+        async with kafka.connected(kafka.admin()) as admin:
+            found = await inspection.inspect(kafka, admin)
+            found.require(inspection.vital_rights(kafka.topics))
+            if not (visits := found.cluster.topics.get(name)):
+                raise AwayError(f"there is no topic {name}; `clinicwatch init` creates it")
+            maker = topics.Maker(kafka, admin)
+            changelog = await maker.changelog(visits.partitions)
+            try:
+                await maker.outputs(visits.partitions)
+            except InputError as error:
+                log.error("%s; going on, since the console shows alerts all the same", error)
+        await topics.register(kafka, visits, pipeline.database)
         self.directory.bind(changelog.id)
-        return topics.Layout(visits, changelog)
+        return Layout(visits, changelog)
 
     async def _run_faust(self, app: FetchApp) -> None:
         app.finalize()
@@ -135,55 +176,19 @@ class Worker:
         if app.crash_reason:
             raise app.crash_reason
 
-    async def _check_layout(self, admin: AIOKafkaAdminClient, expected: topics.Layout) -> None:
+    async def _check_layout(self, admin: AIOKafkaAdminClient, expected: Layout) -> None:
         """Faust notices neither a topic that was made anew nor one that gained partitions."""
+        names = self.kafka.topics.visits, self.kafka.topics.changelog
         with self.kafka.explained():
-            if await topics.layout(admin, self.kafka.topics) != expected:
-                raise RestartError("the visits topic or the changelog has changed")
+            found = (await describe(admin, *names)).topics
+        if tuple(map(found.get, names)) != expected:
+            raise RestartError("the visits topic or the changelog has changed")
 
-    async def _patrol(self, consumer: AIOKafkaConsumer, auditor: Auditor) -> None:
-        """Report the lag, take up new incidence, and audit what Faust is not going to deliver.
-
-        That is a transaction's closing marker, or records behind the group's offset that the
-        audit lacks because it was restored from a backup.
-        """
-        looks: deque[dict[int, Span]] = deque(maxlen=STUCK_PATROLS)
-        while True:
-            await asyncio.sleep(PATROL_SECONDS if looks else 0.2)
-            await patiently(auditor.check_topic)
-            if not self._is_settled():
-                looks.clear()
-                continue
-            looks.append(await patiently(lambda: self._look(consumer, auditor)))
-            if len(looks) == STUCK_PATROLS and not auditor.is_busy():
-                then, now = looks[0], looks[-1]
-                stuck = [then[n] for n in then.keys() & now.keys() if then[n].start == now[n].start]
-                if stuck:
-                    await auditor.audit([Fetch(span.partition, span.stop) for span in stuck])
-
-    async def _look(self, consumer: AIOKafkaConsumer, auditor: Auditor) -> dict[int, Span]:
-        """What waits to be audited in each of our partitions that has lag."""
-        database, topic_id = auditor.pipeline.database, auditor.topic_id
-        with self.kafka.explained():
-            ends = await topics.ends(consumer, self.kafka.topics.visits, self._partitions())
-        audited = await database.run(offsets.next_offsets, topic_id)
-        await database.run(offsets.report_ends, topic_id, ends, self.monitor.model.version)
-        await asyncio.to_thread(auditor.pipeline.refresh_incidence)
-        metrics.LAG.clear()
-        for number, end in ends.items():
-            metrics.LAG.labels(number).set(max(end - audited[number], 0))
-        self._patrolled = monotonic()
-        return {
-            n: Span(topic_id, n, audited[n], end) for n, end in ends.items() if audited[n] < end
-        }
-
-    def _is_settled(self) -> bool:
+    def _owned(self) -> list[int] | None:
+        """Our partitions of the visits topic, or None outside a settled group."""
         app = self._app
-        return bool(app and app.rebalancing_count and not app.rebalancing and not self._stopping)
-
-    def _partitions(self) -> list[int]:
-        assigned = self._app.consumer.assignment() if self._app else ()
-        return [tp.partition for tp in assigned if tp.topic == self.kafka.topics.visits]
-
-    def _owns(self, number: int) -> bool:
-        return self._is_settled() and number in self._partitions()
+        if not app or not app.rebalancing_count or app.rebalancing or self._stopping:
+            return None
+        return [
+            tp.partition for tp in app.consumer.assignment() if tp.topic == self.kafka.topics.visits
+        ]

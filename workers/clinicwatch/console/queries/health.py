@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import datetime, timedelta
+from datetime import datetime
 from typing import Any
 
 from sqlalchemy import Connection, Row, text
@@ -10,17 +10,7 @@ from sqlalchemy import Connection, Row, text
 from clinicwatch.console.queries.drift import Drift, read_drift
 from clinicwatch.model.directory import Model
 
-# In the profile's time unit.
-QUIET = 3  # longer than a weekend, for a clinic that opens on alternate days
-REMEMBERED = 60  # a clinic that has been quiet for longer has closed
-RATE_SPAN = 28
-
-
-@dataclass(frozen=True)
-class Clinic:
-    last_visit: datetime
-    silence: timedelta
-    quiet: bool
+RATE_SPAN = 28  # in the profile's time unit
 
 
 @dataclass(frozen=True)
@@ -32,18 +22,6 @@ class Health:
     drift: Sequence[Drift]
     checked_last_hour: int  # by the wall clock
     dead_letters: Sequence[Row[Any]]
-
-
-def read_clinics(connection: Connection, model: Model, clock: datetime) -> dict[str, Clinic]:
-    unit = model.profile.unit
-    rows = connection.execute(
-        text("""
-            SELECT coalesce(clinic_id, ''), max(time) FROM audit.decisions
-            WHERE time > :since GROUP BY clinic_id
-        """),
-        {"since": clock - REMEMBERED * unit},
-    )
-    return {name: Clinic(last, clock - last, clock - last > QUIET * unit) for name, last in rows}
 
 
 def read_health(connection: Connection, model: Model, clock: datetime) -> Health:

@@ -1,14 +1,13 @@
 """Whether the feed is alive, and what time it is there. Every page shows this."""
 
 from dataclasses import dataclass
-from datetime import datetime, timedelta
+from datetime import datetime
 
 from sqlalchemy import Connection, text
 
-from clinicwatch.audit.status import model_in_use, read_partitions
-
-SILENCE = timedelta(hours=12)  # longer than a night without sessions
-BACKLOG = 1000  # messages
+from clinicwatch.audit.partitions import model_in_use, read_partitions
+from clinicwatch.audit.problems import NIGHT, read_problems
+from clinicwatch.events.problem import Problem
 
 
 @dataclass(frozen=True)
@@ -16,8 +15,7 @@ class Pulse:
     now: datetime
     newest_visit: datetime | None
     model_version: str | None
-    partitions: int
-    unattended: int
+    problems: list[Problem]
     lag: int
     unsent: int
 
@@ -28,11 +26,10 @@ class Pulse:
 
     @property
     def silent(self) -> bool:
-        return self.now - self.clock > SILENCE
+        return self.now - self.clock > NIGHT
 
-    @property
-    def behind(self) -> bool:
-        return self.lag > BACKLOG
+    def has(self, kind: str) -> bool:
+        return any(problem.kind == kind for problem in self.problems)
 
 
 def read_pulse(connection: Connection) -> Pulse:
@@ -43,13 +40,11 @@ def read_pulse(connection: Connection) -> Pulse:
                    (SELECT count(*) FROM audit.outbox WHERE alert_id IS NOT NULL)
         """)
     ).one()
-    partitions = read_partitions(connection)
     return Pulse(
         now=now,
         newest_visit=newest_visit,
         model_version=model_in_use(connection),
-        partitions=len(partitions),
-        unattended=sum(not each.attended for each in partitions),
-        lag=sum(each.lag or 0 for each in partitions),
+        problems=read_problems(connection),
+        lag=sum(each.lag or 0 for each in read_partitions(connection)),
         unsent=unsent,
     )

@@ -1,0 +1,44 @@
+# promtool test rules alerts.test.yml
+rule_files: [alerts.yml]
+evaluation_interval: 15s
+
+tests:
+  - name: each problem alerts once, however many workers report it
+    interval: 1m
+    input_series:
+      - { series: 'up{job="clinicwatch", instance="a"}', values: 1+0x20 }
+      - { series: 'up{job="clinicwatch", instance="b"}', values: 0+0x20 }
+      - { series: 'clinicwatch_problem{job="clinicwatch", instance="a", kind="refused"}', values: 0 0 1+0x18 }
+      - { series: 'clinicwatch_problem{job="clinicwatch", instance="c", kind="refused"}', values: 0 0 1+0x18 }
+      - { series: 'clinicwatch_problem{job="clinicwatch", instance="a", kind="unkeyed"}', values: 0 0 1+0x18 }
+      - { series: 'clinicwatch_problem{job="clinicwatch", instance="a", kind="stalled"}', values: 0+0x20 }
+    alert_rule_test:
+      - { eval_time: 10m, alertname: ClinicwatchDown }
+      - { eval_time: 1m, alertname: ClinicwatchNotChecking }
+      - eval_time: 3m
+        alertname: ClinicwatchNotChecking
+        exp_alerts:
+          - exp_labels: { job: clinicwatch, kind: refused, severity: critical }
+            exp_annotations:
+              summary: "Visits are going unchecked, or alerts unheard: refused."
+              description: "`clinicwatch status` says what is wrong and what to do."
+      - { eval_time: 3m, alertname: ClinicwatchDegraded }
+      - eval_time: 10m
+        alertname: ClinicwatchDegraded
+        exp_alerts:
+          - exp_labels: { job: clinicwatch, kind: unkeyed, severity: warning }
+            exp_annotations:
+              summary: "The feed needs attention: unkeyed."
+              description: "`clinicwatch status` says what is wrong and what to do."
+
+  - name: with no worker left to report a problem, that is the alert
+    interval: 1m
+    input_series:
+      - { series: 'up{job="clinicwatch", instance="a"}', values: 1 1 0 0 0 }
+    alert_rule_test:
+      - eval_time: 4m
+        alertname: ClinicwatchDown
+        exp_alerts:
+          - exp_labels: { severity: critical }
+            exp_annotations:
+              summary: No clinicwatch worker answers, so no visit is being checked.

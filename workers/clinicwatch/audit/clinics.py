@@ -1,0 +1,93 @@
+"""Each clinic's part of the feed, by the feed's own clock. Only recent rows are read."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from typing import NamedTuple
+
+from sqlalchemy import Connection, text
+
+# In the profile's time unit.
+QUIET = 3  # longer than a weekend
+HABITS = 28  # how far back to look for the pauses that are usual at a clinic
+REMEMBERED = 60  # a clinic that has been quiet for longer has closed
+RECENT = 14  # for implausible values
+
+# A measurement has gone wrong when this many of a clinic's latest values are implausible.
+WRONG, LATEST = 6, 20
+PATIENTS = 3  # one patient can truly be out of range, again and again
+
+_CLINIC = "coalesce(clinic_id, '')"  # as the index has it
+
+
+@dataclass(frozen=True)
+class Clinic:
+    last_visit: datetime
+    silence: timedelta
+    quiet: bool
+
+
+class Implausible(NamedTuple):
+    clinic: str
+    measurement: str
+
+
+def read_clinics(connection: Connection, unit: timedelta, clock: datetime) -> dict[str, Clinic]:
+    """By id, which is empty for the visits that name none.
+
+    A clinic that opens once a week is not quiet after three days. Its usual pause is its second
+    longest, since the longest may have been an outage.
+    """
+    # Hops along the index from each clinic's newest visit to the next clinic's.
+    newest = f"SELECT {_CLINIC}, time FROM audit.decisions {{}} ORDER BY 1 DESC, 2 DESC LIMIT 1"
+    rows = connection.execute(
+        text(f"""
+            WITH RECURSIVE clinics (id, last) AS (
+                ({newest.format("")})
+                UNION ALL
+                SELECT next.* FROM clinics, LATERAL ({newest.format(f"WHERE {_CLINIC} < id")}) next
+            )
+            SELECT id, last, CASE WHEN :clock - last <= :quiet THEN false ELSE coalesce((
+                SELECT :clock - last > 1.25 * pause FROM (
+                    SELECT time - lag(time) OVER (ORDER BY time) AS pause FROM audit.decisions
+                    WHERE {_CLINIC} = id AND time > last - :habits
+                ) AS pauses ORDER BY pause DESC NULLS LAST OFFSET 1 LIMIT 1
+            ), true) END
+            FROM clinics WHERE last > :since
+        """),
+        {
+            "clock": clock,
+            "quiet": QUIET * unit,
+            "habits": HABITS * unit,
+            "since": clock - REMEMBERED * unit,
+        },
+    )
+    return {name: Clinic(last, clock - last, quiet) for name, last, quiet in rows}
+
+
+def read_implausible(
+    connection: Connection, unit: timedelta, clock: datetime
+) -> Sequence[Implausible]:
+    """The measurements that have gone wrong at a clinic, as when its unit changes."""
+    rows = connection.execute(
+        text(f"""
+            WITH suspects AS (
+                SELECT clinic, name FROM (
+                    SELECT {_CLINIC} AS clinic, out_of_range FROM audit.decisions
+                    WHERE out_of_range IS NOT NULL AND time > :since
+                    ORDER BY time DESC LIMIT 100000
+                ) AS flagged, unnest(out_of_range) AS name
+                GROUP BY 1, 2 HAVING count(*) >= {WRONG}
+            )
+            SELECT clinic, name FROM suspects, LATERAL (
+                SELECT patient_id, out_of_range FROM audit.decisions
+                WHERE {_CLINIC} = clinic AND time > :since AND measurements ? name
+                ORDER BY time DESC LIMIT {LATEST}
+            ) AS latest
+            WHERE name = ANY(out_of_range) GROUP BY 1, 2
+            HAVING count(*) >= {WRONG} AND count(DISTINCT patient_id) >= {PATIENTS}
+            ORDER BY 1, 2
+        """),
+        {"since": clock - RECENT * unit},
+    )
+    return [Implausible(*row) for row in rows]
