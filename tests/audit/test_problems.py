@@ -45,14 +45,14 @@ def test_healthy_feed_shows_no_problem_at_any_hour_of_ten_weeks(ward, dialysis_m
 def test_clinic_is_quiet_only_beyond_its_own_usual_pause(ward):
     for week in range(4):
         ward.visit("p-1", day(7 * week), clinic="mondays")
-    ward.visit("p-2", day(29), clinic="other")
+    ward.visit("p-2", day(28.3), clinic="other")
     assert kinds(ward) == []
-    ward.visit("p-2", day(31), clinic="other")
+    ward.visit("p-2", day(29), clinic="other")
     assert kinds(ward) == ["quiet_clinic"]
 
 
 def test_one_earlier_outage_does_not_become_a_clinics_habit(ward):
-    for number in (0, 1, 2, 12, 13, 14):
+    for number in (*range(8), *range(12, 15)):
         ward.visit("p-1", day(number))
     ward.visit("p-2", day(18), clinic="other")
     assert kinds(ward) == ["quiet_clinic"]

@@ -9,7 +9,6 @@ from sqlalchemy import Connection, text
 
 # In the profile's time unit.
 QUIET = 3  # longer than a weekend
-HABITS = 28  # how far back to look for the pauses that are usual at a clinic
 REMEMBERED = 60  # a clinic that has been quiet for longer has closed
 RECENT = 14  # for implausible values
 
@@ -35,9 +34,19 @@ class Implausible(NamedTuple):
 def read_clinics(connection: Connection, unit: timedelta, clock: datetime) -> dict[str, Clinic]:
     """By id, which is empty for the visits that name none.
 
-    A clinic that opens once a week is not quiet after three days. Its usual pause is its second
-    longest, since the longest may have been an outage.
+    A silence is no cause for doubt if the clinic kept it in both of the two weeks before.
     """
+
+    def visited(start: str, end: str) -> str:
+        # Ordered, so that the planner takes the clinic's index and not that of all times.
+        return f"""coalesce((
+            SELECT time >= {start} AND {_CLINIC} = id FROM audit.decisions
+            WHERE ({_CLINIC}, time) <= (id, {end}) ORDER BY {_CLINIC} DESC, time DESC LIMIT 1
+        ), false)"""
+
+    def shifted(span: str) -> tuple[str, str]:
+        return f"last + :margin - interval '{span}'", f":clock - :margin - interval '{span}'"
+
     # Hops along the index from each clinic's newest visit to the next clinic's.
     newest = f"SELECT {_CLINIC}, time FROM audit.decisions {{}} ORDER BY 1 DESC, 2 DESC LIMIT 1"
     rows = connection.execute(
@@ -47,18 +56,16 @@ def read_clinics(connection: Connection, unit: timedelta, clock: datetime) -> di
                 UNION ALL
                 SELECT next.* FROM clinics, LATERAL ({newest.format(f"WHERE {_CLINIC} < id")}) next
             )
-            SELECT id, last, CASE WHEN :clock - last <= :quiet THEN false ELSE coalesce((
-                SELECT :clock - last > 1.25 * pause FROM (
-                    SELECT time - lag(time) OVER (ORDER BY time) AS pause FROM audit.decisions
-                    WHERE {_CLINIC} = id AND time > last - :habits
-                ) AS pauses ORDER BY pause DESC NULLS LAST OFFSET 1 LIMIT 1
-            ), true) END
+            SELECT id, last, :clock - last > :quiet AND (
+                NOT {visited("'-infinity'", "last - interval '6 days'")}
+                OR {visited(*shifted("1 week"))} OR {visited(*shifted("2 weeks"))}
+            )
             FROM clinics WHERE last > :since
         """),
         {
             "clock": clock,
             "quiet": QUIET * unit,
-            "habits": HABITS * unit,
+            "margin": unit / 2,
             "since": clock - REMEMBERED * unit,
         },
     )
