@@ -90,11 +90,19 @@ class Bank:
         return _HEADER + (_SEGMENT + height(len(self._system.order))) * self.candidates
 
     def update(
-        self, states: Floats, series: ArrayLike, y: ArrayLike, t: ArrayLike, hazard: ArrayLike
+        self,
+        states: Floats,
+        series: ArrayLike,
+        y: ArrayLike,
+        t: ArrayLike,
+        hazard: ArrayLike,
+        keep: ArrayLike = True,
     ) -> Steps:
         """Advance `states[series[i]]` by observation i, in place and in order.
 
         A row of zeros is a fresh series. Leave missing values out. Bad input changes no state.
+        Where `keep` is false, an observation is reported on and then forgotten, as suits a value
+        that is not final yet.
         """
         values = _checks.numbers("y", y)
         _checks.same_length("y", values, n := values.size)
@@ -102,13 +110,16 @@ class Bank:
         _checks.refuse(~(np.abs(values) <= _checks.LARGEST), "y", values, why, 0)
         times, hazards = _checks.instants(t, n), _checks.hazards(hazard, n)
         rows, gaps = self._rows(states, series, n), np.empty(n)
-        _find_gaps(states, rows, times, np.empty(len(states)), gaps)
+        kept = np.full(n, keep, np.bool_) if np.ndim(keep) == 0 else np.array(keep, np.bool_)
+        _checks.same_length("keep", kept, n)
+        _find_gaps(states, rows, kept, times, np.empty(len(states)), gaps)
         _checks.refuse(gaps < 0, "t", times, "times must not go backwards within a series", 0)
 
         report = np.full((_REPORT, n), np.nan)
         _advance(
             states,
             rows,
+            kept,
             values[:, None],
             times,
             hazards,
@@ -117,6 +128,7 @@ class Bank:
             float(self.window),
             critical_values(self.level),
             np.empty((3, self.candidates)),
+            np.empty((1, self.width)),
             report,
         )
         time, statistic, degrees, baseline = report[_CHANGE:_RISE]
@@ -160,18 +172,22 @@ class Bank:
 
 
 @compiled
-def _find_gaps(states: Floats, rows: Ints, t: Floats, latest: Floats, gaps: Floats) -> None:
+def _find_gaps(
+    states: Floats, rows: Ints, keep: NDArray[np.bool_], t: Floats, latest: Floats, gaps: Floats
+) -> None:
     for row in rows:
         latest[row] = states[row, _NOW] if states[row, _SEEN] else math.nan
     for k in range(len(rows)):
         gaps[k] = 0.0 if math.isnan(latest[rows[k]]) else t[k] - latest[rows[k]]
-        latest[rows[k]] = t[k]
+        if keep[k]:
+            latest[rows[k]] = t[k]
 
 
 @compiled
 def _advance(
     states: Floats,
     rows: Ints,
+    keep: NDArray[np.bool_],
     y: Floats,
     t: Floats,
     hazard: Floats,
@@ -180,6 +196,7 @@ def _advance(
     window: float,
     critical: Floats,
     scratch: Floats,
+    spare: Floats,
     report: Floats,
 ) -> None:
     capacity, prior = scratch.shape[1], system.parameters[0]
@@ -187,6 +204,10 @@ def _advance(
     floor = 1e-18 * prior[SCALE] / prior[SHAPE]
     for k in range(len(rows)):
         state = states[rows[k]]
+        if not keep[k]:
+            for i in range(len(state)):
+                spare[0, i] = state[i]
+            state = spare[0]
         table = state[_HEADER:].reshape(depth, capacity)
         weights, times = table[_WEIGHT], table[_TIME]
         before, segment = table[_BEFORE:_SEGMENT], table[_SEGMENT:]

@@ -70,6 +70,18 @@ def test_cutting_the_feed_into_calls_changes_no_bit(cuts, seed):
     assert_array_equal(np.concatenate(parts, axis=1), astuple(expected))
 
 
+def test_observation_that_is_not_kept_is_reported_and_forgotten():
+    (y, t, hazard), bank = rise_and_fall(40, seed=2), skf.Bank(MODEL)
+    kept = run(bank, y, t, hazard)
+    # Before each observation, a wild one from the future and then the same one are only tried.
+    ys, ts = np.column_stack([y + 9, y, y]).ravel(), np.column_stack([t + 50, t, t]).ravel()
+    series, keep = np.zeros(120, int), np.tile([False, False, True], 40)
+    tried = bank.update(np.zeros((1, bank.width)), series, ys, ts, hazard.repeat(3), keep)
+    for expected, found in zip(astuple(kept), astuple(tried), strict=True):
+        assert_array_equal(found[1::3], expected)
+        assert_array_equal(found[2::3], expected)
+
+
 def test_interleaved_series_do_not_touch_each_other():
     bank = skf.Bank(MODEL)
     y, t, hazard = rise_and_fall(200, seed=2)
