@@ -7,23 +7,31 @@ populations, in any layout that `--hazard` reads. The simulated cohort needs nei
 """
 
 import argparse
+from collections import Counter
+from datetime import date, datetime
 from pathlib import Path
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import polars as pl
 
 from clinicwatch.cli.reading import Reader
+from clinicwatch.model.directory import Model
 from clinicwatch.model.profile import load_profile
+from clinicwatch.monitor.hazard import Incidence
 from clinicwatch.monitor.rules import posterior
+from clinicwatch.monitor.step import Monitor
 from clinicwatch.study import plots
+from clinicwatch.study.charting import chart
 from clinicwatch.study.evaluate import Evaluation, evaluate
 from clinicwatch.study.measures import Estimate, auroc, by_patient, summarise
 from clinicwatch.study.rivals import Detections
-from clinicwatch.study.simulate import simulate
-from clinicwatch.study.tables import method_tables, verdict
+from clinicwatch.study.simulate import Cohort, simulate
+from clinicwatch.study.tables import limit_note, method_tables, verdict
 from clinicwatch.study.tally import raised
 from clinicwatch.study.train import Trained, train
 from clinicwatch.study.tuning import SETTINGS, Goal, limits
+from tests.rig import undisturbed
 
 TRAINING_SHARE = 0.7
 SEPSIS_BUDGET, DIALYSIS_BUDGET = 5.0, 0.5
@@ -58,6 +66,7 @@ def dialysis(pictures: Path | None) -> None:
     trained = train(past.visits, profile, past.positives, past.incidence, rivals=True)
     evaluation = evaluate(test.visits, trained.model, test.positives, test.incidence)
     show("Simulated dialysis cohort", trained, evaluation)
+    show_charting(trained.model, test)
     if pictures:
         plots.patients(evaluation).savefig(pictures / "evaluation-patients.png", dpi=90)
 
@@ -79,6 +88,30 @@ def dialysis(pictures: Path | None) -> None:
         )
         scores = {name: m.visit_f1 for name, m in other.summary.methods.items() if m.visit_f1}
         print(window, "visit F1:", ", ".join(f"{n} {f1.value:.3f}" for n, f1 in scores.items()))
+
+
+def show_charting(model: Model, test: Cohort) -> None:
+    """The alerts of the first 2,000 patients, as whole sessions and as a clinic charts them."""
+    chosen = test.visits["patient_id"].unique().sort().head(2000).implode()
+    visits = test.visits.filter(pl.col("patient_id").is_in(chosen))
+    monitor, zone = Monitor(model), ZoneInfo(model.profile.zone)
+
+    def days(versions: pl.DataFrame) -> tuple[list[tuple[str, date]], int]:
+        """Of the alerts that staff are sent and that stand, and how many were retracted."""
+        _, alerts, retracted = undisturbed(monitor, versions, Incidence(test.incidence))
+        standing = (alert for name, alert in alerts.items() if name not in retracted)
+        when = ((each["patient_id"], datetime.fromisoformat(each["time"])) for each in standing)
+        return [(who, time.astimezone(zone).date()) for who, time in when], len(retracted)
+
+    tidy, _ = days(visits)
+    for name, versions in {
+        "In pieces": chart(visits, 0, mistakes=0).sort("time", "visit_id"),
+        "With late labs and mistakes too": chart(visits, 0),
+    }.items():
+        found, retracted = days(versions.drop("sent"))
+        same = (Counter(tidy) & Counter(found)).total() / len(tidy)
+        print(f"{name}: {same:.1%} of the tidy feed's {len(tidy)} alerts on the same day,", end=" ")
+        print(f"{len(found) / len(tidy):.2f} times as many; {retracted} more were retracted.")
 
 
 def counties(folder: Path) -> None:
@@ -114,7 +147,7 @@ def show(title: str, trained: Trained, evaluation: Evaluation) -> None:
         for name, cells in table.rows.items():
             print("|", name, "|", " | ".join(f"{c.text} ({c.interval})" for c in cells), "|")
         print()
-    print(verdict(summary))
+    print(verdict(summary), limit_note(summary))
     print("In validation:", ", ".join(f"{n} {t.f1:.3f}" for n, t in trained.validation.items()))
 
     rule = settings.rules["posterior"]
@@ -148,11 +181,11 @@ def rested_threshold(trained: Trained, evaluation: Evaluation) -> Detections:
     """How much of the rule's gain needs no detector: a threshold whose repeats wait as long."""
     past, test = trained.scored, evaluation.scored
     sweep = (
-        (limit, raised(past.cohort, past.score >= limit, past.score >= limit))
+        (limit, raised(past.cohort, past.score >= limit, past.score, past.score >= limit))
         for limit in limits(past.score, SETTINGS)
     )
     high = test.score >= Goal(past.cohort).choose([sweep]).setting
-    return Detections(high, test.cohort.time, raised(test.cohort, high, high))
+    return Detections(high, test.cohort.time, raised(test.cohort, high, test.score, high))
 
 
 def text(estimate: Estimate | None, form: str = ".3f") -> str:

@@ -1,5 +1,5 @@
 """Every fault of the test suite, in a seeded random order, against one long-lived deployment
-on three brokers.
+on three brokers. The feed is charted: in pieces, with late labs, typos and corrections.
 
 python -m benchmarks.faults [--rounds 2] [--outage 60] [--seed 0]
 """
@@ -9,6 +9,7 @@ import time
 
 from benchmarks.bench import dialysis_model, scratch
 from clinicwatch.monitor.step import Monitor
+from clinicwatch.study.charting import chart
 from clinicwatch.study.simulate import simulate
 from tests import servers
 from tests.rig import deployment
@@ -18,7 +19,8 @@ from tests.stream import faults
 def main(rounds: int, outage: int, seed: int) -> None:
     every = faults.CRASHES | faults.OTHERS | faults.OUTAGES | faults.SHRINKINGS
     every["kill_one_broker"] = faults.kill_one_broker
-    visits = simulate(patients=3000 * rounds, days=300, seed=seed).visits
+    cohort = simulate(patients=1000 * rounds, days=150, seed=seed)
+    visits = chart(cohort.visits, seed).drop("sent")
     with (
         scratch() as folder,
         servers.local_cluster() as kafka,
@@ -41,7 +43,10 @@ def main(rounds: int, outage: int, seed: int) -> None:
             copies = len(rig.read(rig.topics.alerts))
             print(
                 f"{len(names)} faults: {rig.count():,} decisions equal to a replay's; "
-                f"{rig.count('alerts'):,} alerts, all on the topic, in {copies:,} messages"
+                f"{rig.count('alerts WHERE published'):,} alerts, all on the topic, "
+                f"in {copies:,} messages; "
+                f"{rig.count('decisions WHERE NOT in_order'):,} late visits, "
+                f"{rig.count('revisions'):,} revisions, {rig.count('retractions'):,} retractions"
             )
 
 

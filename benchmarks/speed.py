@@ -81,7 +81,9 @@ def latencies(rig: Rig, monitor: Monitor, seconds: int) -> np.ndarray:
     return 1000 * np.array([received.get(each, np.inf) - sent[each] for each in due])
 
 
-def worker_figures(model: Model, folder: Path, patients: int, days: int, seconds: int) -> float:
+def worker_figures(
+    model: Model, folder: Path, patients: int, days: int, seconds: int
+) -> tuple[float, float]:
     feed = simulate(patients, days + 2, seed=2).visits
     visits = feed.filter(pl.col("time") < pl.min("time") + timedelta(days=days))
     with deployed(folder / "model", folder) as rig:
@@ -89,7 +91,7 @@ def worker_figures(model: Model, folder: Path, patients: int, days: int, seconds
             rig.publish(part)
         bare = bare_rate(rig, len(visits))
         worker = rig.start()
-        rate = audit_rate(worker, len(visits))
+        in_order = rate = audit_rate(worker, len(visits))
         bare = (bare + bare_rate(rig, len(visits))) / 2
         print(f"{len(visits):,} visits of {patients:,} patients")
         print(f"bare agent  {bare:9,.0f} visits/s (before and after the worker)")
@@ -115,7 +117,37 @@ def worker_figures(model: Model, folder: Path, patients: int, days: int, seconds
         median, tail, worst = np.quantile(delays, [0.5, 0.99, 1], method="higher")
         print(f"at 100 visits/s, {len(delays)} alerts: median {median:.0f} ms,", end=" ")
         print(f"99% {tail:.0f} ms, slowest {worst:.0f} ms")
-    return bare
+    return bare, in_order
+
+
+def untidy_figures(folder: Path, in_order: float, patients: int = 3000) -> None:
+    """A backlog in which one message in twenty is late, and one in twenty a revision."""
+    rng, feed = np.random.default_rng(0), simulate(patients, days=780, seed=5).visits
+    number = pl.int_range(pl.len()).over("patient_id")
+    past, new = feed.filter(number < 301), feed.filter(number.is_between(301, 309))
+    # Either may concern any point of the history.
+    strays = past[rng.choice(len(past), len(new) // 9, replace=False)]
+    late, revised = strays.head(len(strays) // 2), strays.slice(len(strays) // 2)
+    past = past.join(late, ["patient_id", "visit_id"], "anti", maintain_order="left")
+    warmer = pl.col("measurements").struct.with_fields(pl.field("temperature") + 0.1)
+    revised = revised.with_columns(warmer, revision=pl.lit(1, pl.Int64))
+    backlog = pl.concat([new, late, revised], how="diagonal")
+    places = np.append(np.arange(len(new)), rng.uniform(0, len(new), len(strays)))
+    with deployed(folder / "model", folder / "untidy") as rig:
+        for part in past.iter_slices(50_000):
+            rig.publish(part)
+        worker = rig.start()
+        rig.drain(600)
+        worker.stop()
+        rig.publish(backlog[np.argsort(places)])
+        rate = audit_rate(worker := rig.start(), len(backlog))
+        reworked = worker.metric("clinicwatch_reworked_total") / len(backlog)
+        print(
+            f"{len(backlog):,} messages, {reworked:.0%} late or revised, for {patients:,} patients"
+        )
+        print(f"  with {len(past) / patients:.0f} visits each: {rate:,.0f} a second,", end=" ")
+        print(f"{rate / in_order:.2f} of the rate in order")
+        print(f"  peak memory {peak_megabytes(worker.process.pid):.0f} MB")
 
 
 def replay_figures(folder: Path, bare: float) -> None:
@@ -138,5 +170,8 @@ if __name__ == "__main__":
     options = parser.parse_args()
     with scratch() as folder:
         model = dialysis_model(folder / "model")
-        bare = worker_figures(model, folder, options.patients, options.days, options.seconds)
+        sizes = options.patients, options.days, options.seconds
+        bare, in_order = worker_figures(model, folder, *sizes)
+        (folder / "untidy").mkdir()
+        untidy_figures(folder, in_order)
         replay_figures(folder, bare)

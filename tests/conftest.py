@@ -14,6 +14,7 @@ from clinicwatch.monitor.step import Monitor
 from clinicwatch.study.simulate import simulate
 from clinicwatch.study.train import train
 from tests import servers
+from tests.log import Log
 from tests.rig import deployment
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=50, database=None)
@@ -88,6 +89,11 @@ def dialysis_monitor(dialysis_model):
 def feed():
     """Patients that the model has not seen."""
     return simulate(patients=400, days=120, seed=2)
+
+
+@pytest.fixture
+def log(dialysis_monitor, database, empty_database_url):
+    return Log(dialysis_monitor, database, empty_database_url)
 
 
 @pytest.fixture

@@ -22,6 +22,7 @@ from clinicwatch.audit.database import Database
 from clinicwatch.audit.problems import read_problems
 from clinicwatch.audit.schema import migrate
 from clinicwatch.events import message
+from clinicwatch.events.visit import KEY, standing
 from clinicwatch.stream import clients, topics
 from clinicwatch.stream.kafka import Kafka, Topics
 from clinicwatch.stream.local import free_port
@@ -45,15 +46,29 @@ def run(*arguments, env=None, status=0):
     return done
 
 
-def undisturbed(monitor, visits, incidence=None):
-    """The decisions and alerts of a replay, which involves neither Kafka nor Postgres."""
-    [result] = replay(monitor, [visits], incidence)
-    alerts = {alert.alert_id: json.loads(msgspec.json.encode(alert)) for alert in result.alerts}
-    return sorted(result.decisions.select(DECIDED).rows()), alerts
+def undisturbed(monitor, versions, incidence=None):
+    """The decisions, alerts and retractions of one step, without Kafka or Postgres."""
+    rows = versions["patient_id"].rank("dense").to_numpy()
+    versions = versions.with_columns(is_first=pl.struct(KEY).is_first_distinct())
+    result = monitor.step(monitor.new_states(rows.max() + 1), rows, versions, incidence)
+    alerts = {
+        alert.alert_id: json.loads(msgspec.json.encode(alert))
+        for alert, entry in zip(result.alerts, result.entries, strict=True)
+        if entry.published
+    }
+    retracted = {entry.alert_id for entry, _ in result.retractions if entry.published}
+    return sorted(result.decisions.select(DECIDED).rows()), alerts, retracted
+
+
+def latest_risks(monitor, versions):
+    """What `audit.patients` must hold: from a replay of the tidy record."""
+    [result] = replay(monitor, [standing(versions).sort("time", "visit_id")])
+    last = result.decisions.unique("patient_id", keep="last")
+    return sorted(last.select("patient_id", "clinic_id", "time", "risk").rows())
 
 
 def audited(url):
-    return sorted(sql(url, f"SELECT {', '.join(DECIDED)} FROM audit.decisions"))
+    return sorted(sql(url, f"SELECT {', '.join(DECIDED)} FROM audit.versions"))
 
 
 class Worker:
@@ -130,7 +145,7 @@ class Rig:
     def sql(self, query, *parameters):
         return sql(self.url, query, *parameters)
 
-    def count(self, table="decisions"):
+    def count(self, table="versions"):
         return self.sql(f"SELECT count(*) FROM audit.{table}")[0][0]
 
     def call(self, client, work):
@@ -241,10 +256,14 @@ class Rig:
     def assert_undisturbed(self, monitor, visits, seconds=120):
         """Every decision and alert is what a replay gives, and every alert is on the topic."""
         self.drain(seconds)
-        decisions, alerts = undisturbed(monitor, visits)
+        decisions, alerts, retracted = undisturbed(monitor, visits)
         assert alerts, "a feed without alerts would prove little"
         assert audited(self.url) == decisions
-        assert {each for (each,) in self.sql("SELECT alert_id FROM audit.alerts")} == set(alerts)
+        assert sorted(self.sql("SELECT * FROM audit.patients")) == latest_risks(monitor, visits)
+        published = self.sql("SELECT alert_id FROM audit.alerts WHERE published")
+        assert {each for (each,) in published} == set(alerts)
+        updates = [json.loads(record.value) for record in self.read(self.topics.updates)]
+        assert {update["alert_id"] for update in updates} == retracted
         sent = [json.loads(record.value) for record in self.read(self.topics.alerts)]
         assert {alert["alert_id"] for alert in sent} == set(alerts)
         assert all(alert == alerts[alert["alert_id"]] for alert in sent)

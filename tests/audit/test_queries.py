@@ -5,21 +5,20 @@ import io
 import json
 import re
 from collections import Counter
-from datetime import UTC, datetime
+from datetime import datetime
 
 import polars as pl
 import psycopg
 import pytest
 from psycopg.sql import quote
 
-from clinicwatch.audit.commit import Batch
 from clinicwatch.audit.export import write_decisions
 from clinicwatch.pipeline import MemoryStore, Pipeline
 from tests.rig import ROOT, undisturbed
 from tests.servers import sql
 
-TIMELINE, WHY_FIRED, WHY_NOT, OPEN, BY_CLINIC, BY_MODEL, EXPORT, ERASE = re.findall(
-    r"```sql\n(.*?)```", (ROOT / "docs/audit.md").read_text(), re.DOTALL
+TIMELINE, WHY_FIRED, WHY_NOT, OPEN, BY_CLINIC, BY_MODEL, AT_RISK, VERSIONS, EXPORT, ERASE = (
+    re.findall(r"```sql\n(.*?)```", (ROOT / "docs/audit.md").read_text(), re.DOTALL)
 )
 FORMULAS = ["=1+1", "+1", "-1", "@SUM(A1)", "\t=1", "\rx", " =1"]
 
@@ -30,7 +29,7 @@ def filled(query, patient="", visit=""):
 
 @pytest.fixture(scope="module")
 def expected(dialysis_monitor, feed):
-    decisions, alerts = undisturbed(dialysis_monitor, feed.visits)
+    decisions, alerts, _ = undisturbed(dialysis_monitor, feed.visits)
     return decisions, list(alerts.values())
 
 
@@ -46,6 +45,9 @@ def test_timeline_and_reasons(url, expected):
     [(outcome, why, *_)] = sql(url, filled(WHY_NOT, patient, own[0][2]))
     assert (outcome, why[:14]) == ("warming_up", "Too few visits")
     assert sql(url, "SELECT outcome FROM audit.timeline WHERE why IS NULL") == []
+    assert [row[5] for row in sql(url, filled(VERSIONS, patient, own[0][2]))] == ["warming_up"]
+    latest = {row[0]: row[5] for row in decisions}
+    assert [row[3] for row in sql(url, AT_RISK)] == sorted(latest.values(), reverse=True)[:20]
     assert sql(url, filled(ERASE, patient)) == [(len(own),)]
 
 
@@ -66,13 +68,15 @@ def test_alert_is_open_until_it_is_closed_or_its_window_ends(
     Pipeline(dialysis_monitor, database).backfill(
         feed.visits.filter(pl.col("time") <= now), MemoryStore()
     )
-    current = {a["patient_id"] for a in alerts if datetime.fromisoformat(a["window_end"]) >= now}
+    current = Counter(
+        a["patient_id"] for a in alerts if datetime.fromisoformat(a["window_end"]) >= now
+    )
     assert 0 < len(current) < len(alerts)
     act = "INSERT INTO audit.alert_actions (alert_id, action, actor) VALUES (%s, %s, 'ward')"
     sql(url, act, last["alert_id"], "acknowledged")
-    assert {row[1] for row in sql(url, OPEN)} == current
+    assert Counter(row[1] for row in sql(url, OPEN)) == current
     sql(url, act, last["alert_id"], "dismissed")
-    assert {row[1] for row in sql(url, OPEN)} == current - {last["patient_id"]}
+    assert Counter(row[1] for row in sql(url, OPEN)) == current - Counter([last["patient_id"]])
 
 
 def test_export_holds_no_formula(url):
@@ -95,7 +99,7 @@ def test_decisions_file_has_the_audits_columns_and_no_formula(url, dialysis_moni
         dialysis_monitor.new_states(len(names)), range(len(names)), visits
     )
     file = io.BytesIO()
-    write_decisions(file, Batch(result.decisions, [], [], datetime.now(UTC)), header=True)
+    write_decisions(file, result.decisions, header=True)
     rows = list(csv.DictReader(io.StringIO(file.getvalue().decode(), newline="")))
     assert [row["patient_id"] for row in rows] == [*("'" + each for each in FORMULAS), "p-1"]
     [(stored,)] = sql(url, "SELECT to_json(decisions) FROM audit.decisions LIMIT 1")
@@ -128,4 +132,4 @@ def test_timeline_and_open_alerts_use_an_index_among_a_million_decisions(
         assert sql(url, query)
         plan = "\n".join(line for (line,) in sql(url, f"EXPLAIN {query}"))
         assert "Index" in plan
-        assert "Seq Scan" not in plan
+        assert not re.search("Seq Scan on (?!retractions)", plan)  # which is empty

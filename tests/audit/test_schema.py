@@ -8,9 +8,11 @@ from clinicwatch.audit.database import Database
 from clinicwatch.audit.schema import connect, migrate
 from clinicwatch.errors import InputError
 from clinicwatch.pipeline import MemoryStore, Pipeline
+from clinicwatch.study.charting import chart
 from tests.servers import sql
 
 APPEND_ONLY = ["decisions", "alerts", "alert_actions", "models", "model_files", "erasures"]
+APPEND_ONLY += ["revisions", "results", "retractions"]
 
 
 def acting_as(url, role):
@@ -57,6 +59,10 @@ def test_not_even_the_owner_can_change_what_was_decided(url):
 def test_auditor_reads_everything_and_writes_nothing(url, feed):
     auditor = acting_as(url, "clinicwatch_auditor")
     assert sql(auditor, "SELECT count(*) FROM audit.timeline") == [(len(feed.visits),)]
+    for (name,) in sql(
+        url, "SELECT table_name FROM information_schema.tables WHERE table_schema = 'audit'"
+    ):
+        assert sql(auditor, f"SELECT count(*) FROM audit.{name}")
     for statement in (
         "INSERT INTO audit.models VALUES ('v', 'p')",
         "DELETE FROM audit.dead_letters",
@@ -70,11 +76,9 @@ def test_writer_can_audit_but_not_lift_the_guard(
     database, empty_database_url, dialysis_monitor, feed
 ):
     writer = acting_as(empty_database_url, "clinicwatch_writer")
-    assert (
-        Pipeline(dialysis_monitor, migrate(writer))
-        .backfill(feed.visits, MemoryStore())
-        .batch.alerts
-    )
+    versions = chart(feed.visits.head(2000), 0, in_pieces=False, mistakes=20).drop("sent")
+    report = Pipeline(dialysis_monitor, migrate(writer)).backfill(versions, MemoryStore())
+    assert report.batch.decided.retractions
     with pytest.raises(psycopg.errors.InsufficientPrivilege):
         sql(writer, "ALTER TABLE audit.decisions DISABLE TRIGGER append_only")
 

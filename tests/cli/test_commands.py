@@ -23,6 +23,7 @@ def assert_demo_ran(shown):
     assert 0 < int(summary[1]) <= int(summary[2])
     audited = re.search(r"^ +alert +(\d+)$", shown, re.MULTILINE)
     assert len(re.findall(r"^\d{4}-\d\d-\d\d .* risk ", shown, re.MULTILINE)) == int(audited[1])
+    assert shown.count("retracted: ") == int(re.search(r"(\d+) more were retracted", shown)[1]) > 0
 
 
 def test_demo_needs_no_server_and_exits_without_a_terminal():

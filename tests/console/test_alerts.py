@@ -104,7 +104,9 @@ def test_database_away_is_a_503_and_not_an_empty_list(ward, console, postgres):
 def test_pages_show_what_the_pipeline_audited(database, console, dialysis_monitor, feed):
     pipeline, store = Pipeline(dialysis_monitor, database), MemoryStore()
     few_days = feed.visits.sort("time").iter_slices(500)
-    raised = next(filter(None, (pipeline.backfill(part, store).batch.alerts for part in few_days)))
+    raised = next(
+        filter(None, (pipeline.backfill(part, store).batch.decided.alerts for part in few_days))
+    )
     assert sorted(listed(console.get())) == sorted(alert.patient_id for alert in raised)
     shown = console.get("/patient", id=raised[0].patient_id).words.lower()
     assert raised[0].reasons[0].text.partition(",")[0].lower() in shown

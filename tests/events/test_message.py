@@ -102,9 +102,17 @@ def test_brackets_in_text_are_not_nesting():
         (visit(measurements={"temperature": float("nan")}), "malformed", "JSON"),
         (visit().replace(b"37.4", b"1e999"), "invalid", "out of range"),
         (visit().replace(b"37.4", b"9" * 400), "invalid", "out of range"),
-        (visit(measurements={"temperature": "1e999"}), "invalid", "temperature"),
-        (visit(measurements={"temperature": "warm"}), "invalid", "temperature"),
-        (visit(measurements={"temperature": True}), "invalid", "bool"),
+        (visit(revision=-1), "invalid", "revision"),
+        (visit(revision=1.5), "invalid", "revision"),
+        (visit(withdrawn="yes"), "invalid", "withdrawn"),
+        (b'{"patient_id": "p", "visit_id": "v", "revision": 1}', "invalid", "time"),
+        (visit(results={"r": {"revision": 1, "measurements": []}}), "invalid", "belongs to none"),
+        (visit(results={"\0": {"revision": 1, "measurements": []}}), "invalid", "NUL"),
+        (
+            visit(revision=1, results={"r": {"revision": 1, "measurements": []}}),
+            "invalid",
+            "no `rev",
+        ),
         (visit(measurements={"temperature": 37, "temp": 39}), "invalid", "twice"),
         (visit(time="yesterday"), "invalid", "time"),
         (visit(time="0001-01-01T00:00:00+14:00"), "invalid", "1900"),
@@ -121,11 +129,20 @@ def test_unusable_message_is_kept_whole_with_its_cause(value, cause, detail):
     assert decoded.visits["kafka_offset"].to_list() == [1]
 
 
+@pytest.mark.parametrize("value", ["warm", "1e999", "37,5", True, [37], "x" * 9000])
+def test_value_that_is_no_number_is_kept_as_text_and_spoils_no_other(value):
+    decoded = decode(visit(measurements={"temp": value, "pulse": 70}))
+    [row] = decoded.visits.rows(named=True)
+    assert (row["measurements"]["temperature"], row["measurements"]["pulse"]) == (None, 70)
+    text = value if isinstance(value, str) else json.dumps(value)
+    assert json.loads(row["unreadable"]) == {"temperature": text[:64]}
+
+
 scalars = st.none() | st.booleans() | st.integers() | st.floats() | st.text()
 anything = st.recursive(scalars, lambda inner: st.lists(inner) | st.dictionaries(st.text(), inner))
 altered = st.builds(
     lambda field, value: visit(**{field: value}),
-    st.sampled_from([*VISIT, "region"]),
+    st.sampled_from([*VISIT, "region", "revision", "withdrawn", "results"]),
     anything
     | st.datetimes().map(datetime.isoformat)
     | st.dictionaries(st.sampled_from(["pulse", "temp", "\0"]), scalars),
@@ -143,7 +160,7 @@ spliced = st.builds(
 def test_any_bytes_become_one_visit_or_one_dead_letter(value):
     decoded = decode(value)
     assert len(decoded.visits) + len(decoded.dead_letters) == 1
-    assert decoded.visits.drop("kafka_partition", "kafka_offset").schema == visit_schema(PROFILE)
+    assert decoded.visits.select(*visit_schema(PROFILE)).schema == visit_schema(PROFILE)
     assert not any(
         column.is_infinite().any() for column in decoded.visits["measurements"].struct.unnest()
     )

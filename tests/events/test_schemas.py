@@ -50,8 +50,11 @@ def test_published_visit_is_valid(tmp_path):
     [(_, value)] = message.encode(batch)
     assert validator("visit").is_valid(visit := json.loads(value))
     assert validator("visit").is_valid(visit | {"ward": 3, "time": "2021-01-04T08:30:00"})
-    for fault in ({"patient_id": ""}, {"time": "Monday"}, {"measurements": {"pulse": [70]}}):
+    for fault in ({"patient_id": ""}, {"time": "Monday"}, {"measurements": [70]}, {"revision": -1}):
         assert not validator("visit").is_valid(visit | fault)
+    ids = {"patient_id": "p", "visit_id": "v", "revision": 1}
+    assert validator("visit").is_valid(ids | {"withdrawn": True})
+    assert not validator("visit").is_valid(ids | {"withdrawn": False})
 
 
 @pytest.mark.parametrize("fault", [{"risk": 31}, {"onset": None}, {"reasons": [{}]}])

@@ -1,5 +1,4 @@
 import numpy as np
-import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -13,14 +12,15 @@ from clinicwatch.model.features import (
     advance,
     read_values,
 )
+from clinicwatch.model.sessions import Gathered
 from tests.monitor.ward import PROFILE, visits
 
 
 def features_of(frame):
     values, _ = read_values(frame, PROFILE)
     times = frame["time"].to_physical().to_numpy(writable=True)
-    rows = np.zeros(len(frame), np.int64)
-    return advance(History.empty(1, PROFILE), rows, times, values, PROFILE)
+    rows, whole = np.zeros(len(frame), np.int64), np.ones(len(frame), np.bool_)
+    return advance(History.empty(1, PROFILE), Gathered(rows, times, values, whole), PROFILE)
 
 
 @given(st.lists(st.tuples(st.integers(0, 9), st.none() | st.floats(35, 41)), min_size=1))
@@ -41,15 +41,6 @@ def test_features_are_weighted_means_of_the_past_alone(history):
             order = [VALUE, RECENT, AGE, CHANGE, TREND]
             expected[order] = x[-1], recent, age, x[-1] - usual, recent - usual
         np.testing.assert_allclose(found, expected, atol=1e-4)
-
-
-def test_late_value_counts_only_where_it_is_the_newest_of_its_kind():
-    frame = visits([36.5, 37.0, 40.0, None], days=[0, 4, 2, 6], pulse=[70, None, 90, None])
-    features = features_of(frame)
-    assert features.timely.tolist() == [True, True, False, True]
-    temperature, pulse, _ = features.matrix[-1]
-    assert (temperature[VALUE], pulse[VALUE]) == (37, 90)
-    assert pulse[AGE] == pytest.approx(4 / PROFILE.alert_window)
 
 
 def test_value_outside_its_range_is_missing():

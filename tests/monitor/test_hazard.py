@@ -6,10 +6,11 @@ import polars as pl
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from msgspec.structs import replace
 
 from clinicwatch.monitor.hazard import Incidence
 from clinicwatch.monitor.step import Monitor
-from tests.monitor.ward import START, calm, incidence, model, visits
+from tests.monitor.ward import PROFILE, START, calm, incidence, model, visits
 
 
 def hazards(frame, table=None):
@@ -22,7 +23,7 @@ def hazards(frame, table=None):
 def test_incidence_is_the_week_to_the_last_earlier_report(cases):
     table = Incidence(pl.concat([incidence(cases), incidence([999] * 40, "q")]).reverse())
     days = range(-2, 36)
-    found = table.before(visits(calm(len(days)), days, region="r"), "UTC")
+    found = table.before(visits(calm(len(days)), days, region="r"), PROFILE)
 
     for day, value in zip(days, found, strict=True):
         reported = [d for d, count in enumerate(cases) if count is not None and d < day]
@@ -36,13 +37,17 @@ def test_incidence_is_the_week_to_the_last_earlier_report(cases):
 def test_a_visits_day_is_the_local_one():
     table = Incidence(incidence([1, 7]))
     after_midnight_utc = visits([36.5], [1.6], region="r")
-    assert table.before(after_midnight_utc, "America/New_York") == pytest.approx([0.001])
-    assert table.before(after_midnight_utc, "UTC") == pytest.approx([0.004])
+    assert table.before(
+        after_midnight_utc, replace(PROFILE, zone="America/New_York")
+    ) == pytest.approx([0.001])
+    assert table.before(after_midnight_utc, PROFILE) == pytest.approx([0.004])
 
 
 def test_ready_probabilities_stand_for_counts():
     ready = incidence([5, 5]).with_columns(cases=None, population=None, probability=0.02)
-    assert Incidence(ready).before(visits([36.5], [2], region="r"), "UTC") == pytest.approx([0.02])
+    assert Incidence(ready).before(visits([36.5], [2], region="r"), PROFILE) == pytest.approx(
+        [0.02]
+    )
 
 
 def test_hazard_scales_with_incidence_and_with_the_gap():

@@ -36,6 +36,6 @@ def test_simulated_infections_are_explained_by_the_signs_that_they_move(dialysis
     cohort = simulate(1000, 120, seed=11)
     rows = cohort.visits["patient_id"].rank("dense").to_numpy()
     found = dialysis_monitor.step(dialysis_monitor.new_states(1001), rows, cohort.visits).alerts
-    assert all(1 <= len(alert.reasons) <= 3 for alert in found)
-    leaders = [alert.reasons[0].measurement for alert in found]
+    assert all(1 <= len(alert.reasons) <= 3 + len(alert.limits) for alert in found)
+    leaders = [alert.reasons[0].measurement for alert in found if not alert.limits]
     assert np.isin(leaders, ["temperature", "oxygen"]).mean() > 0.7

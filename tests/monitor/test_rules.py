@@ -83,9 +83,9 @@ def test_risk_that_stays_high_waits_a_quarter_longer_than_the_mute():
 
 
 def test_new_clear_rise_alerts_as_soon_as_the_mute_ends():
-    frame = visits([*calm(15), *[38.2] * 8, 41.0])
-    assert alert_days(frame, "posterior") == [15, 23]
-    assert outcomes(frame)[16:23] == ["muted"] * 7
+    frame = visits([*calm(15), *[38.2] * 8, 38.8])
+    assert outcomes(frame)[15:23] == ["alert", *["muted"] * 7]
+    assert alert_days(visits([*calm(15), 38.2, *calm(7), 38.3]), "posterior") == [15, 23]
 
 
 @pytest.mark.parametrize("before", [8, 20, 25000])

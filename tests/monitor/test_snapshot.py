@@ -14,7 +14,7 @@ from clinicwatch.monitor import snapshot
 def states(dialysis_monitor, feed):
     """One patient who has had every visit of the feed."""
     states = dialysis_monitor.new_states(1)
-    dialysis_monitor.step(states, np.zeros(len(feed.visits), int), feed.visits)
+    dialysis_monitor.step(states, np.zeros(len(feed.visits), int), feed.visits, is_record=True)
     return states
 
 
@@ -49,8 +49,8 @@ def test_state_of_another_model_is_not_used(dialysis_monitor, packed):
 
 
 def test_state_from_a_newer_release_is_refused(dialysis_monitor):
-    with pytest.raises(InputError, match="format 2, from a newer release"):
-        snapshot.unpack(dialysis_monitor, [sealed(struct.pack("<H", 2) + b"?")])
+    with pytest.raises(InputError, match="format 3, from a newer release"):
+        snapshot.unpack(dialysis_monitor, [sealed(struct.pack("<H", 3) + b"?")])
 
 
 @settings(max_examples=300)

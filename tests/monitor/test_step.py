@@ -13,10 +13,12 @@ from scipy.special import logit
 import skf
 from clinicwatch.model.features import History
 from clinicwatch.model.profile import BUILT_IN, load_profile
+from clinicwatch.model.sessions import Sessions
 from clinicwatch.monitor.hazard import Incidence
 from clinicwatch.monitor.state import States
 from clinicwatch.monitor.step import Monitor
-from tests.monitor.ward import START, calm, incidence, model, visits
+from clinicwatch.study.replay import replay
+from tests.monitor.ward import START, Clinic, calm, incidence, model, visits
 
 TABLE = Incidence(incidence([1, 0, 9, 30, -2, 4] * 6))
 
@@ -36,49 +38,37 @@ def whole(monitor, rows, frame, table=TABLE):
     return monitor.step(states, rows, frame, table), states
 
 
-@given(feeds(), st.sampled_from(["paper", "posterior", "threshold"]), st.data())
-def test_batching_and_storing_states_change_no_bit(feed, rule, data):
-    (rows, frame), monitor = feed, Monitor(model(0.5), rule)
-    expected, end = whole(monitor, rows, frame)
-    cuts = sorted(data.draw(st.lists(st.integers(0, len(rows)), max_size=5)))
-
-    states, parts = monitor.new_states(len(end)), []
-    for first, last in pairwise([0, *cuts, len(rows)]):
-        states = monitor.states_from_bytes(states.to_bytes())
-        parts.append(monitor.step(states, rows[first:last], frame[first:last], TABLE))
-    decisions = pl.concat(part.decisions for part in parts)
-    assert_frame_equal(decisions, expected.decisions, check_exact=True)
-    assert [alert for part in parts for alert in part.alerts] == expected.alerts
-    assert states.to_bytes().tobytes() == end.to_bytes().tobytes()
-
-
-@given(feeds())
-def test_audited_hazards_reproduce_decisions_and_states(feed):
-    (rows, frame), monitor = feed, Monitor(model(0.5))
+@given(feeds(), st.booleans())
+def test_audit_reproduces_decisions_and_states_without_the_incidence_table(feed, charted):
+    (rows, frame), monitor = feed, Monitor(model(0.5, charted=charted))
     result, end = whole(monitor, rows, frame)
-    again, _ = whole(monitor, rows, frame.with_columns(result.decisions["hazard"]), table=None)
-    assert_frame_equal(again.decisions, result.decisions, check_exact=True)
+    audited = result.decisions["incidence", "decided_at"]
+    again, _ = whole(monitor, rows, frame.with_columns(audited), table=None)
+    assert_frame_equal(
+        again.decisions, result.decisions, check_exact=True, check_column_order=False
+    )
 
     states = monitor.new_states(len(end))
-    monitor.catch_up(states, rows, frame.with_columns(result.decisions["hazard", "muted_until"]))
+    monitor.catch_up(states, rows, result.decisions)
     assert states.to_bytes().tobytes() == end.to_bytes().tobytes()
 
 
-@given(feeds())
-def test_every_number_is_finite_or_null(feed):
-    result, _ = whole(Monitor(model(0.5)), *feed)
-    assert all(column.is_finite().all() for column in result.decisions.select(pl.col(pl.Float64)))
+@given(feeds(), st.booleans())
+def test_every_visit_gets_a_finite_risk(feed, charted):
+    result, _ = whole(Monitor(model(0.5, charted=charted)), *feed)
+    for name in ("risk", "hazard", "change_probability"):
+        assert result.decisions[name].fill_null(np.nan).is_between(0, 1 + 1e-9).all()
     # NaN would be written as null, and not come back.
     for alert in result.alerts:
         assert msgspec.json.decode(msgspec.json.encode(alert), type=type(alert)) == alert
 
 
 def test_simulated_feed_is_the_same_in_batches_of_any_size(dialysis_monitor, feed):
-    rows, table = feed.visits["patient_id"].rank("dense").to_numpy(), Incidence(feed.incidence)
-    expected, end = whole(dialysis_monitor, rows, feed.visits, table)
-    states = dialysis_monitor.new_states(len(end))
+    frame = feed.visits.with_columns(decided_at=START)
+    rows, table = frame["patient_id"].rank("dense").to_numpy(), Incidence(feed.incidence)
+    expected, _ = whole(dialysis_monitor, rows, frame, table)
     cuts = pairwise([0, 1, 3, 66, 131, 1000, 9001, len(rows)])
-    parts = [dialysis_monitor.step(states, rows[a:b], feed.visits[a:b], table) for a, b in cuts]
+    parts = list(replay(dialysis_monitor, [frame[a:b] for a, b in cuts], table))
     assert pl.concat(part.decisions for part in parts).equals(expected.decisions)
     assert [alert for part in parts for alert in part.alerts] == expected.alerts != []
 
@@ -98,16 +88,6 @@ def test_change_probability_is_that_of_the_exact_filter():
     assert decided["change_probability"][-1] == pytest.approx(exact.posterior(10)[recent].sum())
 
 
-def test_late_visit_takes_a_number_and_is_not_scored():
-    frame = visits([36.5, 36.5, 41.0, 36.5], days=[0, 2, 1, 2])
-    result, _ = whole(Monitor(model()), [0] * 4, frame)
-    assert result.decisions["seq"].to_list() == [1, 2, 3, 4]
-    assert result.decisions["outcome"][2] == "late"
-    # The last visit shares an instant with the second, and both are used.
-    assert result.decisions["risk"].is_null().to_list() == [False, False, True, False]
-    assert result.alerts == []
-
-
 def test_implausible_value_is_noted_kept_and_not_used():
     frame = visits([36.5, 98.6], pulse=[70, 0])
     decided = whole(Monitor(model()), [0, 0], frame)[0].decisions
@@ -117,12 +97,11 @@ def test_implausible_value_is_noted_kept_and_not_used():
 
 
 def test_new_model_takes_over_the_audited_mute():
-    frame = visits([40.0] * 3)
-    audited = whole(Monitor(model(), "threshold"), [0, 0], frame[:2])[0].decisions
-    monitor = Monitor(model(0.5))
-    states = monitor.new_states(1)
-    monitor.catch_up(states, [0, 0], audited)
-    decided = monitor.step(states, [0], frame[2:]).decisions
+    frame, before = visits([40.0] * 3), Clinic(Monitor(model(), "threshold"))
+    audited, after = before.send(frame[:2]).decisions, Clinic(Monitor(model(0.5)))
+    after.archive = before.archive
+    after.monitor.catch_up(after.states, [0, 0], audited)
+    decided = after.send(frame[2:]).decisions
     assert decided["seq", "outcome", "muted_until"].row(0) == (3, "muted", START + timedelta(8))
 
 
@@ -135,10 +114,10 @@ def test_grown_states_keep_the_old_patients_and_add_fresh_ones():
 
 
 @pytest.mark.parametrize("name", BUILT_IN)
-def test_state_is_under_4000_bytes(name):
-    fresh = Monitor(model()).new_states(1)
-    history = History.empty(1, load_profile(name))
-    assert States(fresh.seq, fresh.muted_until, fresh.detector, history).to_bytes().size < 4000
+def test_state_is_under_8_kb(name):
+    detector, profile = Monitor(model()).new_states(1).detector, load_profile(name)
+    states = States.empty(detector, History.empty(1, profile), Sessions.empty(1, profile))
+    assert states.to_bytes().size < 8000
 
 
 @pytest.mark.parametrize("rows", [[1], [-1], [0, 0]])

@@ -6,6 +6,7 @@ from functools import cache
 import numpy as np
 import polars as pl
 import xgboost as xgb
+from msgspec.structs import replace
 
 from clinicwatch.events.visit import visit_schema
 from clinicwatch.events.vocabulary import Measurement
@@ -13,6 +14,7 @@ from clinicwatch.model.directory import CLASSIFIER, Model
 from clinicwatch.model.features import KINDS, VALUE
 from clinicwatch.model.profile import Profile
 from clinicwatch.model.settings import Calibration, Calm, Rule, Settings
+from clinicwatch.monitor.archive import MemoryArchive
 
 START = datetime(2021, 3, 1, 12, tzinfo=UTC)
 PROFILE = Profile(
@@ -27,9 +29,20 @@ PROFILE = Profile(
     catch_lead=3,
 )
 
+# The same ward with sessions of half a day, and limits.
+CHARTED = replace(
+    PROFILE,
+    session=0.5,
+    measurements={
+        "temperature": Measurement(unit="Cel", range=(30, 43), take="max", urgent=(35, None)),
+        "pulse": Measurement(unit="/min", range=(20, 250), take="first", urgent=(40, 140)),
+        "marker": Measurement(take="mean"),
+    },
+)
+
 
 @cache
-def model(incidence_weight=0.0):
+def model(incidence_weight=0.0, *, charted=False):
     """The score is 2 × (temperature − 39): a risk of 0.7% at 36.5, 12% at 38 and 50% at 39."""
     temperatures = np.arange(34, 42.05, 0.1)
     features = np.full((len(temperatures), len(KINDS) * len(PROFILE.measurements)), np.nan)
@@ -38,7 +51,7 @@ def model(incidence_weight=0.0):
     trees = xgb.train({"eta": 1, "lambda": 0, "max_depth": 8, "nthread": 1}, data, 1)
     high = {"rate": 0.01, "high_risk": 0.4}
     settings = Settings(
-        profile=PROFILE,
+        profile=CHARTED if charted else PROFILE,
         calibration=Calibration(1.0, 0.0),
         calm=Calm(range=1.0, nugget=1.0, mean=-5.0, strength=0.05, shape=3.0, scale=0.1),
         rules={
@@ -79,3 +92,31 @@ def incidence(cases, region="r", first=START, population=1000):
     days = [first.date() + timedelta(days=i) for i in range(len(cases))]
     frame = pl.DataFrame({"region": region, "day": days, "cases": cases}).drop_nulls()
     return frame.with_columns(population=population, probability=pl.lit(None, pl.Float64))
+
+
+def version(name, day, revision=0, withdrawn=False, patient="p", **values):
+    row = {"patient_id": patient, "visit_id": name, "time": START + timedelta(days=day)}
+    frame = pl.DataFrame([row | {"region": "r", "measurements": values}], visit_schema(PROFILE))
+    return frame.with_columns(revision=pl.lit(revision, pl.Int64), withdrawn=withdrawn)
+
+
+class Clinic:
+    """A monitor that is given batch after batch, and keeps its states as bytes between them."""
+
+    def __init__(self, monitor, table=None, patients="pqr"):
+        self.monitor, self.table, self.patients, self.seen = monitor, table, patients, set()
+        self.states, self.archive = monitor.new_states(len(patients)), MemoryArchive()
+
+    def send(self, *versions, **circumstances):
+        frame = pl.concat(versions, how="diagonal").with_columns(**circumstances)
+        firsts = []
+        for key in frame.select("patient_id", "visit_id").iter_rows():
+            firsts.append(key not in self.seen)
+            self.seen.add(key)
+        frame = frame.with_columns(is_first=pl.Series(firsts, dtype=pl.Boolean))
+        rows = [self.patients.index(patient) for patient in frame["patient_id"]]
+        self.states = self.monitor.states_from_bytes(self.states.to_bytes())
+        result = self.monitor.step(self.states, rows, frame, self.table, self.archive)
+        self.archive.add_versions(result.decisions)
+        self.archive.add_alerts([*result.entries, *(each.entry for each in result.retractions)])
+        return result

@@ -88,13 +88,22 @@ def test_deployment_upgrades_goes_on_and_verifies(released, stored):
 
     assert rig.count() == was["decisions"] + len(rest)
     assert "discarding" not in worker.log
-    assert worker.metric("clinicwatch_states_caught_up_total") == 0  # RocksDB had them all
+    # Each state is rebuilt once, with its late visits in their places.
+    assert worker.metric("clinicwatch_states_caught_up_total") == rest["patient_id"].n_unique()
     risks = dict(rig.sql("SELECT visit_id, risk FROM audit.decisions"))
     assert [risks[each] for each in rest["visit_id"]] == pytest.approx(rest["risk"].to_list())
     sent = {json.loads(record.value)["alert_id"] for record in rig.read(rig.topics.alerts)}
     assert unsent in sent
     assert len(sent) == 1 + rig.count("alerts") - was["alerts"] > 1
     assert all(rows <= set(rig.sql(query)) for rows, query in zip(before, queries, strict=True))
+    assert rig.run("verify").stdout == ""
+
+    # An alert that the release raised can be retracted.
+    [ids] = rig.sql("SELECT patient_id, visit_id FROM audit.alerts WHERE alert_id = %s", unsent)
+    withdrawal = {"patient_id": ids[0], "visit_id": ids[1], "revision": 1, "withdrawn": True}
+    rig.produce([(ids[0].encode(), json.dumps(withdrawal).encode())])
+    rig.drain()
+    assert [json.loads(each.value)["alert_id"] for each in rig.read(rig.topics.updates)] == [unsent]
     assert rig.run("verify").stdout == ""
 
 

@@ -244,7 +244,7 @@ def lose_alerts_topic(trial):
     rig = trial.rig
     rig.drain()
     rig.admin(lambda admin: admin.delete_topics([rig.topics.alerts]))
-    rig.sql("INSERT INTO audit.outbox (alert_id) SELECT alert_id FROM audit.alerts")
+    rig.sql("INSERT INTO audit.outbox (alert_id) SELECT alert_id FROM audit.alerts WHERE published")
     with trial.backlog():
         time.sleep(max(trial.outage, 5))
         assert asyncio.run(topics.find(rig.kafka, rig.topics.alerts)) is None

@@ -21,10 +21,10 @@ STEPS = {
     "sorting_out": (pipeline.Pipeline, "_sort_out"),
     "loading": (pipeline.Pipeline, "_load"),
     "stepping": (Monitor, "step"),
-    "writing": (commit, "_insert_alerts"),  # inside the transaction
+    "writing": (commit, "_insert_revisions"),  # inside the transaction
     "committing": (pipeline, "commit"),
     "storing": (table.TableStore, "put"),  # before the acknowledgement
-    "claiming": (relay.AlertRelay, "_send_alert"),  # leased, and not yet with the broker
+    "claiming": (relay.EventRelay, "_send_event"),  # leased, and not yet with the broker
     "sending": (outbox, "mark_sent"),  # with the broker, and not yet marked as sent
 }
 

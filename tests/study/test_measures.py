@@ -21,7 +21,7 @@ def measure(cohort, onsets):
     """`onsets` maps the number of each detecting visit to that of its onset."""
     firing, onset = np.zeros(len(cohort.time), bool), cohort.time.copy()
     firing[list(onsets)], onset[list(onsets)] = True, cohort.time[list(onsets.values())]
-    sums = by_patient(cohort, Detections(firing, onset, raised(cohort, firing)))
+    sums = by_patient(cohort, Detections(firing, onset, raised(cohort, firing, 0.0 * firing)))
     return summarise({"threshold": sums})["threshold"]
 
 

@@ -1,9 +1,14 @@
+from zoneinfo import ZoneInfo
+
 import polars as pl
 import pytest
 
 from clinicwatch.errors import InputError
+from clinicwatch.events.visit import standing
 from clinicwatch.model.profile import load_profile
+from clinicwatch.study.charting import chart
 from clinicwatch.study.episodes import labelled
+from clinicwatch.study.replay import replay
 from clinicwatch.study.simulate import simulate
 from tests.monitor.ward import incidence
 
@@ -65,3 +70,31 @@ def test_smallest_cohort_can_be_written(tmp_path):
     assert (tmp_path / "positives.csv").read_text() == "patient_id,time\n"
     with pytest.raises(InputError, match="cannot write"):
         simulate(1, 1, 0).write(tmp_path / "visits.csv")
+
+
+def test_sessions_in_pieces_raise_the_tidy_feeds_alerts(dialysis_monitor):
+    visits = simulate(patients=1500, days=120, seed=5).visits
+
+    def alerts(frame):
+        found = [alert for result in replay(dialysis_monitor, [frame]) for alert in result.alerts]
+        return [
+            (alert.patient_id, alert.time.astimezone(ZoneInfo("America/New_York")).date())
+            for alert in found
+        ]
+
+    tidy, pieces = alerts(visits), alerts(chart(visits, 5).sort("time", "visit_id"))
+    assert len(set(tidy) & set(pieces)) >= 0.9 * len(set(tidy)) > 90
+    assert len(pieces) <= 1.2 * len(tidy)
+
+
+def test_charted_feed_comes_to_the_values_of_its_visits(feed):
+    versions = chart(feed.visits, 0, mistakes=10)
+    assert versions["withdrawn"].any()
+    assert versions["sent"].is_sorted()
+    assert not versions["time"].is_sorted()
+    record = standing(versions).with_columns(pl.col("visit_id").str.replace("-[a-z]+$", ""))
+    values = pl.col("measurements").struct.unnest()
+    joined = record.select("visit_id", "time", values).group_by("visit_id").min()
+    assert joined.sort("visit_id").equals(
+        feed.visits.select("visit_id", "time", values).sort("visit_id")
+    )

@@ -1,6 +1,6 @@
 """One batch, from bytes to committed decisions.
 
-A patient's state is a fold of that patient's audited visits, so the audit alone is the truth.
+A patient's state is a fold of that patient's audited record, so the audit alone is the truth.
 The store of states is a cache: it may be empty, stale or wrong, and is checked before each use.
 """
 
@@ -9,7 +9,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
 import numpy.typing as npt
@@ -24,15 +24,15 @@ from clinicwatch.audit.models import store_model
 from clinicwatch.audit.offsets import Keying, Span
 from clinicwatch.events import message
 from clinicwatch.events.message import Cause, DeadLetter, Record
-from clinicwatch.monitor import snapshot
+from clinicwatch.events.visit import KEY, TIME
+from clinicwatch.monitor import intake, snapshot
 from clinicwatch.monitor.hazard import Incidence
 from clinicwatch.monitor.state import States
 from clinicwatch.monitor.step import Monitor
 
 log = logging.getLogger(__name__)
 
-KEY = ("patient_id", "visit_id")
-CONFLICT = "this visit_id is already audited with other content"
+CONFLICT = "this visit_id is already audited with other content; a correction needs a `revision`"
 _CATCH_UP_PATIENTS = 200  # at a time, to bound the memory that their histories take
 
 
@@ -68,16 +68,17 @@ class Report:
     unknown: Counter[str] = field(default_factory=Counter)
 
 
-class _Sorted(NamedTuple):
-    new: pl.DataFrame
-    conflicts: pl.DataFrame
-
-
 class Pipeline:
     def __init__(
-        self, monitor: Monitor, database: Database, incidence: Incidence | None = None
+        self,
+        monitor: Monitor,
+        database: Database,
+        incidence: Incidence | None = None,
+        *,
+        revise_on_conflict: bool = False,
     ) -> None:
         self.monitor, self.database, self.incidence = monitor, database, incidence
+        self._revise_on_conflict = revise_on_conflict
         self._incidence_loaded: datetime | None = None
         with database.transaction() as connection:
             store_model(connection, monitor.model)
@@ -96,7 +97,7 @@ class Pipeline:
         return report
 
     def backfill(self, visits: pl.DataFrame, store: Store) -> Report:
-        """Audit visits that did not come through Kafka."""
+        """Audit visits that did not come through Kafka. Their alerts go to no topic."""
         while True:
             try:
                 return self._decide(visits, store)
@@ -127,61 +128,63 @@ class Pipeline:
         unkeyed: bool = False,
     ) -> Report:
         with self.database.transaction() as connection:
-            # 2. Set aside the visits that are audited already.
-            new, conflicts = self._sort_out(connection, visits)
+            last_revision = history.last_revision(connection)
+            # 2. Tell the new versions from repeats and conflicts.
+            new, results, conflicts, repeats = self._sort_out(connection, visits)
             # 3. Load the states, and bring each level with the audit.
             patients = _patients(new)
             states, caught_up = self._load(connection, patients, store)
             split = _is_split(connection, spans, new, caught_up)
 
         # 4. Score and step, in memory.
-        decided = self.monitor.step(states, _rows(new, patients), new, self.incidence)
-
-        # 5. Commit the decisions, alerts, dead letters and offset together.
-        dead_letters = [*dead_letters, *_refused(conflicts, records)]
         now = datetime.now(UTC)
-        batch = Batch(
-            decided.decisions, decided.alerts, dead_letters, now, spans, Keying(unkeyed, split)
-        )
+        new = new.with_columns(decided_at=pl.lit(now, TIME), live=bool(spans))
+        archive = history.AuditArchive(self.database, self.monitor.model.profile)
+        decided = self.monitor.step(states, _rows(new, patients), new, self.incidence, archive)
+
+        # 5. Commit the decisions, alerts, retractions, dead letters and offset together.
+        dead_letters = [*dead_letters, *_refused(conflicts, records)]
+        batch = Batch(decided, results, dead_letters, last_revision, spans, Keying(unkeyed, split))
         commit(self.database, batch)
 
         # 6. Only now keep the states.
         store.put(patients, snapshot.pack(self.monitor, states, message.ticks(now)))
-        return Report(batch, len(visits) - len(new) - len(conflicts), conflicts, len(caught_up))
+        return Report(batch, repeats, conflicts, len(caught_up))
 
-    def _sort_out(self, connection: Connection, visits: pl.DataFrame) -> _Sorted:
-        """A visit's first appearance is new. A later one is a repeat, or differs and conflicts."""
+    def _sort_out(self, connection: Connection, visits: pl.DataFrame) -> intake.Intake:
+        profile = self.monitor.model.profile
+        results = history.known_results(connection, intake.result_keys(visits))
         patients, ids = (visits[name].to_list() for name in KEY)
-        known = history.audited_visits(connection, patients, ids, self.monitor.model.profile)
-        if known is None and len(set(zip(patients, ids, strict=True))) == len(visits):
-            return _Sorted(visits, visits.clear())
-        is_first = pl.struct(KEY).is_first_distinct()
-        content = pl.struct("time", "clinic_id", "region", message.measurements_json())
-        seen = visits if known is None else pl.concat([known, visits], how="diagonal")
-        first, differs = (
-            seen.with_columns(content=content)
-            .select(first=is_first, differs=pl.col("content") != pl.first("content").over(KEY))
-            .tail(len(visits))
+        for patient, visit_id in {(each.patient_id, each.visit_id) for each in results}:
+            patients.append(patient)
+            ids.append(visit_id)
+        known = history.known_versions(connection, patients, ids, profile)
+        return intake.take_in(
+            visits, known, results, profile, revise_on_conflict=self._revise_on_conflict
         )
-        return _Sorted(visits.filter(first), visits.filter(differs))
 
     def _load(
         self, connection: Connection, patients: Patients, store: Store
     ) -> tuple[States, Patients]:
         """The states, and the patients whose states had to be read from the audit."""
-        snapshots = list(store.get(patients))
-        states, stamps = snapshot.unpack(self.monitor, snapshots)
+        states, stamps = snapshot.unpack(self.monitor, store.get(patients))
         mismatches = history.mismatches(connection, patients, states.seq.tolist(), stamps)
-        if wrong := [each.row for each in mismatches if stamps[each.row] and not each.behind]:
-            for row in wrong:
-                snapshots[row] = None
-            states, _ = snapshot.unpack(self.monitor, snapshots)
-        names, profile = list(patients), self.monitor.model.profile
+        states.forget([each.row for each in mismatches if not each.behind])
+        names = list(patients)
+
+        def missed(rows: Sequence[int]) -> pl.DataFrame:
+            seqs = {names[row]: int(states.seq[row]) for row in rows}
+            return history.versions_after(connection, seqs, self.monitor.model.profile)
+
         for start in range(0, len(mismatches), _CATCH_UP_PATIENTS):
             rows = [each.row for each in mismatches[start : start + _CATCH_UP_PATIENTS]]
-            seqs = states.seq[rows].tolist()
-            missed = history.visits_after(connection, [names[row] for row in rows], seqs, profile)
-            self.monitor.catch_up(states, _rows(missed, patients), missed)
+            versions = missed(rows)
+            # Only visits that came in order can be added to a state.
+            stray = np.unique(_rows(versions.filter(~pl.col("in_order")), patients))
+            if states.seq[stray].any():
+                states.forget(stray.tolist())
+                versions = missed(rows)
+            self.monitor.catch_up(states, _rows(versions, patients), versions)
         return states, {names[each.row]: patients[names[each.row]] for each in mismatches}
 
 

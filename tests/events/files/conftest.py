@@ -1,6 +1,7 @@
 import pytest
 
 from clinicwatch.cli.reading import Reader
+from clinicwatch.events.visit import standing
 from clinicwatch.model.profile import load_profile
 
 PROFILES = {name: load_profile(name) for name in ("dialysis", "sepsis")}
@@ -21,7 +22,7 @@ def save(tmp_path):
 
 @pytest.fixture
 def read(save):
-    """Reads a path, or a file's content, as flat rows without their missing values."""
+    """Reads a path, or a file's content, as the record's rows: flat, and with what they hold."""
 
     def rows(source, profile="dialysis", **hints):
         path = save(source) if isinstance(source, str | bytes) else source
@@ -29,7 +30,10 @@ def read(save):
         return [
             {name: value for name, value in row.items() if value is not None}
             for batch in batches
-            for row in batch.unnest("measurements").to_dicts()
+            for row in standing(batch)
+            .drop("results", "withdrawn", strict=False)
+            .unnest("measurements")
+            .to_dicts()
         ]
 
     return rows

@@ -1,5 +1,6 @@
 """Bad rows, ambiguous cells, clocks and units."""
 
+import json
 from datetime import UTC, datetime
 
 import pytest
@@ -35,8 +36,6 @@ def tiny_blocks(monkeypatch):
         ("q,2021-01-05 08:00 CST,70", "time is not a date or a time"),
         ("q,0001-01-01T00:00:00,70", "time is before 1900"),
         ("q,9999-12-31T23:59:59,70", "time is more than a day ahead of the clock"),
-        ("q,2021-01-05,about 70", "pulse is not a number"),
-        ("q,2021-01-05,1e999", "pulse is not a number"),
         ("q,2021-01-05", "has 2 cells, and the header has 3"),
         ("q,2021-01-05,70,5", "has 4 cells, and the header has 3"),
         ('"q,2021-01-05,70', "has a stray quotation mark or an enormous cell"),
@@ -55,12 +54,9 @@ def test_bad_row_is_named_without_its_content_and_the_rest_go_on(row, cause, rea
         ("[" * 100_000, "is not JSON"),
         ("7", "is not a JSON object"),
         ('{"patient_id": "\\ud800"}', "patient_id contains NUL or is not text"),
-        ('{"patient_id": "q", "pulse": [70]}', "pulse is not a number"),
-        ('{"patient_id": "q", "pulse": true}', "pulse is not a number"),
-        (f'{{"patient_id": "q", "pulse": {10**400}}}', "pulse is not a number"),
         ('{"pulse": 70, "measurements": {"hr": 71}}', "gives two values for one thing"),
     ],
-    ids=range(8),
+    ids=range(5),
 )
 def test_bad_json_line_is_named_and_the_rest_go_on(line, cause, read, said):
     good = '{"patient_id": "p", "time": "2021-01-04", "pulse": 70}'
@@ -68,10 +64,33 @@ def test_bad_json_line_is_named_and_the_rest_go_on(line, cause, read, said):
     assert said()[0] == f"bad row: visits.csv, line 3: {cause}"
 
 
+@pytest.mark.parametrize(
+    ("content", "text"),
+    [
+        ("patient_id,time,temp,pulse\nq,2021-01-05,39.4,irregular\n", "irregular"),
+        ("patient_id,time,temp,pulse\nq,2021-01-05,39.4,1e999\n", "1e999"),
+        ('\n{"patient_id": "q", "time": "2021-01-05", "temp": 39.4, "pulse": true}', "True"),
+        ('\n{"patient_id": "q", "time": "2021-01-05", "temp": 39.4, "pulse": [70]}', "�"),
+    ],
+)
+def test_cell_that_is_no_number_is_named_and_the_rest_of_its_row_is_used(content, text, read, said):
+    [visit] = read(content)
+    assert (visit["temperature"], json.loads(visit["unreadable"])) == (39.4, {"pulse": text})
+    assert said() == [
+        "bad value: visits.csv, line 2: pulse is not a number",
+        "warning: pulse is not a number, and counts as missing (1 value)",
+    ]
+
+
+def test_cell_that_the_decimal_mark_rules_out_is_no_number_in_a_message_either(read):
+    [visit] = read("patient_id;time;temp\nq;2021-01-05;39.4\n", decimal="comma")
+    assert json.loads(visit["unreadable"]) == {"temperature": "39.4?"}
+
+
 def test_lines_are_counted_across_blocks_titles_and_cells_of_many_lines(tiny_blocks, read, said):
     rows = [f'p{n},2021-01-04,{"x" if n == 150 else 70},"a\nb, c"\n' for n in range(200)]
-    assert len(read(f"Title\n\npatient_id,time,pulse,note\n{''.join(rows)}")) == 199
-    assert said()[0] == "bad row: visits.csv, line 304: pulse is not a number"
+    assert len(read(f"Title\n\npatient_id,time,pulse,note\n{''.join(rows)}")) == 200
+    assert said()[0] == "bad value: visits.csv, line 304: pulse is not a number"
 
 
 def test_flood_of_bad_rows_is_counted_past_the_first_hundred(read, said):

@@ -130,7 +130,8 @@ def test_code_listed_first_in_the_profile_wins(read):
 def test_bad_observation_is_named_by_its_entry_and_the_rest_go_on(resource, cause, read, said):
     assert measured(read(bundle(observation(PULSE, 70, "/min"), resource))) == [{"pulse": 70}]
     [line, _] = said()
-    assert line.startswith("bad row: visits.csv, entry 2: ")
+    lost = "value" if "not a number" in cause else "row"
+    assert line.startswith(f"bad {lost}: visits.csv, entry 2: ")
     assert cause in line
     assert "secret" not in line
 

@@ -105,7 +105,8 @@ def test_other_messages_are_counted_and_ignored(read, said):
 )
 def test_bad_segment_is_named_by_its_line_and_the_rest_go_on(segment, cause, read, said):
     assert temperatures(read(message(PULSE, segment))) == [None]
-    assert said()[0] == f"bad row: visits.csv, line 5: {cause}"
+    lost = "value" if "not a number" in cause else "row"
+    assert said()[0] == f"bad {lost}: visits.csv, line 5: {cause}"
 
 
 @settings(suppress_health_check=[HealthCheck.function_scoped_fixture])

@@ -62,6 +62,47 @@ def test_known_id_with_other_content_is_a_bad_row_and_the_first_stands(read, sai
     assert said()[0].endswith("line 4: visit_id was given before, with other content")
 
 
+VERSIONS = """patient_id,visit_id,time,pulse,revision,withdrawn
+p,a,2021-01-06,72,2,
+p,a,2021-01-04,170,,false
+p,b,2021-01-05,70,0,no
+p,b,,,1,TRUE
+"""
+
+
+def test_highest_revision_stands_wherever_its_row_is(read, said):
+    assert [(v["visit_id"], v["pulse"], v["time"].day) for v in read(VERSIONS)] == [("a", 72, 6)]
+    assert said() == ["warning: versions that a higher revision replaces are dropped (2 rows)"]
+
+
+def test_every_version_can_be_read_as_written(save):
+    [batch] = Reader().visits(save(VERSIONS), load_profile("dialysis"), as_written=True)
+    assert batch["revision", "withdrawn"].rows() == [(2, False), (0, False), (0, False), (1, True)]
+
+
+def test_table_of_withdrawals_needs_only_their_ids(save):
+    path = save("patient_id,visit_id,revision,withdrawn\np,a,1,t\n")
+    [batch] = Reader().visits(path, load_profile("dialysis"))
+    assert batch["visit_id", "revision", "withdrawn"].rows() == [("a", 1, True)]
+
+
+@pytest.mark.parametrize(
+    ("row", "cause"),
+    [
+        ("p,c,2021-01-04,70,1.5,", "revision is not a whole number from 0"),
+        ("p,c,2021-01-04,70,-1,", "revision is not a whole number from 0"),
+        ("p,c,2021-01-04,70,B,", "revision is not a number"),
+        ("p,,2021-01-04,70,1,", "revision needs a visit_id"),
+        ("p,,2021-01-04,70,,yes", "withdrawn needs a visit_id"),
+        ("p,c,2021-01-04,70,1,2", "withdrawn is not true or false"),
+        ("p,c,,70,1,", "time is missing"),
+    ],
+)
+def test_version_that_cannot_be_placed_is_a_bad_row(row, cause, read, said):
+    assert len(read(f"{VERSIONS}{row}\n")) == 1
+    assert said()[0] == f"bad row: visits.csv, line 6: {cause}"
+
+
 def test_rows_without_ids_at_one_instant_are_both_used_and_a_repeat_is_not(read):
     visits = read("patient_id,time,pulse\np,2021-01-04,70\np,2021-01-04,71\np,2021-01-04,70.0\n")
     assert sorted(visit["pulse"] for visit in visits) == [70, 71]

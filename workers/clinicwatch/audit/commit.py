@@ -1,7 +1,6 @@
 """The one transaction that decides what happened."""
 
 from collections.abc import Sequence
-from datetime import datetime
 from io import BytesIO
 from typing import NamedTuple
 
@@ -10,78 +9,148 @@ import polars as pl
 from sqlalchemy import Connection, text
 
 from clinicwatch.audit import offsets
-from clinicwatch.audit.database import BlockedError, Database
-from clinicwatch.events.alert import Alert
-from clinicwatch.events.message import LOSSES, DeadLetter, measurements_json, ticks
+from clinicwatch.audit.database import BlockedError, ConflictError, Database
+from clinicwatch.events.message import LOSSES, DeadLetter, measurements_json
+from clinicwatch.events.results import ResultVersion
 from clinicwatch.events.visit import TIME
+from clinicwatch.monitor.step import Result
 
 COLUMNS = (
     *("patient_id", "visit_id", "seq", "time", "clinic_id", "region", "measurements"),
     *("out_of_range", "outcome", "risk", "hazard", "onset", "change_probability", "baseline_risk"),
     *("screening_statistic", "screening_p_value", "muted_until", "rule", "model_version"),
     *("kafka_partition", "kafka_offset", "decided_at"),
+    *("method", "revision", "withdrawn", "unreadable", "session", "incidence", "dismissed"),
+    *("in_order", "newest_time", "newest_clinic_id", "newest_risk"),
 )
 PATIENCE = "5s"  # for a lock; a healthy writer holds its locks for a fraction of a second
 
 
 class Batch(NamedTuple):
-    decisions: pl.DataFrame
-    alerts: Sequence[Alert]
+    decided: Result
+    results: Sequence[ResultVersion]
     dead_letters: Sequence[DeadLetter]
-    decided_at: datetime
-    spans: Sequence[offsets.Span] = ()  # none in a backfill, whose alerts go to no topic
+    last_revision: int  # the id of the newest row of audit.revisions before anything was read
+    spans: Sequence[offsets.Span] = ()  # none in a backfill
     keying: offsets.Keying = offsets.Keying()
 
 
 def commit(database: Database, batch: Batch) -> None:
     """Write all of it or none of it. Raises `ConflictError` if another writer came first."""
-    rows = BytesIO()
-    as_rows(batch).write_csv(rows, include_header=False)
+    rows, is_first = as_rows(batch.decided.decisions), batch.decided.decisions["is_first"]
+    firsts, revisions = _as_csv(rows.filter(is_first)), _as_csv(rows.filter(~is_first))
     try:
         with database.transaction() as connection:
             connection.execute(text(f"SET LOCAL lock_timeout = '{PATIENCE}'"))
             if batch.spans:
                 offsets.advance(connection, batch.spans, batch.keying)
-            statement = f"COPY audit.decisions ({', '.join(COLUMNS)}) FROM STDIN (FORMAT csv)"
-            with connection.connection.cursor().copy(statement) as copy:
-                copy.write(rows.getbuffer())
+            _copy(connection, "decisions", firsts)
+            _insert_results(connection, batch.results)
             _insert_dead_letters(connection, batch.dead_letters)
-            _insert_alerts(connection, batch.alerts, publish=bool(batch.spans))
+            _insert_alerts(connection, batch.decided)
+            _insert_retractions(connection, batch.decided)
+            _insert_revisions(connection, revisions, batch.last_revision)
     except BlockedError:
         _end_frozen_writers(database)
         raise
 
 
-def as_rows(batch: Batch) -> pl.DataFrame:
-    """The decisions as `audit.decisions` holds them."""
+def as_rows(decisions: pl.DataFrame) -> pl.DataFrame:
+    """The decisions as the audit holds them."""
     derived = {
         "measurements": measurements_json(),
-        "out_of_range": "{" + pl.col("out_of_range") + "}",
-        "decided_at": pl.lit(ticks(batch.decided_at)).cast(TIME),
+        **{name: "{" + pl.col(name) + "}" for name in ("out_of_range", "dismissed")},
     }
-    if not batch.spans:
+    if "kafka_partition" not in decisions:
         derived |= dict.fromkeys(("kafka_partition", "kafka_offset"), pl.lit(None, pl.Int64))
-    return batch.decisions.select(derived.get(name, pl.col(name)).alias(name) for name in COLUMNS)
+    return decisions.select(derived.get(name, pl.col(name)).alias(name) for name in COLUMNS)
 
 
-def _insert_alerts(connection: Connection, alerts: Sequence[Alert], *, publish: bool) -> None:
-    if not alerts:
+def _as_csv(rows: pl.DataFrame) -> memoryview:
+    rows.write_csv(content := BytesIO(), include_header=False)
+    return content.getbuffer()
+
+
+def _copy(
+    connection: Connection, table: str, rows: memoryview, columns: Sequence[str] = COLUMNS
+) -> None:
+    statement = f"COPY audit.{table} ({', '.join(columns)}) FROM STDIN (FORMAT csv)"
+    with connection.connection.cursor().copy(statement) as copy:
+        copy.write(rows)
+
+
+def _insert_revisions(connection: Connection, rows: memoryview, last_seen: int) -> None:
+    """No key spans two tables, so look for a `seq` that another writer took in the other.
+
+    Revisions are written alone, and so their ids are in the order of their commits. The lock comes
+    last, to be held for no longer than this look and the commit.
+    """
+    lock = "pg_advisory_xact_lock" if rows else "pg_advisory_xact_lock_shared"
+    connection.execute(text(f"SELECT {lock}(hashtext('clinicwatch revisions'))"))
+    if rows:
+        _copy(connection, "revisions", rows)
+    clash = text("""
+        SELECT true FROM audit.revisions, LATERAL (
+            SELECT FROM audit.decisions
+            WHERE (patient_id, seq) = (revisions.patient_id, revisions.seq) LIMIT 1
+        ) AS other
+        WHERE id > :last_seen
+    """)
+    if connection.scalar(clash, {"last_seen": last_seen}):
+        raise ConflictError("another writer has added to a patient's record")
+
+
+def _insert_results(connection: Connection, results: Sequence[ResultVersion]) -> None:
+    if results:
+        columns = dict(zip(ResultVersion._fields, zip(*results, strict=True), strict=True))
+        values = [msgspec.json.encode(each).decode() for each in columns["measurements"]]
+        rows = pl.DataFrame(columns | {"measurements": values})
+        rows = rows.with_columns(pl.col("time").cast(TIME))
+        _copy(connection, "results", _as_csv(rows), rows.columns)
+
+
+def _insert_alerts(connection: Connection, decided: Result) -> None:
+    if not decided.alerts:
         return
+    rows = [
+        msgspec.structs.asdict(alert)
+        | {"screening_statistic": alert.screening.statistic}
+        | {"screening_p_value": alert.screening.p_value}
+        | {"seq": entry.seq, "mutes": entry.mutes, "published": entry.published}
+        for alert, entry in zip(decided.alerts, decided.entries, strict=True)
+    ]
     connection.execute(
         text("""
             WITH raised AS (
                 INSERT INTO audit.alerts
                 SELECT row.* FROM jsonb_array_elements(CAST(:alerts AS jsonb)) AS alert,
-                jsonb_populate_record(NULL::audit.alerts, alert || jsonb_build_object(
-                    'screening_statistic', alert #> '{screening,statistic}',
-                    'screening_p_value', alert #> '{screening,p_value}',
-                    'raised_at', now()
-                )) AS row
+                jsonb_populate_record(
+                    NULL::audit.alerts, alert || jsonb_build_object('raised_at', now())
+                ) AS row
+                RETURNING alert_id, published
+            )
+            INSERT INTO audit.outbox (alert_id) SELECT alert_id FROM raised WHERE published
+        """),
+        {"alerts": msgspec.json.encode(rows).decode()},
+    )
+
+
+def _insert_retractions(connection: Connection, decided: Result) -> None:
+    """Whoever was told of an alert is told of its retraction, be that from a backfill."""
+    if not decided.retractions:
+        return
+    connection.execute(
+        text("""
+            WITH retracted AS (
+                INSERT INTO audit.retractions (alert_id, seq) VALUES (:alert, :seq)
                 RETURNING alert_id
             )
-            INSERT INTO audit.outbox (alert_id) SELECT alert_id FROM raised WHERE :publish
+            INSERT INTO audit.outbox (update_of) SELECT alert_id FROM retracted WHERE :published
         """),
-        {"alerts": msgspec.json.encode(alerts).decode(), "publish": publish},
+        [
+            {"alert": entry.alert_id, "seq": seq, "published": entry.published}
+            for entry, seq in decided.retractions
+        ],
     )
 
 

@@ -1,6 +1,7 @@
 """Reading back what was audited, in the form that the monitor takes."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 from uuid import UUID
 
@@ -8,12 +9,32 @@ import msgspec
 import polars as pl
 from sqlalchemy import Connection, text
 
-from clinicwatch.events.message import as_frame, time_column
-from clinicwatch.events.visit import Visit
+from clinicwatch.audit.database import Database
+from clinicwatch.events.message import measurements_column, ticks, time_column
+from clinicwatch.events.results import ResultVersion
+from clinicwatch.events.visit import TIME
 from clinicwatch.events.vocabulary import Vocabulary
+from clinicwatch.monitor.ledger import Entry
 
-VISIT = "visit_id, patient_id, time, measurements::text, clinic_id, region"
+# Each column to read, with its expression and its type. `versions_frame` makes a batch of them.
+Columns = Mapping[str, tuple[str, Any]]
+CONTENT: Columns = {
+    **{name: (name, pl.String) for name in ("patient_id", "visit_id", "clinic_id", "region")},
+    "time": ("time", TIME),
+    "measurements": ("measurements::text", pl.Struct),
+    "revision": ("revision", pl.Int64),
+    "withdrawn": ("withdrawn", pl.Boolean),
+}
+INPUTS: Columns = {
+    **CONTENT,
+    "seq": ("seq", pl.Int64),
+    "incidence": ("incidence", pl.Float64),
+    "fixed_hazard": ("CASE WHEN method = 1 THEN hazard END", pl.Float64),
+    "in_order": ("coalesce(in_order, false)", pl.Boolean),
+    "muted_until": ("muted_until", TIME),
+}
 _decode_measurements = msgspec.json.Decoder(dict[str, float]).decode
+_decode_values = msgspec.json.Decoder(dict[str, float | str]).decode
 
 
 class Mismatch(NamedTuple):
@@ -23,39 +44,129 @@ class Mismatch(NamedTuple):
     behind: bool  # it is a true prefix of the audit; otherwise it is of no use
 
 
-def audited_visits(
+@dataclass(frozen=True)
+class AuditArchive:
+    """The past, as the monitor asks for it."""
+
+    database: Database
+    vocabulary: Vocabulary
+
+    def versions(self, patients: Collection[str]) -> pl.DataFrame:
+        with self.database.transaction() as connection:
+            return versions_after(connection, dict.fromkeys(patients, 0), self.vocabulary)
+
+    def alerts(self, patients: Collection[str]) -> Iterable[Entry]:
+        with self.database.transaction() as connection:
+            return read_entries(connection, patients)
+
+
+def known_versions(
     connection: Connection, patients: Sequence[str], visits: Sequence[str], vocabulary: Vocabulary
 ) -> pl.DataFrame | None:
-    """The audited content of those of these visits that are known, if any are."""
+    """Every version of those of these visits that are known, if any are."""
+    given = {"patients": _literal(patients), "visits": _literal(visits)}
+    # A visit's first version is a decision, so a new visit takes one index probe.
     rows = connection.execute(
         text(f"""
             SELECT known.*
             FROM unnest({_array("patients", "text")}, {_array("visits", "text")}) AS given (p, v),
             LATERAL (
-                SELECT {VISIT} FROM audit.decisions WHERE patient_id = p AND visit_id = v LIMIT 1
+                SELECT * FROM audit.decisions WHERE patient_id = p AND visit_id = v LIMIT 1
+            ) AS first,
+            LATERAL (
+                SELECT {selection(CONTENT)} UNION ALL
+                SELECT {selection(CONTENT)} FROM audit.revisions
+                WHERE (patient_id, visit_id) = (first.patient_id, first.visit_id)
             ) AS known
         """),
-        {"patients": _literal(patients), "visits": _literal(visits)},
+        given,
     ).all()
-    return visits_frame(rows, vocabulary) if rows else None
+    return versions_frame(rows, CONTENT, vocabulary) if rows else None
+
+
+def known_results(
+    connection: Connection, keys: Sequence[tuple[str, str, int]]
+) -> list[ResultVersion]:
+    """All that a change to these results, each a patient, an id and a time, can bear on.
+
+    That is every version of every result at any instant at which one of them is or was.
+    """
+    if not keys:
+        return []
+    patients, names, times = map(_literal, zip(*keys, strict=True))
+    rows = connection.execute(
+        text(f"""
+            WITH given (p, name, micros) AS (
+                SELECT * FROM unnest(
+                    {_array("patients", "text")}, {_array("names", "text")},
+                    {_array("times", "bigint")}
+                )
+            ), instants (p, at) AS (
+                SELECT p, {_instant("micros")} FROM given UNION
+                SELECT p, time FROM given, LATERAL (
+                    SELECT time FROM audit.results WHERE (patient_id, result_id) = (p, name)
+                    OFFSET 0
+                ) AS own
+            ), names (p, name) AS (
+                SELECT DISTINCT p, result_id FROM instants, LATERAL (
+                    SELECT result_id FROM audit.results WHERE (patient_id, time) = (p, at) OFFSET 0
+                ) AS beside
+            )
+            SELECT p, name, revision, time, measurements::text, visit_id, in_series
+            FROM names, LATERAL (
+                SELECT * FROM audit.results WHERE (patient_id, result_id) = (p, name) OFFSET 0
+            ) AS versions
+            ORDER BY id
+        """),
+        {"patients": patients, "names": names, "times": times},
+    )
+    return [
+        ResultVersion(patient, name, revision, ticks(time), _decode_values(values), *rest)
+        for patient, name, revision, time, values, *rest in rows
+    ]
+
+
+def read_entries(connection: Connection, patients: Collection[str]) -> list[Entry]:
+    rows = connection.execute(
+        text(f"""
+            SELECT alert_id, patient_id, visit_id, seq, time, window_end, risk, model_version,
+                   mutes, limits, published,
+                   EXISTS (SELECT FROM audit.retractions WHERE alert_id = alerts.alert_id)
+                       AS retracted,
+                   coalesce((
+                       SELECT action = 'dismissed' FROM audit.alert_actions
+                       WHERE alert_id = alerts.alert_id ORDER BY id DESC LIMIT 1
+                   ), false) AS dismissed
+            FROM audit.alerts WHERE patient_id = ANY({_array("patients", "text")})
+            ORDER BY seq, time, visit_id
+        """),
+        {"patients": _literal(patients)},
+    )
+    return [
+        replace(Entry(*row), time=ticks(row.time), window_end=ticks(row.window_end)) for row in rows
+    ]
+
+
+def last_revision(connection: Connection) -> int:
+    return connection.scalar(text("SELECT max(id) FROM audit.revisions")) or 0
 
 
 def mismatches(
     connection: Connection, patients: Iterable[str], seqs: Sequence[int], stamps: Sequence[int]
 ) -> list[Mismatch]:
-    """Check each state against the audit: one index probe for a state that is current."""
+    """Check each state against the audit: two index probes for a state that is current."""
     rows = connection.execute(
         text(f"""
             SELECT n - 1, EXISTS (
-                SELECT FROM audit.decisions
+                SELECT FROM audit.versions
                 WHERE patient_id = p AND seq = state_seq AND decided_at = stamp
             )
             FROM unnest(
                 {_array("patients", "text")}, {_array("seqs", "int")}, {_array("stamps", "bigint")}
             ) WITH ORDINALITY AS state (p, state_seq, micros, n)
-            CROSS JOIN LATERAL (SELECT 'epoch'::timestamptz + micros * interval '1 us') AS t (stamp)
+            CROSS JOIN LATERAL (SELECT {_instant("micros")}) AS t (stamp)
             LEFT JOIN LATERAL (
-                SELECT seq, decided_at FROM audit.decisions
+                SELECT seq, decided_at FROM audit.versions
                 WHERE patient_id = p AND seq >= state_seq ORDER BY seq DESC LIMIT 1
             ) AS last ON true
             WHERE (coalesce(last.seq, 0), coalesce(last.decided_at, 'epoch')) <> (state_seq, stamp)
@@ -75,7 +186,7 @@ def came_elsewhere(connection: Connection, topic_id: UUID, partitions: Mapping[s
             SELECT
             FROM unnest({_array("patients", "text")}, {_array("numbers", "int")}) AS given (p, n),
             LATERAL (
-                SELECT kafka_partition, decided_at FROM audit.decisions
+                SELECT kafka_partition, decided_at FROM audit.versions
                 WHERE patient_id = p ORDER BY seq DESC LIMIT 1
             ) AS last
             WHERE kafka_partition <> n
@@ -86,34 +197,53 @@ def came_elsewhere(connection: Connection, topic_id: UUID, partitions: Mapping[s
     return bool(connection.scalar(query, given | {"id": topic_id}))
 
 
-def visits_after(
-    connection: Connection, patients: Sequence[str], seqs: Sequence[int], vocabulary: Vocabulary
+def versions_after(
+    connection: Connection, seqs: Mapping[str, int], vocabulary: Vocabulary
 ) -> pl.DataFrame:
-    """Each patient's audited visits after a `seq`, in order, with their hazards and mutes."""
+    """Each patient's arrivals after a `seq`, in order, with what their decisions took and left."""
     rows = connection.execute(
         text(f"""
             SELECT later.*
             FROM unnest({_array("patients", "text")}, {_array("seqs", "int")}) AS state (p, after),
             LATERAL (
-                SELECT {VISIT}, hazard, muted_until, seq FROM audit.decisions
+                SELECT {selection(INPUTS)} FROM audit.versions
                 WHERE patient_id = p AND seq > after ORDER BY seq
             ) AS later
         """),
-        {"patients": _literal(patients), "seqs": _literal(seqs)},
+        {"patients": _literal(seqs), "seqs": _literal(seqs.values())},
     ).all()
-    return visits_frame(rows, vocabulary).with_columns(
-        pl.Series("hazard", [row[6] for row in rows], pl.Float64),
-        time_column("muted_until", [row[7] for row in rows]),
-    )
+    return versions_frame(rows, INPUTS, vocabulary)
 
 
-def visits_frame(rows: Sequence[Sequence[Any]], vocabulary: Vocabulary) -> pl.DataFrame:
-    """Rows that begin with the fields of `Visit`, the measurements as JSON text, as a batch."""
-    visits = [
-        Visit(row[0], row[1], row[2], _decode_measurements(row[3]), row[4], row[5])  # type: ignore[arg-type]
-        for row in rows
-    ]
-    return as_frame(visits, vocabulary)
+def selection(columns: Columns) -> str:
+    return ", ".join(f"{expression} AS {name}" for name, (expression, _) in columns.items())
+
+
+def versions_frame(
+    rows: Sequence[Sequence[Any]], columns: Columns, vocabulary: Vocabulary | None = None
+) -> pl.DataFrame:
+    """Without a vocabulary, the measurements stay JSON."""
+
+    def series(name: str, values: Sequence[Any]) -> pl.Series:
+        if (kind := columns[name][1]) is pl.Struct:
+            texts = pl.Series(name, values, pl.String)
+            return as_measurements(values, vocabulary) if vocabulary else texts
+        return time_column(name, values) if kind is TIME else pl.Series(name, values, kind)
+
+    each = zip(*rows, strict=True) if rows else [()] * len(columns)
+    return pl.DataFrame(list(map(series, columns, each)))
+
+
+def as_measurements(
+    texts: Iterable[str], vocabulary: Vocabulary, *, aliases: bool = True
+) -> pl.Series:
+    return measurements_column(list(map(_decode_measurements, texts)), vocabulary, aliases=aliases)
+
+
+def _instant(micros: str) -> str:
+    """In two parts, since an interval is multiplied in double precision."""
+    whole, rest = f"{micros} / 1000000 * interval '1 s'", f"{micros} % 1000000 * interval '1 us'"
+    return f"'epoch'::timestamptz + {whole} + {rest}"
 
 
 def _array(name: str, kind: str) -> str:

@@ -1,12 +1,13 @@
-"""Alerts and dead letters on their way from the audit to Kafka. Neither waits for the other."""
+"""Alerts, updates and dead letters on their way to Kafka. No kind waits for another."""
 
 from collections.abc import Sequence
+from datetime import UTC
 from typing import Any
 
 import msgspec
 from sqlalchemy import Connection, Row, text
 
-from clinicwatch.events.alert import Alert
+from clinicwatch.events.alert import Alert, Update
 from clinicwatch.events.message import DeadLetter, Headers
 
 # A lease rather than a lock: what a frozen worker has claimed falls to the others.
@@ -36,6 +37,24 @@ def claim_alerts(connection: Connection) -> dict[int, Alert]:
         f"{ALERT_JSON} AS alert FROM leased JOIN audit.alerts USING (alert_id)",
     )
     return {row.lease: msgspec.json.decode(row.alert, type=Alert) for row in rows}
+
+
+def claim_updates(connection: Connection) -> dict[int, Update]:
+    rows = _lease(
+        connection,
+        "update_of IS NOT NULL ORDER BY leased_until, id LIMIT 500",
+        """
+        update_of, patient_id, coalesce(acted_at, retracted_at) AS time,
+        coalesce(action, 'retracted') AS status
+        FROM leased JOIN audit.alerts ON alerts.alert_id = update_of
+        LEFT JOIN audit.alert_actions ON alert_actions.id = action_id
+        LEFT JOIN audit.retractions ON retractions.alert_id = update_of
+        """,
+    )
+    return {
+        row.lease: Update(row.update_of, row.patient_id, row.time.astimezone(UTC), row.status)
+        for row in rows
+    }
 
 
 def claim_dead_letters(connection: Connection) -> dict[int, DeadLetter]:

@@ -172,11 +172,17 @@ def _losses(connection: Connection, feed: _Feed) -> Iterator[Problem]:
 
 
 def _outbox(connection: Connection, feed: _Feed) -> Iterator[Problem]:
-    alerts, oldest_letter = connection.execute(
+    alerts, oldest_update, oldest_letter = connection.execute(
         text("""
             SELECT (
                 SELECT count(*) FROM audit.outbox JOIN audit.alerts USING (alert_id)
                 WHERE outbox.alert_id IS NOT NULL AND raised_at < :due
+            ), (
+                SELECT coalesce(acted_at, retracted_at) FROM (
+                    SELECT * FROM audit.outbox WHERE update_of IS NOT NULL ORDER BY id LIMIT 1
+                ) AS oldest
+                LEFT JOIN audit.alert_actions ON alert_actions.id = action_id
+                LEFT JOIN audit.retractions ON retractions.alert_id = update_of
             ), (
                 SELECT received_at FROM audit.dead_letters WHERE id = (
                     SELECT dead_letter_id FROM audit.outbox
@@ -192,6 +198,12 @@ def _outbox(connection: Connection, feed: _Feed) -> Iterator[Problem]:
             "Alerts are not reaching subscribers.",
             f"{alerts:,} of them show in the console alone, so watch it. A worker's log says why",
             "the alerts topic does not take them.",
+        )
+    if oldest_update and feed.now - oldest_update > PATIENCE:
+        yield Problem.of(
+            "updates_unsent",
+            "Subscribers are not hearing of retractions and answers.",
+            "The console shows them. A worker's log says why the updates topic does not take them.",
         )
     if oldest_letter and feed.now - oldest_letter > PATIENCE:
         yield Problem.of(

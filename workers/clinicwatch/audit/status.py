@@ -22,6 +22,8 @@ class Status(Struct):
     unsent: int
     newest_visit: datetime | None
     problems: list[Problem]
+    revisions: int
+    retractions: int
 
 
 def read_status(connection: Connection, seen: Sighting | None = None) -> Status:
@@ -34,6 +36,8 @@ def read_status(connection: Connection, seen: Sighting | None = None) -> Status:
             SELECT (SELECT count(*) FROM audit.alerts) AS alerts,
                    (SELECT count(*) FROM audit.open_alerts) AS open_alerts,
                    (SELECT count(*) FROM audit.outbox) AS unsent,
+                   (SELECT count(*) FROM audit.revisions) AS revisions,
+                   (SELECT count(*) FROM audit.retractions) AS retractions,
                    (SELECT max(time) FROM audit.decisions) AS newest_visit
         """)
     ).one()

@@ -1,6 +1,7 @@
 """Recomputing the audit from its own inputs and models."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from functools import cache
 from math import isclose
 from typing import Any, NamedTuple
@@ -15,18 +16,33 @@ from clinicwatch.audit.models import stored_model
 from clinicwatch.audit.outbox import ALERT_JSON
 from clinicwatch.errors import InputError
 from clinicwatch.events.alert import Alert
-from clinicwatch.events.message import time_column
-from clinicwatch.monitor.step import Monitor
+from clinicwatch.events.visit import KEY, TIME
+from clinicwatch.monitor import method1
+from clinicwatch.monitor.archive import MemoryArchive
+from clinicwatch.monitor.ledger import Entry
+from clinicwatch.monitor.step import METHOD, Monitor, Result
 
 PATIENTS_AT_A_TIME = 200
 TOLERANCE = 1e-6  # another processor may round a logarithm differently
 
-_EXACT = ("seq", "outcome", "out_of_range")
-_TIMES = ("onset", "muted_until")
 _NUMBERS = (
     *("risk", "hazard", "change_probability", "baseline_risk"),
     *("screening_statistic", "screening_p_value"),
 )
+_OF_METHOD_1 = ("seq", "outcome", "out_of_range", "onset", "muted_until", *_NUMBERS)
+_SINCE = ("session", "in_order", "newest_time", "newest_clinic_id", "newest_risk")
+_COLUMNS: history.Columns = {
+    **history.INPUTS,
+    **{name: (name, pl.Float64) for name in (*_NUMBERS, "newest_risk")},
+    **{name: (name, TIME) for name in ("onset", "session", "newest_time", "decided_at")},
+    **{
+        name: (name, pl.String) for name in ("outcome", "newest_clinic_id", "model_version", "rule")
+    },
+    "out_of_range": ("array_to_string(out_of_range, ',')", pl.String),
+    "dismissed": ("array_to_string(dismissed, ',')", pl.String),
+    "method": ("method", pl.Int64),
+    "live": ("kafka_partition IS NOT NULL", pl.Boolean),
+}
 
 
 class Difference(NamedTuple):
@@ -37,13 +53,26 @@ class Difference(NamedTuple):
     recomputed: Any
 
 
+@dataclass
+class _Audited:
+    """All that the audit holds of some patients. Alerts and the rest go by `alert_id`."""
+
+    versions: pl.DataFrame  # by patient and `seq`
+    alerts: dict[str, Alert]
+    entries: dict[str, Entry]
+    retractions: dict[str, int]  # the `seq` of each
+    dismissals: set[str]
+
+
 def verify(
     database: Database, on_progress: Callable[[int], None], patient: str | None = None
 ) -> Iterator[Difference]:
     """Everything that the audit says and its inputs do not bear out. Workers may be running."""
 
     @cache
-    def monitor(version: str, rule: str) -> Monitor | InputError:
+    def monitor(version: str, rule: str, method: int) -> Monitor | InputError:
+        if method not in (1, METHOD):
+            return InputError(f"this release does not know method {method}")
         with database.transaction() as connection:
             try:
                 return Monitor(stored_model(connection, version), rule)
@@ -53,20 +82,19 @@ def verify(
     checked = 0
     for patients in [[patient]] if patient else _patients(database):
         with database.transaction(snapshot=True) as connection:
-            rows, alerts = _read(connection, patients)
-        yield from _check(rows, alerts, monitor)
-        checked += len(rows)
+            audited = _read(connection, patients)
+        yield from _check(audited, monitor)
+        checked += len(audited.versions)
         on_progress(checked)
 
 
 def _patients(database: Database) -> Iterator[list[str]]:
-    query = text("""
-        (SELECT DISTINCT patient_id FROM audit.decisions WHERE patient_id > :after
-         ORDER BY 1 LIMIT :limit)
-        UNION (SELECT DISTINCT patient_id FROM audit.alerts WHERE patient_id > :after
-         ORDER BY 1 LIMIT :limit)
-        ORDER BY 1 LIMIT :limit
-    """)
+    firsts = (
+        f"(SELECT DISTINCT patient_id FROM audit.{table} WHERE patient_id > :after "
+        "ORDER BY 1 LIMIT :limit)"
+        for table in ("decisions", "revisions", "alerts")
+    )
+    query = text(f"{' UNION '.join(firsts)} ORDER BY 1 LIMIT :limit")
     page = [""]
     while True:
         with database.transaction() as connection:
@@ -76,96 +104,118 @@ def _patients(database: Database) -> Iterator[list[str]]:
         yield page
 
 
-def _read(
-    connection: Connection, patients: list[str]
-) -> tuple[list[Any], dict[tuple[str, str], Alert]]:
-    rows = connection.execute(
-        text(f"""
-            SELECT {history.VISIT}, seq, outcome,
-                   array_to_string(out_of_range, ',') AS out_of_range,
-                   {", ".join(_TIMES + _NUMBERS)}, model_version, rule
-            FROM audit.decisions WHERE patient_id = ANY(:patients) ORDER BY patient_id, seq
-        """),
-        {"patients": patients},
+def _read(connection: Connection, patients: list[str]) -> _Audited:
+    def rows(query: str, rest: str = "") -> list[Any]:
+        statement = text(f"SELECT {query} WHERE patient_id = ANY(:patients) {rest}")
+        return list(connection.execute(statement, {"patients": patients}))
+
+    versions = rows(
+        f"{history.selection(_COLUMNS)} FROM audit.versions", "ORDER BY patient_id, seq"
     )
-    query = text(f"SELECT {ALERT_JSON} FROM audit.alerts WHERE patient_id = ANY(:patients)")
-    stored = connection.scalars(query, {"patients": patients})
-    alerts = [msgspec.json.decode(each, type=Alert) for each in stored]
-    return list(rows), {(alert.patient_id, alert.visit_id): alert for alert in alerts}
+    alerts = rows(f"alert_id, {ALERT_JSON} FROM audit.alerts")
+    of_alerts = "JOIN audit.alerts USING (alert_id)"
+    dismissals = rows(f"alert_id FROM audit.alert_actions {of_alerts}", "AND action = 'dismissed'")
+    return _Audited(
+        history.versions_frame(versions, _COLUMNS),
+        {name: msgspec.json.decode(alert, type=Alert) for name, alert in alerts},
+        {entry.alert_id: entry for entry in history.read_entries(connection, patients)},
+        dict(rows(f"alert_id, retractions.seq FROM audit.retractions {of_alerts}")),
+        {name for (name,) in dismissals},
+    )
 
 
 def _check(
-    rows: list[Any],
-    alerts: dict[tuple[str, str], Alert],
-    monitor_of: Callable[[str, str], Monitor | InputError],
+    audited: _Audited, monitor_of: Callable[[str, str, int], Monitor | InputError]
 ) -> Iterator[Difference]:
-    # A stretch is a run of one patient's visits decided by one model and rule. As the worker did
-    # when that model was deployed, catch up on all that came before, then step through the stretch.
-    audited = _as_frame(rows).with_columns(
+    # A stretch is a run of one patient's arrivals that were decided in one way. As the worker did
+    # when that way began, catch up on all that came before, then step through the stretch.
+    way = "model_version", "rule", "method"
+    versions = audited.versions.with_columns(
         row=pl.col("patient_id").rle_id(),
-        stretch=pl.struct("model_version", "rule").rle_id().over("patient_id"),
+        stretch=pl.struct(way).rle_id().over("patient_id"),
+        is_first=pl.struct(KEY).is_first_distinct(),
     )
-    for (stretch, version, rule), own in audited.group_by(
-        "stretch", "model_version", "rule", maintain_order=True
-    ):
-        monitor = monitor_of(version, rule)
+    unexplained, unretracted = dict(audited.alerts), dict(audited.retractions)
+    for (stretch, *how), own in versions.group_by("stretch", *way, maintain_order=True):
+        monitor = monitor_of(*how)
         if isinstance(monitor, InputError):
-            for patient, visit in own.select("patient_id", "visit_id").iter_rows():
-                alerts.pop((patient, visit), None)
-                yield Difference(patient, visit, "model_version", version, str(monitor))
+            for patient, visit in own.select(KEY).iter_rows():
+                yield Difference(patient, visit, "model_version", how[0], str(monitor))
+            patients = set(own["patient_id"])
+            unexplained = {k: v for k, v in unexplained.items() if v.patient_id not in patients}
             continue
 
-        def inputs(part: pl.DataFrame, monitor: Monitor = monitor) -> pl.DataFrame:
-            visits = history.visits_frame([rows[i] for i in part["index"]], monitor.model.profile)
-            return visits.hstack(part.select("hazard"))
+        so_far = versions.filter(
+            pl.col("stretch") <= stretch, pl.col("row").is_in(own["row"].to_list())
+        )
+        is_own, is_old = so_far["stretch"] == stretch, how[-1] == 1
+        # Method 1 lost the history of a measurement that was renamed.
+        profile, texts = monitor.model.profile, so_far["measurements"]
+        so_far = so_far.with_columns(history.as_measurements(texts, profile, aliases=not is_old))
+        if is_old:
+            result = method1.decide(monitor.fold, so_far, is_own.to_numpy())
+        else:
+            result = _decide(monitor, so_far.filter(~is_own), so_far.filter(is_own), audited)
 
-        before = audited.filter(pl.col("stretch") < stretch).join(own, "row", "semi")
-        before = before.sort("index")
-        states = monitor.new_states(audited["row"][-1] + 1)
-        monitor.catch_up(states, before["row"], inputs(before).hstack([before["muted_until"]]))
-        result = monitor.step(states, own["row"], inputs(own))
-        yield from _compare_decisions(own, result.decisions)
-        for alert in result.alerts:
-            yield from _compare_alert(alerts.pop((alert.patient_id, alert.visit_id), None), alert)
-    for key, alert in alerts.items():
-        yield Difference(*key, "alerts", alert.alert_id, None)
-
-
-def _as_frame(rows: list[Any]) -> pl.DataFrame:
-    def values(name: str) -> list[Any]:
-        index = rows[0]._fields.index(name) if rows else 0
-        return [row[index] for row in rows]
-
-    texts = "patient_id", "visit_id", "outcome", "out_of_range", "model_version", "rule"
-    return pl.DataFrame(
-        [
-            pl.Series("seq", values("seq"), pl.Int64),
-            *(pl.Series(name, values(name), pl.String) for name in texts),
-            *(pl.Series(name, values(name), pl.Float64) for name in _NUMBERS),
-            *(time_column(name, values(name)) for name in _TIMES),
-        ]
-    ).with_row_index()
+        yield from _compare_decisions(
+            own, result.decisions, _OF_METHOD_1 + (() if is_old else _SINCE)
+        )
+        yield from _check_dismissals(own, audited.dismissals)
+        for alert, entry in zip(result.alerts, result.entries, strict=True):
+            unexplained.pop(alert.alert_id, None)
+            yield from _compare_alert(audited, alert, entry)
+        for entry, seq in result.retractions:
+            if (was := unretracted.pop(entry.alert_id, None)) != seq:
+                yield Difference(entry.patient_id, entry.visit_id, "retractions.seq", was, seq)
+    for name, alert in unexplained.items():
+        yield Difference(alert.patient_id, alert.visit_id, "alerts", name, None)
+    for name, seq in unretracted.items():
+        alert = audited.alerts[name]
+        yield Difference(alert.patient_id, alert.visit_id, "retractions.seq", seq, None)
 
 
-def _compare_decisions(audited: pl.DataFrame, recomputed: pl.DataFrame) -> Iterator[Difference]:
-    for name in _EXACT + _TIMES + _NUMBERS:
+def _decide(monitor: Monitor, before: pl.DataFrame, own: pl.DataFrame, audited: _Audited) -> Result:
+    """With the alerts that stood when the stretch began, and the circumstances of each arrival."""
+    states, archive = monitor.new_states(own["row"][-1] + 1), MemoryArchive()
+    monitor.catch_up(states, before["row"], before)
+    archive.add_versions(before)
+    last = dict(before.select("patient_id", "seq").iter_rows())
+    for name, entry in audited.entries.items():
+        if entry.seq <= (reached := last.get(entry.patient_id, -1)):
+            retracted = audited.retractions.get(name, reached + 1) <= reached
+            archive.add_alerts([replace(entry, retracted=retracted)])
+    dismissed = pl.col("dismissed").str.split(",")
+    inputs = own.select(*history.CONTENT, "incidence", "decided_at", "live", "is_first", dismissed)
+    return monitor.step(states, own["row"], inputs, archive=archive)
+
+
+def _compare_decisions(
+    audited: pl.DataFrame, recomputed: pl.DataFrame, columns: tuple[str, ...]
+) -> Iterator[Difference]:
+    for name in columns:
         was, now = audited[name], recomputed[name]
         for i in was.ne_missing(now).arg_true():
             if not _agree(was[i], now[i]):
-                yield Difference(
-                    audited["patient_id"][i], audited["visit_id"][i], name, was[i], now[i]
-                )
+                patient, visit = audited.select(KEY).row(i)
+                yield Difference(patient, visit, name, was[i], now[i])
 
 
-def _compare_alert(audited: Alert | None, recomputed: Alert) -> Iterator[Difference]:
-    key = recomputed.patient_id, recomputed.visit_id
-    if audited is None:
-        yield Difference(*key, "alerts", None, recomputed.alert_id)
+def _check_dismissals(audited: pl.DataFrame, dismissals: set[str]) -> Iterator[Difference]:
+    for patient, visit, names in audited.select(*KEY, "dismissed").drop_nulls().iter_rows():
+        for name in set(names.split(",")) - dismissals:
+            yield Difference(patient, visit, "dismissed", name, None)
+
+
+def _compare_alert(audited: _Audited, alert: Alert, entry: Entry) -> Iterator[Difference]:
+    key, name = (alert.patient_id, alert.visit_id), alert.alert_id
+    if name not in audited.alerts:
+        yield Difference(*key, "alerts", None, name)
         return
-    for name in Alert.__struct_fields__:
-        was, now = getattr(audited, name), getattr(recomputed, name)
-        if not _agree(was, now):
-            yield Difference(*key, f"alerts.{name}", was, now)
+    pairs = [(audited.alerts[name], alert, field) for field in Alert.__struct_fields__]
+    pairs += [(audited.entries[name], entry, field) for field in ("seq", "mutes", "published")]  # type: ignore[misc]
+    for stored, recomputed, field in pairs:
+        if not _agree(was := getattr(stored, field), now := getattr(recomputed, field)):
+            yield Difference(*key, f"alerts.{field}", was, now)
 
 
 def _agree(was: Any, now: Any) -> bool:

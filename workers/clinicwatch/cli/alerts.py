@@ -1,13 +1,15 @@
 import asyncio
 from contextlib import aclosing
-from typing import Annotated
+from typing import Annotated, Any
 
 import msgspec
 from typer import Option
 
 from clinicwatch.cli.options import Broker
+from clinicwatch.errors import InputError
+from clinicwatch.events.alert import Alert, Update
 from clinicwatch.events.risk_assessment import risk_assessment
-from clinicwatch.stream.clients import read_alerts
+from clinicwatch.stream.clients import read_events
 from clinicwatch.stream.kafka import Kafka
 
 
@@ -16,13 +18,20 @@ def alerts(
     fhir: Annotated[bool, Option("--fhir", help="Print FHIR R4 RiskAssessment resources.")] = False,
     new: Annotated[bool, Option("--new", help="Skip the alerts already on the topic.")] = False,
     exit_: Annotated[bool, Option("--exit", help="Stop at the topic's present end.")] = False,
+    updates: Annotated[
+        bool, Option("--updates", help="Follow retractions and staff's answers instead.")
+    ] = False,
 ) -> None:
     """Follow the alerts topic as JSON lines, each alert once."""
+    if fhir and updates:
+        raise InputError("updates have no FHIR form; give --fhir or --updates")
+    kind: Any = Update if updates else Alert
 
     async def follow() -> None:
-        async with aclosing(read_alerts(Kafka.at(broker), new=new, follow=not exit_)) as stream:
-            async for alert in stream:
-                line = msgspec.json.encode(risk_assessment(alert) if fhir else alert)
+        stream = read_events(Kafka.at(broker), kind, new=new, follow=not exit_)
+        async with aclosing(stream):
+            async for event in stream:
+                line = msgspec.json.encode(risk_assessment(event) if fhir else event)
                 print(line.decode(), flush=True)
 
     asyncio.run(follow())

@@ -18,6 +18,7 @@ from uuid import uuid4
 
 import polars as pl
 from rich.console import Console
+from sqlalchemy import text
 from typer import Option
 
 from clinicwatch.audit.database import Database
@@ -27,7 +28,7 @@ from clinicwatch.audit.schema import migrate
 from clinicwatch.audit.status import read_status
 from clinicwatch.cli.terminal import progress, stderr
 from clinicwatch.errors import InputError
-from clinicwatch.events.alert import Alert
+from clinicwatch.events.alert import Alert, Update
 from clinicwatch.model.directory import Model
 from clinicwatch.model.profile import load_profile
 from clinicwatch.monitor.hazard import Incidence
@@ -36,12 +37,13 @@ from clinicwatch.pipeline import MemoryStore, Pipeline
 from clinicwatch.stream import clients, topics
 from clinicwatch.stream.kafka import Kafka, Topics
 from clinicwatch.stream.local import LocalKafka, free_port
+from clinicwatch.study.charting import chart
 from clinicwatch.study.simulate import simulate
 from clinicwatch.study.tally import tally
 from clinicwatch.study.train import train
 
-Feed = Callable[[pl.DataFrame], list[Alert]]
-QUERY = "SELECT outcome, visits FROM audit.outcomes_by_model"
+Feed = Callable[[pl.DataFrame], tuple[list[Alert], list[str]]]  # and the ids of those retracted
+QUERY = "SELECT outcome, count(*) FROM audit.versions GROUP BY 1 ORDER BY 1"
 SECONDS_A_DAY = 0.2  # when somebody is watching
 
 
@@ -82,29 +84,21 @@ def demo(
         )
         page = _open_console(url, stack) if watched else None
 
-        stderr.print("Streaming 90 days of visits by 1,000 other simulated patients.")
-        alerts: list[Alert] = []
-        step = "1d" if watched else "1w"
-        for _, visits in live.visits.group_by(
-            pl.col("time").dt.truncate(step), maintain_order=True
-        ):
-            for alert in feed(visits):
-                alerts.append(alert)
-                out.print(_describe(alert))
-            time.sleep(SECONDS_A_DAY if watched else 0)
-
+        stderr.print("Streaming 90 days of 1,000 other simulated patients, with typos corrected.")
+        alerts, retracted = _stream(chart(live.visits, seed=2, in_pieces=False), feed, out, watched)
         result = tally(alerts, live.visits, profile, live.positives)
         with database.transaction() as connection:
-            outcomes = read_status(connection).outcomes
+            outcomes = connection.execute(text(QUERY)).all()
         out.print(
             f"\nCaught {result.caught} of {result.episodes} simulated infections, with "
-            f"{result.false_alerts} false alerts in {sum(outcomes.values()):,} visits.",
+            f"{result.false_alerts} false alerts in {len(live.visits):,} visits. "
+            f"{retracted} more were retracted.",
             style="bold",
         )
         psql = "psql" if shutil.which("psql") else str(postgres.bin_path / "psql")
         out.print("\nEvery decision is a row in Postgres:")
         out.print(f"  {shlex.join([psql, url, '-c', QUERY])}" if watched else f"  {QUERY};")
-        for outcome, count in outcomes.items():
+        for outcome, count in outcomes:
             out.print(f"    {outcome:<13}{count:>7,}")
         if not watched:
             out.print(
@@ -117,14 +111,37 @@ def demo(
                 time.sleep(60)
 
 
-def _describe(alert: Alert) -> str:
-    reasons = "; ".join(reason.text for reason in alert.reasons[:2])
-    return f"{alert.time:%Y-%m-%d}  {alert.patient_id}  risk {alert.risk:5.1%}  {reasons}"
+def _stream(
+    versions: pl.DataFrame, feed: Feed, out: Console, watched: bool
+) -> tuple[list[Alert], int]:
+    """The alerts that stand at the end, and the number of those that were retracted."""
+    standing: dict[str, Alert] = {}
+    retractions, period = 0, pl.col("sent").dt.truncate("1d" if watched else "1w")
+    for _, part in versions.group_by(period, maintain_order=True):
+        alerts, retracted = feed(part.drop("sent"))
+        for alert in alerts:
+            standing[alert.alert_id] = alert
+            reasons = "; ".join(reason.text for reason in alert.reasons[:2])
+            out.print(f"{_heading(alert)}  risk {alert.risk:5.1%}  {reasons}")
+        for alert in map(standing.pop, retracted):
+            retractions += 1
+            out.print(f"{_heading(alert)}  retracted: the visit was corrected", style="dim")
+        time.sleep(SECONDS_A_DAY if watched else 0)
+    return list(standing.values()), retractions
+
+
+def _heading(alert: Alert) -> str:
+    return f"{alert.time:%Y-%m-%d}  {alert.patient_id}"
 
 
 def _direct(model: Model, database: Database, incidence: pl.DataFrame) -> Feed:
     pipeline, store = Pipeline(Monitor(model), database, Incidence(incidence)), MemoryStore()
-    return lambda visits: list(pipeline.backfill(visits, store).batch.alerts)
+
+    def feed(visits: pl.DataFrame) -> tuple[list[Alert], list[str]]:
+        decided = pipeline.backfill(visits, store).batch.decided
+        return decided.alerts, [each.entry.alert_id for each in decided.retractions]
+
+    return feed
 
 
 def _find_kafka(broker: str, scratch: Path, stack: ExitStack) -> Kafka:
@@ -157,17 +174,23 @@ def _through_kafka(model: Model, kafka: Kafka, url: str, scratch: Path, stack: E
     )
     database, published, shown = Database(url), 0, set[str]()
 
-    async def exchange(visits: pl.DataFrame) -> list[Alert]:
+    async def fresh(kind: type[clients.Event]) -> list[clients.Event]:
+        sent = clients.read_events(kafka, kind, new=False, follow=False)
+        events = [event async for event in sent if event.event_id not in shown]
+        shown.update(event.event_id for event in events)
+        return sorted(events, key=lambda event: event.time)
+
+    async def exchange(visits: pl.DataFrame) -> tuple[list[Alert], list[str]]:
         nonlocal published
         published += await clients.publish(kafka, [visits], lambda sent: None)
-        while (status := await database.run(read_status)).decisions < published or status.unsent:
+        while (status := await database.run(read_status)).unsent or (
+            status.decisions + status.revisions < published
+        ):
             if worker.poll() is not None:
                 raise InputError("the worker stopped; its log is above")
             await asyncio.sleep(0.1)
-        sent = clients.read_alerts(kafka, new=False, follow=False)
-        fresh = [alert async for alert in sent if alert.alert_id not in shown]
-        shown.update(alert.alert_id for alert in fresh)
-        return sorted(fresh, key=lambda alert: alert.time)
+        updates = await fresh(Update)
+        return await fresh(Alert), [each.alert_id for each in updates if each.status == "retracted"]
 
     return lambda visits: asyncio.run(exchange(visits))
 

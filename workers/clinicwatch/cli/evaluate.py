@@ -15,7 +15,7 @@ from clinicwatch.cli.terminal import progress
 from clinicwatch.errors import InputError
 from clinicwatch.model.directory import Model
 from clinicwatch.study import evaluate as evaluating
-from clinicwatch.study.tables import method_tables, verdict
+from clinicwatch.study.tables import limit_note, method_tables, verdict
 
 
 def evaluate(
@@ -85,6 +85,7 @@ def _show(summary: evaluating.Summary) -> None:
             shown.add_row(name, *(Text.assemble(c.text, (f"\n{c.interval}", "dim")) for c in cells))
         stdout.print(shown)
     stdout.print(f"Under each figure is its 95% interval.\n{verdict(summary)}")
+    stdout.print(limit_note(summary))
 
 
 def _write(evaluation: evaluating.Evaluation, path: Path) -> None:

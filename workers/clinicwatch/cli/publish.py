@@ -1,4 +1,7 @@
 import asyncio
+from typing import Annotated
+
+from typer import Option
 
 from clinicwatch.cli.options import Broker, ModelPath, Visits
 from clinicwatch.cli.reading import Dates, Decimal, Encoding, Reader
@@ -15,10 +18,13 @@ def publish(
     dates: Dates = None,
     encoding: Encoding = None,
     decimal: Decimal = None,
+    in_file_order: Annotated[
+        bool, Option("--in-file-order", help="Send every version, in the order of the rows.")
+    ] = False,
 ) -> None:
     """Send a file's visits to the visits topic, oldest first."""
-    kafka = Kafka.at(broker)
-    batches = Reader(dates, encoding, decimal).visits(visits, Model.load(model).profile)
+    kafka, profile = Kafka.at(broker), Model.load(model).profile
+    batches = Reader(dates, encoding, decimal).visits(visits, profile, as_written=in_file_order)
     with progress("Publishing") as report:
         sent = asyncio.run(clients.publish(kafka, batches, lambda n: report(f"{n:,} visits")))
     stderr.print(f"Published {sent:,} visits to {kafka.topics.visits}.")

@@ -38,8 +38,11 @@ class Reader:
     ) -> None:
         self._hints = Hints(dates, encoding, decimal)
 
-    def visits(self, path: Path, vocabulary: Vocabulary) -> Iterator[pl.DataFrame]:
-        return read_visits(path, vocabulary, self._hints, Report(stderr.print))
+    def visits(
+        self, path: Path, vocabulary: Vocabulary, *, as_written: bool = False
+    ) -> Iterator[pl.DataFrame]:
+        report = Report(stderr.print)
+        return read_visits(path, vocabulary, self._hints, report, as_written=as_written)
 
     def all_visits(self, path: Path, vocabulary: Vocabulary) -> pl.DataFrame:
         batches = [visit_schema(vocabulary).to_frame(), *self.visits(path, vocabulary)]

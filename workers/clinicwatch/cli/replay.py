@@ -2,7 +2,6 @@ import sys
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
-from datetime import UTC, datetime
 from pathlib import Path
 from typing import Annotated, BinaryIO
 
@@ -10,7 +9,6 @@ import msgspec
 import polars as pl
 from typer import Option
 
-from clinicwatch.audit.commit import Batch
 from clinicwatch.audit.export import write_decisions
 from clinicwatch.audit.schema import migrate
 from clinicwatch.cli.options import Hazard, ModelPath, Visits
@@ -20,7 +18,7 @@ from clinicwatch.errors import InputError
 from clinicwatch.model.directory import Model
 from clinicwatch.model.settings import RuleName
 from clinicwatch.monitor.hazard import Incidence
-from clinicwatch.monitor.step import Monitor
+from clinicwatch.monitor.step import Monitor, Result
 from clinicwatch.pipeline import CONFLICT, MemoryStore, Pipeline
 from clinicwatch.study import replay as in_memory
 
@@ -48,8 +46,7 @@ def replay(
         stderr.print("Backfilling the audit.")
         batches = _backfill(Pipeline(monitor, migrate(database), incidence), source, counts)
     else:
-        results = in_memory.replay(monitor, source, incidence)
-        batches = (Batch(r.decisions, r.alerts, (), datetime.now(UTC)) for r in results)
+        batches = in_memory.replay(monitor, source, incidence)
 
     with ExitStack() as stack:
         file = stack.enter_context(_create(decisions, visits)) if decisions else None
@@ -57,17 +54,19 @@ def replay(
         for index, batch in enumerate(batches):
             sys.stdout.buffer.write(msgspec.json.Encoder().encode_lines(batch.alerts))
             if file:
-                write_decisions(file, batch, header=index == 0)
+                write_decisions(file, batch.decisions, header=index == 0)
             counts.update(visits=len(batch.decisions), alerts=len(batch.alerts))
+            counts.update(retracted=len(batch.retractions))
             report(f"{counts['visits']:,} visits")
     sys.stdout.flush()
     audited = f" Added to the audit, which had {counts['repeats']:,} more." if database else ""
-    stderr.print(f"{counts['visits']:,} visits, {counts['alerts']:,} alerts.{audited}")
+    retracted = f", {counts['retracted']:,} retracted" if counts["retracted"] else ""
+    stderr.print(f"{counts['visits']:,} visits, {counts['alerts']:,} alerts{retracted}.{audited}")
 
 
 def _backfill(
     pipeline: Pipeline, source: Iterable[pl.DataFrame], counts: Counter[str]
-) -> Iterator[Batch]:
+) -> Iterator[Result]:
     if pipeline.incidence is None:
         pipeline.refresh_incidence()
     store = MemoryStore()
@@ -78,7 +77,7 @@ def _backfill(
             counts.update(repeats=report.repeats)
             for visit_id in report.conflicts["visit_id"]:
                 stderr.print(f"skipped visit {visit_id!r}: {CONFLICT}")
-            yield report.batch
+            yield report.batch.decided
 
 
 def _create(path: Path, source: Path) -> BinaryIO:

@@ -1,3 +1,4 @@
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -5,6 +6,7 @@ from typer import Option
 
 from clinicwatch.cli.terminal import progress
 from clinicwatch.study import simulate as simulator
+from clinicwatch.study.charting import chart
 
 
 def simulate(
@@ -12,9 +14,15 @@ def simulate(
     patients: Annotated[int, Option(min=1, help="How many patients.")] = 2000,
     days: Annotated[int, Option(min=1, max=1825, help="How many days.")] = 220,
     seed: Annotated[int, Option(min=0, help="The same seed gives the same cohort.")] = 0,
+    charted: Annotated[
+        bool,
+        Option(
+            "--charted", help="In pieces, with late labs, typos and corrections, as they arrive."
+        ),
+    ] = False,
 ) -> None:
     """Write a simulated dialysis cohort."""
     with progress("Simulating"):
         cohort = simulator.simulate(patients, days, seed)
-        cohort.write(out)
+        (replace(cohort, visits=chart(cohort.visits, seed)) if charted else cohort).write(out)
     print(f"{len(cohort.visits):,} visits and {len(cohort.positives):,} positive tests in {out}")

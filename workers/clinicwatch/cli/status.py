@@ -51,10 +51,11 @@ def _describe(found: Status) -> str:
         "workers": f"on {len(attended)} of {len(found.partitions)} partitions",
         "lag": f"{found.lag:,} records",
         "decisions": total(found.outcomes),
+        "revisions": f"{found.revisions:,}",
         "newest visit": found.newest_visit.isoformat() if found.newest_visit else "none yet",
-        "alerts": f"{found.alerts:,} ({found.open_alerts:,} open)",
+        "alerts": f"{found.alerts:,} ({found.open_alerts:,} open, {found.retractions:,} retracted)",
         "dead letters": total(found.dead_letters),
-        "unsent": f"{found.unsent:,} alerts and dead letters",
+        "unsent": f"{found.unsent:,} alerts, updates and dead letters",
     }
     problems = [f"{problem.kind}: {problem.text}" for problem in found.problems] or ["none"]
     lines["problems"] = f"\n{'':<14}".join(problems)

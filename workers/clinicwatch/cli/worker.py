@@ -47,10 +47,19 @@ def worker(
         bool,
         Option("--skip-expired", help="Go on past records that expired before they were read."),
     ] = False,
+    revise_on_conflict: Annotated[
+        bool,
+        Option(
+            "--revise-on-conflict",
+            envvar="CLINICWATCH_REVISE_ON_CONFLICT",
+            help="Take a known visit with new content as its next revision.",
+        ),
+    ] = False,
 ) -> None:
     """Score visits as they arrive, audit each decision and raise alerts."""
     monitor, kafka = Monitor(Model.load(model)), Kafka.at(broker)
-    service = Worker(monitor, kafka, database, DataDirectory(data_dir), skip_expired)
+    directory = DataDirectory(data_dir)
+    service = Worker(monitor, kafka, database, directory, skip_expired, revise_on_conflict)
 
     async def serve() -> None:
         if metrics_port:

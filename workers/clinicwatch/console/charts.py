@@ -9,12 +9,13 @@ from zoneinfo import ZoneInfo
 
 from sqlalchemy import Row
 
+from clinicwatch.console.queries.patients import Visit
 from clinicwatch.model.profile import Profile
 
 LEAD = 4  # alert windows of history before an alert: enough to see what was usual
-RECENT = 40  # visits
+RECENT = 40  # sessions
 
-Visits = Sequence[Row[Any]]
+Visits = Sequence[Visit]
 
 
 class Point(NamedTuple):
@@ -47,14 +48,17 @@ class Period:
         return [(x, time.strftime(layout)) for time in times if 3 < (x := self.x(time)) < 97]
 
     def risks(self) -> list[Point]:
-        return [Point(visit.time, visit.risk) for visit in self.visits if visit.risk is not None]
+        """Of whole sessions, and of the readings that raised an alert."""
+        last = {visit.session: visit for visit in self.visits}
+        shown = (v for v in self.visits if v is last[v.session] or v.outcome == "alert")
+        return [Point(visit.time, visit.risk) for visit in shown if visit.risk is not None]
 
     def values(self, name: str) -> list[Point]:
         """Without the implausible ones, which the model did not use either."""
         return [
             Point(visit.time, visit.measurements[name])
             for visit in self.visits
-            if name in visit.measurements and name not in (visit.out_of_range or ())
+            if name in visit.measurements and name not in visit.out_of_range
         ]
 
 
@@ -77,8 +81,13 @@ def around(alert: Row[Any], visits: Visits, profile: Profile) -> Period:
     return Period(first - window / 10, alert.window_end, shown, profile)
 
 
+def sessions(visits: Visits) -> list[datetime]:
+    return list(dict.fromkeys(visit.session for visit in visits))
+
+
 def recent(visits: Visits, profile: Profile) -> Period:
-    shown, margin = visits[-RECENT:], profile.unit
+    since, margin = sessions(visits)[-RECENT:][0], profile.unit
+    shown = [visit for visit in visits if visit.time >= since]
     return Period(shown[0].time - margin, shown[-1].time + margin, shown, profile)
 
 

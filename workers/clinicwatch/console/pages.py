@@ -13,7 +13,7 @@ from clinicwatch.console import charts, wording
 from clinicwatch.console.forms import Answer, Listing, Search, read_form, read_query
 from clinicwatch.console.queries.alerts import read_board, record
 from clinicwatch.console.queries.health import read_health
-from clinicwatch.console.queries.patients import find_patients, read_patient
+from clinicwatch.console.queries.patients import find_patients, read_at_risk, read_patient
 from clinicwatch.console.queries.pulse import Pulse, read_pulse
 from clinicwatch.console.reader import Reader
 from clinicwatch.errors import InputError
@@ -45,10 +45,18 @@ class Pages:
         )
         return _page("alerts", pulse, model, chosen=listing.clinic, board=board, clinics=clinics)
 
+    async def risk(self, request: web.Request) -> web.Response:
+        clinic = read_query(request, Listing).clinic
+        pulse, model = await self._situation()
+        if not model or not pulse.newest_visit:
+            return _page("empty", pulse, model)
+        lists = await self._audit.survey(read_at_risk, model, pulse.clock)
+        return _page("risk", pulse, model, chosen=clinic, lists=lists)
+
     async def patient(self, request: web.Request) -> web.Response:
         wanted = read_query(request, Search).id
         pulse, model = await self._situation()
-        if model and (patient := await self._audit.run(read_patient, wanted)):
+        if model and (patient := await self._audit.run(read_patient, wanted, model)):
             return _page("patient", pulse, model, patient=patient)
         matches = await self._audit.run(find_patients, wanted.strip())
         return _page("matches", pulse, model, status=404, wanted=wanted, matches=matches)

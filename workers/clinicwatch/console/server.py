@@ -37,6 +37,7 @@ async def serving(database: Database, access: Access, port: int) -> AsyncIterato
     app.add_routes(
         [
             web.get("/", pages.alerts),
+            web.get("/risk", pages.risk),
             web.get("/patient", pages.patient),
             web.get("/feed", pages.feed),
             web.post("/actions", pages.act),

@@ -1,10 +1,13 @@
-"""The alert that subscribers receive."""
+"""The alert that subscribers receive, and the updates that say what became of it."""
 
 import json
 from datetime import datetime
+from typing import ClassVar, Literal
 from uuid import UUID, uuid5
 
 from msgspec import Struct
+
+LIMIT = "limit"  # the rule of an alert that an urgent value raised
 
 _NAMESPACE = UUID("0c1f5a0e-6b57-4d0b-9a53-7f3c2e8d41b6")
 
@@ -43,8 +46,34 @@ class Alert(Struct, frozen=True):
     reasons: list[Reason]
     rule: str
     model_version: str
+    limits: list[str] = []
+
+    EVENT_TYPE: ClassVar[str] = "clinicwatch.alert.v1"
+
+    @property
+    def event_id(self) -> str:
+        return self.alert_id
 
 
-def alert_id(patient_id: str, visit_id: str) -> str:
-    """The same for the same visit, whoever computes it, so that subscribers can drop repeats."""
-    return str(uuid5(_NAMESPACE, json.dumps([patient_id, visit_id])))
+class Update(Struct, frozen=True):
+    """What has become of an alert."""
+
+    alert_id: str
+    patient_id: str
+    time: datetime
+    status: Literal["retracted", "acknowledged", "confirmed", "dismissed"]
+
+    EVENT_TYPE: ClassVar[str] = "clinicwatch.alert.update.v1"
+
+    @property
+    def event_id(self) -> str:
+        return str(uuid5(_NAMESPACE, f"{self.alert_id} {self.status} {self.time.timestamp()}"))
+
+
+def alert_id(patient_id: str, visit_id: str, earlier: int = 0) -> str:
+    """The same whoever computes it, so that subscribers can drop repeats.
+
+    `earlier` counts the alerts that the visit has raised before, so that a new one is not dropped.
+    """
+    parts = [patient_id, visit_id, earlier] if earlier else [patient_id, visit_id]
+    return str(uuid5(_NAMESPACE, json.dumps(parts)))

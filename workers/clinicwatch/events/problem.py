@@ -23,6 +23,7 @@ Lesser = Literal[
     "implausible_values",
     "unkeyed",
     "split_patients",
+    "updates_unsent",
     "dead_letters_unsent",
     "missing_topic",
     "missing_right",

@@ -7,7 +7,7 @@ from typing import Any, get_args
 
 import msgspec
 
-from clinicwatch.events.alert import Alert
+from clinicwatch.events.alert import Alert, Update
 from clinicwatch.events.message import MAX_MESSAGE_BYTES, Cause
 from clinicwatch.events.visit import Visit
 
@@ -19,7 +19,8 @@ DRAFT = "http://json-schema.org/draft-07/schema#"
 _TIME = {"format": "date-time"}
 _PROBABILITY = {"minimum": 0, "maximum": 1}
 _CONSTRAINTS: dict[str, Schema] = {
-    "Alert.alert_id": {"format": "uuid"},
+    **{f"{name}.alert_id": {"format": "uuid"} for name in ("Alert", "Update")},
+    "Update.time": _TIME,
     **{f"Alert.{name}": _TIME for name in ("time", "onset", "window_end")},
     **{f"Alert.{name}": _PROBABILITY for name in ("risk", "baseline_risk", "change_probability")},
     "Screening.p_value": _PROBABILITY,
@@ -30,22 +31,36 @@ _MEANINGS = {
     "Visit.patient_id": "Also the record's key.",
     "Visit.time": "RFC 3339. Without an offset, it is read in the profile's zone.",
     "Visit.measurements": "By the profile's names or aliases, in its units. Null is missing. "
-    "Text such as '<0.5' is read as its number. Unknown names are counted and ignored.",
+    "Text such as '<0.5' is read as its number; anything else is audited, and counts as missing. "
+    "Unknown names are counted and ignored.",
+    "Visit.revision": "0 if absent. A higher one replaces the visit whole, its time included.",
+    "Visit.withdrawn": "With a higher revision, true takes the visit out of the record.",
+    "Visit.results": "In place of `revision`, for a source that corrects one result at a time: "
+    "each result by its id. A patient's results at one instant are a visit.",
+    "SourceResult.revision": "Replaces lower ones of that id at this time. From 2 up it is a "
+    "correction, which may also give the result a new time.",
+    "SourceResult.in_series": "Its id also names results at other times, which it leaves be.",
+    "SourceResult.measurements": "The names of its values in this message; none if withdrawn.",
     "Visit.clinic_id": "Where the visit took place.",
     "Visit.region": "The region whose incidence applies to the patient.",
-    "Alert.alert_id": "Derived from the patient and the visit. Drop an id that you have seen.",
+    "Alert.alert_id": "The same at every delivery. Drop an id that you have seen.",
     "Alert.patient_id": "Also the record's key.",
     "Alert.clinic_id": "As the visit gave it.",
     "Alert.visit_id": "The visit that raised the alert.",
     "Alert.time": "The time of that visit.",
     "Alert.onset": "When the change most probably began.",
-    "Alert.window_end": "The patient raises no further alert before this.",
+    "Alert.window_end": "Until then only a far higher risk, or an urgent value, alerts again.",
     "Alert.risk": "The calibrated probability of illness at this visit.",
     "Alert.baseline_risk": "The patient's usual risk before the onset, where known.",
-    "Alert.change_probability": "The probability of a recent change that passes screening.",
+    "Alert.change_probability": "The probability of a change within the alert window.",
     "Alert.screening": "The test that risk rose. The data chose the onset, so it is a score.",
     "Alert.reasons": "What pushed the risk up, the strongest first.",
-    "Alert.rule": "The alert rule, such as posterior, paper or threshold.",
+    "Alert.rule": "The alert rule, such as posterior, paper or threshold; or limit.",
+    "Alert.limits": "The measurements at or beyond an urgent limit, if the rule is limit.",
+    "Update.alert_id": "The alert, which may reach you after this.",
+    "Update.patient_id": "Also the record's key.",
+    "Update.time": "When it happened. The latest update is the alert's status.",
+    "Update.status": "Retracted, which is final, means that a correction removed its ground.",
     "Alert.model_version": "A hash of the model's content.",
     "Screening.statistic": "Student's t for the rise in risk.",
     "Screening.p_value": "One-sided.",
@@ -59,11 +74,14 @@ _MEANINGS = {
 
 def documents() -> dict[str, str]:
     """Each file's name and content."""
-    visit, alert = json_schema(Visit), json_schema(Alert)
+    visit, alert, update = map(json_schema, (Visit, Alert, Update))
+    visit["if"] = {"required": ["withdrawn"], "properties": {"withdrawn": {"const": True}}}
+    visit["else"] = {"required": ["time", "measurements"]}
     contents = {
         "visit.schema.json": {"$schema": DRAFT} | visit,
         "alert.schema.json": {"$schema": DRAFT} | alert,
-        "asyncapi.json": asyncapi(visit, alert),
+        "update.schema.json": {"$schema": DRAFT} | update,
+        "asyncapi.json": asyncapi(visit, alert, update),
     }
     return {name: json.dumps(content, indent=2) + "\n" for name, content in contents.items()}
 
@@ -87,20 +105,12 @@ def json_schema(record: type) -> Schema:
     return dict(inline(definitions[record.__name__]))
 
 
-def asyncapi(visit: Schema, alert: Schema) -> Schema:
-    """The three topics, as the worker sees them."""
+def asyncapi(visit: Schema, alert: Schema, update: Schema) -> Schema:
+    """The topics, as the worker sees them."""
     keyed = {"kafka": {"key": {"type": "string", "description": "The patient_id, in UTF-8."}}}
     as_json = {"contentType": "application/json", "bindings": keyed}
-    cloud_event = _headers(
-        {
-            "ce_specversion": {"const": "1.0"},
-            "ce_id": {"description": "The alert_id."},
-            "ce_source": {"const": "/clinicwatch"},
-            "ce_type": {"const": "clinicwatch.alert.v1"},
-            "ce_time": _TIME | {"description": "The time of the visit."},
-            "content-type": {"const": "application/json"},
-        }
-    )
+    of_alert = _cloud_event(Alert.EVENT_TYPE, "The alert_id.", "The time of the visit.")
+    of_update = _cloud_event(Update.EVENT_TYPE, "The same at every delivery.", "Its time.")
     origin = _headers(
         {
             "clinicwatch.cause": {"examples": list(get_args(Cause))},
@@ -119,7 +129,12 @@ def asyncapi(visit: Schema, alert: Schema) -> Schema:
         "alerts": (
             "clinic.alerts",
             "CloudEvents in binary mode, delivered at least once.",
-            {"alert": as_json | {"headers": cloud_event, "payload": alert}},
+            {"alert": as_json | {"headers": of_alert, "payload": alert}},
+        ),
+        "updates": (
+            "clinic.alerts.updates",
+            "What becomes of those alerts, delivered in the same way.",
+            {"update": as_json | {"headers": of_update, "payload": update}},
         ),
         "deadLetters": (
             "clinic.visits.dead",
@@ -127,12 +142,12 @@ def asyncapi(visit: Schema, alert: Schema) -> Schema:
             {"deadLetter": {"contentType": "application/octet-stream", "headers": origin}},
         ),
     }
-    actions = {"visits": "receive", "alerts": "send", "deadLetters": "send"}
+    actions = dict.fromkeys(topics, "send") | {"visits": "receive"}
     return {
         "asyncapi": "3.0.0",
         "info": {
             "title": "clinicwatch",
-            "version": "1.0.0",
+            "version": "1.1.0",
             "description": "Visits in, alerts out. Fields may be added: ignore unknown ones.",
         },
         "channels": {
@@ -147,6 +162,19 @@ def asyncapi(visit: Schema, alert: Schema) -> Schema:
             for name, action in actions.items()
         },
     }
+
+
+def _cloud_event(kind: str, its_id: str, its_time: str) -> Schema:
+    return _headers(
+        {
+            "ce_specversion": {"const": "1.0"},
+            "ce_id": {"description": its_id},
+            "ce_source": {"const": "/clinicwatch"},
+            "ce_type": {"const": kind},
+            "ce_time": _TIME | {"description": its_time},
+            "content-type": {"const": "application/json"},
+        }
+    )
 
 
 def _headers(headers: dict[str, Schema]) -> Schema:

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable
 from datetime import datetime, timedelta
 from functools import cached_property
+from math import inf
 from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
@@ -11,6 +12,8 @@ from msgspec import Meta, Struct
 from clinicwatch.errors import InputError
 
 Name = Annotated[str, Meta(pattern=r"^[A-Za-z][A-Za-z0-9_]*$", max_length=64)]
+
+Take = Literal["first", "last", "min", "max", "mean"]
 
 _SYMBOLS = {"Cel": "°C", "[degF]": "°F", "mm[Hg]": "mmHg", "10*9/L": "×10⁹/L", "a": "years"}
 
@@ -27,6 +30,19 @@ class Measurement(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True)
     aliases: tuple[str, ...] = ()
     codes: tuple[str, ...] = ()  # LOINC or MDC, the most trusted first
     factors: dict[str, Annotated[float, Meta(gt=0)]] = {}  # from other units, such as molar ones
+    take: Take = "last"  # which of a session's values counts
+    # A plausible value at or beyond either bound alerts. TOML writes no bound as inf, JSON as null.
+    urgent: tuple[float | None, float | None] = (None, None)
+
+    def __post_init__(self) -> None:
+        low, high = self.urgent_bounds
+        if not low < high:
+            raise ValueError("`urgent` must be [low, high]; write -inf or inf for no bound")
+
+    @property
+    def urgent_bounds(self) -> tuple[float, float]:
+        low, high = self.urgent
+        return -inf if low is None else low, inf if high is None else high
 
     @property
     def symbol(self) -> str:

@@ -14,7 +14,7 @@ from clinicwatch.model.features import KINDS
 from clinicwatch.model.profile import Profile
 from clinicwatch.model.settings import Reference, Settings
 
-FORMAT = 1
+FORMAT = 2  # 1 lacked the profile's session, takes, urgent limits and constants
 MANIFEST, CLASSIFIER = "model.json", "classifier.ubj"
 
 

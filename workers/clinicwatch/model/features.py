@@ -1,7 +1,6 @@
 """Features from a small running memory of each patient, so that none can look ahead."""
 
 from dataclasses import dataclass
-from datetime import timedelta
 from typing import Self
 
 import numpy as np
@@ -9,9 +8,8 @@ import polars as pl
 from numba import njit
 from numpy.typing import NDArray
 
-from clinicwatch.model.profile import Profile
-
-MICROSECOND = timedelta(microseconds=1)
+from clinicwatch.model.profile import MICROSECOND, Profile
+from clinicwatch.model.sessions import Gathered
 
 # What the classifier is told about each measurement.
 KINDS = VALUE, RECENT, AGE, CHANGE, TREND = range(5)
@@ -20,7 +18,6 @@ _LATEST, _RECENT, _RECENT_WEIGHT, _USUAL, _USUAL_WEIGHT = range(5)
 # And of the patient.
 _CLOCK = _SCORED, _INFORMED, _FIRST, _NEWEST = range(4)
 
-_RECENT_SPAN, _USUAL_SPAN = 0.5, 6.0  # in alert windows: the age at which a weight is 1/e
 _LARGEST = 1e30  # XGBoost works in single precision, where a difference must stay finite too
 
 
@@ -44,11 +41,10 @@ class History:
 
 @dataclass(frozen=True)
 class Features:
-    """One row for each visit that is not late. Spans are in the profile's time unit."""
+    """One row a visit. Spans are in the profile's time unit."""
 
-    timely: NDArray[np.bool_]  # which visits those are
     matrix: NDArray[np.float32]  # [visit, measurement, kind]; NaN where unknown
-    count: NDArray[np.int64]  # of the patient's timely visits, this one included
+    count: NDArray[np.int64]  # of the patient's visits, this one included
     informed: NDArray[np.int64]  # of those that brought a value, since the last long absence
     first: NDArray[np.int64]  # the time of the patient's first
     elapsed: NDArray[np.float64]  # since the first
@@ -67,36 +63,32 @@ def read_values(
     return values.clip(-_LARGEST, _LARGEST, out=values), implausible
 
 
-def advance(
-    history: History,
-    rows: NDArray[np.int64],
-    times: NDArray[np.int64],
-    values: NDArray[np.float64],
-    profile: Profile,
-) -> Features:
-    """Add visits to their patients' rows, in order, and describe each as it then looked."""
-    n, unit = len(rows), profile.unit / MICROSECOND
-    matrix = np.empty((*values.shape, len(KINDS)), np.float32)
-    timely, clocks = np.zeros(n, np.bool_), np.empty((n, len(_CLOCK)), np.int64)
+def advance(history: History, visits: Gathered, profile: Profile) -> Features:
+    """Describe each visit, in time order, and add those that are whole to their patients' rows."""
+    unit, constants, times = profile.unit / MICROSECOND, profile.constants, visits.start
+    matrix = np.empty((*visits.values.shape, len(KINDS)), np.float32)
+    clocks = np.empty((len(times), len(_CLOCK)), np.int64)
+    memory = history.clock, history.measured_at, history.levels
+    spans = profile.alert_window * unit, float(constants.recent_span), float(constants.usual_span)
     # One memory layout, or numba would compile again for each variation.
-    values, window = np.ascontiguousarray(values), profile.alert_window * unit
-    clock, measured_at, levels = history.clock, history.measured_at, history.levels
-    kept = _advance(clock, measured_at, levels, rows, times, values, window, matrix, timely, clocks)
-    count, informed, first, previous = clocks[:kept].T
-    now = times[timely]
+    values = np.ascontiguousarray(visits.values)
+    _advance(*memory, visits.rows, times, values, visits.whole, *spans, matrix, clocks)
+    count, informed, first, previous = clocks.T
     return Features(
-        timely, matrix[:kept], count, informed, first, (now - first) / unit, (now - previous) / unit
+        matrix, count, informed, first, (times - first) / unit, (times - previous) / unit
     )
 
 
-def as_usual(matrix: NDArray[np.float32]) -> NDArray[np.float32]:
-    """The same visits, had every measurement been at the patient's usual level or unknown."""
+def as_usual(
+    matrix: NDArray[np.float32], which: NDArray[np.bool_] | None = None
+) -> NDArray[np.float32]:
+    """The same visits, had these measurements, or all, been at their usual level or unknown."""
     usual = matrix.copy()
     usual[..., VALUE] -= matrix[..., CHANGE]
     usual[..., RECENT] = usual[..., VALUE]
     usual[..., CHANGE] = usual[..., TREND] = 0
     usual[np.isnan(usual[..., VALUE])] = np.nan
-    return usual
+    return usual if which is None else np.where(which[..., None], usual, matrix)
 
 
 def as_first(matrix: NDArray[np.float32]) -> NDArray[np.float32]:
@@ -115,52 +107,50 @@ def _advance(
     rows: NDArray[np.int64],
     times: NDArray[np.int64],
     values: NDArray[np.float64],
+    whole: NDArray[np.bool_],
     window: float,
+    recent_span: float,
+    usual_span: float,
     matrix: NDArray[np.float32],
-    timely: NDArray[np.bool_],
     clocks: NDArray[np.int64],
-) -> int:
-    kept = 0
+) -> None:
+    level = np.empty(levels.shape[2], np.float32)
     for i in range(len(rows)):
-        p, now = rows[i], times[i]
-        if clock[p, _SCORED] == 0:
-            clock[p, _FIRST] = clock[p, _NEWEST] = now
-
-        informative = False
+        p, now, informative = rows[i], times[i], False
         for j in range(values.shape[1]):
-            value, level = values[i, j], levels[p, j]
-            seen = level[_RECENT_WEIGHT] > 0
-            if np.isnan(value) or (seen and now < measured_at[p, j]):
-                continue
-            if seen:
-                age = (now - measured_at[p, j]) / window
-                level[_USUAL_WEIGHT] += 1
-                level[_USUAL] += (level[_LATEST] - level[_USUAL]) / level[_USUAL_WEIGHT]
-                # The floor keeps the weight's second job: to say that there is a usual level.
-                level[_USUAL_WEIGHT] *= max(np.exp(-age / _USUAL_SPAN), 1e-6)
-                level[_RECENT_WEIGHT] *= np.exp(-age / _RECENT_SPAN)
-            level[_LATEST], measured_at[p, j], informative = value, now, True
-            level[_RECENT_WEIGHT] += 1
-            level[_RECENT] += (level[_LATEST] - level[_RECENT]) / level[_RECENT_WEIGHT]
+            value, at = values[i, j], measured_at[p, j]
+            for k in range(len(level)):
+                level[k] = levels[p, j, k]
+            if not np.isnan(value):
+                if level[_RECENT_WEIGHT] > 0:
+                    age = (now - at) / window
+                    level[_USUAL_WEIGHT] += 1
+                    level[_USUAL] += (level[_LATEST] - level[_USUAL]) / level[_USUAL_WEIGHT]
+                    # The floor keeps the weight's second job: to say that there is a usual level.
+                    level[_USUAL_WEIGHT] *= max(np.exp(-age / usual_span), 1e-6)
+                    level[_RECENT_WEIGHT] *= np.exp(-age / recent_span)
+                level[_LATEST], at, informative = value, now, True
+                level[_RECENT_WEIGHT] += 1
+                level[_RECENT] += (level[_LATEST] - level[_RECENT]) / level[_RECENT_WEIGHT]
+                if whole[i]:
+                    measured_at[p, j] = at
+                    for k in range(len(level)):
+                        levels[p, j, k] = level[k]
 
-        if now < clock[p, _NEWEST]:
-            continue
-        for j in range(values.shape[1]):
-            level, out = levels[p, j], matrix[kept, j]
             seen = level[_RECENT_WEIGHT] > 0
             usual = level[_USUAL] if level[_USUAL_WEIGHT] > 0 else np.nan
-            out[VALUE] = level[_LATEST] if seen else np.nan
-            out[RECENT] = level[_RECENT] if seen else np.nan
-            out[AGE] = (now - measured_at[p, j]) / window if seen else np.nan
-            out[CHANGE] = level[_LATEST] - usual
-            out[TREND] = level[_RECENT] - usual
-        if now - clock[p, _NEWEST] > _USUAL_SPAN * window:
-            clock[p, _INFORMED] = 0
-        clock[p, _INFORMED] += informative
-        clock[p, _SCORED] += 1
-        for k in range(clock.shape[1]):
-            clocks[kept, k] = clock[p, k]
-        clock[p, _NEWEST] = now
-        timely[i] = True
-        kept += 1
-    return kept
+            matrix[i, j, VALUE] = level[_LATEST] if seen else np.nan
+            matrix[i, j, RECENT] = level[_RECENT] if seen else np.nan
+            matrix[i, j, AGE] = (now - at) / window if seen else np.nan
+            matrix[i, j, CHANGE] = level[_LATEST] - usual
+            matrix[i, j, TREND] = level[_RECENT] - usual
+
+        known = clock[p, _SCORED] > 0
+        first, previous = (clock[p, _FIRST], clock[p, _NEWEST]) if known else (now, now)
+        informed = 0 if now - previous > usual_span * window else clock[p, _INFORMED]
+        clocks[i, _SCORED], clocks[i, _INFORMED] = clock[p, _SCORED] + 1, informed + informative
+        clocks[i, _FIRST], clocks[i, _NEWEST] = first, previous
+        if whole[i]:
+            for k in range(clock.shape[1]):
+                clock[p, k] = clocks[i, k]
+            clock[p, _NEWEST] = now

@@ -1,6 +1,6 @@
-"""What the step found, laid out as decisions and alerts."""
+"""What was found, laid out as decisions and alerts."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,119 +8,102 @@ import polars as pl
 from numpy.typing import NDArray
 from scipy.special import expit
 
-from clinicwatch.events.alert import Alert, Reason, Screening, alert_id
+from clinicwatch.events.alert import LIMIT, Alert, Screening
 from clinicwatch.events.visit import TIME
-from clinicwatch.model.directory import Model
-from clinicwatch.model.features import MICROSECOND, Features
-from clinicwatch.model.settings import RuleName
-from clinicwatch.monitor.detector import Evidence
-from clinicwatch.monitor.reasons import explain
+from clinicwatch.model.profile import MICROSECOND
+from clinicwatch.monitor.fold import Findings, Fold
+from clinicwatch.monitor.ledger import Entry
+from clinicwatch.monitor.reasons import beyond_limit, explain
+from clinicwatch.monitor.record import NOWHERE
 from clinicwatch.monitor.rules import Outcome
-from clinicwatch.monitor.state import NOT_MUTED
+from clinicwatch.monitor.state import NO_ALERT
 
 _OUTCOMES = pl.Series("outcome", [outcome.name.lower() for outcome in Outcome])
 
 
-@dataclass(frozen=True)
-class Findings:
-    """What a batch showed. The first two cover every visit; the rest, those that are not late."""
-
-    seq: NDArray[np.int64]
-    implausible: NDArray[np.bool_]
-    features: Features
-    hazard: NDArray[np.float64]
-    evidence: Evidence
-
-    def spread(self, values: NDArray[Any], late: object) -> NDArray[Any]:
-        """From an entry for each timely visit to an entry for every visit."""
-        if len(values) == len(self.seq):
-            return values
-        every = np.full(len(self.seq), late, values.dtype)
-        every[self.features.timely] = values
-        return every
-
-
-def decisions(
-    visits: pl.DataFrame,
-    found: Findings,
-    outcome: NDArray[np.int8],
-    muted_until: NDArray[np.int64],
-    model: Model,
-    rule: RuleName,
-) -> pl.DataFrame:
+def figures(fold: Fold, found: Findings, places: NDArray[np.int64]) -> pl.DataFrame:
+    """What a decision says of the reading at each place. Nulls for NOWHERE."""
     features, evidence, steps = found.features, found.evidence, found.evidence.steps
-
-    def numbers(name: str, values: NDArray[np.float64]) -> pl.Series:
-        return pl.Series(name, found.spread(values, np.nan), nan_to_null=True)
-
-    def constant(name: str, text: str) -> pl.Series:
-        return pl.Series(name, [text], pl.String).new_from_index(0, len(visits))
-
     # A decision describes the likeliest recent rise, or else the likeliest recent change; the
     # paper's rule knows only the second. With neither, the onset is the visit itself.
-    rose = (steps.rise_probability > 0) & (rule != "paper")
+    rose = (steps.rise_probability > 0) & (fold.rule_name != "paper")
 
     def described(rise: NDArray[Any], change: NDArray[Any], neither: Any = np.nan) -> NDArray[Any]:
         return np.where(rose, rise, np.where(evidence.recent, change, neither))
 
     since = described(steps.rise_time, steps.change_time, features.elapsed)
-    onset = features.first + np.rint(since * (model.profile.unit / MICROSECOND)).astype(np.int64)
-    never = np.iinfo(np.int64).min  # NumPy's NaT, which polars reads as null
-    mutes = np.where(muted_until == NOT_MUTED, never, muted_until)
+    unit = fold.model.profile.unit / MICROSECOND
+    columns = {
+        "session": found.session,
+        "fires": found.verdict.firing,
+        "risk": evidence.risk,
+        "hazard": found.hazard,
+        "onset": features.first + np.rint(since * unit).astype(np.int64),
+        "change_probability": steps.change_probability,
+        "baseline_risk": expit(described(steps.rise_baseline, steps.baseline)),
+        "screening_statistic": described(steps.rise_statistic, steps.statistic),
+        "screening_p_value": described(steps.rise_p_value, steps.p_value),
+    }
+    every = pl.DataFrame(columns, nan_to_null=True)
+    every = every.with_columns(every[name].cast(TIME) for name in ("session", "onset"))
+    return at(every, places)
 
-    columns = [
-        pl.Series("seq", found.seq),
-        _OUTCOMES[outcome],
-        numbers("risk", evidence.risk),
-        _out_of_range(found.implausible, list(model.profile.measurements)),
-        numbers("hazard", found.hazard),
-        pl.Series("onset", found.spread(onset, never).view("M8[us]")).cast(TIME),
-        numbers("change_probability", steps.change_probability),
-        numbers("baseline_risk", expit(described(steps.rise_baseline, steps.baseline))),
-        numbers("screening_statistic", described(steps.rise_statistic, steps.statistic)),
-        numbers("screening_p_value", described(steps.rise_p_value, steps.p_value)),
-        pl.Series("muted_until", mutes.view("M8[us]")).cast(TIME),
-        constant("rule", rule),
-        constant("model_version", model.version),
-    ]
-    names = {column.name for column in columns}
-    return pl.DataFrame([*(column for column in visits if column.name not in names), *columns])
+
+def at(frame: pl.DataFrame, places: NDArray[np.int64]) -> pl.DataFrame:
+    """The rows at these places, and nulls for NOWHERE."""
+    return frame.select(pl.all().gather(pl.Series(places).replace(NOWHERE, None)))
+
+
+def outcome_column(outcomes: NDArray[np.int8]) -> pl.Series:
+    return _OUTCOMES[outcomes]
+
+
+def muted_until_column(ends: NDArray[np.int64]) -> pl.Series:
+    return pl.Series("muted_until", ends).replace(NO_ALERT, None).cast(TIME)
+
+
+def out_of_range_column(implausible: NDArray[np.bool_], names: list[str]) -> pl.Series:
+    notes: dict[int, list[str]] = {}
+    for cell in np.flatnonzero(implausible).tolist():
+        visit, measurement = divmod(cell, len(names))
+        notes.setdefault(visit, []).append(names[measurement])
+    return lists_column("out_of_range", len(implausible), notes)
+
+
+def lists_column(name: str, length: int, lists: Mapping[int, list[str]]) -> pl.Series:
+    """Mostly null. The lists are joined by commas, which their items do not hold."""
+    column = pl.Series(name, [None], pl.String).new_from_index(0, length)
+    filled = {row: ",".join(items) for row, items in sorted(lists.items()) if items}
+    return column.scatter(list(filled), list(filled.values())) if filled else column
 
 
 def alerts(
-    decided: pl.DataFrame, found: Findings, alerting: NDArray[np.bool_], model: Model
+    fold: Fold, found: Findings, raised: list[tuple[int, Entry]], visits: pl.DataFrame
 ) -> list[Alert]:
-    if not alerting.any():
-        return []
-    reasons = explain(model, found.features.matrix[alerting[found.features.timely]])
-    rows = decided[np.flatnonzero(alerting)]
-    rows.drop_in_place("measurements")
-    return list(map(_alert, rows.iter_rows(named=True), reasons))
-
-
-def _alert(decision: dict[str, Any], reasons: list[Reason]) -> Alert:
-    return Alert(
-        alert_id=alert_id(decision["patient_id"], decision["visit_id"]),
-        patient_id=decision["patient_id"],
-        clinic_id=decision["clinic_id"],
-        visit_id=decision["visit_id"],
-        time=decision["time"],
-        onset=decision["onset"],
-        window_end=decision["muted_until"],
-        risk=decision["risk"],
-        baseline_risk=decision["baseline_risk"],
-        change_probability=decision["change_probability"],
-        screening=Screening(decision["screening_statistic"], decision["screening_p_value"]),
-        reasons=reasons,
-        rule=decision["rule"],
-        model_version=decision["model_version"],
-    )
-
-
-def _out_of_range(implausible: NDArray[np.bool_], names: list[str]) -> pl.Series:
-    column = pl.Series("out_of_range", [None], pl.String).new_from_index(0, len(implausible))
-    notes: dict[int, list[str]] = {}
-    for at in np.flatnonzero(implausible).tolist():
-        visit, measurement = divmod(at, len(names))
-        notes.setdefault(visit, []).append(names[measurement])
-    return column.scatter(list(notes), list(map(",".join, notes.values()))) if notes else column
+    """Each entry is given with its reading's place, and has a row of `visits`."""
+    model, places = fold.model, np.array([place for place, _ in raised], np.int64)
+    rows = visits.select("clinic_id", "time", "measurements").hstack(figures(fold, found, places))
+    explained, made = explain(model, found.features.matrix[places]), []
+    for (_, entry), row, reasons in zip(raised, rows.iter_rows(named=True), explained, strict=True):
+        urgent = [beyond_limit(model.profile, n, row["measurements"][n]) for n in entry.limits]
+        others = [each for each in reasons if entry.mutes and each.measurement not in entry.limits]
+        made.append(
+            Alert(
+                alert_id=entry.alert_id,
+                patient_id=entry.patient_id,
+                clinic_id=row["clinic_id"],
+                visit_id=entry.visit_id,
+                time=row["time"],
+                onset=row["onset"],
+                window_end=row["time"] + (entry.window_end - entry.time) * MICROSECOND,
+                risk=row["risk"],
+                baseline_risk=row["baseline_risk"],
+                change_probability=row["change_probability"],
+                screening=Screening(row["screening_statistic"], row["screening_p_value"]),
+                reasons=urgent + others,
+                rule=LIMIT if entry.limits else fold.rule_name,
+                model_version=model.version,
+                limits=entry.limits,
+            )
+        )
+    return made

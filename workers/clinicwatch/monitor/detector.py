@@ -1,24 +1,22 @@
 """The sequential Kalman filter on each patient's score, and what it tells the rules."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import expit, xlogy
+from scipy.special import expit, logit, xlogy
 
 import skf
 from clinicwatch.model.features import Features
+from clinicwatch.model.profile import Profile
+from clinicwatch.model.sessions import Gathered
 from clinicwatch.model.settings import Calm
 from clinicwatch.monitor.hazard import exposure, hazard
-
-CANDIDATES = 20
-WARM_UP = 3  # visits: so few leave the screening test next to nothing to compare
-_ANY_RISE = 0.5  # the level at which screening asks only that the mean has not fallen
 
 
 @dataclass(frozen=True)
 class Evidence:
-    """One entry for each timely visit. Times count units from the patient's first visit."""
+    """One entry for each reading. Times count units from the patient's first visit."""
 
     risk: NDArray[np.float64]
     local_risk: NDArray[np.float64]  # the same, moved by local incidence
@@ -26,13 +24,22 @@ class Evidence:
     steps: skf.Steps
     recent: NDArray[np.bool_]  # the most probable change lies within the alert window
 
+    def lowered(self, by: NDArray[np.float64]) -> "Evidence":
+        """With less risk, by these log-odds where they are positive."""
+        risk, local = (
+            np.where(by > 0, expit(logit(r) - by), r) for r in (self.risk, self.local_risk)
+        )
+        return replace(self, risk=risk, local_risk=local)
+
 
 class Detector:
-    def __init__(self, calm: Calm, window: float, rate: float, incidence_weight: float) -> None:
+    def __init__(self, calm: Calm, profile: Profile, rate: float, incidence_weight: float) -> None:
+        self._constants = constants = profile.constants
         self._rate, self._incidence_weight = rate, incidence_weight
         kernel = skf.Exponential(calm.range) if calm.range else skf.Independent()
         prior = skf.ConjugatePrior(calm.mean, calm.strength, calm.shape, calm.scale)
-        self._bank = skf.Bank(skf.Model(kernel, calm.nugget, prior), CANDIDATES, window, _ANY_RISE)
+        model = skf.Model(kernel, calm.nugget, prior)
+        self._bank = skf.Bank(model, constants.candidates, profile.alert_window, constants.any_rise)
 
     def new_states(self, patients: int) -> NDArray[np.float64]:
         return np.zeros((patients, self._bank.width))
@@ -40,15 +47,18 @@ class Detector:
     def follow(
         self,
         states: NDArray[np.float64],
-        rows: NDArray[np.int64],
+        visits: Gathered,
         features: Features,
         score: NDArray[np.float64],
         hazards: NDArray[np.float64],
     ) -> Evidence:
-        steps = self._bank.update(states, rows, score, features.elapsed, hazards)
+        constants = self._constants
+        steps = self._bank.update(
+            states, visits.rows, score, features.elapsed, hazards, visits.whole
+        )
         age = features.elapsed - steps.change_time
         recent = (steps.last_change > 0) & (age <= self._bank.window)
         # Incidence is read back from the hazard, so that an audited hazard decides all that it did.
-        relative = hazards / hazard(self._rate, exposure(features.gap))
+        relative = hazards / hazard(self._rate, exposure(features.gap, constants), constants)
         local = expit(score + xlogy(self._incidence_weight, relative))
-        return Evidence(expit(score), local, features.informed <= WARM_UP, steps, recent)
+        return Evidence(expit(score), local, features.informed <= constants.warm_up, steps, recent)

@@ -5,10 +5,7 @@ import polars as pl
 from numpy.typing import NDArray
 from scipy.special import expm1
 
-STALE_AFTER = 7  # days without a report
-LOWEST_RATIO = 0.05  # a region that reports no cases must not switch the detector off
-SHORTEST_GAP = 0.01  # time units; nor must a second visit at the same instant
-HIGHEST = 0.5  # a long absence alone must not look like a change
+from clinicwatch.model.profile import Constants, Profile
 
 _DAYS = 1 << 32  # leaves room for any date below a region's number, in one sortable key
 
@@ -35,11 +32,13 @@ class Incidence:
         self._means = np.append(np.nan, np.where(means < 0, np.nan, means))
         self._keys = np.append(-2 * _DAYS, self._key(weekly["region"], weekly["day"]))
 
-    def before(self, visits: pl.DataFrame, zone: str) -> NDArray[np.float64]:
+    def before(self, visits: pl.DataFrame, profile: Profile) -> NDArray[np.float64]:
         """For each visit, the week to the last report before its local day. NaN if unknown."""
-        keys = self._key(visits["region"], visits["time"].dt.convert_time_zone(zone).dt.date())
+        days = visits["time"].dt.convert_time_zone(profile.zone).dt.date()
+        keys = self._key(visits["region"], days)
         last = np.searchsorted(self._keys, keys) - 1
-        return np.where(keys - self._keys[last] <= STALE_AFTER, self._means[last], np.nan)
+        fresh = keys - self._keys[last] <= profile.constants.stale_days
+        return np.where(fresh, self._means[last], np.nan)
 
     def _key(self, regions: pl.Series, days: pl.Series) -> NDArray[np.int64]:
         numbers = regions.cast(self._regions, strict=False).to_physical().cast(pl.Int64)
@@ -47,13 +46,17 @@ class Incidence:
 
 
 def exposure(
-    gap: NDArray[np.float64], incidence: NDArray[np.float64] | None = None, typical: float = 1.0
+    gap: NDArray[np.float64],
+    constants: Constants,
+    incidence: NDArray[np.float64] | None = None,
+    typical: float = 1.0,
 ) -> NDArray[np.float64]:
     """The time since the last visit, weighted by local incidence where that is known."""
     ratio = 1.0 if incidence is None else np.nan_to_num(incidence / typical, nan=1.0)
-    return np.asarray(np.maximum(gap, SHORTEST_GAP) * np.maximum(ratio, LOWEST_RATIO))
+    span = np.maximum(gap, constants.shortest_gap)
+    return np.asarray(span * np.maximum(ratio, constants.lowest_ratio))
 
 
-def hazard(rate: float, exposure: NDArray[np.float64]) -> NDArray[np.float64]:
+def hazard(rate: float, exposure: NDArray[np.float64], constants: Constants) -> NDArray[np.float64]:
     # SciPy's expm1 is scalar code. NumPy may choose a routine by the array's layout.
-    return np.asarray(np.minimum(-expm1(-rate * exposure), HIGHEST))
+    return np.asarray(np.minimum(-expm1(-rate * exposure), constants.highest_hazard))

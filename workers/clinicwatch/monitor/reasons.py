@@ -11,9 +11,6 @@ from clinicwatch.model.features import AGE, CHANGE, VALUE, as_usual
 from clinicwatch.model.profile import Profile
 from clinicwatch.model.scoring import contributions
 
-MOST = 3
-_LEAST_SHARE = 0.1  # of the leading reason's contribution
-
 
 def explain(model: Model, matrix: NDArray[np.float32]) -> list[list[Reason]]:
     """For each visit, the measurements that add most to the score, beyond what they usually add."""
@@ -26,22 +23,35 @@ def explain(model: Model, matrix: NDArray[np.float32]) -> list[list[Reason]]:
     standing = np.where(np.isnan(matrix[..., VALUE]), 0, now)
     added = np.where(added.max(axis=1, keepdims=True) > 0, added, standing)
 
-    names = list(model.profile.measurements)
+    names, constants = list(model.profile.measurements), model.profile.constants
     return [
         [
             _reason(model.profile, names[j], matrix[i, j].tolist(), float(added[i, j]))
             for j in leaders
-            if added[i, j] > max(_LEAST_SHARE * added[i, leaders[0]], 0)
+            if added[i, j] > max(constants.least_reason * added[i, leaders[0]], 0)
         ]
-        for i, leaders in enumerate(np.argsort(-added, kind="stable")[:, :MOST].tolist())
+        for i, leaders in enumerate(
+            np.argsort(-added, kind="stable")[:, : constants.reasons].tolist()
+        )
     ]
 
 
+def beyond_limit(profile: Profile, name: str, value: float) -> Reason:
+    kind = profile.measurements[name]
+    low, high = kind.urgent_bounds
+    side = f"{low:g} or less" if value <= low else f"{high:g} or more"
+    return Reason(name, value, None, 0.0, f"{_finding(profile, name, value)}, urgent at {side}")
+
+
+def _finding(profile: Profile, name: str, value: float) -> str:
+    kind = profile.measurements[name]
+    space = "" if kind.symbol[:1] in ("", "%", "/") else " "
+    return f"{kind.label or name} {_spoken(value)}{space}{kind.symbol}"
+
+
 def _reason(profile: Profile, name: str, features: list[float], added: float) -> Reason:
-    kind, value = profile.measurements[name], features[VALUE]
-    unit = kind.symbol
-    space = "" if unit[:1] in ("", "%", "/") else " "
-    text = f"{kind.label or name} {_spoken(value)}{space}{unit}"
+    value = features[VALUE]
+    text = _finding(profile, name, value)
     if ago := round(features[AGE] * profile.alert_window):
         text += f" ({ago} {profile.time_unit[: -1 if ago == 1 else None]} earlier)"
     # A measurement that is the cohort's clock has no usual level.

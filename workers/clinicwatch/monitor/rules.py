@@ -5,18 +5,14 @@ from dataclasses import dataclass
 from enum import IntEnum
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
 from clinicwatch.model.settings import Rule, RuleName
 from clinicwatch.monitor.detector import Evidence
-from clinicwatch.monitor.state import NOT_MUTED
-
-REST = 0.25  # alert windows: how much longer a mute holds against a risk that merely stays high
 
 
 class Outcome(IntEnum):
-    WARMING_UP, NO_CHANGE, SCREENED_OUT, MUTED, ALERT, LATE = range(6)
+    WARMING_UP, NO_CHANGE, SCREENED_OUT, MUTED, ALERT, LATE, WITHDRAWN, SUPERSEDED = range(8)
 
 
 @dataclass(frozen=True)
@@ -57,32 +53,10 @@ RULES: dict[RuleName, Callable[[Rule, Evidence], Verdict]] = {
 }
 
 
-def outcomes(verdict: Verdict, evidence: Evidence, alerting: NDArray[np.bool_]) -> NDArray[np.int8]:
-    """Each line overrules those above it."""
-    outcome = np.full(len(alerting), Outcome.NO_CHANGE, np.int8)
+def outcomes(verdict: Verdict, evidence: Evidence, urgent: NDArray[np.bool_]) -> NDArray[np.int8]:
+    """Of each reading, should it raise no alert. Each line overrules those above it."""
+    outcome = np.full(len(urgent), Outcome.NO_CHANGE, np.int8)
     outcome[verdict.changed] = Outcome.SCREENED_OUT
     outcome[evidence.warming] = Outcome.WARMING_UP
-    outcome[verdict.firing] = Outcome.MUTED
-    outcome[alerting] = Outcome.ALERT
+    outcome[verdict.firing | urgent] = Outcome.MUTED
     return outcome
-
-
-@njit(cache=True, nogil=True)
-def mute(
-    muted_until: NDArray[np.int64],
-    rows: NDArray[np.int64],
-    times: NDArray[np.int64],
-    firing: NDArray[np.bool_],
-    steady: NDArray[np.bool_],
-    window: int,
-) -> tuple[NDArray[np.bool_], NDArray[np.int64]]:
-    """Which firing visits alert, and each patient's mute after each visit. Updates the mutes."""
-    alerting, after = np.zeros(len(rows), np.bool_), np.empty(len(rows), np.int64)
-    for i in range(len(rows)):
-        until = muted_until[rows[i]]
-        if firing[i] and (until == NOT_MUTED or times[i] >= until + steady[i] * int(REST * window)):
-            # A mute that would end at the very start of 1970 ends a microsecond before.
-            until = times[i] + window - (times[i] + window == NOT_MUTED)
-            alerting[i] = True
-        muted_until[rows[i]] = after[i] = until
-    return alerting, after

@@ -4,7 +4,7 @@
     4         CRC-32 of everything after it
     2         format
     8         hash of the model's version
-    8         stamp: `decided_at` of the last visit included, in microseconds
+    8         stamp: `decided_at` of the last arrival included, in microseconds
     the rest  the patient's row of `States`
 
 The first three fields are the same in every format, so that any release can tell a newer one.
@@ -24,7 +24,7 @@ from clinicwatch.errors import InputError
 from clinicwatch.monitor.state import States
 from clinicwatch.monitor.step import Monitor
 
-FORMAT = 1
+FORMAT = 2  # a state in format 1 has no session, and is rebuilt from the audit
 
 _MAGIC = b"cw"
 _SEAL = struct.Struct("<2sI")

@@ -1,52 +1,65 @@
-"""The step: patients' states and a batch of visits in, decisions and alerts out."""
+"""The step: patients' states and a batch of arrivals in; decisions, alerts and retractions out."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from datetime import UTC, datetime
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 from numba import njit
 from numpy.typing import ArrayLike, NDArray
 
-from clinicwatch.errors import InputError
 from clinicwatch.events.alert import Alert
-from clinicwatch.events.visit import TIME
+from clinicwatch.events.visit import OPTIONAL, TIME, completed, standing
 from clinicwatch.model.directory import Model
-from clinicwatch.model.features import MICROSECOND, History, advance, read_values
-from clinicwatch.model.scoring import calibrated, margins
-from clinicwatch.model.settings import RuleName
-from clinicwatch.monitor.decisions import Findings, alerts, decisions
-from clinicwatch.monitor.detector import Detector
-from clinicwatch.monitor.hazard import Incidence, exposure, hazard
-from clinicwatch.monitor.rules import RULES, Outcome, mute, outcomes
-from clinicwatch.monitor.state import NOT_MUTED, States
+from clinicwatch.monitor import decisions, record
+from clinicwatch.monitor.archive import Archive, MemoryArchive
+from clinicwatch.monitor.fold import Findings, Fold, Readings
+from clinicwatch.monitor.hazard import Incidence
+from clinicwatch.monitor.judge import Judge, Judgement, Retraction, Versions
+from clinicwatch.monitor.ledger import Entry
+from clinicwatch.monitor.record import NOWHERE, Plan
+from clinicwatch.monitor.rules import Outcome, outcomes
+from clinicwatch.monitor.state import NO_ALERT, States
+
+# Whoever changes what a decision would be raises this, and keeps the old way for `verify`.
+METHOD = 2
+
+_OF_A_VERSION = (
+    *("patient_id", "visit_id", "seq", "time", "clinic_id", "measurements"),
+    *("revision", "withdrawn", "incidence"),
+)
 
 
 @dataclass(frozen=True)
 class Result:
-    decisions: pl.DataFrame
+    decisions: pl.DataFrame  # a row for each arrival
     alerts: list[Alert]
+    entries: list[Entry]  # one for each alert
+    retractions: list[Retraction]
+
+
+class _Part(NamedTuple):
+    """What one plan came to."""
+
+    arrivals: NDArray[np.int64]
+    decided: pl.DataFrame
+    alerts: list[tuple[int, Entry, Alert]]  # each after its arrival's number
+    judgements: list[Judgement]
 
 
 class Monitor:
-    """A model and one of its rules. Results do not depend on how visits are cut into batches."""
+    """A model and one of its rules. Results do not depend on how arrivals are cut into batches."""
 
     def __init__(self, model: Model, rule: str | None = None) -> None:
-        name = rule or model.settings.adopted
-        if name not in RULES:
-            raise InputError(f"there is no rule {name!r}; choose from {', '.join(RULES)}")
-        self.model = model
-        self.rule_name: RuleName = name
-        self._rule, profile = model.settings.rules[name], model.profile
-        rate, weight = self._rule.rate, self._rule.incidence_weight
-        self._detector = Detector(model.settings.calm, profile.alert_window, rate, weight)
-        self._window = profile.alert_window * profile.unit // MICROSECOND
+        self.fold = Fold(model, rule)
+        self.model, self.rule_name = model, self.fold.rule_name
         self._layout = self.new_states(0).layout
         self.state_size = self._layout.itemsize
 
     def new_states(self, patients: int) -> States:
-        seq, muted_until = np.zeros((2, patients), np.int64)
-        history = History.empty(patients, self.model.profile)
-        return States(seq, muted_until, self._detector.new_states(patients), history)
+        return self.fold.new_states(patients)
 
     def states_from_bytes(self, data: NDArray[np.uint8]) -> States:
         return States.from_bytes(data, self._layout)
@@ -55,54 +68,150 @@ class Monitor:
         self,
         states: States,
         rows: ArrayLike,
-        visits: pl.DataFrame,
+        arrivals: pl.DataFrame,
         incidence: Incidence | None = None,
+        archive: Archive | None = None,
+        *,
+        is_record: bool = False,
     ) -> Result:
-        """Advance `states[rows[i]]` by visit i, in place and in order.
+        """Advance `states[rows[i]]` by arrival i, in place and in order.
 
-        Where `visits` has a `hazard` column, it replaces the hazards that would be computed.
+        No version may arrive twice, and unless each is its visit's first, `is_first` says which.
+        `archive` holds what came before this batch; with `is_record`, which promises standing
+        versions in order, it is asked only for alerts. Where the arrivals have the columns
+        `incidence`, `decided_at`, `live` or `dismissed`, they are decided under those
+        circumstances and not today's.
         """
-        rows, times = _checked(rows, states, visits), _microseconds(visits["time"])
-        found = self._fold(states, rows, times, visits, incidence)
+        rows, profile = _checked(rows, states, arrivals), self.model.profile
+        local = incidence.before(arrivals, profile) if incidence else np.full(len(rows), np.nan)
+        circumstances = {
+            "incidence": pl.lit(pl.Series(local, nan_to_null=True)),
+            "decided_at": pl.lit(datetime.now(UTC), TIME),
+            "live": pl.lit(True),
+            "is_first": pl.lit(True),
+        }
+        arrivals = completed(arrivals, OPTIONAL | circumstances)
+        arrivals = arrivals.with_columns(seq=_number(states.seq, rows))
+        batch = Versions(arrivals, Readings.of(arrivals, profile))
+        judge = Judge(self.fold, archive or MemoryArchive())
 
-        verdict = RULES[self.rule_name](self._rule, found.evidence)
-        firing, steady = found.spread(verdict.firing, False), found.spread(verdict.steady, False)
-        alerting, until = mute(states.muted_until, rows, times, firing, steady, self._window)
-        timely = outcomes(verdict, found.evidence, alerting[found.features.timely])
-        outcome = found.spread(timely, Outcome.LATE)
-
-        decided = decisions(visits, found, outcome, until, self.model, self.rule_name)
-        return Result(decided, alerts(decided, found, alerting, self.model))
+        plain = (arrivals["is_first"] & ~arrivals["withdrawn"]).to_numpy()
+        in_order = record.in_order(states, rows, batch.readings, plain) | is_record
+        plan = record.appended(np.flatnonzero(in_order), rows[in_order])
+        parts = [self._decide(states, batch, plan, judge)]
+        if not in_order.all():
+            parts += self._rework(states, rows, arrivals, in_order, judge)
+        return self._result(states, rows, batch, parts)
 
     def catch_up(self, states: States, rows: ArrayLike, audited: pl.DataFrame) -> None:
-        """Fold in visits that were decided before, with their audited hazards and mutes."""
-        rows = _checked(rows, states, audited)
-        self._fold(states, rows, _microseconds(audited["time"]), audited, None)
-        patients, last = np.unique(rows[::-1], return_index=True)
-        states.muted_until[patients] = _microseconds(audited["muted_until"])[::-1][last]
+        """Take in arrivals that were decided before: a patient's all, or some that were in order.
 
-    def _fold(
+        They are given by `seq`, with `muted_until`.
+        """
+        rows = _checked(rows, states, audited)
+        states.seq[rows] = audited["seq"].to_numpy()
+        states.muted_until[rows] = audited["muted_until"].to_physical().fill_null(NO_ALERT)
+        visits = standing(audited.with_columns(row=rows)).sort("time", "visit_id")
+        readings = Readings.of(visits, self.model.profile)
+        self.fold.advance(states, visits["row"].to_numpy(writable=True), readings)
+
+    def _rework(
         self,
         states: States,
         rows: NDArray[np.int64],
-        times: NDArray[np.int64],
-        visits: pl.DataFrame,
-        incidence: Incidence | None,
-    ) -> Findings:
-        settings, profile = self.model.settings, self.model.profile
-        values, implausible = read_values(visits, profile)
-        features = advance(states.history, rows, times, values, profile)
-        timely = features.timely
-        score = calibrated(margins(self.model.classifier, features.matrix), settings.calibration)
+        arrivals: pl.DataFrame,
+        in_order: NDArray[np.bool_],
+        judge: Judge,
+    ) -> Iterator[_Part]:
+        """Decide the other arrivals, each on its patient's whole record as it then stood."""
+        frame = arrivals
+        past = judge.archive.versions(arrivals["patient_id"].filter(~in_order).unique().to_list())
+        if past is not None:
+            past = past.select(name for name in (*_OF_A_VERSION, "fixed_hazard") if name in past)
+            frame = pl.concat([arrivals, past], how="diagonal")
+        versions = Versions(frame, Readings.of(frame, self.model.profile))
+        earlier = np.append(in_order, np.ones(len(frame) - len(arrivals), np.bool_))
+        for plan, lane_rows in record.reworked(frame, earlier, rows):
+            lanes = self.new_states(len(lane_rows))
+            yield self._decide(lanes, versions, plan, judge)
+            states.adopt(lane_rows, lanes)  # of a patient's several lanes, the last
 
-        local = incidence.before(visits, profile.zone)[timely] if incidence else None
-        hazards = hazard(self._rule.rate, exposure(features.gap, local, settings.typical_incidence))
-        if "hazard" in visits:
-            given = visits["hazard"].cast(pl.Float64).to_numpy()[timely]
-            hazards = np.where((given > 0) & (given < 1), given, hazards)
+    def _decide(self, lanes: States, versions: Versions, plan: Plan, judge: Judge) -> _Part:
+        changes, readings = plan.changes, versions.readings.take(plan.versions)
+        found = self.fold.advance(lanes, plan.lanes, readings)
+        judgements = judge.judge(versions, plan, found)
 
-        evidence = self._detector.follow(states.detector, rows[timely], features, score, hazards)
-        return Findings(_number(states.seq, rows), implausible, features, hazards, evidence)
+        outcome = _outcomes(plan, readings, found)
+        outcome[[each.change for each in judgements if each.raised]] = Outcome.ALERT
+        decided = decisions.figures(self.fold, found, changes.place).hstack(
+            [
+                decisions.outcome_column(outcome),
+                pl.Series("in_order", changes.in_order),
+                *_newest(versions, plan, found),
+            ]
+        )
+        raised = [(j.change, *each) for j in judgements for each in j.raised.items()]
+        alerts = []
+        if raised:
+            visits = versions.frame[plan.versions[[place for _, place, _ in raised]]]
+            alerts = decisions.alerts(self.fold, found, [each[1:] for each in raised], visits)
+        numbered = [
+            (int(changes.arrival[change]), entry, alert)
+            for (change, _, entry), alert in zip(raised, alerts, strict=True)
+        ]
+        return _Part(changes.arrival, decided, numbered, judgements)
+
+    def _result(
+        self, states: States, rows: NDArray[np.int64], batch: Versions, parts: list[_Part]
+    ) -> Result:
+        """The parts together, in the order of arrival."""
+        decided = pl.concat(part.decided for part in parts)
+        if len(parts) > 1:
+            decided = decided[np.argsort(np.concatenate([part.arrivals for part in parts]))]
+        judged = {int(p.arrivals[each.change]): each for p in parts for each in p.judgements}
+        judged = dict(sorted(judged.items()))
+        is_judged, until = np.zeros(len(rows), np.bool_), np.empty(len(rows), np.int64)
+        is_judged[list(judged)] = True
+        until[list(judged)] = [each.muted_until for each in judged.values()]
+        _carry_forward(states.muted_until, rows, is_judged, until)
+
+        dismissed = {arrival: each.dismissed for arrival, each in judged.items()}
+        names = list(self.model.profile.measurements)
+        decided = batch.frame.with_columns(
+            *decided,
+            decisions.out_of_range_column(batch.readings.implausible, names),
+            decisions.muted_until_column(until),
+            decisions.lists_column("dismissed", len(rows), dismissed),
+            rule=pl.lit(self.rule_name),
+            model_version=pl.lit(self.model.version),
+            method=pl.lit(METHOD),
+        )
+        raised = sorted((each for part in parts for each in part.alerts), key=lambda each: each[0])
+        retractions = [retraction for each in judged.values() for retraction in each.retracted]
+        return Result(
+            decided, [each[2] for each in raised], [each[1] for each in raised], retractions
+        )
+
+
+def _outcomes(plan: Plan, readings: Readings, found: Findings) -> NDArray[np.int8]:
+    """Of each change, should it raise no alert."""
+    changes = plan.changes
+    stands = changes.place != NOWHERE
+    place, newest = changes.place[stands], changes.stop[stands] - 1
+    is_late = (readings.time[place] < readings.time[newest]) & (changes.replaced[stands] == NOWHERE)
+    outcome = np.where(changes.superseded, Outcome.SUPERSEDED, Outcome.WITHDRAWN).astype(np.int8)
+    own = outcomes(found.verdict, found.evidence, np.asarray(found.urgent.any(axis=1)))[place]
+    outcome[stands] = np.where(is_late, Outcome.LATE, own)
+    return outcome
+
+
+def _newest(versions: Versions, plan: Plan, found: Findings) -> pl.DataFrame:
+    """Where each change that was not in order left its record's end."""
+    changes = plan.changes
+    places = np.where(changes.in_order | (changes.stop == changes.start), NOWHERE, changes.stop - 1)
+    visits = versions.frame.select(newest_time="time", newest_clinic_id="clinic_id")
+    ends = visits[plan.versions].with_columns(newest_risk=found.evidence.risk)
+    return decisions.at(ends, places)
 
 
 def _checked(rows: ArrayLike, states: States, visits: pl.DataFrame) -> NDArray[np.int64]:
@@ -113,11 +222,6 @@ def _checked(rows: ArrayLike, states: States, visits: pl.DataFrame) -> NDArray[n
     return rows
 
 
-def _microseconds(times: pl.Series) -> NDArray[np.int64]:
-    counts = times.cast(TIME).cast(pl.Int64)
-    return (counts.fill_null(NOT_MUTED) if counts.has_nulls() else counts).to_numpy(writable=True)
-
-
 @njit(cache=True, nogil=True)
 def _number(seq: NDArray[np.int64], rows: NDArray[np.int64]) -> NDArray[np.int64]:
     numbers = np.empty(len(rows), np.int64)
@@ -125,3 +229,15 @@ def _number(seq: NDArray[np.int64], rows: NDArray[np.int64]) -> NDArray[np.int64
         seq[rows[i]] += 1
         numbers[i] = seq[rows[i]]
     return numbers
+
+
+@njit(cache=True, nogil=True)
+def _carry_forward(
+    last: NDArray[np.int64],
+    rows: NDArray[np.int64],
+    is_set: NDArray[np.bool_],
+    values: NDArray[np.int64],
+) -> None:
+    """Fill each value that is not set with its patient's last."""
+    for i in range(len(rows)):
+        last[rows[i]] = values[i] = values[i] if is_set[i] else last[rows[i]]

@@ -4,6 +4,7 @@ import asyncio
 import logging
 from collections.abc import AsyncGenerator, Callable, Iterable, Sequence
 from itertools import chain
+from typing import TypeVar
 
 import msgspec
 import polars as pl
@@ -12,11 +13,13 @@ from aiokafka import TopicPartition
 from clinicwatch.audit import outbox
 from clinicwatch.audit.database import Database
 from clinicwatch.events import message
-from clinicwatch.events.alert import Alert
+from clinicwatch.events.alert import Alert, Update
 from clinicwatch.stream import topics
 from clinicwatch.stream.kafka import Kafka
 
 log = logging.getLogger(__name__)
+
+Event = TypeVar("Event", Alert, Update)
 
 
 async def publish(
@@ -38,9 +41,11 @@ async def publish(
     return total
 
 
-async def read_alerts(kafka: Kafka, *, new: bool, follow: bool) -> AsyncGenerator[Alert]:
-    """Alerts without their repeats; unless `follow`, only those that are on the topic now."""
-    name = kafka.topics.alerts
+async def read_events(
+    kafka: Kafka, kind: type[Event], *, new: bool, follow: bool
+) -> AsyncGenerator[Event]:
+    """Alerts or updates without their repeats; unless `follow`, only those that are there now."""
+    name = kafka.topics.alerts if kind is Alert else kafka.topics.updates
     numbers = range((await topics.require(kafka, name, "Read")).partitions)
     consumer = kafka.consumer(auto_offset_reset="latest" if new else "earliest")
     seen: set[str] = set()
@@ -52,15 +57,14 @@ async def read_alerts(kafka: Kafka, *, new: bool, follow: bool) -> AsyncGenerato
         ):
             for record in chain(*(await consumer.getmany(timeout_ms=500)).values()):
                 try:
-                    alert = msgspec.json.decode(record.value or b"", type=Alert)
+                    event = msgspec.json.decode(record.value or b"", type=kind)
                 except (msgspec.DecodeError, UnicodeError):
-                    log.warning(
-                        "offset %d of partition %d is no alert", record.offset, record.partition
-                    )
+                    place = record.offset, record.partition
+                    log.warning("offset %d of partition %d is no %s", *place, kind.__name__.lower())
                     continue
-                if alert.alert_id not in seen:
-                    seen.add(alert.alert_id)
-                    yield alert
+                if event.event_id not in seen:
+                    seen.add(event.event_id)
+                    yield event
 
 
 async def redrive(kafka: Kafka, database: Database, causes: Sequence[str]) -> tuple[int, int]:

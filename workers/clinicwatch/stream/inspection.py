@@ -69,7 +69,8 @@ class Inspection:
     def worker_problems(self) -> list[Problem]:
         """The rights without which a worker goes on, since the console still shows its alerts."""
         topics = self.kafka.topics
-        wanted = [Right("Write", "topic", name) for name in (topics.alerts, topics.dead)]
+        outputs = topics.alerts, topics.updates, topics.dead
+        wanted = [Right("Write", "topic", name) for name in outputs]
         wanted += (Right("DescribeConfigs", "topic", name) for name in topics.every)
         if not (missing := self.lacks(wanted)):
             return []

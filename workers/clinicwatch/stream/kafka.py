@@ -42,6 +42,10 @@ class Topics:
         return f"{self.prefix}.alerts"
 
     @property
+    def updates(self) -> str:
+        return f"{self.prefix}.alerts.updates"
+
+    @property
     def dead(self) -> str:
         return f"{self.prefix}.visits.dead"
 
@@ -51,7 +55,7 @@ class Topics:
 
     @property
     def every(self) -> tuple[str, ...]:
-        return self.visits, self.alerts, self.dead, self.changelog
+        return self.visits, self.alerts, self.updates, self.dead, self.changelog
 
     @property
     def group(self) -> str:

@@ -19,11 +19,14 @@ from clinicwatch.pipeline import Report
 
 disable_created_metrics()  # type: ignore[no-untyped-call]
 
-DECISIONS = Counter("clinicwatch_decisions_total", "Visits audited.", ["outcome"])
+DECISIONS = Counter("clinicwatch_decisions_total", "Versions of visits audited.", ["outcome"])
 REPEATS = Counter("clinicwatch_repeats_total", "Visits received again and dropped.")
 DEAD_LETTERS = Counter("clinicwatch_dead_letters_total", "Messages refused.", ["cause"])
 UNKNOWN = Counter("clinicwatch_unknown_measurements_total", "Values that the profile lacks.")
 ALERTS_SENT = Counter("clinicwatch_alerts_sent_total", "Alerts that Kafka acknowledged.")
+UPDATES_SENT = Counter("clinicwatch_updates_sent_total", "Updates that Kafka acknowledged.")
+RETRACTIONS = Counter("clinicwatch_retractions_total", "Alerts that lost their ground.")
+REWORKED = Counter("clinicwatch_reworked_total", "Late, revised or withdrawn visits.")
 CAUGHT_UP = Counter("clinicwatch_states_caught_up_total", "States restored from the audit.")
 REREAD = Counter("clinicwatch_records_reread_total", "Records read outside Faust to fill a gap.")
 RETRIES = Counter("clinicwatch_retries_total", "Attempts that were repeated.", ["reason"])
@@ -34,8 +37,11 @@ MODEL = Info("clinicwatch_model", "The model in use.")
 
 
 def count(report: Report) -> None:
-    for outcome, visits in report.batch.decisions["outcome"].value_counts().iter_rows():
+    decided = report.batch.decided
+    for outcome, visits in decided.decisions["outcome"].value_counts().iter_rows():
         DECISIONS.labels(outcome).inc(visits)
+    REWORKED.inc(int((~decided.decisions["in_order"]).sum()))
+    RETRACTIONS.inc(len(decided.retractions))
     for letter in report.batch.dead_letters:
         DEAD_LETTERS.labels(letter.cause).inc()
     REPEATS.inc(report.repeats)

@@ -1,21 +1,25 @@
 """From the outbox to Kafka: at least once, with ids that let subscribers drop a repeat.
 
-Alerts and dead letters each have a relay and a producer of their own. Whatever Kafka will not take
-stays in the outbox, is logged, and is tried again when its lease ends: it stops nothing else.
+Each topic has a relay and a producer of its own. Whatever Kafka will not take stays in the outbox,
+is logged, and is tried again when its lease ends: it stops nothing else.
 """
 
 import asyncio
 import logging
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
 from contextlib import suppress
+from typing import Self
 
 import msgspec
 from aiokafka import AIOKafkaProducer
+from prometheus_client import Counter
+from sqlalchemy import Connection
 
 from clinicwatch.audit import outbox
 from clinicwatch.audit.database import Database
 from clinicwatch.errors import AwayError, InputError
-from clinicwatch.events.alert import Alert
+from clinicwatch.events.alert import Alert, Update
 from clinicwatch.events.message import DeadLetter, Headers
 from clinicwatch.stream import metrics
 from clinicwatch.stream.kafka import Kafka
@@ -51,17 +55,36 @@ class Relay(ABC):
             await self._producer.send_and_wait(topic, value, key, headers=list(headers))
 
 
-class AlertRelay(Relay):
-    """Waits for no alert, so that a partition without a leader holds up only its own."""
+class EventRelay(Relay):
+    """Waits for no event, so that a partition without a leader holds up only its own."""
 
-    def __init__(self, kafka: Kafka, database: Database, producer: AIOKafkaProducer) -> None:
+    def __init__(
+        self,
+        kafka: Kafka,
+        database: Database,
+        producer: AIOKafkaProducer,
+        topic: str,
+        claim: Callable[[Connection], Mapping[int, Alert | Update]],
+        counter: Counter,
+    ) -> None:
         super().__init__(kafka, database, producer)
+        self._topic, self._claim, self._counter = topic, claim, counter
         self._on_the_way: dict[int, asyncio.Task[str | None]] = {}
+
+    @classmethod
+    def of_alerts(cls, kafka: Kafka, database: Database, producer: AIOKafkaProducer) -> Self:
+        lane = kafka.topics.alerts, outbox.claim_alerts, metrics.ALERTS_SENT
+        return cls(kafka, database, producer, *lane)
+
+    @classmethod
+    def of_updates(cls, kafka: Kafka, database: Database, producer: AIOKafkaProducer) -> Self:
+        lane = kafka.topics.updates, outbox.claim_updates, metrics.UPDATES_SENT
+        return cls(kafka, database, producer, *lane)
 
     async def send(self) -> int:
         begun = {
-            place: asyncio.create_task(self._send_alert(alert))
-            for place, alert in (await self._database.run(outbox.claim_alerts)).items()
+            place: asyncio.create_task(self._send_event(event))
+            for place, event in (await self._database.run(self._claim)).items()
             if place not in self._on_the_way
         }
         self._on_the_way |= begun
@@ -70,26 +93,26 @@ class AlertRelay(Relay):
         ended = [place for place, task in self._on_the_way.items() if task.done()]
         failures = {place: self._on_the_way.pop(place).result() for place in ended}
         for failure in set(failures.values()) - {None}:
-            log.error("alerts are not reaching %s: %s", self._kafka.topics.alerts, failure)
+            log.error("messages are not reaching %s: %s", self._topic, failure)
         if sent := [place for place in ended if not failures[place]]:
-            metrics.ALERTS_SENT.inc(len(sent))
+            self._counter.inc(len(sent))
             await self._database.run(outbox.mark_sent, sent)
         return len(sent)
 
-    async def _send_alert(self, alert: Alert) -> str | None:
+    async def _send_event(self, event: Alert | Update) -> str | None:
         """Returns why it failed, if it did."""
         cloud_event = {
             "ce_specversion": "1.0",
-            "ce_id": alert.alert_id,
+            "ce_id": event.event_id,
             "ce_source": "/clinicwatch",
-            "ce_type": "clinicwatch.alert.v1",
-            "ce_time": msgspec.to_builtins(alert.time),
+            "ce_type": event.EVENT_TYPE,
+            "ce_time": msgspec.to_builtins(event.time),
             "content-type": "application/json",
         }
         headers = [(name, value.encode()) for name, value in cloud_event.items()]
-        key, value = alert.patient_id.encode(), msgspec.json.encode(alert)
+        key, value = event.patient_id.encode(), msgspec.json.encode(event)
         try:
-            await self._produce(self._kafka.topics.alerts, key, value, headers)
+            await self._produce(self._topic, key, value, headers)
         except InputError as error:
             return str(error)
         return None

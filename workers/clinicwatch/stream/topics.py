@@ -35,6 +35,7 @@ class Maker:
     async def outputs(self, partitions: int) -> None:
         await self._ensure(self.kafka.topics.alerts, partitions)
         await self._ensure(self.kafka.topics.dead, 1)
+        await self._ensure(self.kafka.topics.updates, partitions)
 
     async def changelog(self, partitions: int) -> Topic:
         """Faust idles in silence unless the changelog has as many partitions as its source."""

@@ -26,7 +26,7 @@ from clinicwatch.stream.log import Log
 from clinicwatch.stream.metadata import Topic, describe
 from clinicwatch.stream.patience import RestartError, patiently
 from clinicwatch.stream.patrol import UNREADABLE, Patrol, watch_problems
-from clinicwatch.stream.relay import AlertRelay, DeadLetterRelay
+from clinicwatch.stream.relay import DeadLetterRelay, EventRelay
 from clinicwatch.stream.table import CorruptStateError, DataDirectory
 
 log = logging.getLogger(__name__)
@@ -48,6 +48,7 @@ class Worker:
     database_url: str
     directory: DataDirectory
     skip_expired: bool = False
+    revise_on_conflict: bool = False
     _app: FetchApp | None = None
     _patrol: Patrol | None = None
     _stopping: bool = False
@@ -76,21 +77,23 @@ class Worker:
         layout = await patiently(lambda: self._prepare_topics(pipeline))
         # The relays' producers are not idempotent: a repeat does no harm, and with sequence
         # numbers one record that is refused, or a log that shrinks, would fail all that follow.
-        admin, consumer, for_alerts, for_letters = [
-            await stack.enter_async_context(kafka.connected(client))
-            for client in (
-                kafka.admin(),
-                kafka.consumer(),
-                kafka.producer(idempotent=False),
-                kafka.producer(idempotent=False),
-            )
+        clients = (
+            kafka.admin(),
+            kafka.consumer(),
+            *(kafka.producer(idempotent=False) for _ in range(3)),
+        )
+        admin, consumer, for_alerts, for_updates, for_letters = [
+            await stack.enter_async_context(kafka.connected(client)) for client in clients
         ]
-        alerts = AlertRelay(kafka, pipeline.database, for_alerts)
+        alerts = EventRelay.of_alerts(kafka, pipeline.database, for_alerts)
+        updates = EventRelay.of_updates(kafka, pipeline.database, for_updates)
         letters = DeadLetterRelay(kafka, pipeline.database, for_letters)
 
         def wake_relays(report: Report) -> None:
-            if report.batch.alerts:
+            if report.batch.decided.alerts:
                 alerts.wake()
+            if report.batch.decided.retractions:
+                updates.wake()
             if report.batch.dead_letters:
                 letters.wake()
 
@@ -113,7 +116,8 @@ class Worker:
         log.info("starting with model %s", self.monitor.model.version)
 
         duties: list[Coroutine[None, None, None]] = [self._run_faust(app)]
-        duties += patrol.inspect(), patrol.report(), patrol.sweep(), alerts.run(), letters.run()
+        duties += patrol.inspect(), patrol.report(), patrol.sweep()
+        duties += alerts.run(), updates.run(), letters.run()
         tasks = [watch, restart, *map(asyncio.create_task, duties)]
         try:
             done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
@@ -137,7 +141,7 @@ class Worker:
             if not restart.done():
                 restart.set_exception(reason)
 
-    async def _stop(self, app: FetchApp, alerts: AlertRelay) -> None:
+    async def _stop(self, app: FetchApp, alerts: EventRelay) -> None:
         """Finish the batch, leave the group so that others take over at once, send what is due."""
         self._stopping = True
         await app.stop()
@@ -145,7 +149,8 @@ class Worker:
             await alerts.send()
 
     def _open_pipeline(self) -> Pipeline:
-        pipeline = Pipeline(self.monitor, schema.connect(self.database_url))
+        database = schema.connect(self.database_url)
+        pipeline = Pipeline(self.monitor, database, revise_on_conflict=self.revise_on_conflict)
         pipeline.refresh_incidence()
         return pipeline
 

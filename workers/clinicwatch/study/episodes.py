@@ -9,15 +9,17 @@ import polars as pl
 from numpy.typing import NDArray
 
 from clinicwatch.errors import InputError
-from clinicwatch.model.features import MICROSECOND
-from clinicwatch.model.profile import Profile
+from clinicwatch.events.visit import standing
+from clinicwatch.model.features import read_values
+from clinicwatch.model.profile import MICROSECOND, Profile
+from clinicwatch.model.sessions import Gathering, Sessions, gather
 
 NONE = -1
 
 
 @dataclass(frozen=True)
 class Labelled:
-    """A cohort's visits by patient and then time, with their labels. Times are microseconds."""
+    """A cohort's records, by patient, time and id, with their labels. Times are microseconds."""
 
     visits: pl.DataFrame
     profile: Profile
@@ -33,7 +35,17 @@ class Labelled:
 
     @property
     def window(self) -> int:
-        return self.profile.alert_window * self.profile.unit // MICROSECOND
+        return self.profile.window
+
+    @cached_property
+    def gathering(self) -> Gathering:
+        values, _ = read_values(self.visits, self.profile)
+        sessions = Sessions.empty(self.patients, self.profile)
+        return gather(sessions, self.patient, self.time, values, self.profile)
+
+    @cached_property
+    def ends_session(self) -> NDArray[np.bool_]:
+        return np.asarray(np.diff(self.gathering.opener, append=-1) != 0)
 
     @cached_property
     def starts(self) -> NDArray[np.int64]:
@@ -57,12 +69,12 @@ def labelled(
     label_window: tuple[float, float] | None = None,
 ) -> Labelled:
     """Label visits from positive tests if there are any, and otherwise from their own column."""
-    if visits.is_empty():
+    if (visits := standing(visits)).is_empty():
         raise InputError("there are no visits")
     first, last = label_window or profile.label_window
     if not -1e4 < first <= last < 1e4:
         raise InputError(f"the label window must run forwards, not from {first:g} to {last:g}")
-    visits = visits.sort("patient_id", "time", maintain_order=True)
+    visits = visits.sort("patient_id", "time", "visit_id")
     times = visits.select(
         "patient_id", "time", patient=pl.col("patient_id").rle_id().cast(pl.Int64)
     )

@@ -1,5 +1,6 @@
 """Every method on one labelled cohort, side by side."""
 
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -11,13 +12,16 @@ from clinicwatch.errors import InputError
 from clinicwatch.model.directory import Model
 from clinicwatch.model.scoring import calibrated, margins
 from clinicwatch.model.settings import RuleName
-from clinicwatch.monitor.hazard import Incidence, exposure
+from clinicwatch.monitor.hazard import Incidence
+from clinicwatch.monitor.ledger import Entry
 from clinicwatch.monitor.rules import RULES
 from clinicwatch.monitor.step import Monitor
 from clinicwatch.study.episodes import Labelled, labelled
 from clinicwatch.study.measures import Measures, Sums, auroc, by_patient, summarise
+from clinicwatch.study.replay import replay
 from clinicwatch.study.rivals import Detections, run_rivals
 from clinicwatch.study.scored import Scored, describe
+from clinicwatch.study.tally import Tally, count
 
 METHODS = {
     "logistic": "Logistic regression",
@@ -30,6 +34,17 @@ METHODS = {
     "posterior": "Posterior rule",
 }
 _BATCH = 50_000
+
+
+class LimitAlerts(Struct, frozen=True, kw_only=True):
+    """The alerts that urgent limits raised. No method is credited with them, or blamed."""
+
+    alerts: int
+    false_alerts: int
+    alerts_per_100_patient_days: float
+    beyond_the_rule: int  # those at which the adopted rule raised none
+    caught_by_them_alone: int  # episodes
+    by_measurement: dict[str, int]
 
 
 class Summary(Struct, frozen=True, kw_only=True):
@@ -45,6 +60,7 @@ class Summary(Struct, frozen=True, kw_only=True):
     episodes: int
     auroc: float
     methods: dict[str, Measures]
+    limit_alerts: LimitAlerts
 
 
 @dataclass(frozen=True)
@@ -75,17 +91,17 @@ def evaluate(
         raise InputError(f"{which} visit is labelled ill, so there is nothing to measure")
     table = None if incidence is None else Incidence(incidence)
 
-    detections: dict[str, Detections] = {}
-    for rule in RULES:
-        progress(METHODS[rule])
-        detections[rule] = _monitored(Monitor(model, rule), cohort, table)
-
-    progress("other methods")
     features = describe(cohort)
     score = calibrated(margins(model.classifier, features.matrix), settings.calibration)
-    local = table.before(cohort.visits, profile.zone) if table else None
-    exposures = exposure(features.gap, local, settings.typical_incidence)
-    scored = Scored(cohort, features, score, exposures)
+    local = table.before(cohort.visits, profile) if table else None
+    scored = Scored(cohort, features, score, local, settings.typical_incidence)
+
+    detections: dict[str, Detections] = {}
+    raised: dict[str, dict[int, Entry]] = {}
+    for rule in RULES:
+        progress(METHODS[rule])
+        detections[rule], raised[rule] = _monitored(Monitor(model, rule), cohort, table)
+    progress("other methods")
     detections.update(run_rivals(model, scored))
 
     progress("resampling patients")
@@ -101,19 +117,39 @@ def evaluate(
         episodes=len(cohort.episodes),
         auroc=auroc(score, cohort.label),
         methods=summarise(sums),
+        limit_alerts=_limit_alerts(cohort, raised[settings.adopted]),
     )
     return Evaluation(summary, model, scored, detections, sums)
 
 
-def _monitored(monitor: Monitor, cohort: Labelled, incidence: Incidence | None) -> Detections:
-    """A rule's detections, from the very step that the worker takes."""
-    states, parts = monitor.new_states(cohort.patients), []
-    for first in range(0, len(cohort.visits), _BATCH):
-        batch = slice(first, first + _BATCH)
-        result = monitor.step(states, cohort.patient[batch], cohort.visits[batch], incidence)
-        parts.append(result.decisions.select("outcome", "onset"))
-    outcome, onset = pl.concat(parts)
+def _monitored(
+    monitor: Monitor, cohort: Labelled, incidence: Incidence | None
+) -> tuple[Detections, dict[int, Entry]]:
+    """A rule's detections, from the very step that the worker takes, and each alert by visit."""
+    parts, entries = [], []
+    for result in replay(monitor, cohort.visits.iter_slices(_BATCH), incidence):
+        parts.append(result.decisions.select("outcome", "fires", "onset"))
+        entries += result.entries
+    outcome, fires, onset = pl.concat(parts)
+    raised = dict(zip((outcome == "alert").arg_true(), entries, strict=True))
     # A classifier dates illness from the visit that crossed its threshold.
     began = cohort.time if monitor.rule_name == "threshold" else onset.to_physical().to_numpy()
-    alerts = np.flatnonzero((outcome == "alert").to_numpy())
-    return Detections(outcome.is_in(["alert", "muted"]).to_numpy(), began, alerts)
+    alerts = np.array([visit for visit, entry in raised.items() if entry.mutes], np.int64)
+    return Detections(fires.to_numpy(), began, alerts), raised
+
+
+def _limit_alerts(cohort: Labelled, raised: dict[int, Entry]) -> LimitAlerts:
+    def tally(counts: Callable[[Entry], object]) -> Tally:
+        return count(
+            cohort, np.array([at for at, each in raised.items() if counts(each)], np.int64)
+        )
+
+    limits, rule, both = tally(lambda e: e.limits), tally(lambda e: e.mutes), tally(lambda e: e)
+    return LimitAlerts(
+        alerts=limits.alerts,
+        false_alerts=limits.false_alerts,
+        alerts_per_100_patient_days=float(100 * limits.alerts / cohort.days.sum()),
+        beyond_the_rule=both.alerts - rule.alerts,
+        caught_by_them_alone=both.caught - rule.caught,
+        by_measurement=dict(Counter(n for e in raised.values() for n in e.limits).most_common()),
+    )

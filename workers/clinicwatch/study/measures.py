@@ -8,7 +8,7 @@ from msgspec import Struct
 from numba import njit
 from numpy.typing import NDArray
 
-from clinicwatch.model.features import MICROSECOND
+from clinicwatch.model.profile import MICROSECOND
 from clinicwatch.study.episodes import NONE, Labelled
 from clinicwatch.study.rivals import Detections
 

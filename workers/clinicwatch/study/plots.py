@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from scipy.special import expit
 
-from clinicwatch.model.features import MICROSECOND
+from clinicwatch.model.profile import MICROSECOND
 from clinicwatch.study.evaluate import METHODS, Evaluation
 from clinicwatch.study.tally import count, raised
 from clinicwatch.study.tuning import alerts_of, limits, shifted
@@ -45,8 +45,8 @@ def catches(evaluation: Evaluation) -> Figure:
     evidence = scored.evidence(settings.calm, rule.rate, rule.incidence_weight)
     scores = limits(scored.score, 60)
     sweeps = {
-        _PLAIN: [raised(cohort, scored.score >= score) for score in scores],
-        _OURS: [alerts_of(cohort, "posterior", shifted(rule, score), evidence) for score in scores],
+        _PLAIN: [raised(cohort, scored.score >= score, scored.score) for score in scores],
+        _OURS: [alerts_of(scored, "posterior", shifted(rule, score), evidence) for score in scores],
     }
     per_alert = 100 / summary.patient_days
     for colour, sweep in sweeps.items():

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from clinicwatch.study import plots
 from clinicwatch.study.evaluate import METHODS, Evaluation
-from clinicwatch.study.tables import method_tables, subgroup_table, verdict
+from clinicwatch.study.tables import limit_note, method_tables, subgroup_table, verdict
 
 
 def report(evaluation: Evaluation) -> str:
@@ -20,6 +20,7 @@ def report(evaluation: Evaluation) -> str:
         profile=evaluation.model.profile,
         adopted=METHODS[summary.rule],
         verdict=verdict(summary),
+        limit_note=limit_note(summary),
         methods=method_tables(summary),
         subgroups=subgroup_table(evaluation),
         calibration=_embedded(plots.calibration(evaluation)),

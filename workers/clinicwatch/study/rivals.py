@@ -9,7 +9,7 @@ from numba import njit
 from numpy.typing import NDArray
 
 from clinicwatch.model.directory import Model, load_trees
-from clinicwatch.model.features import MICROSECOND
+from clinicwatch.model.profile import MICROSECOND
 from clinicwatch.model.scoring import margins
 from clinicwatch.model.settings import Calm
 from clinicwatch.monitor.detector import Evidence
@@ -53,18 +53,20 @@ def tune_rivals(
     cohort, independent = scored.cohort, scored.calm(correlated=False)
 
     def best_limit(margin: NDArray[np.float64]) -> float:
-        sweep = ((limit, raised(cohort, margin >= limit)) for limit in limits(margin, SETTINGS))
+        tried = limits(margin, SETTINGS)
+        sweep = ((limit, raised(cohort, margin >= limit, margin)) for limit in tried)
         return goal.choose([sweep]).setting
 
     def best_rate(calm: Calm) -> float:
         rates = (RATES / cohort.profile.alert_window).tolist()
-        sweep = ((rate, raised(cohort, _announced(scored.evidence(calm, rate)))) for rate in rates)
+        announced = ((rate, _announced(scored.evidence(calm, rate))) for rate in rates)
+        sweep = ((rate, raised(cohort, firing, scored.score)) for rate, firing in announced)
         return float(goal.choose([sweep]).setting)
 
     def cusum_sweep(drift: float) -> Sweep[tuple[float, float]]:
         sums, _ = cusum(scored.score, scored.features.count, drift)
         for limit in limits(sums, SETTINGS // len(_DRIFTS)):
-            yield (drift, limit), raised(cohort, _crossing(sums, limit))
+            yield (drift, limit), raised(cohort, _crossing(sums, limit), scored.score)
 
     cusum_drift, cusum_limit = goal.choose(map(cusum_sweep, _DRIFTS)).setting
     return Rivals(
@@ -85,13 +87,17 @@ def run_rivals(model: Model, scored: Scored) -> Iterator[tuple[str, Detections]]
     rivals = msgspec.json.decode(model.files[RIVALS], type=Rivals)
     cohort, features = scored.cohort, scored.features
 
-    def detections(firing: NDArray[np.bool_], onset: NDArray[np.int64]) -> Detections:
-        return Detections(firing, onset, raised(cohort, firing))
+    def detections(
+        firing: NDArray[np.bool_],
+        onset: NDArray[np.int64],
+        score: NDArray[np.float64] = scored.score,
+    ) -> Detections:
+        return Detections(firing, onset, raised(cohort, firing, score))
 
     margin = rivals.logistic.margins(features.matrix)
-    yield "logistic", detections(margin >= rivals.logistic_limit, cohort.time)
+    yield "logistic", detections(margin >= rivals.logistic_limit, cohort.time, margin)
     margin = margins(load_trees(model.files[FOREST]), features.matrix)
-    yield "forest", detections(margin >= rivals.forest_limit, cohort.time)
+    yield "forest", detections(margin >= rivals.forest_limit, cohort.time, margin)
 
     sums, began = cusum(scored.score, features.count, rivals.cusum_drift)
     onset = np.maximum(cohort.time[began], cohort.time - cohort.window)
@@ -122,12 +128,17 @@ def cusum(
     """Page's upper sum about each patient's running mean, and the visit at which it left zero.
 
     Unlike `skf.baselines.Cusum` it does not restart at an alarm, so one pass serves every limit.
+    Readings with the same `count` are one session, of which only the last is carried on.
     """
-    sums, began, mean = np.zeros(len(score)), np.arange(len(score)), 0.0
+    sums, began = np.zeros(len(score)), np.arange(len(score))
+    mean, carried, since = 0.0, 0.0, 0
     for i in range(len(score)):
-        if count[i] > 1:
-            sums[i] = max(sums[i - 1] + score[i] - mean - drift, 0.0)
-            if sums[i - 1] > 0:
-                began[i] = began[i - 1]
-        mean += (score[i] - mean) / count[i]
+        if count[i] == 1:
+            continue
+        if count[i] > count[i - 1]:
+            mean = score[i - 1] if count[i] == 2 else mean + (score[i - 1] - mean) / count[i - 1]
+            carried, since = sums[i - 1], began[i - 1]
+        sums[i] = max(carried + score[i] - mean - drift, 0.0)
+        if carried > 0:
+            began[i] = since
     return sums, began

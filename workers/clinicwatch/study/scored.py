@@ -7,19 +7,20 @@ from numpy.typing import NDArray
 
 import skf
 from clinicwatch.errors import InputError
-from clinicwatch.model.features import Features, History, advance, read_values
+from clinicwatch.model.features import Features, History, advance
+from clinicwatch.model.sessions import Gathered
 from clinicwatch.model.settings import Calm
 from clinicwatch.monitor.detector import Detector, Evidence
-from clinicwatch.monitor.hazard import hazard
+from clinicwatch.monitor.hazard import exposure, hazard
 from clinicwatch.study.episodes import Labelled
 
 _CALM_PATIENTS = 1000  # more leave the fit as it is
 
 
-def describe(cohort: Labelled) -> Features:
-    values, _ = read_values(cohort.visits, cohort.profile)
+def describe(cohort: Labelled, visits: Gathered | None = None) -> Features:
+    """Of each reading's session so far, or of these visits in their place."""
     history = History.empty(cohort.patients, cohort.profile)
-    return advance(history, cohort.patient, cohort.time, values, cohort.profile)
+    return advance(history, visits or cohort.gathering.so_far, cohort.profile)
 
 
 @dataclass(frozen=True)
@@ -27,19 +28,25 @@ class Scored:
     cohort: Labelled
     features: Features
     score: NDArray[np.float64]
-    exposure: NDArray[np.float64]
+    incidence: NDArray[np.float64] | None  # local to each reading
+    typical_incidence: float
 
     def evidence(self, calm: Calm, rate: float, incidence_weight: float = 0.0) -> Evidence:
-        detector = Detector(calm, self.cohort.profile.alert_window, rate, incidence_weight)
-        states, hazards = detector.new_states(self.cohort.patients), hazard(rate, self.exposure)
-        return detector.follow(states, self.cohort.patient, self.features, self.score, hazards)
+        cohort, constants = self.cohort, self.cohort.profile.constants
+        _, visits, opener = cohort.gathering
+        exposures = exposure(self.features.gap, constants, self.incidence, self.typical_incidence)
+        hazards = hazard(rate, exposures, constants)[opener]
+        detector = Detector(calm, cohort.profile, rate, incidence_weight)
+        states = detector.new_states(cohort.patients)
+        return detector.follow(states, visits, self.features, self.score, hazards)
 
     def calm(self, correlated: bool = True) -> Calm:
-        """Fit the detector's model to patients who stayed well."""
+        """Fit the detector's model to the whole sessions of patients who stayed well."""
         cohort = self.cohort
         well = np.setdiff1d(np.arange(cohort.patients), cohort.of_episodes("patient"))
         chosen = np.random.default_rng(0).permutation(well)[:_CALM_PATIENTS]
-        stays = [slice(cohort.starts[p], cohort.starts[p + 1]) for p in chosen]
+        readings = (np.arange(*cohort.starts[patient : patient + 2]) for patient in chosen)
+        stays = [each[cohort.ends_session[each]] for each in readings]
         y, t = [self.score[s] for s in stays], [self.features.elapsed[s] for s in stays]
         if not any(len(scores) > 2 and np.ptp(scores) > 0 for scores in y):
             raise InputError(

@@ -55,12 +55,14 @@ SIGNALS = {
 
 @dataclass(frozen=True)
 class Cohort:
-    visits: pl.DataFrame  # in visit_schema, in time order
+    visits: pl.DataFrame  # in visit_schema, in time order; or as `chart` gives them
     positives: pl.DataFrame  # patient_id, time
     incidence: pl.DataFrame  # region, day, cases, population, probability
 
     def write(self, folder: Path | str) -> None:
-        visits = self.visits.select("visit_id", pl.exclude("visit_id")).unnest("measurements")
+        visits = self.visits.select("visit_id", pl.exclude("visit_id", "sent")).unnest(
+            "measurements"
+        )
         hazard = self.incidence.select("region", pl.col("day").alias("date"), "cases", "population")
         tables = {"visits": visits, "positives": self.positives, "hazard": hazard}
         try:

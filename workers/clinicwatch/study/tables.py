@@ -69,6 +69,20 @@ def verdict(summary: Summary) -> str:
     )
 
 
+def limit_note(summary: Summary) -> str:
+    """The alerts that urgent limits raised, in a sentence or two."""
+    found = summary.limit_alerts
+    if not found.alerts:
+        return "No urgent limit raised an alert."
+    names = ", ".join(f"{name} {count:,}" for name, count in found.by_measurement.items())
+    return (
+        f"Counted apart, urgent limits raised {found.alerts:,} alerts ({names}): "
+        f"{found.alerts_per_100_patient_days:#.2g} in 100 patient-days. The rule alone would not "
+        f"have raised {found.beyond_the_rule:,} of them, and they caught "
+        f"{found.caught_by_them_alone:,} episodes that it missed."
+    )
+
+
 def subgroup_table(evaluation: Evaluation) -> Table:
     """The adopted rule in each group of patients, beside the threshold."""
     sums, rows = evaluation.sums, {}

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
+from scipy.special import expit
 
 from clinicwatch.events.alert import Alert
 from clinicwatch.model.profile import Profile
-from clinicwatch.monitor.rules import mute
+from clinicwatch.monitor.ledger import unmuted
 from clinicwatch.study.episodes import NONE, Labelled, labelled
 
 
@@ -51,11 +52,12 @@ def count(cohort: Labelled, alerts: NDArray[np.int64]) -> Tally:
 
 
 def raised(
-    cohort: Labelled, firing: NDArray[np.bool_], steady: NDArray[np.bool_] | None = None
+    cohort: Labelled,
+    firing: NDArray[np.bool_],
+    score: NDArray[np.float64],
+    steady: NDArray[np.bool_] | None = None,
 ) -> NDArray[np.int64]:
-    """The numbers of the firing visits that the monitor's mute lets through."""
+    """The numbers of the firing visits that the monitor's mute lets through, by their log-odds."""
     at = np.flatnonzero(firing)
     waits = np.zeros(len(at), np.bool_) if steady is None else steady[at]
-    mutes = np.zeros(cohort.patients, np.int64)
-    alerting, _ = mute(mutes, cohort.patient[at], cohort.time[at], firing[at], waits, cohort.window)
-    return np.asarray(at[alerting])
+    return at[unmuted(cohort.patient[at], cohort.time[at], expit(score[at]), waits, cohort.profile)]

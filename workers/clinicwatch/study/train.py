@@ -13,11 +13,11 @@ from numpy.typing import NDArray
 
 from clinicwatch.errors import InputError
 from clinicwatch.model.directory import CLASSIFIER, Model
-from clinicwatch.model.features import as_first, read_values
+from clinicwatch.model.features import as_first
 from clinicwatch.model.profile import Profile
 from clinicwatch.model.scoring import calibrated, margins
 from clinicwatch.model.settings import Reference, RuleName, Settings
-from clinicwatch.monitor.hazard import Incidence, exposure
+from clinicwatch.monitor.hazard import Incidence
 from clinicwatch.study import classifiers
 from clinicwatch.study.classifiers import Linear
 from clinicwatch.study.episodes import Labelled, labelled
@@ -30,7 +30,7 @@ from clinicwatch.study.tuning import Goal, tune_rules
 FOLDS = 4
 ASSUMED_INCIDENCE = 2e-4  # a day; stands in for the cohort's own when training is given none
 _NEGATIVES, _NEGATIVES_EACH = 20_000, 8  # kept for fitting: at least, and for each positive
-_COLD_SHARE = 0.25
+_COLD_SHARE, _PARTIAL_SHARE = 0.25, 0.5
 
 Classifier = TypeVar("Classifier")
 
@@ -69,12 +69,12 @@ def train(
     calibration = classifiers.calibration(margin, cohort.label)
 
     progress("detector and alert rules")
-    local = None if incidence is None else Incidence(incidence).before(cohort.visits, profile.zone)
+    local = None if incidence is None else Incidence(incidence).before(cohort.visits, profile)
     if local is not None and not (local > 0).any():
         raise InputError("the incidence has no cases for the regions and dates of these visits")
     typical = ASSUMED_INCIDENCE if local is None else float(np.nanmean(local))
     score = calibrated(margin, calibration)
-    scored = Scored(cohort, features, score, exposure(features.gap, local, typical))
+    scored = Scored(cohort, features, score, local, typical)
     calm, goal = scored.calm(), Goal(cohort, alert_budget)
     choices = tune_rules(scored, calm, goal, with_incidence=local is not None)
     merit = {name: choice.merit for name, choice in choices.items()}
@@ -126,6 +126,10 @@ class _Folds:
         # Few patients are ill when first seen, and trees would learn that no history means well.
         # So some visits are shown a second time, without theirs.
         self._cold = self._kept & (rng.random(len(cohort.label)) < _COLD_SHARE)
+        # And a session is decided on while some of its values have yet to come.
+        share = _PARTIAL_SHARE if cohort.profile.session else 0
+        self._partial = self._kept & (rng.random(len(cohort.label)) < share)
+        self._partial_matrix = _partly_charted(cohort, self._partial, rng)
 
     def cross_fit(
         self,
@@ -139,9 +143,10 @@ class _Folds:
         def without(fold: int) -> Classifier:
             unseen = self._fold == fold
             kept, cold = self._kept & ~unseen, self._cold & ~unseen
+            partial = self._partial_matrix[~unseen[self._partial]]
             classifier = fit(
-                np.concatenate([matrix[kept], as_first(matrix[cold])]),
-                np.concatenate([self._label[kept], self._label[cold]]),
+                np.concatenate([matrix[kept], as_first(matrix[cold]), partial]),
+                np.concatenate([self._label[s] for s in (kept, cold, self._partial & ~unseen)]),
             )
             margin[unseen] = predict(classifier, matrix[unseen])
             return classifier
@@ -151,8 +156,21 @@ class _Folds:
         return whole, margin
 
 
+def _partly_charted(
+    cohort: Labelled, chosen: NDArray[np.bool_], rng: np.random.Generator
+) -> NDArray[np.float32]:
+    """The features of these readings, had only a random share of their sessions' values come."""
+    # Each is tried, and not kept, just before the reading itself.
+    numbers = np.repeat(np.arange(len(chosen)), 1 + chosen) if chosen.any() else np.arange(0)
+    visits, is_trial = cohort.gathering.so_far.take(numbers), np.diff(numbers, append=-1) == 0
+    values = visits.values[is_trial]
+    values[rng.random(values.shape) > rng.random((len(values), 1))] = np.nan
+    visits.values[is_trial], visits.whole[is_trial] = values, False
+    return np.asarray(describe(cohort, visits).matrix[is_trial])
+
+
 def _reference(cohort: Labelled) -> dict[str, Reference]:
-    values, _ = read_values(cohort.visits, cohort.profile)
+    values = cohort.gathering.so_far.values[cohort.ends_session]
     known = (column[~np.isnan(column)] for column in values.T)
     return {
         name: Reference(float(x.mean()), float(x.std()), len(x) / len(values))

@@ -73,11 +73,9 @@ def limits(values: NDArray[np.float64], steps: int) -> list[float]:
     return [*np.quantile(values, 1 - shares).tolist(), float(values.max()) + 5]
 
 
-def alerts_of(
-    cohort: Labelled, name: RuleName, rule: Rule, evidence: Evidence
-) -> NDArray[np.int64]:
+def alerts_of(scored: Scored, name: RuleName, rule: Rule, evidence: Evidence) -> NDArray[np.int64]:
     verdict = RULES[name](rule, evidence)
-    return raised(cohort, verdict.firing, verdict.steady)
+    return raised(scored.cohort, verdict.firing, scored.score, verdict.steady)
 
 
 def shifted(rule: Rule, high_score: float) -> Rule:
@@ -89,12 +87,12 @@ def shifted(rule: Rule, high_score: float) -> Rule:
 def tune_rules(
     scored: Scored, calm: Calm, goal: Goal, with_incidence: bool
 ) -> dict[RuleName, Choice[Rule]]:
-    cohort, window = scored.cohort, scored.cohort.profile.alert_window
+    window = scored.cohort.profile.alert_window
     rate, weight = USUAL_RATE / window, INCIDENCE_WEIGHT if with_incidence else 0.0
     usual = scored.evidence(calm, rate, weight)
 
     def sweep(name: RuleName, rules: Iterable[Rule], evidence: Evidence) -> Sweep[Rule]:
-        return ((rule, alerts_of(cohort, name, rule, evidence)) for rule in rules)
+        return ((rule, alerts_of(scored, name, rule, evidence)) for rule in rules)
 
     risks = expit(limits(scored.score, SETTINGS)).tolist()
     plain = (Rule(rate=rate, high_risk=risk) for risk in risks)

@@ -11,9 +11,12 @@ from sqlalchemy import Connection, Row, text
 from clinicwatch.console.forms import Answer, Listing
 
 PAGE = 100
-TREND = 12  # visits in an alert's sparkline
+TREND = 12  # sessions in an alert's sparkline
 MOST_LAPSED = 30
+MOST_RETRACTED = 10
 
+# An urgent value presses whatever the model makes of it.
+_MOST_PRESSING = "status = 'new' DESC, rule = 'limit' DESC, risk DESC, alert_id"
 _IN_CLINIC = "(CAST(:clinic AS text) IS NULL OR coalesce(clinic_id, '') = :clinic)"
 
 
@@ -26,10 +29,13 @@ class Board:
     pages: int
     alerts: Sequence[Row[Any]]
     lapsed: Sequence[Row[Any]]
+    retracted: Sequence[Row[Any]]
 
 
 def read_board(connection: Connection, listing: Listing, clock: datetime, since: datetime) -> Board:
-    """Open alerts, the most pressing first; and those that ended unanswered after `since`."""
+    """Open alerts, the most pressing first; those that ended unanswered after `since`; and those
+    that would be open but were retracted.
+    """
     counts = connection.execute(
         text("""
             SELECT coalesce(clinic_id, '') AS clinic,
@@ -46,15 +52,18 @@ def read_board(connection: Connection, listing: Listing, clock: datetime, since:
     alerts = connection.execute(
         text(f"""
             SELECT *, coalesce(clinic_id, '') AS clinic, ARRAY(
-                SELECT risk FROM audit.decisions
-                WHERE patient_id = alert.patient_id AND risk IS NOT NULL
-                ORDER BY seq DESC LIMIT {TREND}
+                SELECT DISTINCT ON (began) risk FROM (
+                    SELECT coalesce(session, time) AS began, seq, risk FROM audit.versions
+                    WHERE patient_id = alert.patient_id AND risk IS NOT NULL
+                    ORDER BY seq DESC LIMIT {10 * TREND}
+                ) AS latest
+                ORDER BY began DESC, seq DESC LIMIT {TREND}
             ) AS recent_risks
             FROM (
                 SELECT * FROM audit.open_alerts WHERE {_IN_CLINIC}
-                ORDER BY status = 'new' DESC, risk DESC, alert_id LIMIT {PAGE} OFFSET :skip
+                ORDER BY {_MOST_PRESSING} LIMIT {PAGE} OFFSET :skip
             ) AS alert
-            ORDER BY status = 'new' DESC, risk DESC, alert_id
+            ORDER BY {_MOST_PRESSING}
         """),
         {"clinic": listing.clinic, "skip": (page - 1) * PAGE},
     ).all()
@@ -66,8 +75,16 @@ def read_board(connection: Connection, listing: Listing, clock: datetime, since:
         """),
         {"clinic": listing.clinic, "since": since, "clock": clock},
     ).all()
+    retracted = connection.execute(
+        text(f"""
+            SELECT *, count(*) OVER () AS total FROM audit.alert_status
+            WHERE status = 'retracted' AND window_end >= :clock AND {_IN_CLINIC}
+            ORDER BY retracted_at DESC, alert_id LIMIT {MOST_RETRACTED}
+        """),
+        {"clinic": listing.clinic, "clock": clock},
+    ).all()
     by_clinic = {row.clinic: row for row in counts}
-    return Board(by_clinic, new, acknowledged, page, pages, alerts, lapsed)
+    return Board(by_clinic, new, acknowledged, page, pages, alerts, lapsed, retracted)
 
 
 def record(connection: Connection, answer: Answer) -> str | None:

@@ -2,10 +2,11 @@
 
 from dataclasses import dataclass
 from datetime import datetime
-from typing import Literal
+from typing import Literal, get_args
 
 from sqlalchemy import Connection, text
 
+from clinicwatch.events.vocabulary import Take
 from clinicwatch.model.directory import Model
 from clinicwatch.model.settings import Reference
 
@@ -41,21 +42,41 @@ class Drift:
         return self.verdict not in ("steady", "unjudged")
 
 
-def read_drift(connection: Connection, model: Model, since: datetime, visits: int) -> list[Drift]:
-    """Among the `visits` after `since`. An implausible value is missing, as it is to the model."""
+def read_drift(connection: Connection, model: Model, since: datetime) -> list[Drift]:
+    """Among the sessions after `since`, each with the value that the model takes from it.
+
+    An implausible value is missing, as it is to the model.
+    """
     # Sampled by a hash: the newest visits alone would be one weekday, with that day's habits.
-    rows = connection.execute(
-        text(f"""
-            SELECT key, count(*), avg(value::numeric) FROM (
-                SELECT measurements, out_of_range FROM audit.decisions WHERE time > :since
-                ORDER BY md5(patient_id || visit_id) LIMIT {SAMPLE}
-            ) AS sample, jsonb_each(measurements - coalesce(out_of_range, '{{}}'))
-            GROUP BY key
+    rows = (
+        connection.execute(
+            text(f"""
+            WITH sample AS (
+                SELECT md5(patient_id || coalesce(session::text, visit_id)) AS session, time,
+                       measurements - coalesce(out_of_range, '{{}}') AS plausible
+                FROM audit.decisions WHERE time > :since AND NOT withdrawn
+                ORDER BY 1 LIMIT {SAMPLE}
+            ), taken AS (
+                SELECT key, (array_agg(x ORDER BY time))[1] AS first, min(x), max(x),
+                       (array_agg(x ORDER BY time DESC))[1] AS last, avg(x) AS mean
+                FROM sample, jsonb_each(plausible), CAST(value AS numeric) AS x
+                GROUP BY session, key
+            )
+            SELECT key, (SELECT count(DISTINCT session) FROM sample) AS sessions, count(*) AS held,
+                   {", ".join(f"avg({take}) AS {take}" for take in get_args(Take))}
+            FROM taken GROUP BY ROLLUP (key)
         """),
-        {"since": since},
+            {"since": since},
+        )
+        .mappings()
+        .all()
     )
-    found = {name: (values, float(mean)) for name, values, mean in rows}
-    return [
-        Drift(name, reference, min(visits, SAMPLE), *found.get(name, (0, None)))
-        for name, reference in model.reference.items()
-    ]
+    found = {model.profile.resolve(row["key"]): row for row in rows if row["key"]}
+
+    def drift(name: str, reference: Reference) -> Drift:
+        if not (row := found.get(name)):
+            return Drift(name, reference, rows[0]["sessions"], 0, None)
+        mean = float(row[model.profile.measurements[name].take])
+        return Drift(name, reference, row["sessions"], row["held"], mean)
+
+    return [drift(name, reference) for name, reference in model.reference.items()]

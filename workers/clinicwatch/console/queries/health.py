@@ -52,5 +52,5 @@ def read_health(connection: Connection, model: Model, clock: datetime) -> Health
         """)
     ).all()
     rate = [by_age.get(age, 0) for age in reversed(range(RATE_SPAN))]
-    drift = read_drift(connection, model, since, visits)
+    drift = read_drift(connection, model, since)
     return Health(clock, rate, visits, late, drift, checked, dead_letters)

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from functools import lru_cache, partial
+from math import inf
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
@@ -16,6 +17,7 @@ from clinicwatch.events.files.layout import Form, Table
 from clinicwatch.events.files.notation import UNREADABLE, Notation
 from clinicwatch.events.files.report import MEASUREMENT, Report
 from clinicwatch.events.files.sources import UNDECODABLE
+from clinicwatch.events.message import unreadable_json
 from clinicwatch.events.visit import CLOCK_SKEW, EARLIEST, MAX_IDENTIFIER_LENGTH
 
 _CLOCK = r"^\s*\d\d?(:\d\d.*|(\.\d\d)?\s*([AaPp]\.?[Mm].*)?)$"  # a time of day, with no date
@@ -88,7 +90,10 @@ class Input:
         return reject(rows, text.is_null(), column, "is missing") if needed else rows
 
     def numbers(self, table: Table) -> pl.DataFrame:
-        """Every numeric column as finite floats in the profile's units, or null."""
+        """Every numeric column as finite floats in the profile's units, or null.
+
+        A measurement that is no number keeps its row, and its text goes to `unreadable`.
+        """
         rows = table.rows
         columns = [column for column in self._form.numeric if column in rows]
         texts = [column for column in columns if rows[column].dtype == pl.String]
@@ -107,12 +112,19 @@ class Input:
             (pl.col(column) * factor + offset).round(units.DECIMALS)
             for column, (_, factor, offset) in table.units.items()
         )
+        failed = [c.name for c in numbers.select(pl.all().is_infinite().any()) if c.item()]
+        if excused := [column for column in failed if column.startswith(MEASUREMENT)]:
+            rows = rows.with_columns(_unreadable(rows, numbers.select(excused)))
+            numbers = numbers.with_columns(pl.col(excused).replace([inf, -inf], None))
         rows = rows.with_columns(numbers.select(pl.all().fill_nan(None)))
-        for column in [c.name for c in numbers.select(pl.all().is_infinite().any()) if c.item()]:
+        for column in failed:
             infinite = pl.col(column).is_infinite()
-            mark = f" under --decimal {self._hints.decimal}" if self._hints.decimal else ""
-            rows = self._report.reject(rows, infinite, column, f"is not a number{mark}")
+            rows = self._report.reject(rows, infinite, column, f"is not a number{self.mark}")
         return rows
+
+    @property
+    def mark(self) -> str:
+        return f" under --decimal {self._hints.decimal}" if self._hints.decimal else ""
 
     def dates(self, rows: pl.DataFrame) -> pl.DataFrame:
         """`time` as ISO 8601 text, or as something that will not parse as that."""
@@ -161,6 +173,16 @@ class Input:
             for column in columns:
                 if table.rows.schema.get(column) == pl.String:
                     yield from table.rows.select("source", column).drop_nulls().unique().rows()
+
+
+def _unreadable(cells: pl.DataFrame, numbers: pl.DataFrame) -> pl.Series:
+    texts: dict[int, dict[str, str]] = {}
+    for column in numbers:
+        at, name = column.is_infinite().arg_true(), column.name.removeprefix(MEASUREMENT)
+        for row, text in zip(at, cells[column.name][at], strict=True):
+            texts.setdefault(row, {})[name] = str(text).strip()
+    each = (unreadable_json(texts[row]) if row in texts else None for row in range(cells.height))
+    return pl.Series("unreadable", each, pl.String)
 
 
 def _unless_missing(text: pl.Expr) -> pl.Expr:

@@ -10,16 +10,24 @@ from msgspec import Struct
 
 from clinicwatch.events.files.objects import Document
 from clinicwatch.events.files.report import Report
-from clinicwatch.events.files.results import Result, Standing, Value, known_code, value
+from clinicwatch.events.files.results import (
+    Result,
+    Value,
+    known_code,
+    milliseconds,
+    unreadable,
+    value,
+)
+from clinicwatch.events.results import CORRECTED, FINAL, PRELIMINARY, revision_of
 from clinicwatch.events.values import read_value
 from clinicwatch.events.vocabulary import Vocabulary
 
 _UCUM = "http://unitsofmeasure.org"
 _WITHDRAWN = ("cancelled", "entered-in-error")
-_STANDINGS: dict[str, Standing] = {
-    **dict.fromkeys(("registered", "preliminary", "unknown"), "preliminary"),
-    "final": "final",
-    **dict.fromkeys(("amended", "corrected", *_WITHDRAWN), "revised"),
+_RANKS = {
+    **dict.fromkeys(("registered", "preliminary", "unknown"), PRELIMINARY),
+    "final": FINAL,
+    **dict.fromkeys(("amended", "corrected", *_WITHDRAWN), CORRECTED),
 }
 _REFERENCE = re.compile(r"(?:.*/)?([A-Z][A-Za-z]+)/([^/]+)(?:/_history/[^/]+)?")
 
@@ -70,6 +78,8 @@ class Component(_Element, frozen=True):
 
 class Observation(Component, frozen=True):
     id: str = ""
+    meta: Any = None
+    issued: Any = None
     status: str = ""
     subject: Reference = Reference()
     encounter: Reference = Reference()
@@ -122,13 +132,15 @@ def results(
                     yield from results((place, number, entry.resource), vocabulary, report, known)
         elif content["resourceType"] == "Observation":
             observation = msgspec.convert(content, Observation)
-            if observation.status not in _STANDINGS:
+            if observation.status not in _RANKS:
                 raise ValueError("status is missing or is not one of FHIR's")
             withdrawn = observation.status in _WITHDRAWN
             values = [] if withdrawn else list(_values(observation, vocabulary, report))
             if withdrawn:
                 report.warn("withdrawn results are left out", noun="result")
-            if values or (_STANDINGS[observation.status] == "revised" and observation.id):
+            texts = [each.measurement for each in values if isinstance(each.number, str)]
+            report.unreadable(source, line, texts)
+            if values or (_RANKS[observation.status] == CORRECTED and observation.id):
                 yield _result(source, line, observation, values, known)
     except (ValueError, OverflowError) as error:  # msgspec's names a field, never its content
         report.bad(source, line, str(error))
@@ -172,10 +184,20 @@ def _result(
         time=time or period.start or period.end,
         clinic_id=clinic.id,
         region=patient.address[0].district if patient.address else "",
-        name=observation.id or ",".join(value.measurement for value in values),
-        standing=_STANDINGS[observation.status],
+        result_id=observation.id or ",".join(value.measurement for value in values),
+        is_named=bool(observation.id),
+        revision=revision_of(_RANKS[observation.status], _stamp(observation)),
         values=values,
     )
+
+
+def _stamp(observation: Observation) -> int:
+    """The server's mark of this version; or failing that, when a correction was issued."""
+    meta = observation.meta if observation.id and isinstance(observation.meta, dict) else {}
+    number = re.fullmatch(r"[0-9]{1,12}", str(meta.get("versionId")))
+    issued = observation.issued if _RANKS[observation.status] == CORRECTED else None
+    updated = milliseconds(meta.get("lastUpdated"))
+    return updated or (int(number[0]) if number else milliseconds(issued))
 
 
 def _values(observation: Observation, vocabulary: Vocabulary, report: Report) -> Iterator[Value]:
@@ -194,7 +216,8 @@ def _values(observation: Observation, vocabulary: Vocabulary, report: Report) ->
             if other or (number is not None and not math.isfinite(number)):
                 raise ValueError
         except ValueError:
-            raise ValueError(f"{vocabulary.codes[code]} is not a number") from None
+            yield unreadable(code, part.value_string or "not a quantity", vocabulary)
+            continue
         if number is not None:
             coded = quantity.system == _UCUM and quantity.code
             yield value(code, number, coded or quantity.unit or quantity.code, vocabulary)

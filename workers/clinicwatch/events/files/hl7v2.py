@@ -8,16 +8,24 @@ from typing import TextIO
 import hl7
 
 from clinicwatch.events.files.report import Report
-from clinicwatch.events.files.results import Result, Standing, Value, known_code, value
+from clinicwatch.events.files.results import (
+    Result,
+    Value,
+    known_code,
+    milliseconds,
+    unreadable,
+    value,
+)
+from clinicwatch.events.results import CORRECTED, FINAL, PRELIMINARY, revision_of
 from clinicwatch.events.values import read_value
 from clinicwatch.events.vocabulary import Vocabulary
 
 _FRAMING = "\x0b\x1c\x1a \t\n"  # a capture from the wire keeps MLLP's marks
 _WITHDRAWN, _NO_VALUE = ("D", "W"), ("X", "I", "N", "O")
-_STANDINGS: dict[str, Standing] = {  # by OBX-11
-    **dict.fromkeys(("P", "R", "S"), "preliminary"),
-    **dict.fromkeys(("F", "U", "V", "B", ""), "final"),
-    **dict.fromkeys(("C", "A", *_WITHDRAWN), "revised"),
+_RANKS = {  # by OBX-11
+    **dict.fromkeys(("P", "R", "S"), PRELIMINARY),
+    **dict.fromkeys(("F", "U", "V", "B", ""), FINAL),
+    **dict.fromkeys(("C", "A", *_WITHDRAWN), CORRECTED),
 }
 _HEADER = re.compile(r"MSH(([^\w\s])[^\w\s]{4})#?\2")  # five separators, all different
 _READ = ("MSH", "PID", "PV1", "OBR", "OBX", "SPM")
@@ -84,19 +92,29 @@ def _result(
         return
     if withdrawn:
         report.warn("withdrawn results are left out", noun="result")
-    elif status not in _STANDINGS:
+    elif status not in _RANKS:
         raise ValueError("OBX-11 is not a result status")
+    # Only a correction is stamped: a message's time does not make a repeated result a new version.
+    rank, sent = CORRECTED if withdrawn else _RANKS[status], _field(latest["MSH"], 7)
+    stamp = _stamp(_field(obr, 22) or sent) if rank == CORRECTED else 0
+    values = [] if withdrawn else _values(obx, code, vocabulary)
+    report.unreadable(source, line, [v.measurement for v in values if isinstance(v.number, str)])
     yield Result(
         source,
         line,
         patient_id=_patient(pid),
-        time=_time(_field(obx, 14) or _field(obr, 7), _field(latest["MSH"], 7)),
+        time=_time(_field(obx, 14) or _field(obr, 7), sent),
         clinic_id=_field(latest.get("PV1"), 3, 4) or _field(latest["MSH"], 4),
         region=_field(pid, 11, 9) or _field(pid, 12),
-        name=f"{_field(obr, 3)}|{code}|{_field(obx, 4)}",
-        standing="revised" if withdrawn else _STANDINGS[status],
-        values=[] if withdrawn else _values(obx, code, vocabulary),
+        result_id=f"{_field(obr, 3)}|{code}|{_field(obx, 4)}",
+        is_named=bool(_field(obr, 3)),
+        revision=revision_of(rank, stamp),
+        values=values,
     )
+
+
+def _stamp(time: str) -> int:
+    return milliseconds(re.sub(r"^(\d{8})(?=\d)", r"\1T", time))
 
 
 def _values(obx: hl7.Segment, code: str, vocabulary: Vocabulary) -> list[Value]:
@@ -106,7 +124,7 @@ def _values(obx: hl7.Segment, code: str, vocabulary: Vocabulary) -> list[Value]:
     try:
         number = read_value(text)
     except ValueError:
-        raise ValueError(f"{vocabulary.codes[code]} is not a number") from None
+        return [unreadable(code, text, vocabulary)]
     if number is None:
         return []
     # The unit's code, or failing that its alternate code or its text.

@@ -1,7 +1,7 @@
 """What could not be used. It names places and causes, never a cell's content."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import polars as pl
 
@@ -17,12 +17,21 @@ class Report:
     def __init__(self, say: Callable[[str], None]) -> None:
         self._say = say
         self._bad = Counter[str]()
+        self._unreadable = Counter[str]()
         self._warnings = Counter[tuple[str, str]]()
 
     def bad(self, source: str, line: int, cause: str) -> None:
         self._bad[cause] += 1
         if self._bad[cause] <= LISTED:
             self._say(f"bad row: {source} {line}: {cause}")
+
+    def unreadable(self, source: str, line: int, names: Iterable[str], mark: str = "") -> None:
+        """These values are left out, and the rest of their visit is used."""
+        for name in names:
+            cause = f"{name} is not a number{mark}"
+            self._unreadable[cause] += 1
+            if self._unreadable[cause] <= LISTED:
+                self._say(f"bad value: {source} {line}: {cause}")
 
     def reject(self, rows: pl.DataFrame, fault: pl.Expr, column: str, cause: str) -> pl.DataFrame:
         """The rows that are free of a fault. The others are reported."""
@@ -47,6 +56,8 @@ class Report:
         for cause, count in self._bad.items():
             if count > LISTED:
                 self._say(f"warning: {_counted(count - LISTED, 'more bad row')}: {cause}")
+        for cause, count in self._unreadable.items():
+            self._say(f"warning: {cause}, and counts as missing ({_counted(count, 'value')})")
         if self._bad:
             self._say(f"warning: {_counted(self._bad.total(), 'bad row')} left out")
         if not usable:

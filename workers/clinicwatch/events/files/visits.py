@@ -1,5 +1,6 @@
 """A file or a folder as batches of visits, in time order and without repeats."""
 
+import json
 import zlib
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -12,41 +13,54 @@ from clinicwatch.events.files.cells import Hints, Input
 from clinicwatch.events.files.layout import Form, Table
 from clinicwatch.events.files.report import MEASUREMENT, Report
 from clinicwatch.events.files.sorter import sorted_by, sorter
-from clinicwatch.events.visit import TIME, visit_schema
+from clinicwatch.events.visit import (
+    EARLIEST,
+    KEY,
+    MAX_REVISION,
+    OPTIONAL,
+    TIME,
+    completed,
+    visit_schema,
+)
 from clinicwatch.events.vocabulary import Vocabulary
 
 BATCH = 40_000  # rows at most
-_KEY = "patient_id", "visit_id"
+_TRUTHS = dict.fromkeys(("true", "t", "yes", "y"), "1") | dict.fromkeys(
+    ("false", "f", "no", "n"), "0"
+)
 _PLACE = "source", "line", "position"  # the last counts rows through the whole input
 
 
 def read_visits(
-    path: Path, vocabulary: Vocabulary, hints: Hints, report: Report
+    path: Path, vocabulary: Vocabulary, hints: Hints, report: Report, *, as_written: bool = False
 ) -> Iterator[pl.DataFrame]:
-    """The whole input is read, and its faults reported, before the first batch."""
+    """Each visit's highest revision, by time; or `as_written`, every row in the input's order.
+
+    The whole input is read, and its faults reported, before the first batch.
+    """
     source = Input(path, _form(vocabulary), vocabulary.zone, hints, report)
-    columns = visit_schema(vocabulary).names()
+    present, order = set[str](), "position" if as_written else "time"
     measurements = pl.struct(
         pl.col(MEASUREMENT + name).alias(name) for name in vocabulary.measurements
     )
-    with sorter("time") as by_time, sorter("hash") as hashes:
+    with sorter(order) as ordered, sorter("hash") as hashes:
         count = 0
         for rows in _rows(source, vocabulary, report):
-            if "label" in rows and "label" not in columns:
-                columns.append("label")
+            present.update(rows.columns)
             rows = _complete(rows, vocabulary)
-            by_time.add(rows)
-            hashes.add(rows.select(hash=pl.struct(_KEY).hash()))
+            ordered.add(rows)
+            hashes.add(rows.select(hash=pl.struct(KEY).hash()))
             count += rows.height
-        batches = by_time.batches()
+        batches = ordered.batches()
         # The hashes alone show that most inputs have no repeat, which spares them two sorts.
-        if any(batch["hash"].n_unique() < batch.height for batch in hashes.batches()):
+        if not as_written and any(b["hash"].n_unique() < b.height for b in hashes.batches()):
             batches = sorted_by("time", _without_repeats(batches, report))
         batch = next(batches, None)
         report.conclude(count, f"{path} has no usable visit")
+        optional = [name for name in ("label", *OPTIONAL) if name in present]
         while batch is not None:
-            ordered = batch.with_columns(measurements=measurements).select(columns)
-            yield from ordered.sort("time", *_KEY).iter_slices(BATCH)
+            batch = batch.sort(order, *KEY).with_columns(measurements=measurements)
+            yield from batch.select(*visit_schema(vocabulary), *optional).iter_slices(BATCH)
             batch = next(batches, None)
 
 
@@ -84,17 +98,23 @@ def _form(vocabulary: Vocabulary) -> Form:
         "visit_id": (columns.visit, "visit_id"),
         "clinic_id": (columns.clinic, "clinic_id", "clinic"),
         "region": (columns.region, "region"),
+        "revision": ("revision",),
+        "withdrawn": ("withdrawn",),
         "label": (columns.label,) if columns.label else (),
     }
-    needs = {columns.time: ["time", "date", "elapsed"], "any measurement": measurements}
+    needs = {
+        columns.time: ["time", "date", "elapsed", "withdrawn"],
+        "any measurement": [*measurements, "withdrawn"],
+    }
     if not columns.patient_from_file_name:
         needs = {columns.patient: ["patient_id"]} | needs
-    return Form("visits", names, needs, [*measurements, "elapsed", "label"], vocabulary)
+    numeric = [*measurements, "elapsed", "label", "revision", "withdrawn"]
+    return Form("visits", names, needs, numeric, vocabulary)
 
 
 def _rows(source: Input, vocabulary: Vocabulary, report: Report) -> Iterator[pl.DataFrame]:
     """The usable rows of every table, and then the visits that coded results add up to."""
-    with sorter("time") as coded:
+    with sorter("hash") as coded:
         position = 0
         for table in source.tables():
             rows = table.rows.with_row_index("position", position)
@@ -102,8 +122,8 @@ def _rows(source: Input, vocabulary: Vocabulary, report: Report) -> Iterator[pl.
             if "patient_id" not in rows:
                 rows = rows.rename({"stem": "patient_id"})
             rows = _interpret(table._replace(rows=rows), source, vocabulary, report)
-            if "standing" in rows:
-                coded.add(rows)
+            if "result_id" in rows:
+                coded.add(results.identified(rows))
             else:
                 yield rows
         yield from results.as_visits(coded.batches(), vocabulary)
@@ -113,16 +133,42 @@ def _interpret(table: Table, source: Input, vocabulary: Vocabulary, report: Repo
     rows = source.identifiers(table.rows, "patient_id", needed=True)
     for column in ("visit_id", "clinic_id", "region"):
         rows = source.identifiers(rows, column, needed=False)
-    if rows.schema.get("label") == pl.String:
-        words = {"true": "1", "yes": "1", "false": "0", "no": "0"}
-        rows = rows.with_columns(
-            pl.col("label").str.to_lowercase().str.strip_chars().replace(words)
-        )
-    rows = timed(source.numbers(table._replace(rows=rows)), source, vocabulary, report)
+    flags = [name for name in ("label", "withdrawn") if rows.schema.get(name) == pl.String]
+    rows = rows.with_columns(pl.col(flags).str.to_lowercase().str.strip_chars().replace(_TRUTHS))
+    if "result_id" not in rows:
+        rows = _versions(source.numbers(table._replace(rows=rows)), report)
+    rows = timed(rows, source, vocabulary, report)
     if "label" in rows:
         other = ~pl.col("label").is_in([0.0, 1.0])
         rows = report.reject(rows, other, str(vocabulary.columns.label), "is not 0 or 1")
+    if "unreadable" in rows:
+        for *place, texts in rows.select("source", "line", "unreadable").drop_nulls().iter_rows():
+            report.unreadable(place[0], place[1], json.loads(texts), source.mark)
     _warn_of_wrong_units(rows, vocabulary, report)
+    return rows
+
+
+def _versions(rows: pl.DataFrame, report: Report) -> pl.DataFrame:
+    """`revision` and `withdrawn`, where the table has them. A withdrawal needs no time."""
+    revision, withdrawn, unnamed = (
+        pl.col("revision"),
+        pl.col("withdrawn"),
+        pl.col("visit_id").is_null(),
+    )
+    if "revision" in rows:
+        is_whole = revision.is_between(0, MAX_REVISION) & (revision % 1 == 0)
+        rows = report.reject(rows, ~is_whole, "revision", "is not a whole number from 0")
+        rows = report.reject(rows, unnamed & (revision > 0), "revision", "needs a visit_id")
+        rows = rows.with_columns(revision.fill_null(0).cast(pl.Int64))
+    if "withdrawn" in rows:
+        rows = report.reject(
+            rows, ~withdrawn.is_in([0.0, 1.0]), "withdrawn", "is not true or false"
+        )
+        rows = report.reject(rows, unnamed & (withdrawn == 1), "withdrawn", "needs a visit_id")
+        rows = rows.with_columns(withdrawn.fill_null(0) == 1)
+        clock, never = ("elapsed", 0.0) if "elapsed" in rows else ("time", EARLIEST.isoformat())
+        rows = completed(rows, {clock: pl.lit(None, pl.String)})
+        rows = rows.with_columns(pl.col(clock).fill_null(pl.when(withdrawn).then(pl.lit(never))))
     return rows
 
 
@@ -147,7 +193,8 @@ def _complete(rows: pl.DataFrame, vocabulary: Vocabulary) -> pl.DataFrame:
     if rows["visit_id"].has_nulls():
         rows = rows.with_columns(pl.col("visit_id").fill_null(_derived_ids(rows, numbers)))
     label = pl.col("label").cast(pl.Int8)
-    return rows.select(*_PLACE, *_KEY, "time", "clinic_id", "region", *numbers, label)
+    columns = *_PLACE, *KEY, "time", "clinic_id", "region", *numbers, *OPTIONAL
+    return completed(rows).select(*columns, label)
 
 
 def _derived_ids(rows: pl.DataFrame, numbers: list[str]) -> pl.Series:
@@ -178,13 +225,17 @@ def _mix(bits: np.ndarray) -> np.ndarray:
 
 
 def _without_repeats(batches: Iterable[pl.DataFrame], report: Report) -> Iterator[pl.DataFrame]:
-    """The first of each visit, as the worker would keep it."""
-    hashed = (batch.with_columns(hash=pl.struct(_KEY).hash()) for batch in batches)
+    """The highest revision of each visit; of several, the first, as the worker would keep it."""
+    hashed = (batch.with_columns(hash=pl.struct(KEY).hash()) for batch in batches)
     for batch in sorted_by("hash", hashed):
         rows = batch.drop("hash").sort("position")
-        content = [name for name in rows.columns if name not in _PLACE]
+        content = [name for name in rows.columns if name not in (*_PLACE, "results", "unreadable")]
         distinct = rows.unique(content, keep="first", maintain_order=True)
         if repeats := rows.height - distinct.height:
             report.warn("exact repeats of a visit are dropped", repeats)
-        later = ~pl.struct(_KEY).is_first_distinct()
-        yield report.reject(distinct, later, "visit_id", "was given before, with other content")
+        later = ~pl.struct(*KEY, "revision").is_first_distinct()
+        rows = report.reject(distinct, later, "visit_id", "was given before, with other content")
+        highest = rows.filter(pl.col("revision") == pl.col("revision").max().over(KEY))
+        if replaced := rows.height - highest.height:
+            report.warn("versions that a higher revision replaces are dropped", replaced)
+        yield highest

@@ -1,0 +1,80 @@
+"""Pages on an audit that the pipeline wrote, from a feed with mistakes in it."""
+
+import json
+import re
+
+from clinicwatch.console import wording
+from clinicwatch.study.charting import chart
+from tests.log import visit
+
+ILL = {"temperature": 39.9, "pulse": 118, "oxygen": 86}
+
+
+def withdrawal(name):
+    return json.dumps(
+        {"patient_id": "p", "visit_id": name, "revision": 1, "withdrawn": True}
+    ).encode()
+
+
+def test_page_shows_the_record_as_it_stands_and_how_it_came_to_be(log, console):
+    log.send(
+        [visit(1), visit(2, **ILL), visit(4, pulse=99), visit(6, temperature=98.6, pulse="<i>")]
+    )
+    log.send([visit(2, more={"revision": 1}, temperature=36.9), visit(3), withdrawal("v4")])
+    page = console.get("/patient", id="p")
+    for words in (
+        "1 corrected 1 withdrawn 1 late",
+        "Temperature 36.9 °C Was: Pulse 118 /min",
+        "Was: Temperature 39.9 °C",
+        "Pulse 99 /min – Withdrawn",
+        "Arrived late",
+        "Temperature 98.6 °C is implausible and was not used",
+        "Pulse <i> is not a number and was not used",
+        "Retracted The record was corrected on",
+    ):
+        assert words in page.words
+    assert "<i>" not in page.html
+    assert "Acknowledge" not in page.words
+    charted = page.html.rpartition('aria-label="Temperature over time"')[2].partition("</div>")[0]
+    assert re.findall(r": ([\d.]+)</title>", charted) == ["36.5", "36.9", "36.5"]
+    [(risk,)] = log.sql("SELECT risk FROM audit.patients")
+    assert wording.percent(risk) != wording.percent(log.column("risk")[3])
+    assert f"{wording.percent(risk)} Not enough history" in page.words
+
+
+def test_patient_whose_every_visit_was_withdrawn_is_not_called_well(log, console):
+    log.send([visit(1), withdrawal("v1")])
+    assert "Every visit was withdrawn" in console.get("/patient", id="p").words
+
+
+def test_urgent_values_come_first_and_retracted_alerts_stay_in_sight(ward, log, console):
+    ward.alert("likely", risk=0.9)
+    log.send(
+        [
+            visit(1, patient=name, more={"time": "2021-03-01T15:00:00Z"}, systolic=70)
+            for name in "pq"
+        ]
+    )
+    log.send([withdrawal("v1")])
+    words = console.get("/").words
+    assert words.index("q ▲ Urgent value") < words.index("likely")
+    assert "1 alert retracted after a correction p Systolic pressure 70 mmHg" in words
+
+
+def test_highest_risks_are_listed_with_or_without_an_alert(log, console):
+    north, warm = {"clinic_id": "north"}, {"temperature": 38.2, "oxygen": 90}
+    log.send([visit(1, patient="gone", **ILL), visit(20, patient="ill", **ILL)])
+    log.send([visit(20, patient="well", more=north), visit(20, patient="warm", more=north, **warm)])
+    log.send([visit(20, **ILL), withdrawal("v20")])
+
+    def listed(**query):
+        return re.findall(r'href="/patient\?id=(\w+)"', console.get("/risk", **query).html)
+
+    assert (listed(), listed(clinic="north")) == (["ill", "warm", "well"], ["warm", "well"])
+    assert re.search(r"ill .* New ▲ Urgent value warm .* None well", console.get("/risk").words)
+    assert "No patient was seen in the last 7 days" in console.get("/risk", clinic="x").words
+
+
+def test_sessions_in_pieces_are_no_drift(log, feed, console):
+    log.send(chart(feed.visits.tail(2000), 0).drop("sent"))
+    assert "Drifting 0 of 1" in console.get("/feed").words

@@ -1,0 +1,56 @@
+"""The pipeline on real Postgres, with the test in the place of Kafka."""
+
+import json
+from types import SimpleNamespace
+from uuid import uuid4
+
+import polars as pl
+
+from clinicwatch.audit import offsets
+from clinicwatch.audit.offsets import Span
+from clinicwatch.audit.verify import verify
+from clinicwatch.events import message
+from clinicwatch.pipeline import MemoryStore, Pipeline
+from tests.servers import sql
+
+
+class Log:
+    """One partition, and a worker that reads it."""
+
+    def __init__(self, monitor, database, url, **options):
+        self.pipeline = Pipeline(monitor, database, **options)
+        self.store, self.url, self.topic_id, self.offset = MemoryStore(), url, uuid4(), 0
+        with database.transaction() as connection:
+            offsets.register(connection, self.topic_id, {0: 0})
+
+    def send(self, values):
+        if isinstance(values, pl.DataFrame):
+            values = [value for _, value in message.encode(values)]
+        records = [
+            SimpleNamespace(partition=0, offset=offset, key=None, value=value, headers=())
+            for offset, value in enumerate(values, self.offset)
+        ]
+        span = Span(self.topic_id, 0, self.offset, self.offset + len(records))
+        report = self.pipeline.consume([span], records, self.store)
+        self.offset = span.stop
+        return report
+
+    def sql(self, query, *parameters):
+        return sql(self.url, query, *parameters)
+
+    def column(self, name, table="decisions", order="kafka_offset"):
+        return [each for (each,) in self.sql(f"SELECT {name} FROM audit.{table} ORDER BY {order}")]
+
+
+def visit(day, visit_id=None, patient="p", more=None, **measurements):
+    fields = {
+        "visit_id": visit_id or f"v{day}",
+        "patient_id": patient,
+        "time": f"2021-01-{day:02}T08:00:00Z",
+        "measurements": measurements or {"temperature": 36.5},
+    }
+    return json.dumps(fields | (more or {})).encode()
+
+
+def differences(database):
+    return list(verify(database, lambda checked: None))

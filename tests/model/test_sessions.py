@@ -1,0 +1,30 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from msgspec.structs import replace
+
+from clinicwatch.model.sessions import Sessions, gather
+from tests.monitor.ward import CHARTED
+
+
+@pytest.mark.parametrize("take", ["first", "last", "min", "max", "mean"])
+@given(st.lists(st.tuples(st.integers(0, 9), st.none() | st.floats(30, 43)), min_size=1))
+def test_session_is_its_readings_within_the_span_of_the_first(take, readings):
+    measurement = replace(CHARTED.measurements["temperature"], take=take)
+    profile = replace(CHARTED, measurements={"temperature": measurement})
+    hours = np.cumsum([gap for gap, _ in readings])
+    values = np.array([[value] for _, value in readings], float)
+    rows = np.zeros(len(hours), np.int64)
+    so_far = gather(Sessions.empty(1, profile), rows, hours * 3600 * 10**6, values, profile).so_far
+
+    pick = {"first": lambda x: x[0], "last": lambda x: x[-1], "mean": np.mean}
+    pick |= {"min": min, "max": max}
+    first = 0
+    for i, hour in enumerate(hours):
+        first = i if hour - hours[first] > 12 else first
+        known = [value for _, value in readings[first : i + 1] if value is not None]
+        assert so_far.start[i] == hours[first] * 3600 * 10**6
+        assert so_far.values[i, 0] == pytest.approx(
+            pick[take](known) if known else np.nan, nan_ok=True
+        )

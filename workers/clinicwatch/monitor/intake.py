@@ -1,0 +1,213 @@
+"""What each message is: a new version of a visit, a repeat, or a conflict.
+
+A message with `results` numbers those and not its visit. A patient's results at one instant are a
+visit, and whenever they come to something else, that is the visit's next revision.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from operator import attrgetter
+from typing import Any, NamedTuple
+
+import msgspec
+import polars as pl
+
+from clinicwatch.events import message
+from clinicwatch.events.results import ResultVersion, standing_results
+from clinicwatch.events.visit import KEY, OPTIONAL, SourceResult, completed
+from clinicwatch.events.vocabulary import Vocabulary
+
+Row = dict[str, Any]  # a version, with its time in microseconds and its measurements as JSON
+
+_UNPLACED = ""  # in place of a visit's id
+_CONTENT = "time", "clinic_id", "region", "measurements"
+_numbers = msgspec.json.Decoder(dict[str, float]).decode
+_results = msgspec.json.Decoder(dict[str, SourceResult]).decode
+
+
+class Intake(NamedTuple):
+    new: pl.DataFrame  # in order, with `is_first` for the first version of its visit
+    results: Sequence[ResultVersion]
+    conflicts: pl.DataFrame
+    repeats: int
+
+
+def result_keys(arrivals: pl.DataFrame) -> list[tuple[str, str, int]]:
+    """The patient, id and time of each result that the arrivals name."""
+    if "results" not in arrivals:
+        return []
+    coded = arrivals.select("patient_id", "results", pl.col("time").to_physical()).drop_nulls()
+    return [(who, name, time) for who, text, time in coded.iter_rows() for name in _results(text)]
+
+
+def take_in(
+    arrivals: pl.DataFrame,
+    known: pl.DataFrame | None,
+    known_results: Sequence[ResultVersion],
+    vocabulary: Vocabulary,
+    *,
+    revise_on_conflict: bool = False,
+) -> Intake:
+    """`known` has every version of the arrivals' visits, and of those of `known_results`."""
+    arrivals = completed(arrivals, OPTIONAL | {"is_first": pl.lit(True)})
+    is_coded = arrivals["results"].is_not_null()
+    is_alone = ~arrivals.select(pl.struct(KEY).hash().is_duplicated()).to_series()
+    if known is None and is_alone.all() and not is_coded.any():
+        return Intake(arrivals, (), arrivals.clear(), 0)
+
+    # Most are new visits or plain repeats even so. Only the others need looking at one by one.
+    rows = _as_rows(arrivals).with_row_index("number")
+    earlier = rows.clear() if known is None else _as_rows(completed(known))
+    plain = rows.filter(is_alone & ~is_coded).join(earlier, KEY, "anti")
+    same = [*KEY, "revision", "withdrawn", *_CONTENT]
+    repeats = rows.filter(~is_coded).join(earlier, same, "semi", nulls_equal=True)
+    rest = rows.filter(~pl.col("number").is_in([*plain["number"], *repeats["number"]]))
+
+    desk = _Desk(vocabulary, revise_on_conflict)
+    desk.recall(earlier.iter_rows(named=True) if len(rest) else (), known_results)
+    for row in rest.iter_rows(named=True):
+        desk.take(row)
+    new = pl.concat([plain, pl.DataFrame(desk.new, rows.schema)]).sort(
+        "number", maintain_order=True
+    )
+    numbers = list(map(_numbers, new["measurements"].to_list()))
+    new = new.drop("number").with_columns(
+        message.measurements_column(numbers, vocabulary),
+        pl.col("time").cast(arrivals.schema["time"]),
+    )
+    return Intake(new, desk.new_results, arrivals[desk.conflicts], len(repeats) + desk.repeats)
+
+
+def _as_rows(versions: pl.DataFrame) -> pl.DataFrame:
+    return versions.with_columns(
+        pl.col("time").to_physical(), measurements=message.measurements_json()
+    )
+
+
+def _content(row: Row) -> object:
+    """Withdrawals are all alike. Text that is no number changes no decision, and is left out."""
+    return row["withdrawn"] or [*map(row.get, _CONTENT[:-1]), _numbers(row["measurements"])]
+
+
+def _values(results: Iterable[ResultVersion], visit_id: str) -> dict[str, float | str]:
+    own = (result for result in results if result.visit_id == visit_id)
+    return {name: value for result in own for name, value in result.measurements.items()}
+
+
+class _Desk:
+    def __init__(self, vocabulary: Vocabulary, revise_on_conflict: bool) -> None:
+        self._vocabulary, self._revise_on_conflict = vocabulary, revise_on_conflict
+        self._versions: defaultdict[tuple[str, str], dict[int, Row]] = defaultdict(dict)
+        self._by_id: defaultdict[tuple[str, str], list[ResultVersion]] = defaultdict(list)
+        self._by_time: defaultdict[tuple[str, int], list[ResultVersion]] = defaultdict(list)
+        self.new: list[Row] = []
+        self.new_results: list[ResultVersion] = []
+        self.conflicts: list[int] = []
+        self.repeats = 0
+
+    def recall(self, versions: Iterable[Row], results: Iterable[ResultVersion]) -> None:
+        for row in versions:
+            self._versions[row["patient_id"], row["visit_id"]][row["revision"]] = row
+        for result in results:
+            self._file(result)
+
+    def take(self, row: Row) -> None:
+        before = len(self.new) + len(self.conflicts)
+        (self._take_results if row["results"] else self._take_version)(row)
+        self.repeats += before == len(self.new) + len(self.conflicts)
+
+    def _take_version(self, row: Row) -> None:
+        versions = self._versions[row["patient_id"], row["visit_id"]]
+        if (namesake := versions.get(row["revision"])) is None:
+            self._add(row)
+        elif self._revise_on_conflict:
+            if _content(row) not in map(_content, versions.values()):
+                self._add(row | {"revision": max(versions) + 1})
+        elif _content(row) != _content(namesake):
+            self.conflicts.append(row["number"])
+
+    def _add(self, row: Row) -> None:
+        versions = self._versions[row["patient_id"], row["visit_id"]]
+        if row["withdrawn"] and versions:  # it need not say where and when the visit was
+            row = row | {name: versions[max(versions)][name] for name in _CONTENT[:-1]}
+        self.new.append(row | {"is_first": not versions})
+        versions[row["revision"]] = row
+
+    def _take_results(self, row: Row) -> None:
+        patient, time = row["patient_id"], row["time"]
+        fresh = [each for each in self._results_in(row) if not self._is_known(each)]
+        if not fresh:
+            return
+        visit_id = self._place(row, fresh)
+        touched = {visit_id: time}
+        for result in fresh:
+            touched |= {e.visit_id: e.time for e in self._by_id[patient, result.result_id]}
+            self._file(result := result._replace(visit_id=visit_id))
+            self.new_results.append(result)
+        # A result that has moved leaves its old visit first, so that it is never counted twice.
+        for each in sorted(touched, key=lambda each: each == visit_id):
+            self._bring_up_to_date(row | {"visit_id": each, "time": touched[each]})
+
+    def _results_in(self, row: Row) -> Iterator[ResultVersion]:
+        values = msgspec.json.decode(row["unreadable"] or "{}") | _numbers(row["measurements"])
+        for name, result in _results(row["results"]).items():
+            names = map(self._vocabulary.resolve, result.measurements)
+            own = {each: values[each] for each in names if each and each in values}
+            identity = row["patient_id"], name, result.revision, row["time"]
+            yield ResultVersion(*identity, own, visit_id=_UNPLACED, in_series=result.in_series)
+
+    def _is_known(self, result: ResultVersion) -> bool:
+        others = self._by_id[result.patient_id, result.result_id]
+        content = attrgetter("revision", "time", "measurements")
+        return content(result) in map(content, others)
+
+    def _place(self, row: Row, fresh: list[ResultVersion]) -> str:
+        """The visit at their instant with which the results agree, or else one of their own."""
+        patient, own = row["patient_id"], row["visit_id"]
+        visits = sorted({each.visit_id for each in self._by_time[patient, row["time"]]})
+        namesakes = self._versions[patient, own].values()
+        if own not in visits and _content(row) in map(_content, namesakes):
+            return str(own)  # it was sent before, without its results' ids
+        standing = self._standing(patient, row["time"], fresh)
+        given = _values(standing, _UNPLACED).items()
+        for visit_id in visits:
+            held = _values(standing, visit_id)
+            if all(held.get(name, value) == value for name, value in given):
+                return visit_id
+        is_taken = own in visits or namesakes
+        return f"{own[:100]}-{row['time']}-{len(visits)}" if is_taken else str(own)
+
+    def _standing(
+        self, patient: str, time: int, coming: Sequence[ResultVersion] = ()
+    ) -> list[ResultVersion]:
+        """The results that stand at an instant, or that will once others have come."""
+        names = {each.result_id for each in (*self._by_time[patient, time], *coming)}
+        versions = [each for name in sorted(names) for each in self._by_id[patient, name]]
+        return [each for each in standing_results([*versions, *coming]) if each.time == time]
+
+    def _bring_up_to_date(self, row: Row) -> None:
+        versions = self._versions[row["patient_id"], row["visit_id"]]
+        values = _values(self._standing(row["patient_id"], row["time"]), row["visit_id"])
+        texts = {name: value for name, value in values.items() if isinstance(value, str)}
+        numbers = {name: value for name, value in values.items() if name not in texts}
+        row = row | {
+            "revision": max(versions, default=-1) + 1,
+            "withdrawn": not values,
+            "measurements": msgspec.json.encode(numbers).decode(),
+            "unreadable": message.unreadable_json(texts) if texts else None,
+        }
+        if not versions:
+            is_changed = bool(values)
+        else:
+            last = versions[max(versions)]
+            row |= {name: last[name] or row[name] for name in ("clinic_id", "region")}
+            is_changed = _content(row) != _content(last)
+        if is_changed:
+            self._add(row)
+
+    def _file(self, result: ResultVersion) -> None:
+        """Under this model's names for its measurements."""
+        named = ((self._vocabulary.resolve(n), value) for n, value in result.measurements.items())
+        result = result._replace(measurements={name: value for name, value in named if name})
+        self._by_id[result.patient_id, result.result_id].append(result)
+        self._by_time[result.patient_id, result.time].append(result)
