@@ -134,7 +134,7 @@ def as_visits(batches: Iterable[pl.DataFrame], vocabulary: Vocabulary) -> Iterat
         firsts, visits = [], []
         for _, group in groupby(moments.iter_rows(), lambda row: row[1]):
             rows = list(group)
-            for visit in _gather([(decode(row[2]), *row[3:]) for row in rows]):
+            for visit in _gather([(decode(row[2]), row[3], row[4], row[5]) for row in rows]):
                 firsts.append(rows[0][0])
                 visits.append(
                     [
