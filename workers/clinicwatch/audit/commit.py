@@ -38,7 +38,10 @@ class Batch(NamedTuple):
 def commit(database: Database, batch: Batch) -> None:
     """Write all of it or none of it. Raises `ConflictError` if another writer came first."""
     rows, is_first = as_rows(batch.decided.decisions), batch.decided.decisions["is_first"]
-    firsts, revisions = _as_csv(rows.filter(is_first)), _as_csv(rows.filter(~is_first))
+    if is_first.all():
+        firsts, revisions = _as_csv(rows), memoryview(b"")
+    else:
+        firsts, revisions = _as_csv(rows.filter(is_first)), _as_csv(rows.filter(~is_first))
     try:
         with database.transaction() as connection:
             connection.execute(text(f"SET LOCAL lock_timeout = '{PATIENCE}'"))

@@ -51,6 +51,8 @@ def figures(fold: Fold, found: Findings, places: NDArray[np.int64]) -> pl.DataFr
 
 def at(frame: pl.DataFrame, places: NDArray[np.int64]) -> pl.DataFrame:
     """The rows at these places, and nulls for NOWHERE."""
+    if np.array_equal(places, np.arange(len(frame))):
+        return frame
     return frame.select(pl.all().gather(pl.Series(places).replace(NOWHERE, None)))
 
 

@@ -51,7 +51,8 @@ def take_in(
     """`known` has every version of the arrivals' visits, and of those of `known_results`."""
     arrivals = completed(arrivals, OPTIONAL | {"is_first": pl.lit(True)})
     is_coded = arrivals["results"].is_not_null()
-    is_alone = ~arrivals.select(pl.struct(KEY).hash().is_duplicated()).to_series()
+    hashes = arrivals["patient_id"].hash(1) ^ arrivals["visit_id"].hash(2)
+    is_alone = hashes.is_unique()
     if known is None and is_alone.all() and not is_coded.any():
         return Intake(arrivals, (), arrivals.clear(), 0)
 

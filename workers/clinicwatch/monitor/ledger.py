@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numba import njit
+from numba.extending import register_jitable
 from numpy.typing import NDArray
 
 from clinicwatch.model.profile import Profile
@@ -83,7 +84,7 @@ class Ledger:
         return bool(_holds(since, span, entry.risk, candidate.risk, constants.escalation))
 
 
-@njit(cache=True, nogil=True)
+@register_jitable
 def _holds(since: int, span: int, alerted: float, risk: float, escalation: float) -> bool:
     """A mute holds for its span, unless the odds have grown by the factor."""
     escalated = risk > alerted and risk * (1 - alerted) >= escalation * alerted * (1 - risk)

@@ -26,6 +26,9 @@ from clinicwatch.monitor.state import NO_ALERT, States
 # Whoever changes what a decision would be raises this, and keeps the old way for `verify`.
 METHOD = 2
 
+_NO_NEWEST = pl.DataFrame(
+    schema={"newest_time": TIME, "newest_clinic_id": pl.String, "newest_risk": pl.Float64}
+)
 _OF_A_VERSION = (
     *("patient_id", "visit_id", "seq", "time", "clinic_id", "measurements"),
     *("revision", "withdrawn", "incidence"),
@@ -208,6 +211,8 @@ def _outcomes(plan: Plan, readings: Readings, found: Findings) -> NDArray[np.int
 def _newest(versions: Versions, plan: Plan, found: Findings) -> pl.DataFrame:
     """Where each change that was not in order left its record's end."""
     changes = plan.changes
+    if changes.in_order.all():
+        return _NO_NEWEST.clear(len(changes.in_order))
     places = np.where(changes.in_order | (changes.stop == changes.start), NOWHERE, changes.stop - 1)
     visits = versions.frame.select(newest_time="time", newest_clinic_id="clinic_id")
     ends = visits[plan.versions].with_columns(newest_risk=found.evidence.risk)
