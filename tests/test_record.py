@@ -157,6 +157,8 @@ def test_renamed_measurement_keeps_its_history(log, feed, database):
     settings = replace(
         old.model.settings, profile=replace(old.model.profile, measurements=measurements)
     )
+    reference = {renamed.get(name, name): each for name, each in settings.reference.items()}
+    settings = replace(settings, reference=reference)
     new = Monitor(Model.assemble(settings, {CLASSIFIER: old.model.files[CLASSIFIER]}))
     before, after = feed.visits.head(6000).iter_slices(3000)
     log.send(before)
