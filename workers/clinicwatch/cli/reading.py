@@ -8,13 +8,13 @@ import polars as pl
 from typer import Option
 
 from clinicwatch.cli.terminal import stderr
-from clinicwatch.events.files.cells import Hints
-from clinicwatch.events.files.incidence import read_incidence
-from clinicwatch.events.files.positives import read_positives
-from clinicwatch.events.files.report import Report
-from clinicwatch.events.files.visits import read_visits
 from clinicwatch.events.visit import visit_schema
 from clinicwatch.events.vocabulary import Vocabulary
+from clinicwatch.feeds.cells import Hints
+from clinicwatch.feeds.incidence import read_incidence
+from clinicwatch.feeds.positives import read_positives
+from clinicwatch.feeds.report import Report
+from clinicwatch.feeds.visits import read_visits
 
 Dates = Annotated[
     Literal["dmy", "mdy", "ymd"] | None,

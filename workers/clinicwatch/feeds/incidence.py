@@ -6,9 +6,9 @@ from pathlib import Path
 import polars as pl
 
 from clinicwatch.errors import InputError
-from clinicwatch.events.files.cells import Hints, Input
-from clinicwatch.events.files.layout import Form
-from clinicwatch.events.files.report import Report
+from clinicwatch.feeds.cells import Hints, Input
+from clinicwatch.feeds.layout import Form
+from clinicwatch.feeds.report import Report
 
 _NUMBERS = "cases", "population", "probability"
 _NAMES = {

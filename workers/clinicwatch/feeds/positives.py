@@ -5,11 +5,11 @@ from pathlib import Path
 import polars as pl
 
 from clinicwatch.errors import InputError
-from clinicwatch.events.files.cells import Hints, Input
-from clinicwatch.events.files.layout import Form
-from clinicwatch.events.files.report import Report
-from clinicwatch.events.files.visits import patient_and_time, timed
 from clinicwatch.events.vocabulary import Vocabulary
+from clinicwatch.feeds.cells import Hints, Input
+from clinicwatch.feeds.layout import Form
+from clinicwatch.feeds.report import Report
+from clinicwatch.feeds.visits import patient_and_time, timed
 
 _POSITIVE = ("positive", "pos", "detected", "1", "true", "yes", "+")
 _NEGATIVE = ("negative", "neg", "not detected", "0", "false", "no", "-")

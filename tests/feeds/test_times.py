@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from clinicwatch.events.files.times import instants, readings
+from clinicwatch.feeds.times import instants, readings
 
 ZONE = ZoneInfo("America/New_York")
 

@@ -12,13 +12,13 @@ import msgspec
 import polars as pl
 
 from clinicwatch.events import units
-from clinicwatch.events.files.report import MEASUREMENT, Report
-from clinicwatch.events.files.sorter import sorted_by
-from clinicwatch.events.files.typed import text_of
 from clinicwatch.events.message import unreadable_json
 from clinicwatch.events.results import standing_results
 from clinicwatch.events.visit import MAX_IDENTIFIER_LENGTH, SourceResult
 from clinicwatch.events.vocabulary import Vocabulary
+from clinicwatch.feeds.report import MEASUREMENT, Report
+from clinicwatch.feeds.sorter import sorted_by
+from clinicwatch.feeds.typed import text_of
 
 
 class Value(NamedTuple):

@@ -7,8 +7,11 @@ from typing import TextIO
 
 import hl7
 
-from clinicwatch.events.files.report import Report
-from clinicwatch.events.files.results import (
+from clinicwatch.events.results import CORRECTED, FINAL, PRELIMINARY, revision_of
+from clinicwatch.events.values import read_value
+from clinicwatch.events.vocabulary import Vocabulary
+from clinicwatch.feeds.report import Report
+from clinicwatch.feeds.results import (
     Result,
     Value,
     known_code,
@@ -16,9 +19,6 @@ from clinicwatch.events.files.results import (
     unreadable,
     value,
 )
-from clinicwatch.events.results import CORRECTED, FINAL, PRELIMINARY, revision_of
-from clinicwatch.events.values import read_value
-from clinicwatch.events.vocabulary import Vocabulary
 
 _FRAMING = "\x0b\x1c\x1a \t\n"  # a capture from the wire keeps MLLP's marks
 _WITHDRAWN, _NO_VALUE = ("D", "W"), ("X", "I", "N", "O")

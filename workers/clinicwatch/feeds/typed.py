@@ -10,9 +10,9 @@ import polars as pl
 from python_calamine import CalamineError, CalamineWorkbook
 
 from clinicwatch.errors import InputError
-from clinicwatch.events.files.layout import HEADER_LINES, Form, Layout, Table, WrongKindError
-from clinicwatch.events.files.report import Report
-from clinicwatch.events.files.sources import Source
+from clinicwatch.feeds.layout import HEADER_LINES, Form, Layout, Table, WrongKindError
+from clinicwatch.feeds.report import Report
+from clinicwatch.feeds.sources import Source
 
 ROWS = 10_000  # of a table made from Python objects
 _PARQUET_ROWS = 65_536

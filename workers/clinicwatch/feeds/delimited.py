@@ -11,9 +11,9 @@ from typing import NamedTuple, TextIO
 import numpy as np
 import polars as pl
 
-from clinicwatch.events.files.layout import HEADER_LINES, Form, Layout, Table
-from clinicwatch.events.files.report import Report
-from clinicwatch.events.files.sources import BLOCK, Source
+from clinicwatch.feeds.layout import HEADER_LINES, Form, Layout, Table
+from clinicwatch.feeds.report import Report
+from clinicwatch.feeds.sources import BLOCK, Source
 
 SEPARATORS = ",;\t|"
 CELL_LINES = 100  # how many lines one quoted cell may span

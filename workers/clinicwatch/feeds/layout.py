@@ -9,11 +9,11 @@ from typing import NamedTuple
 import polars as pl
 
 from clinicwatch.errors import InputError
-from clinicwatch.events.files.report import MEASUREMENT, Report
-from clinicwatch.events.files.sources import UNDECODABLE
 from clinicwatch.events.units import Unit, conversion, is_unit
 from clinicwatch.events.values import is_missing
 from clinicwatch.events.vocabulary import Vocabulary, fold
+from clinicwatch.feeds.report import MEASUREMENT, Report
+from clinicwatch.feeds.sources import UNDECODABLE
 
 HEADER_LINES = 50  # how far down a header may be
 _WITH_UNIT = re.compile(r"(.+?)(?:\((.+)\)|\[(.+)\])\s*")

@@ -10,10 +10,10 @@ from typing import Any, TextIO
 import msgspec
 
 from clinicwatch.errors import InputError
-from clinicwatch.events.files.layout import HEADER_LINES, Form, Table
-from clinicwatch.events.files.report import Report
-from clinicwatch.events.files.sources import Source
-from clinicwatch.events.files.typed import ROWS, cells_of, places_of
+from clinicwatch.feeds.layout import HEADER_LINES, Form, Table
+from clinicwatch.feeds.report import Report
+from clinicwatch.feeds.sources import Source
+from clinicwatch.feeds.typed import ROWS, cells_of, places_of
 
 Document = tuple[str, int, Any]  # source, line and content
 

@@ -7,12 +7,12 @@ from pathlib import Path
 
 import polars as pl
 
-from clinicwatch.events.files import delimited, fhir, hl7v2, objects, results, typed
-from clinicwatch.events.files.delimited import Block
-from clinicwatch.events.files.layout import Form, Table, WrongKindError
-from clinicwatch.events.files.report import Report
-from clinicwatch.events.files.results import Result
-from clinicwatch.events.files.sources import BLOCK, Source, readable, sources
+from clinicwatch.feeds import delimited, fhir, hl7v2, objects, results, typed
+from clinicwatch.feeds.delimited import Block
+from clinicwatch.feeds.layout import Form, Table, WrongKindError
+from clinicwatch.feeds.report import Report
+from clinicwatch.feeds.results import Result
+from clinicwatch.feeds.sources import BLOCK, Source, readable, sources
 
 _SPREADSHEETS = (b"PK\3\4", b"\xd0\xcf\x11\xe0")
 _JSON = re.compile(r'\s*(\[\s*|(.*\n){1,2})?\{\s*["}]')  # its first two lines may be bad rows

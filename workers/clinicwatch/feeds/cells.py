@@ -12,13 +12,13 @@ import polars as pl
 
 from clinicwatch.errors import InputError
 from clinicwatch.events import units, values
-from clinicwatch.events.files import formats, times
-from clinicwatch.events.files.layout import Form, Table
-from clinicwatch.events.files.notation import UNREADABLE, Notation
-from clinicwatch.events.files.report import MEASUREMENT, Report
-from clinicwatch.events.files.sources import UNDECODABLE
 from clinicwatch.events.message import unreadable_json
 from clinicwatch.events.visit import CLOCK_SKEW, EARLIEST, MAX_IDENTIFIER_LENGTH
+from clinicwatch.feeds import formats, times
+from clinicwatch.feeds.layout import Form, Table
+from clinicwatch.feeds.notation import UNREADABLE, Notation
+from clinicwatch.feeds.report import MEASUREMENT, Report
+from clinicwatch.feeds.sources import UNDECODABLE
 
 _CLOCK = r"^\s*\d\d?(:\d\d.*|(\.\d\d)?\s*([AaPp]\.?[Mm].*)?)$"  # a time of day, with no date
 

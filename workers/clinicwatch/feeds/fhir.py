@@ -8,9 +8,12 @@ from typing import Any
 import msgspec
 from msgspec import Struct
 
-from clinicwatch.events.files.objects import Document
-from clinicwatch.events.files.report import Report
-from clinicwatch.events.files.results import (
+from clinicwatch.events.results import CORRECTED, FINAL, PRELIMINARY, revision_of
+from clinicwatch.events.values import read_value
+from clinicwatch.events.vocabulary import Vocabulary
+from clinicwatch.feeds.objects import Document
+from clinicwatch.feeds.report import Report
+from clinicwatch.feeds.results import (
     Result,
     Value,
     known_code,
@@ -18,9 +21,6 @@ from clinicwatch.events.files.results import (
     unreadable,
     value,
 )
-from clinicwatch.events.results import CORRECTED, FINAL, PRELIMINARY, revision_of
-from clinicwatch.events.values import read_value
-from clinicwatch.events.vocabulary import Vocabulary
 
 _UCUM = "http://unitsofmeasure.org"
 _WITHDRAWN = ("cancelled", "entered-in-error")

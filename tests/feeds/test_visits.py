@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 
 from clinicwatch.cli.reading import Reader
 from clinicwatch.errors import InputError
-from clinicwatch.events.files import delimited, formats, sorter
 from clinicwatch.events.visit import visit_schema
+from clinicwatch.feeds import delimited, formats, sorter
 from clinicwatch.model.profile import load_profile
 
 HEADER = "patient_id,visit_id,time,pulse\n"

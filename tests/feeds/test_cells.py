@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 import pytest
 
 from clinicwatch.errors import InputError
-from clinicwatch.events.files import delimited, formats
+from clinicwatch.feeds import delimited, formats
 
 HEADER = "patient_id,time,pulse\n"
 GOOD = "p,2021-01-04,70\n"

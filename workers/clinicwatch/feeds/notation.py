@@ -7,7 +7,7 @@ from functools import cached_property
 import polars as pl
 
 from clinicwatch.errors import InputError
-from clinicwatch.events.files.report import MEASUREMENT
+from clinicwatch.feeds.report import MEASUREMENT
 
 UNREADABLE = "unreadable"
 

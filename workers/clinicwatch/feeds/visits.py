@@ -8,11 +8,6 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from clinicwatch.events.files import results
-from clinicwatch.events.files.cells import Hints, Input
-from clinicwatch.events.files.layout import Form, Table
-from clinicwatch.events.files.report import MEASUREMENT, Report
-from clinicwatch.events.files.sorter import sorted_by, sorter
 from clinicwatch.events.visit import (
     EARLIEST,
     KEY,
@@ -23,6 +18,11 @@ from clinicwatch.events.visit import (
     visit_schema,
 )
 from clinicwatch.events.vocabulary import Vocabulary
+from clinicwatch.feeds import results
+from clinicwatch.feeds.cells import Hints, Input
+from clinicwatch.feeds.layout import Form, Table
+from clinicwatch.feeds.report import MEASUREMENT, Report
+from clinicwatch.feeds.sorter import sorted_by, sorter
 
 BATCH = 40_000  # rows at most
 _TRUTHS = dict.fromkeys(("true", "t", "yes", "y"), "1") | dict.fromkeys(
