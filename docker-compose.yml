@@ -1,4 +1,4 @@
-# Kafka, Postgres, two workers and a feed of simulated patients, for one trusted machine.
+# Kafka, Postgres, two workers, a gateway and simulated patients, for one trusted machine.
 #   docker compose up --build
 #   docker compose up --detach --scale worker=4
 
@@ -89,6 +89,30 @@ services:
       test: python -c "import urllib.request as r; r.urlopen('http://127.0.0.1:9100/readyz')"
       interval: 5s
       start_period: 60s
+
+  # Within a container it cannot listen on loopback, so it needs TLS. Senders trust and present the
+  # same self-signed file: docker compose cp gateway:/demo/gateway.pem .
+  gateway:
+    <<: *clinicwatch
+    entrypoint: ["sh", "-ec"]
+    command:
+      - |
+        test -f /demo/gateway.pem || openssl req -x509 -newkey rsa:2048 -nodes -days 365 \
+          -subj /CN=gateway -addext subjectAltName=IP:127.0.0.1,DNS:gateway \
+          -keyout /demo/gateway.pem -out /demo/gateway.pem
+        exec clinicwatch listen --host 0.0.0.0 --metrics-port 9100 \
+          --tls-cert /demo/gateway.pem --client-ca /demo/gateway.pem
+    restart: unless-stopped
+    ports:
+      - 127.0.0.1:2575:2575
+      - 127.0.0.1:8081:8081
+    depends_on:
+      init: { condition: service_completed_successfully }
+      train: { condition: service_completed_successfully }
+    healthcheck:
+      test: python -c "import urllib.request as r; r.urlopen('http://127.0.0.1:9100/readyz')"
+      interval: 5s
+      start_period: 30s
 
   feed:
     <<: *clinicwatch

@@ -42,3 +42,18 @@ tests:
           - exp_labels: { severity: critical }
             exp_annotations:
               summary: No clinicwatch worker answers, so no visit is being checked.
+
+  - name: a gateway alerts whether it is gone or has lost Kafka
+    interval: 1m
+    input_series:
+      - { series: 'up{job="clinicwatch-gateway", instance="a"}', values: 1 0 0 0 1 1 1 }
+      - { series: 'clinicwatch_gateway_ready{job="clinicwatch-gateway", instance="a"}', values: 1 stale _ _ 0 0 1 }
+    alert_rule_test:
+      - eval_time: 3m
+        alertname: ClinicwatchGatewayDown
+        exp_alerts: &gateway
+          - exp_labels: { job: clinicwatch-gateway, instance: a, severity: critical }
+            exp_annotations:
+              summary: The gateway a takes no results; its senders must hold them.
+      - { eval_time: 5m, alertname: ClinicwatchGatewayDown, exp_alerts: *gateway }
+      - { eval_time: 6m, alertname: ClinicwatchGatewayDown }

@@ -28,3 +28,11 @@ groups:
         annotations:
           summary: "The feed needs attention: {{ $labels.kind }}."
           description: "`clinicwatch status` says what is wrong and what to do."
+
+      - alert: ClinicwatchGatewayDown
+        expr: up{job="clinicwatch-gateway"} == 0 or clinicwatch_gateway_ready == 0
+        for: 1m
+        labels:
+          severity: critical
+        annotations:
+          summary: "The gateway {{ $labels.instance }} takes no results; its senders must hold them."

@@ -308,6 +308,52 @@ def test_file_that_was_published_without_its_results_ids_is_a_repeat_and_can_the
     ]
 
 
+def test_file_of_which_more_can_be_read_now_completes_its_visit(log, read_file, send_file):
+    log.send(read_file(hl7(PULSE)).drop("results").with_columns(clinic_id=None))
+    send_file(hl7(PULSE, obx(37)))
+    assert record(log) == [{"temperature": 37, "pulse": 70}]
+
+
+@pytest.mark.parametrize("revise_on_conflict", [False, True])
+def test_no_mix_of_revisions_and_results_stops_the_feed(log, database, revise_on_conflict):
+    log = Log(log.pipeline.monitor, database, log.url, revise_on_conflict=revise_on_conflict)
+    rng = random.Random(0)
+    pick = rng.choice
+
+    def wild():
+        values = {
+            name: pick([36.5, 41, 150, "x", None])
+            for name in rng.sample(["temp", "pulse"], pick([0, 1, 2]))
+        }
+        result = {
+            "revision": pick([0, 1, 2**53]),
+            "measurements": list(values),
+            "corrects": pick([True, False]),
+        }
+        more = pick(
+            [
+                {"revision": pick([0, 1, 2, 2**53]), "withdrawn": pick([True, False, False])},
+                {
+                    "results": {
+                        pick("rst"): result,
+                        pick("tu"): result | {"measurements": list(values)[:1]},
+                    }
+                },
+                {"results": {pick("rst"): result}},
+            ]
+        )
+        name = pick(["a", "b", "20210101T080000Z-1", "20210102T080000Z-2"])
+        return visit(pick([1, 2, 20]), name, pick("pqrstuvw"), more | {"measurements": values})
+
+    for _ in range(25):
+        log.send([wild() for _ in range(pick([3, 60]))])
+    assert (
+        min(len(log.column("1", table, "1")) for table in ("revisions", "results", "retractions"))
+        > 5
+    )
+    assert differences(database) == []
+
+
 def test_patients_view_follows_the_record_and_not_the_last_arrival(log):
     log.send([visit(5, more={"clinic_id": "north"}), visit(4, more={"clinic_id": "south"}, **ILL)])
     [(patient, clinic, time, risk)] = log.sql("SELECT * FROM audit.patients")

@@ -58,7 +58,7 @@ CREATE TABLE audit.results (
     time timestamptz NOT NULL,
     measurements jsonb NOT NULL,
     visit_id text COLLATE "C" NOT NULL,
-    in_series boolean NOT NULL,
+    corrects boolean NOT NULL,
     received_at timestamptz NOT NULL DEFAULT now()
 );
 CREATE INDEX results_identity ON audit.results (patient_id, result_id);
@@ -173,7 +173,7 @@ REWORDED = {
 COMMENTS = {
     "TABLE audit.revisions": "Each later version of a visit, and what was decided on its arrival.",
     "COLUMN audit.revisions.id": "Row number.",
-    "TABLE audit.results": "Each version of a result that HL7 or FHIR sent.",
+    "TABLE audit.results": "Each version of a result from HL7, FHIR or a long table.",
     "COLUMN audit.results.id": "Row number.",
     "COLUMN audit.results.patient_id": "The patient.",
     "COLUMN audit.results.result_id": "As its source names it.",
@@ -181,7 +181,7 @@ COMMENTS = {
     "COLUMN audit.results.time": "When it was observed.",
     "COLUMN audit.results.measurements": "Its values; none if it is withdrawn.",
     "COLUMN audit.results.visit_id": "The visit that holds them, for as long as it stands.",
-    "COLUMN audit.results.in_series": "Its source sent that id at other times too.",
+    "COLUMN audit.results.corrects": "It may replace an equal revision, or one at another time.",
     "COLUMN audit.results.received_at": "When it was audited.",
     "TABLE audit.retractions": "Alerts whose ground a revision or a withdrawal removed.",
     "COLUMN audit.retractions.alert_id": "The alert.",

@@ -24,9 +24,11 @@ def save(tmp_path):
 def read(save):
     """Reads a path, or a file's content, as the record's rows: flat, and with what they hold."""
 
-    def rows(source, profile="dialysis", **hints):
+    def rows(source, profile="dialysis", feed=None, **hints):
         path = save(source) if isinstance(source, str | bytes) else source
-        batches = Reader(**hints).visits(path, PROFILES[profile])
+        batches = Reader(**hints, feed=feed and save(feed, "feed.toml")).visits(
+            path, PROFILES[profile]
+        )
         return [
             {name: value for name, value in row.items() if value is not None}
             for batch in batches

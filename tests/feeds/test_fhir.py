@@ -91,7 +91,10 @@ def test_withdrawn_result_is_left_out_with_its_earlier_version(status, read, sai
     resources = withdrawn, pressure(120, 80, id="bp"), observation(PULSE, 70, "/min")
     other = observation(TEMPERATURE, 41, "Cel", status=status)
     assert measured(read(lines(*resources, other))) == [{"pulse": 70}]
-    assert said() == ["warning: withdrawn results are left out (2 results)"]
+    assert said() == [
+        "warning: withdrawn results are left out (2 results)",
+        "warning: versions that a newer one replaces are left out (2 results)",
+    ]
 
 
 def test_correction_replaces_the_final_result_which_replaces_the_preliminary(read):
@@ -140,3 +143,64 @@ def test_unknown_code_is_named_once_and_alone_makes_no_visit(read, said):
     with pytest.raises(InputError, match="no usable visit"):
         read(lines(*[observation("8302-2", 170, "cm")] * 3))
     assert said() == ["warning: code 'local' is not in the profile, and is ignored (3 results)"]
+
+
+@pytest.mark.parametrize(
+    ("fields", "is_used"),
+    [
+        ({"modifierExtension": [{"url": "urn:example:not"}]}, False),
+        ({"focus": [{"reference": "Patient/fetus"}]}, False),
+        ({"focus": [{"display": "the donor"}]}, False),
+        ({"meta": {"security": [{"code": "HTEST"}]}}, False),
+        ({"interpretation": [{"coding": [{"code": "demo-data"}]}]}, False),
+        ({"focus": [{"reference": "Patient/007"}]}, True),
+        ({"interpretation": [{"coding": [{"code": "H"}]}]}, True),
+    ],
+)
+def test_what_is_not_the_patients_own_value_is_left_out_and_counted(fields, is_used, read, said):
+    [visit] = read(lines(observation(PULSE, 70, "/min"), observation(WEIGHT, 70, "kg", **fields)))
+    assert ("weight" in visit) == is_used
+    assert [line[-19:] for line in said()] == ([] if is_used else ["left out (1 result)"])
+
+
+@pytest.mark.parametrize(
+    ("newer", "older"),
+    [
+        ({"meta": {"versionId": "10"}}, {"meta": {"versionId": "9"}, "status": "corrected"}),
+        (
+            {"meta": {"lastUpdated": "2021-01-05T01:00:00-05:00"}},
+            {"meta": {"lastUpdated": "2021-01-05T05:00:00Z"}},
+        ),
+        ({"issued": "2021-01-06T00:00:00Z"}, {"issued": "2021-01-05T00:00:00Z"}),
+        ({"meta": {"versionId": "3"}}, {"meta": {"versionId": "2"}, "status": "entered-in-error"}),
+    ],
+)
+def test_newest_version_is_the_one_that_its_source_says(newer, older, read):
+    resources = (observation(PULSE, x, "/min", id="a", **f) for x, f in ((72, newer), (71, older)))
+    assert measured(read(lines(*resources))) == [{"pulse": 72}]
+
+
+def test_contained_observation_and_patient_are_read(read):
+    patient = {"resourceType": "Patient", "id": "p", "identifier": [{"system": "s", "value": "44"}]}
+    inner = observation(PULSE, 70, "/min", id="o", subject={"reference": "#p"})
+    report = {"resourceType": "DiagnosticReport", "contained": [patient, inner]}
+    assert [(v["patient_id"], v["pulse"]) for v in read(lines(report))] == [("44", 70)]
+
+
+def test_uuid_that_its_bundle_does_not_explain_is_no_patient(read):
+    with pytest.raises(InputError, match="patient_id is missing"):
+        read(bundle(observation(PULSE, 70, "/min", subject={"reference": "urn:uuid:99"})))
+
+
+def test_one_id_on_two_servers_stops_the_reading(read):
+    subjects = ({"reference": f"https://{name}.example/Patient/1"} for name in "ab")
+    with pytest.raises(InputError, match="same id"):
+        read(lines(*(observation(PULSE, 70, "/min", subject=each) for each in subjects)))
+
+
+def test_authority_is_looked_up_in_the_patients_own_resource(read, save):
+    known = [{"system": "urn:ssn", "value": "9"}, {"system": "urn:mrn", "value": "4410"}]
+    save(lines({"resourceType": "Patient", "id": "007", "identifier": known}), "in/Patient.ndjson")
+    folder = save(lines(observation(PULSE, 70, "/min")), "in/Observation.ndjson").parent
+    assert read(folder)[0]["patient_id"] == "007"
+    assert read(folder, feed='authority = ["NORTH", "urn:mrn"]')[0]["patient_id"] == "4410"

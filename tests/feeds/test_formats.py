@@ -152,7 +152,8 @@ def test_folder_is_one_input_and_other_files_in_it_are_named(read, save, said):
     save(b"\0\1", "in/.hidden")
     assert read(save("patient_id,time\n007,2021-01-04", "in/positives.csv").parent) == VISITS
     assert said() == [
-        "warning: skipped in/positives.csv: not a table of visits: no column for any measurement"
+        "warning: skipped in/positives.csv: not a table of visits: no column for any measurement, "
+        "or a code and a value"
     ]
 
 

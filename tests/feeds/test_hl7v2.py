@@ -1,8 +1,12 @@
 from datetime import UTC, datetime
 
+import hl7
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
+
+from clinicwatch.errors import InputError
+from clinicwatch.feeds.segments import Segment
 
 PULSE = "OBX|1|NM|147842^MDC_ECG_HEART_RATE^MDC||70|264864^MDC_DIM_BEAT_PER_MIN^MDC|||||F"
 
@@ -89,7 +93,7 @@ def test_temperature_of_a_specimen_is_not_the_patients(read):
 
 def test_other_messages_are_counted_and_ignored(read, said):
     assert temperatures(read(message(obx(37), kind="ADT^A01") + message(PULSE))) == [None]
-    assert said() == ["warning: messages other than ORU^R01 are ignored (1 message)"]
+    assert said() == ["warning: messages other than ORU and OUL results are ignored (1 message)"]
 
 
 @pytest.mark.parametrize(
@@ -122,3 +126,60 @@ def test_unreadable_escape_neither_shortens_a_patient_id_nor_reaches_the_log(rea
     assert visit["patient_id"] == "007"
     assert said()[0].endswith("line 4: PID-3 has an escape sequence that cannot be read")
     assert caplog.records == []
+
+
+def test_character_set_is_found_behind_batch_headers(read):
+    text = message(PULSE, patient="é1").replace("|2.6", "|2.6||||||8859/1")
+    batch = f"FHS|^~\\&|{'x' * 600}\rBHS|^~\\&\r{text}BTS|1\rFTS|1\r"
+    assert read(batch.encode("latin-1"))[0]["patient_id"] == "é1"
+
+
+def test_date_with_an_offset_is_that_days_midnight(read):
+    assert read(message(obx(37, time="20210107-0800")))[0]["time"] == datetime(
+        2021, 1, 7, 8, tzinfo=UTC
+    )
+
+
+def test_newest_correction_stands_wherever_it_is_in_the_file(read):
+    newer, older = (message(obx(t, status="C"), sent=f"2021010{t - 30}") for t in (39, 36))
+    assert temperatures(read(newer + older + message(obx(37)))) == [39]
+
+
+def test_order_that_is_cancelled_without_its_results_withdraws_them_for_its_patient_alone(read):
+    cancelled = message().replace("20210104083000", "20210104083000" + "|" * 18 + "X")
+    visits = read(message(obx(39)) + message(obx(37), patient="008") + cancelled)
+    assert temperatures(visits) == [37]
+
+
+def test_preliminary_result_that_cannot_be_obtained_after_all_is_withdrawn(read):
+    assert temperatures(
+        read(message(PULSE, obx(39, status="P")) + message(obx("", status="X")))
+    ) == [None]
+
+
+def test_patient_who_goes_by_two_ids_stops_the_reading_unless_the_feed_chooses(read):
+    text = message(obx(37), patient="1^^^A^MR~2^^^B^MR") + message(PULSE, patient="2^^^B^MR")
+    with pytest.raises(InputError, match="goes by another id"):
+        read(text)
+    assert [visit["patient_id"] for visit in read(text, feed='authority = "B"')] == ["2"]
+
+
+@given(
+    st.lists(st.text("ab1 |^~&", max_size=12), max_size=6),
+    st.sampled_from(["", "\\F\\\\S\\", "\\X41\\\\E\\"]),
+)
+def test_fields_are_those_that_another_parser_finds(fields, escapes):
+    text = "|".join(["ZZZ", *fields, f"x{escapes}x"])
+    theirs = hl7.parse(f"MSH|^~\\&|\r{text}")[1]
+    for field in range(1, len(theirs)):
+        for component in (1, 2, 3):
+            try:
+                expected = str(theirs.extract_field(1, field, 1, component, 1)).strip()
+            except IndexError:
+                expected = ""
+            assert Segment(text).get(field, component) == expected
+
+
+def test_neither_a_field_that_ends_like_a_segment_nor_a_logs_own_lines_do_harm(read, said):
+    text = message(obx(37)).replace("order||||", "order|LIPID|||") + "09:00 | INFO | sent\n"
+    assert (temperatures(read(text)), said()) == ([37], [])

@@ -22,6 +22,7 @@ from clinicwatch.audit.database import ConflictError, Database
 from clinicwatch.audit.incidence import last_loaded, stored_incidence
 from clinicwatch.audit.models import store_model
 from clinicwatch.audit.offsets import Keying, Span
+from clinicwatch.audit.results import derived_ids, known_results
 from clinicwatch.events import message
 from clinicwatch.events.message import Cause, DeadLetter, Record
 from clinicwatch.events.visit import KEY, TIME
@@ -153,9 +154,10 @@ class Pipeline:
 
     def _sort_out(self, connection: Connection, visits: pl.DataFrame) -> intake.Intake:
         profile = self.monitor.model.profile
-        results = history.known_results(connection, intake.result_keys(visits))
+        results = known_results(connection, keys := intake.result_keys(visits))
+        beside = derived_ids(connection, keys) | {(r.patient_id, r.visit_id) for r in results}
         patients, ids = (visits[name].to_list() for name in KEY)
-        for patient, visit_id in {(each.patient_id, each.visit_id) for each in results}:
+        for patient, visit_id in beside:
             patients.append(patient)
             ids.append(visit_id)
         known = history.known_versions(connection, patients, ids, profile)

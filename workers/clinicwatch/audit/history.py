@@ -10,8 +10,8 @@ import polars as pl
 from sqlalchemy import Connection, text
 
 from clinicwatch.audit.database import Database
+from clinicwatch.audit.parameters import array, instant, literal
 from clinicwatch.events.message import measurements_column, ticks, time_column
-from clinicwatch.events.results import ResultVersion
 from clinicwatch.events.visit import TIME
 from clinicwatch.events.vocabulary import Vocabulary
 from clinicwatch.monitor.ledger import Entry
@@ -34,7 +34,6 @@ INPUTS: Columns = {
     "muted_until": ("muted_until", TIME),
 }
 _decode_measurements = msgspec.json.Decoder(dict[str, float]).decode
-_decode_values = msgspec.json.Decoder(dict[str, float | str]).decode
 
 
 class Mismatch(NamedTuple):
@@ -64,12 +63,12 @@ def known_versions(
     connection: Connection, patients: Sequence[str], visits: Sequence[str], vocabulary: Vocabulary
 ) -> pl.DataFrame | None:
     """Every version of those of these visits that are known, if any are."""
-    given = {"patients": _literal(patients), "visits": _literal(visits)}
+    given = {"patients": literal(patients), "visits": literal(visits)}
     # A visit's first version is a decision, so a new visit takes one index probe.
     rows = connection.execute(
         text(f"""
             SELECT known.*
-            FROM unnest({_array("patients", "text")}, {_array("visits", "text")}) AS given (p, v),
+            FROM unnest({array("patients", "text")}, {array("visits", "text")}) AS given (p, v),
             LATERAL (
                 SELECT * FROM audit.decisions WHERE patient_id = p AND visit_id = v LIMIT 1
             ) AS first,
@@ -84,48 +83,6 @@ def known_versions(
     return versions_frame(rows, CONTENT, vocabulary) if rows else None
 
 
-def known_results(
-    connection: Connection, keys: Sequence[tuple[str, str, int]]
-) -> list[ResultVersion]:
-    """All that a change to these results, each a patient, an id and a time, can bear on.
-
-    That is every version of every result at any instant at which one of them is or was.
-    """
-    if not keys:
-        return []
-    patients, names, times = map(_literal, zip(*keys, strict=True))
-    rows = connection.execute(
-        text(f"""
-            WITH given (p, name, micros) AS (
-                SELECT * FROM unnest(
-                    {_array("patients", "text")}, {_array("names", "text")},
-                    {_array("times", "bigint")}
-                )
-            ), instants (p, at) AS (
-                SELECT p, {_instant("micros")} FROM given UNION
-                SELECT p, time FROM given, LATERAL (
-                    SELECT time FROM audit.results WHERE (patient_id, result_id) = (p, name)
-                    OFFSET 0
-                ) AS own
-            ), names (p, name) AS (
-                SELECT DISTINCT p, result_id FROM instants, LATERAL (
-                    SELECT result_id FROM audit.results WHERE (patient_id, time) = (p, at) OFFSET 0
-                ) AS beside
-            )
-            SELECT p, name, revision, time, measurements::text, visit_id, in_series
-            FROM names, LATERAL (
-                SELECT * FROM audit.results WHERE (patient_id, result_id) = (p, name) OFFSET 0
-            ) AS versions
-            ORDER BY id
-        """),
-        {"patients": patients, "names": names, "times": times},
-    )
-    return [
-        ResultVersion(patient, name, revision, ticks(time), _decode_values(values), *rest)
-        for patient, name, revision, time, values, *rest in rows
-    ]
-
-
 def read_entries(connection: Connection, patients: Collection[str]) -> list[Entry]:
     rows = connection.execute(
         text(f"""
@@ -137,10 +94,10 @@ def read_entries(connection: Connection, patients: Collection[str]) -> list[Entr
                        SELECT action = 'dismissed' FROM audit.alert_actions
                        WHERE alert_id = alerts.alert_id ORDER BY id DESC LIMIT 1
                    ), false) AS dismissed
-            FROM audit.alerts WHERE patient_id = ANY({_array("patients", "text")})
+            FROM audit.alerts WHERE patient_id = ANY({array("patients", "text")})
             ORDER BY seq, time, visit_id
         """),
-        {"patients": _literal(patients)},
+        {"patients": literal(patients)},
     )
     return [
         replace(Entry(*row), time=ticks(row.time), window_end=ticks(row.window_end)) for row in rows
@@ -162,16 +119,16 @@ def mismatches(
                 WHERE patient_id = p AND seq = state_seq AND decided_at = stamp
             )
             FROM unnest(
-                {_array("patients", "text")}, {_array("seqs", "int")}, {_array("stamps", "bigint")}
+                {array("patients", "text")}, {array("seqs", "int")}, {array("stamps", "bigint")}
             ) WITH ORDINALITY AS state (p, state_seq, micros, n)
-            CROSS JOIN LATERAL (SELECT {_instant("micros")}) AS t (stamp)
+            CROSS JOIN LATERAL (SELECT {instant("micros")}) AS t (stamp)
             LEFT JOIN LATERAL (
                 SELECT seq, decided_at FROM audit.versions
                 WHERE patient_id = p AND seq >= state_seq ORDER BY seq DESC LIMIT 1
             ) AS last ON true
             WHERE (coalesce(last.seq, 0), coalesce(last.decided_at, 'epoch')) <> (state_seq, stamp)
         """),
-        {"patients": _literal(patients), "seqs": _literal(seqs), "stamps": _literal(stamps)},
+        {"patients": literal(patients), "seqs": literal(seqs), "stamps": literal(stamps)},
     )
     return [Mismatch(*row) for row in rows]
 
@@ -184,7 +141,7 @@ def came_elsewhere(connection: Connection, topic_id: UUID, partitions: Mapping[s
     query = text(f"""
         SELECT EXISTS (
             SELECT
-            FROM unnest({_array("patients", "text")}, {_array("numbers", "int")}) AS given (p, n),
+            FROM unnest({array("patients", "text")}, {array("numbers", "int")}) AS given (p, n),
             LATERAL (
                 SELECT kafka_partition, decided_at FROM audit.versions
                 WHERE patient_id = p ORDER BY seq DESC LIMIT 1
@@ -193,7 +150,7 @@ def came_elsewhere(connection: Connection, topic_id: UUID, partitions: Mapping[s
               AND decided_at > (SELECT max(registered_at) FROM audit.offsets WHERE topic_id = :id)
         )
     """)
-    given = {"patients": _literal(partitions), "numbers": _literal(partitions.values())}
+    given = {"patients": literal(partitions), "numbers": literal(partitions.values())}
     return bool(connection.scalar(query, given | {"id": topic_id}))
 
 
@@ -204,13 +161,13 @@ def versions_after(
     rows = connection.execute(
         text(f"""
             SELECT later.*
-            FROM unnest({_array("patients", "text")}, {_array("seqs", "int")}) AS state (p, after),
+            FROM unnest({array("patients", "text")}, {array("seqs", "int")}) AS state (p, after),
             LATERAL (
                 SELECT {selection(INPUTS)} FROM audit.versions
                 WHERE patient_id = p AND seq > after ORDER BY seq
             ) AS later
         """),
-        {"patients": _literal(seqs), "seqs": _literal(seqs.values())},
+        {"patients": literal(seqs), "seqs": literal(seqs.values())},
     ).all()
     return versions_frame(rows, INPUTS, vocabulary)
 
@@ -238,20 +195,3 @@ def as_measurements(
     texts: Iterable[str], vocabulary: Vocabulary, *, aliases: bool = True
 ) -> pl.Series:
     return measurements_column(list(map(_decode_measurements, texts)), vocabulary, aliases=aliases)
-
-
-def _instant(micros: str) -> str:
-    """In two parts, since an interval is multiplied in double precision."""
-    whole, rest = f"{micros} / 1000000 * interval '1 s'", f"{micros} % 1000000 * interval '1 us'"
-    return f"'epoch'::timestamptz + {whole} + {rest}"
-
-
-def _array(name: str, kind: str) -> str:
-    return f"CAST(:{name} AS {kind}[])"
-
-
-def _literal(values: Iterable[str] | Iterable[int]) -> str:
-    """An array as one parameter. The driver's own adapter takes a microsecond an element."""
-    joined = "\0".join(map(str, values))  # no identifier holds NUL
-    escaped = joined.replace("\\", "\\\\").replace('"', '\\"').replace("\0", '","')
-    return f'{{"{escaped}"}}' if escaped else "{}"

@@ -12,8 +12,8 @@ from clinicwatch.cli.terminal import stderr
 from clinicwatch.errors import InputError
 
 COMMANDS = (
-    *("demo", "simulate", "train", "evaluate", "replay"),
-    *("init", "publish", "worker", "alerts", "console"),
+    *("demo", "simulate", "inspect", "train", "evaluate", "replay"),
+    *("init", "publish", "listen", "worker", "alerts", "console"),
     *("status", "verify", "hazard", "redrive"),
 )
 

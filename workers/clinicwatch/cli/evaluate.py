@@ -10,7 +10,7 @@ from rich.text import Text
 from typer import Option
 
 from clinicwatch.cli.options import Hazard, ModelPath, Positives, Visits
-from clinicwatch.cli.reading import Dates, Decimal, Encoding, Reader
+from clinicwatch.cli.reading import Dates, Decimal, Encoding, FeedPath, Reader
 from clinicwatch.cli.terminal import progress
 from clinicwatch.errors import InputError
 from clinicwatch.model.directory import Model
@@ -31,12 +31,13 @@ def evaluate(
     report: Annotated[
         Path | None, Option(dir_okay=False, help="Also write one self-contained HTML page.")
     ] = None,
+    feed: FeedPath = None,
     dates: Dates = None,
     encoding: Encoding = None,
     decimal: Decimal = None,
 ) -> None:
     """Compare the alert rules and their alternatives on labelled patients."""
-    trained, reader = Model.load(model), Reader(dates, encoding, decimal)
+    trained, reader = Model.load(model), Reader(dates, encoding, decimal, feed)
     with progress("Evaluating") as status:
         status("reading")
         evaluation = evaluating.evaluate(

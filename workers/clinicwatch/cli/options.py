@@ -19,3 +19,15 @@ Broker = Annotated[
     str, Option(envvar="CLINICWATCH_BROKER", help="Kafka as HOST:PORT, or several with commas.")
 ]
 Database = Annotated[str, Option(envvar="CLINICWATCH_DATABASE", help="A postgresql:// URL.")]
+MetricsPort = Annotated[
+    int | None,
+    Option(
+        envvar="CLINICWATCH_METRICS_PORT",
+        min=1,
+        max=65535,
+        help="Serve /healthz, /readyz and /metrics.",
+    ),
+]
+MetricsHost = Annotated[
+    str, Option(envvar="CLINICWATCH_METRICS_HOST", help="The address to serve them on.")
+]

@@ -4,7 +4,7 @@ from typing import Annotated
 from typer import Option
 
 from clinicwatch.cli.options import Broker, ModelPath, Visits
-from clinicwatch.cli.reading import Dates, Decimal, Encoding, Reader
+from clinicwatch.cli.reading import Dates, Decimal, Encoding, FeedPath, Reader
 from clinicwatch.cli.terminal import progress, stderr
 from clinicwatch.model.directory import Model
 from clinicwatch.stream import clients
@@ -15,6 +15,7 @@ def publish(
     visits: Visits,
     model: ModelPath,
     broker: Broker,
+    feed: FeedPath = None,
     dates: Dates = None,
     encoding: Encoding = None,
     decimal: Decimal = None,
@@ -24,7 +25,9 @@ def publish(
 ) -> None:
     """Send a file's visits to the visits topic, oldest first."""
     kafka, profile = Kafka.at(broker), Model.load(model).profile
-    batches = Reader(dates, encoding, decimal).visits(visits, profile, as_written=in_file_order)
+    batches = Reader(dates, encoding, decimal, feed).visits(
+        visits, profile, as_written=in_file_order
+    )
     with progress("Publishing") as report:
         sent = asyncio.run(clients.publish(kafka, batches, lambda n: report(f"{n:,} visits")))
     stderr.print(f"Published {sent:,} visits to {kafka.topics.visits}.")

@@ -1,4 +1,4 @@
-"""The options that settle an ambiguous file, and the reader that they configure."""
+"""The options that describe a source, and the reader that they configure."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,10 +10,12 @@ from typer import Option
 from clinicwatch.cli.terminal import stderr
 from clinicwatch.events.visit import visit_schema
 from clinicwatch.events.vocabulary import Vocabulary
-from clinicwatch.feeds.cells import Hints
+from clinicwatch.feeds.feed import load_feed
 from clinicwatch.feeds.incidence import read_incidence
-from clinicwatch.feeds.positives import read_positives
+from clinicwatch.feeds.interpreter import Interpreter
+from clinicwatch.feeds.positives import Tests, read_positives
 from clinicwatch.feeds.report import Report
+from clinicwatch.feeds.results import Hints
 from clinicwatch.feeds.visits import read_visits
 
 Dates = Annotated[
@@ -28,28 +30,42 @@ Decimal = Annotated[
     Literal["point", "comma"] | None,
     Option("--decimal", help="The decimal mark, where a file leaves it open."),
 ]
+FeedPath = Annotated[
+    Path | None,
+    Option(
+        "--feed",
+        envvar="CLINICWATCH_FEED",
+        help="A TOML file of the source's own codes, units, columns, zone and identifiers.",
+    ),
+]
 
 
 class Reader:
     """Reads the user's files, and reports on standard error what it could not use."""
 
     def __init__(
-        self, dates: Dates = None, encoding: Encoding = None, decimal: Decimal = None
+        self,
+        dates: Dates = None,
+        encoding: Encoding = None,
+        decimal: Decimal = None,
+        feed: FeedPath = None,
     ) -> None:
-        self._hints = Hints(dates, encoding, decimal)
+        self._hints, self._feed = Hints(dates, encoding, decimal), load_feed(feed)
 
     def visits(
         self, path: Path, vocabulary: Vocabulary, *, as_written: bool = False
     ) -> Iterator[pl.DataFrame]:
-        report = Report(stderr.print)
-        return read_visits(path, vocabulary, self._hints, report, as_written=as_written)
+        interpreter = Interpreter(vocabulary, self._feed, self._hints, Report(stderr.print))
+        return read_visits(path, interpreter, as_written=as_written)
 
     def all_visits(self, path: Path, vocabulary: Vocabulary) -> pl.DataFrame:
         batches = [visit_schema(vocabulary).to_frame(), *self.visits(path, vocabulary)]
         return pl.concat(batches, how="diagonal")
 
     def positives(self, path: Path, vocabulary: Vocabulary) -> pl.DataFrame:
-        return read_positives(path, vocabulary, self._hints, Report(stderr.print))
+        return read_positives(
+            path, Tests(vocabulary, self._feed, self._hints, Report(stderr.print))
+        )
 
     def incidence(self, path: Path, populations: Path | None = None) -> pl.DataFrame:
         return read_incidence(path, populations, self._hints, Report(stderr.print))

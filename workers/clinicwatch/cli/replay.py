@@ -12,7 +12,7 @@ from typer import Option
 from clinicwatch.audit.export import write_decisions
 from clinicwatch.audit.schema import migrate
 from clinicwatch.cli.options import Hazard, ModelPath, Visits
-from clinicwatch.cli.reading import Dates, Decimal, Encoding, Reader
+from clinicwatch.cli.reading import Dates, Decimal, Encoding, FeedPath, Reader
 from clinicwatch.cli.terminal import progress, stderr
 from clinicwatch.errors import InputError
 from clinicwatch.model.directory import Model
@@ -33,12 +33,13 @@ def replay(
         str | None,
         Option(envvar="CLINICWATCH_DATABASE", help="Backfill this audit; workers go on from it."),
     ] = None,
+    feed: FeedPath = None,
     dates: Dates = None,
     encoding: Encoding = None,
     decimal: Decimal = None,
 ) -> None:
     """Run a file through the pipeline without a broker, and print its alerts as JSON lines."""
-    monitor, reader = Monitor(Model.load(model), rule), Reader(dates, encoding, decimal)
+    monitor, reader = Monitor(Model.load(model), rule), Reader(dates, encoding, decimal, feed)
     incidence = Incidence(reader.incidence(hazard)) if hazard else None
     source = reader.visits(visits, monitor.model.profile)
     counts = Counter[str]()

@@ -4,7 +4,7 @@ from typing import Annotated
 from typer import Option
 
 from clinicwatch.cli.options import Hazard, Positives, Visits
-from clinicwatch.cli.reading import Dates, Decimal, Encoding, Reader
+from clinicwatch.cli.reading import Dates, Decimal, Encoding, FeedPath, Reader
 from clinicwatch.cli.terminal import progress
 from clinicwatch.errors import InputError
 from clinicwatch.model.profile import load_profile
@@ -23,12 +23,13 @@ def train(
         float | None,
         Option(metavar="N", help="Tune for at most N alerts per 100 patient-days, not for F1."),
     ] = None,
+    feed: FeedPath = None,
     dates: Dates = None,
     encoding: Encoding = None,
     decimal: Decimal = None,
 ) -> None:
     """Fit the classifier, its calibration, the detector and the alert rules."""
-    cohort, reader = load_profile(profile), Reader(dates, encoding, decimal)
+    cohort, reader = load_profile(profile), Reader(dates, encoding, decimal, feed)
     if out.is_file():
         raise InputError(f"{out} is a file, and a model is a directory")
     with progress("Training") as report:

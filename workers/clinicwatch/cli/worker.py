@@ -11,11 +11,11 @@ from typing import Annotated
 import uvloop
 from typer import Option
 
-from clinicwatch.cli.options import Broker, Database, ModelPath
+from clinicwatch.cli.options import Broker, Database, MetricsHost, MetricsPort, ModelPath
 from clinicwatch.errors import InputError
 from clinicwatch.model.directory import Model
 from clinicwatch.monitor.step import Monitor
-from clinicwatch.stream import metrics
+from clinicwatch.stream import probes
 from clinicwatch.stream.kafka import Kafka
 from clinicwatch.stream.patience import RestartError
 from clinicwatch.stream.table import DataDirectory
@@ -31,18 +31,8 @@ def worker(
     data_dir: Annotated[
         Path, Option(envvar="CLINICWATCH_DATA_DIR", help="For RocksDB; one for each worker.")
     ],
-    metrics_port: Annotated[
-        int | None,
-        Option(
-            envvar="CLINICWATCH_METRICS_PORT",
-            min=1,
-            max=65535,
-            help="Serve /healthz, /readyz and /metrics.",
-        ),
-    ] = None,
-    metrics_host: Annotated[
-        str, Option(envvar="CLINICWATCH_METRICS_HOST", help="The address to serve them on.")
-    ] = "127.0.0.1",
+    metrics_port: MetricsPort = None,
+    metrics_host: MetricsHost = "127.0.0.1",
     skip_expired: Annotated[
         bool,
         Option("--skip-expired", help="Go on past records that expired before they were read."),
@@ -63,7 +53,7 @@ def worker(
 
     async def serve() -> None:
         if metrics_port:
-            await metrics.serve(metrics_host, metrics_port, service.is_ready)
+            await probes.serve(metrics_host, metrics_port, service.is_ready)
         await service.run()
 
     # A batch makes tens of thousands of short-lived objects. Left as it is, the collector would

@@ -1,10 +1,9 @@
-"""Visits as Kafka messages: writing them, and reading bytes that may be anything."""
+"""Batches of visits as Kafka messages, and back."""
 
-import re
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from datetime import UTC, datetime
-from itertools import accumulate, chain
+from itertools import chain
 from math import nan
 from types import NoneType
 from typing import Any, Literal, NamedTuple, Protocol
@@ -13,24 +12,18 @@ from zoneinfo import ZoneInfo
 import msgspec
 import numpy as np
 import polars as pl
-from msgspec import UNSET
 
-from clinicwatch.events.foreign import format_of
-from clinicwatch.events.values import read_value, readings
+from clinicwatch.events.parsing import UnusableError, read, translated, unreadable_json
 from clinicwatch.events.visit import (
     CLOCK_SKEW,
     EARLIEST,
-    MAX_UNREADABLE_LENGTH,
     TIME,
-    Cell,
-    SourceResult,
     Visit,
     completed,
 )
 from clinicwatch.events.vocabulary import Vocabulary
 
-MAX_MESSAGE_BYTES = 65_536
-MAX_NESTING = 16
+REFUSED_HEADER = "clinicwatch.refused"  # on what the gateway could not use, with its reason
 
 Cause = Literal[
     "empty", "oversized", "malformed", "invalid", "future", "conflict", "expired", "rewound"
@@ -40,8 +33,6 @@ Headers = Sequence[tuple[str, bytes | None]]
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _PLAIN = frozenset((float, NoneType))
-_decode = msgspec.json.Decoder(Visit).decode
-_STRING = re.compile(rb'"(?:[^"\\]|\\.)*+"?', re.DOTALL)
 
 
 class Record(Protocol):
@@ -88,10 +79,6 @@ class Decoded(NamedTuple):
     unkeyed: bool  # some visit came without a key
 
 
-class _UnusableError(Exception):
-    """The one error that makes a dead letter, with its cause and detail. Any other stops us."""
-
-
 def encode(visits: pl.DataFrame) -> Iterator[tuple[bytes, bytes]]:
     """The key and value of each visit."""
     visits = completed(visits)
@@ -128,21 +115,21 @@ def decode(records: Sequence[Record], vocabulary: Vocabulary) -> Decoded:
     unreadable: dict[int, str] = {}
     for record in records:
         try:
-            visit = _parse(record.value)
-            _check(visit, zone, latest)
-            given = visit.measurements or {}
-            if not given.keys() <= known or not _PLAIN.issuperset(map(type, given.values())):
-                visit.measurements, texts = _translate(given, vocabulary, unknown)
-                if texts:
-                    unreadable[len(visits)] = unreadable_json(texts)
-        except _UnusableError as error:
-            cause, detail = error.args
-            if foreign := format_of(record.value or b""):
-                detail = f"it looks like {foreign}, not a visit ({detail})"
-            dead_letters.append(DeadLetter.of(record, cause, detail))
+            if record.headers and (reason := dict(record.headers).get(REFUSED_HEADER)):
+                raise UnusableError("invalid", "the gateway refused it: " + _printable(reason))
+            found = read(record.value, zone, latest)
+            for place, visit in enumerate(found, len(visits)):
+                given = visit.measurements or {}
+                if not given.keys() <= known or not _PLAIN.issuperset(map(type, given.values())):
+                    visit.measurements, texts, others = translated(given, vocabulary)
+                    unknown.update(others)
+                    if texts:
+                        unreadable[place] = unreadable_json(texts)
+        except UnusableError as error:
+            dead_letters.append(DeadLetter.of(record, *error.args))
         else:
-            visits.append(visit)
-            used.append(record)
+            visits += found
+            used += [record] * len(found)
     columns = [
         pl.Series("kafka_partition", [record.partition for record in used], pl.Int64),
         pl.Series("kafka_offset", [record.offset for record in used], pl.Int64),
@@ -151,19 +138,6 @@ def decode(records: Sequence[Record], vocabulary: Vocabulary) -> Decoded:
         columns.append(pl.Series("unreadable", map(unreadable.get, range(len(used))), pl.String))
     unkeyed = not all(record.key for record in used)
     return Decoded(as_frame(visits, vocabulary).hstack(columns), dead_letters, unknown, unkeyed)
-
-
-def unreadable_json(texts: Mapping[str, str]) -> str:
-    """The values that are no numbers, cut short and without NUL, which Postgres refuses.
-
-    One that only its table's decimal mark made unreadable must not pass for a number in a message.
-    """
-    kept = {}
-    for name, text in texts.items():
-        short = text[:MAX_UNREADABLE_LENGTH].replace("\0", "�")
-        is_number = "point" in readings(short) and "," not in short
-        kept[name] = short[: MAX_UNREADABLE_LENGTH - 1] + "?" if is_number else short
-    return msgspec.json.encode(kept).decode()
 
 
 def as_frame(visits: Sequence[Visit], vocabulary: Vocabulary) -> pl.DataFrame:
@@ -214,75 +188,9 @@ def ticks(time: datetime) -> int:
     return (time - _EPOCH) // datetime.resolution
 
 
-def _parse(value: bytes | None) -> Visit:
-    if not value:
-        raise _UnusableError("empty", "the message has no value")
-    if len(value) > MAX_MESSAGE_BYTES:
-        raise _UnusableError("oversized", f"{len(value)} bytes; the limit is {MAX_MESSAGE_BYTES}")
-    if value.count(b"{") + value.count(b"[") > MAX_NESTING and _nesting(value) > MAX_NESTING:
-        raise _UnusableError("oversized", f"nested more than {MAX_NESTING} deep")
-    try:
-        return _decode(value)
-    except msgspec.ValidationError as error:
-        raise _UnusableError("invalid", str(error)) from None
-    except msgspec.DecodeError as error:
-        raise _UnusableError("malformed", str(error)) from None
-    except UnicodeError:
-        raise _UnusableError("malformed", "the text is not UTF-8") from None
+def time_of(micros: int) -> datetime:
+    return _EPOCH + micros * datetime.resolution
 
 
-def _nesting(value: bytes) -> int:
-    brackets = re.findall(rb"[][{}]", _STRING.sub(b"", value))
-    return max(accumulate(1 if bracket in b"[{" else -1 for bracket in brackets), default=0)
-
-
-def _check(visit: Visit, zone: ZoneInfo, latest: datetime) -> None:
-    if "\0" in f"{visit.patient_id}{visit.visit_id}{visit.clinic_id}{visit.region}":
-        raise _UnusableError("invalid", "an identifier contains NUL")
-    if visit.results:
-        _check_results(visit, visit.results)
-    if visit.time is UNSET or visit.measurements is UNSET:
-        if not visit.withdrawn:
-            missing = "time" if visit.time is UNSET else "measurements"
-            raise _UnusableError("invalid", f"Object missing required field `{missing}`")
-        if visit.time is UNSET:
-            return
-    if visit.time.tzinfo is None:
-        visit.time = visit.time.replace(tzinfo=zone)
-    if visit.time > latest:
-        raise _UnusableError("future", "dated more than a day ahead of the worker's clock")
-    if visit.time < EARLIEST:
-        raise _UnusableError("invalid", f"dated before {EARLIEST.year}")
-
-
-def _check_results(visit: Visit, results: dict[str, SourceResult]) -> None:
-    claimed = {name for result in results.values() for name in result.measurements}
-    given = {name for name, value in (visit.measurements or {}).items() if value is not None}
-    if "\0" in "".join(results):
-        raise _UnusableError("invalid", "a result's id contains NUL")
-    if visit.revision or visit.time is UNSET:
-        raise _UnusableError("invalid", "a message with `results` needs a time, and no `revision`")
-    if given - claimed:
-        raise _UnusableError("invalid", "a measurement belongs to none of the `results`")
-
-
-def _translate(
-    given: dict[str, Cell], vocabulary: Vocabulary, unknown: Counter[str]
-) -> tuple[dict[str, Cell], dict[str, str]]:
-    """Measurements under the profile's own names: the numbers, and the texts that are none."""
-    numbers: dict[str, Cell] = {}
-    texts = {}
-    for key, value in given.items():
-        if (name := vocabulary.resolve(key)) is None:
-            unknown[key] += 1
-            continue
-        if isinstance(value, bool | list | dict):
-            value = msgspec.json.encode(value).decode()
-        try:
-            number = read_value(value) if isinstance(value, str) else value
-        except ValueError:
-            texts[name] = str(value)
-            continue
-        if number is not None and numbers.setdefault(name, number) != number:
-            raise _UnusableError("invalid", f"{name} is given twice, with different values")
-    return numbers, {name: text for name, text in texts.items() if name not in numbers}
+def _printable(text: bytes) -> str:
+    return "".join(c if c.isprintable() else "?" for c in text[:1000].decode(errors="replace"))

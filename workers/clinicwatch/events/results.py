@@ -4,15 +4,6 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple, Protocol, TypeVar
 
-from clinicwatch.events.visit import MAX_REVISION
-
-PRELIMINARY, FINAL, CORRECTED = range(3)  # a withdrawal is a correction without values
-
-
-def revision_of(rank: int, stamp: int = 0) -> int:
-    """Ordered by the source's own stamp of the version, such as a time in milliseconds."""
-    return min(3 * max(stamp, 0) + rank, MAX_REVISION)
-
 
 class ResultVersion(NamedTuple):
     """A row of `audit.results`."""
@@ -23,7 +14,7 @@ class ResultVersion(NamedTuple):
     time: int  # in microseconds since 1970
     measurements: Mapping[str, float | str]  # text is a value that could not be read
     visit_id: str
-    in_series: bool
+    corrects: bool
 
 
 class Versioned(Protocol):
@@ -34,7 +25,7 @@ class Versioned(Protocol):
     @property
     def time(self) -> int: ...
     @property
-    def in_series(self) -> bool: ...
+    def corrects(self) -> bool: ...
 
 
 V = TypeVar("V", bound=Versioned)
@@ -46,16 +37,15 @@ def standing_results(versions: Iterable[V]) -> list[V]:
     A version replaces the lower ones at its own time. Machines send a whole series under one order
     number, so it replaces one at another time only if it is a correction and can mean no other.
     """
-    standing: defaultdict[str, list[V]] = defaultdict(list)
+    standing: defaultdict[str, dict[int, list[V]]] = defaultdict(dict)
     for version in sorted(versions, key=lambda each: each.revision):
-        others, corrects = standing[version.result_id], version.revision >= CORRECTED
-        times = {each.time for each in others}
-        is_sole = len(times) == 1 and others[-1].revision < version.revision
-        replaced = times if corrects and is_sole and not version.in_series else {version.time}
-        others[:] = [
-            each
-            for each in others
-            if each.time not in replaced or (each.revision == version.revision and not corrects)
-        ]
-        others.append(version)
-    return [version for others in standing.values() for version in others]
+        by_time = standing[version.result_id]
+        if version.corrects and len(by_time) == 1:
+            [others] = by_time.values()
+            if others[-1].revision < version.revision:
+                by_time.clear()
+        here = [] if version.corrects else by_time.get(version.time, [])
+        equal = here if here and here[-1].revision == version.revision else []
+        equal.append(version)
+        by_time[version.time] = equal
+    return [each for by_time in standing.values() for here in by_time.values() for each in here]

@@ -8,7 +8,8 @@ from typing import Any, get_args
 import msgspec
 
 from clinicwatch.events.alert import Alert, Update
-from clinicwatch.events.message import MAX_MESSAGE_BYTES, Cause
+from clinicwatch.events.message import Cause
+from clinicwatch.events.parsing import MAX_MESSAGE_BYTES
 from clinicwatch.events.visit import Visit
 
 Schema = dict[str, Any]
@@ -37,9 +38,8 @@ _MEANINGS = {
     "Visit.withdrawn": "With a higher revision, true takes the visit out of the record.",
     "Visit.results": "In place of `revision`, for a source that corrects one result at a time: "
     "each result by its id. A patient's results at one instant are a visit.",
-    "SourceResult.revision": "Replaces lower ones of that id at this time. From 2 up it is a "
-    "correction, which may also give the result a new time.",
-    "SourceResult.in_series": "Its id also names results at other times, which it leaves be.",
+    "SourceResult.revision": "Replaces the lower ones of that id at this time.",
+    "SourceResult.corrects": "It also replaces an equal revision, and may move the result in time.",
     "SourceResult.measurements": "The names of its values in this message; none if withdrawn.",
     "Visit.clinic_id": "Where the visit took place.",
     "Visit.region": "The region whose incidence applies to the patient.",

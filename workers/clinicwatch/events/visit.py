@@ -16,6 +16,7 @@ MAX_REVISION = 2**53  # what any JSON reader keeps exact
 MAX_RESULT_ID_LENGTH = 256
 MAX_UNREADABLE_LENGTH = 64  # of the text that is kept
 TIME = pl.Datetime("us", "UTC")
+ID_TIME = "%Y%m%dT%H%M%SZ-"  # how an id that is derived from a file begins
 KEY = "patient_id", "visit_id"
 
 Identifier = Annotated[str, Meta(min_length=1, max_length=MAX_IDENTIFIER_LENGTH)]
@@ -30,7 +31,7 @@ class SourceResult(Struct, frozen=True, omit_defaults=True):
 
     revision: Revision
     measurements: list[str]
-    in_series: bool = False
+    corrects: bool = False
 
 
 class Visit(Struct, omit_defaults=True, gc=False):

@@ -1,12 +1,13 @@
-"""The user's files, as people really save them.
-
-A file takes this way to a batch of visits:
+"""What sources send, as people really save it: from bytes to results to visits.
 
 1. `sources` opens folders and archives, and decodes text.
 2. `formats` hands each file to `delimited`, `typed` or `objects`, which make tables whose columns
-   have the roles that `layout` finds, or to `fhir` or `hl7v2`, which make `results`.
-3. `cells` reads their text as identifiers, numbers and `times`; `notation` settles any doubt.
+   have the roles that `layout` finds. `cells` reads their text as identifiers, numbers and `times`;
+   `notation` settles any doubt. A row of a wide table is a visit.
+3. `hl7v2`, `fhir` and `long` make `results` through an `interpreter`, with `patients` to say whose
+   they are, and `joining` makes visits of those. The gateway runs this part on each message.
 4. `visits` drops repeats and replaced versions, and puts the rest in time order.
 
-Every row carries its `source` and `line` until the end, so that `report` can name a bad one.
+A `feed` says what one source calls things. Every result keeps its `source` and `line` to the end,
+and is either used or counted by `report` with a cause.
 """

@@ -1,7 +1,8 @@
 """An input's tables, and the reading of their cells as identifiers, numbers and times."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from datetime import UTC, datetime
 from functools import lru_cache, partial
 from math import inf
@@ -12,30 +13,18 @@ import polars as pl
 
 from clinicwatch.errors import InputError
 from clinicwatch.events import units, values
-from clinicwatch.events.message import unreadable_json
-from clinicwatch.events.visit import CLOCK_SKEW, EARLIEST, MAX_IDENTIFIER_LENGTH
+from clinicwatch.events.parsing import unreadable_json
+from clinicwatch.events.visit import CLOCK_SKEW, EARLIEST
 from clinicwatch.feeds import formats, times
+from clinicwatch.feeds.interpreter import Interpreter
 from clinicwatch.feeds.layout import Form, Table
 from clinicwatch.feeds.notation import UNREADABLE, Notation
+from clinicwatch.feeds.patients import identifier
 from clinicwatch.feeds.report import MEASUREMENT, Report
+from clinicwatch.feeds.results import Hints, Result
 from clinicwatch.feeds.sources import UNDECODABLE
 
 _CLOCK = r"^\s*\d\d?(:\d\d.*|(\.\d\d)?\s*([AaPp]\.?[Mm].*)?)$"  # a time of day, with no date
-
-
-@dataclass(frozen=True)
-class Hints:
-    """What the user has said about files that are ambiguous."""
-
-    dates: str | None = None
-    encoding: str | None = None
-    decimal: str | None = None
-
-    def __post_init__(self) -> None:
-        try:
-            "".encode(self.encoding or "utf-8")
-        except (LookupError, ValueError):
-            raise InputError(f"--encoding {self.encoding} is not known; try cp1252") from None
 
 
 class Input:
@@ -60,30 +49,37 @@ class Input:
             "give --dates dmy, mdy or ymd",
         )
 
-    def tables(self, report: Report | None = None) -> Iterator[Table]:
+    def parts(
+        self, interpreter: Interpreter | None, report: Report | None = None
+    ) -> Iterator[Table | list[Result]]:
         report = report or self._report
-        for table in formats.tables(self._path, self._form, self._hints.encoding, report):
-            yield table._replace(rows=_join_date_and_time(table.rows))
+        for part in formats.read(self._path, self._form, self._hints.encoding, report, interpreter):
+            yield (
+                part._replace(rows=_join_date_and_time(part.rows))
+                if isinstance(part, Table)
+                else part
+            )
+
+    def tables(self, report: Report | None = None) -> Iterator[Table]:
+        return (part for part in self.parts(None, report) if isinstance(part, Table))
 
     def identifiers(self, rows: pl.DataFrame, column: str, *, needed: bool) -> pl.DataFrame:
-        """Text, trimmed, and otherwise as written: leading zeros stay."""
         text, reject = pl.col(column), self._report.reject
         if column not in rows:
             rows = rows.with_columns(pl.lit(None, pl.String).alias(column))
         # No spelling of "missing" has a digit, so most columns need only this one look.
-        plain = text.str.contains(r"^[A-Za-z_-]{0,32}[0-9][A-Za-z0-9_-]{0,90}$")
-        if not rows.select(plain.all()).item():
-            # Spreadsheets write ="007" to keep zeros, data frames write 7.0 for 7, and macOS
-            # stores accents apart from their letters.
-            bare = text.str.strip_chars().str.replace(r'^(?:="(.*)"|([0-9]+)\.0)$', "${1}${2}")
-            rows = rows.with_columns(bare.str.normalize("NFC")).with_columns(_unless_missing(text))
+        plain = rows[column].str.contains(r"^[A-Za-z_-]{0,32}[0-9][A-Za-z0-9_-]{0,90}$")
+        if not plain.all():
             self._ask_encoding(rows, column)
-            rows = reject(rows, text.str.contains(UNDECODABLE), column, "is not in the --encoding")
-            rows = reject(rows, text.str.contains("\0"), column, "contains NUL or is not text")
-            long = text.str.len_chars() > MAX_IDENTIFIER_LENGTH
-            rows = reject(rows, long, column, f"is over {MAX_IDENTIFIER_LENGTH} characters long")
-            rounded = text.str.contains(r"^\d([.,]\d+)?[Ee]\+\d+$")  # it would merge patients
-            rows = reject(rows, rounded, column, "was rounded by a spreadsheet, as in 1.2E+11")
+            cleaned, faults = {}, defaultdict[str, list[str]](list)
+            for given in rows[column].filter(~plain).unique(maintain_order=True):
+                try:
+                    cleaned[given] = identifier(given)
+                except ValueError as error:
+                    faults[str(error)].append(given)
+            for cause, texts in faults.items():
+                rows = reject(rows, text.is_in(texts), column, cause)
+            rows = rows.with_columns(text.replace(cleaned))
             if grouped := rows[column].str.contains(r"^[1-9]\d{0,2}([,.\s]\d{3})+$").sum():
                 warning = f"{column} seems to have thousands marks, and is kept as written"
                 self._report.warn(warning, int(grouped))
@@ -113,7 +109,9 @@ class Input:
             for column, (_, factor, offset) in table.units.items()
         )
         failed = [c.name for c in numbers.select(pl.all().is_infinite().any()) if c.item()]
-        if excused := [column for column in failed if column.startswith(MEASUREMENT)]:
+        if excused := [
+            column for column in failed if column.startswith(MEASUREMENT) or column == "value"
+        ]:
             rows = rows.with_columns(_unreadable(rows, numbers.select(excused)))
             numbers = numbers.with_columns(pl.col(excused).replace([inf, -inf], None))
         rows = rows.with_columns(numbers.select(pl.all().fill_nan(None)))
@@ -141,8 +139,7 @@ class Input:
         rows = self.dates(rows)
         instants, unsure = times.instants(rows["time"], self._zone)
         if unsure:
-            warning = f"a time that clocks in {self._zone} repeat or skip is read as they stood"
-            self._report.warn(f"{warning} before the change", unsure)
+            self._report.warn(times.unsure(self._zone), unsure)
         return self.credible(rows.with_columns(instants))
 
     def credible(self, rows: pl.DataFrame) -> pl.DataFrame:

@@ -1,114 +1,48 @@
-"""FHIR R4 Observations: alone, in Bundles, or one a line."""
+"""The results in FHIR R4 Observations: alone, in Bundles, or contained in another resource."""
 
-import math
 import re
 from collections.abc import Iterator
 from typing import Any
 
 import msgspec
-from msgspec import Struct
 
-from clinicwatch.events.results import CORRECTED, FINAL, PRELIMINARY, revision_of
-from clinicwatch.events.values import read_value
-from clinicwatch.events.vocabulary import Vocabulary
-from clinicwatch.feeds.objects import Document
-from clinicwatch.feeds.report import Report
+from clinicwatch.events.visit import MAX_REVISION
+from clinicwatch.feeds.interpreter import Interpreter
+from clinicwatch.feeds.references import Scope, context_of, search
+from clinicwatch.feeds.resources import (
+    UCUM,
+    Component,
+    Concept,
+    Entry,
+    Meta,
+    Observation,
+    Reference,
+)
 from clinicwatch.feeds.results import (
+    CORRECTED,
+    FINAL,
+    PRELIMINARY,
+    WITHDRAWN,
+    Deletion,
+    Part,
     Result,
-    Value,
-    known_code,
+    Subject,
+    Version,
     milliseconds,
-    unreadable,
-    value,
 )
 
-_UCUM = "http://unitsofmeasure.org"
-_WITHDRAWN = ("cancelled", "entered-in-error")
-_RANKS = {
+WITHDRAWN_STATUSES = ("cancelled", "entered-in-error")
+RANKS = {
     **dict.fromkeys(("registered", "preliminary", "unknown"), PRELIMINARY),
     "final": FINAL,
-    **dict.fromkeys(("amended", "corrected", *_WITHDRAWN), CORRECTED),
+    **dict.fromkeys(("amended", "corrected", *WITHDRAWN_STATUSES), CORRECTED),
 }
-_REFERENCE = re.compile(r"(?:.*/)?([A-Z][A-Za-z]+)/([^/]+)(?:/_history/[^/]+)?")
+DEEPEST = 8  # Bundles within Bundles
 
-
-class _Element(Struct, frozen=True, rename="camel"):
-    """The few parts of FHIR that are read. The rest is passed over."""
-
-
-class Identifier(_Element, frozen=True):
-    value: str = ""
-
-
-class Reference(_Element, frozen=True):
-    reference: str = ""
-    identifier: Identifier = Identifier()
-
-
-class Coding(_Element, frozen=True):
-    code: str = ""
-
-
-class Concept(_Element, frozen=True):
-    coding: tuple[Coding, ...] = ()
-
-
-class Quantity(_Element, frozen=True):
-    value: float | None = None  # with a comparator, the limit, as in a table
-    unit: str = ""
-    system: str = _UCUM
-    code: str = ""
-
-
-class Period(_Element, frozen=True):
-    start: str = ""
-    end: str = ""
-
-
-class Component(_Element, frozen=True):
-    code: Concept = Concept()
-    value_quantity: Quantity = Quantity()
-    value_integer: int | None = None
-    value_string: str = ""
-    value_codeable_concept: Any = None
-    value_range: Any = None
-    value_ratio: Any = None
-    value_sampled_data: Any = None
-
-
-class Observation(Component, frozen=True):
-    id: str = ""
-    meta: Any = None
-    issued: Any = None
-    status: str = ""
-    subject: Reference = Reference()
-    encounter: Reference = Reference()
-    effective_date_time: str = ""
-    effective_instant: str = ""
-    effective_period: Period = Period()
-    component: tuple[Component, ...] = ()
-
-
-class Address(_Element, frozen=True):
-    district: str = ""
-
-
-class Context(_Element, frozen=True):
-    """A resource that an Observation refers to."""
-
-    resource_type: str = ""
-    id: str = ""
-    service_provider: Reference = Reference()
-    address: tuple[Address, ...] = ()
-
-
-class Entry(_Element, frozen=True):
-    full_url: str = ""
-    resource: dict[str, Any] = {}
-
-
-class Bundle(_Element, frozen=True):
-    entry: tuple[Entry, ...] = ()
+_NOT_MEASURED = frozenset(
+    ("invalid", "not-available", "calibration-ongoing", "test-data", "demo-data", "HTEST")
+)
+_OBSERVATION = re.compile(r"(?:.*/)?Observation/([^/?]+)(?:/_history/([^/]+))?")
 
 
 def is_resource(content: object) -> bool:
@@ -116,108 +50,176 @@ def is_resource(content: object) -> bool:
 
 
 def results(
-    document: Document, vocabulary: Vocabulary, report: Report, known: dict[str, Context]
+    source: str, line: int, content: Any, interpreter: Interpreter, scope: Scope, depth: int = 0
 ) -> Iterator[Result]:
-    """The results in a resource. `known` holds the other resources of its Bundle."""
-    source, line, content = document
     try:
         if not is_resource(content):
             raise ValueError("is not a FHIR resource")
-        if content["resourceType"] == "Bundle":
-            entries = msgspec.convert(content, Bundle).entry
-            known = known | dict(_contexts(entries))
-            place = f"{source} {line}, entry".replace(", item 1, ", ", ")
-            for number, entry in enumerate(entries, 1):
-                if entry.resource:
-                    yield from results((place, number, entry.resource), vocabulary, report, known)
-        elif content["resourceType"] == "Observation":
-            observation = msgspec.convert(content, Observation)
-            if observation.status not in _RANKS:
-                raise ValueError("status is missing or is not one of FHIR's")
-            withdrawn = observation.status in _WITHDRAWN
-            values = [] if withdrawn else list(_values(observation, vocabulary, report))
-            if withdrawn:
-                report.warn("withdrawn results are left out", noun="result")
-            texts = [each.measurement for each in values if isinstance(each.number, str)]
-            report.unreadable(source, line, texts)
-            if values or (_RANKS[observation.status] == CORRECTED and observation.id):
-                yield _result(source, line, observation, values, known)
-    except (ValueError, OverflowError) as error:  # msgspec's names a field, never its content
-        report.bad(source, line, str(error))
+        if depth > DEEPEST:
+            raise ValueError("lies too deep within other resources")
+        kind, contained = content["resourceType"], content.get("contained") or ()
+        place = f"{source} {line}, entry".replace(", item 1, ", ", ")
+        if kind == "Bundle":
+            entries = _entries(content.get("entry") or [], place, interpreter)
+            scope = scope.within(entries.values())
+            for number, entry in entries.items():
+                yield from _entry(place, number, entry, interpreter, scope, depth + 1)
+            return
+        if contained:  # whose ids mean nothing outside it
+            inner = msgspec.convert(contained, list[dict[str, Any]])
+            entries = {
+                n: Entry(f"#{each.get('id')}", each | {"id": ""}) for n, each in enumerate(inner, 1)
+            }
+            scope = scope.within(entries.values())
+            for number, entry in entries.items():
+                yield from _entry(place, number, entry, interpreter, scope, depth + 1)
+        if kind == "Observation":
+            yield from _observation(source, line, content, interpreter, scope)
+        elif kind == "Patient":
+            _merges(source, line, content, interpreter, scope)
+    except ValueError as error:  # msgspec's names a field, never its content
+        interpreter.report.bad(source, line, str(error), _count(content))
 
 
-def _contexts(entries: tuple[Entry, ...]) -> Iterator[tuple[str, Context]]:
-    wanted = {"Patient": "address", "Encounter": "serviceProvider", "Organization": "id"}
-    for entry in entries:
-        kind = str(entry.resource.get("resourceType"))
-        fields = ("resourceType", "id", wanted.get(kind))
-        context = msgspec.convert({k: v for k, v in entry.resource.items() if k in fields}, Context)
-        yield from ((url, context) for url in (entry.full_url, f"{kind}/{context.id}") if url)
+def _count(content: Any) -> int:
+    """The results in what could not be read, as far as that shows."""
+    if not is_resource(content) or content["resourceType"] != "Observation":
+        return 0
+    parts = content.get("component")
+    own = any(key.startswith("value") for key in content)
+    return own + len(parts) if isinstance(parts, list) and parts else 1
 
 
-def _follow(reference: Reference, known: dict[str, Context]) -> Context:
-    url = reference.reference
-    if url in known:
-        return known[url] if known[url].id else msgspec.structs.replace(known[url], id=_uuid(url))
-    if match := _REFERENCE.fullmatch(url):
-        return known.get(f"{match[1]}/{match[2]}", Context(match[1], match[2]))
-    return Context(id=_uuid(url) or reference.identifier.value)
+def _entries(given: Any, place: str, interpreter: Interpreter) -> dict[int, Entry]:
+    """One that cannot be read spoils no other."""
+    entries = {}
+    for number, each in enumerate(msgspec.convert(given, list[Any]), 1):
+        try:
+            entries[number] = msgspec.convert(each, Entry)
+        except ValueError as error:
+            count = _count(each.get("resource")) if isinstance(each, dict) else 0
+            interpreter.report.bad(place, number, str(error), count)
+    return entries
 
 
-def _uuid(url: str) -> str:
-    return url.removeprefix("urn:uuid:") if url.startswith("urn:uuid:") else ""
+def _entry(
+    place: str, number: int, entry: Entry, interpreter: Interpreter, scope: Scope, depth: int
+) -> Iterator[Result]:
+    request, resource = entry.request, entry.resource
+    address = _OBSERVATION.fullmatch(request.url) or _OBSERVATION.fullmatch(entry.full_url)
+    asked = search(request.url) or search(request.if_none_exist)
+    if request.method == "DELETE" and (address or "Observation" in request.url):
+        name = address[1] if address else f"{asked[1].system}|{asked[1].value}" if asked else ""
+        version = (address and address[2]) or entry.response.etag.strip('W/"')
+        stamp = _stamp(Meta(version))
+        revision = Version(name, True, CORRECTED, stamp, sent=MAX_REVISION).revision
+        interpreter.delete(f"Observation {name}", Deletion(place, number, None, revision))
+    elif resource:
+        if resource.get("resourceType") == "Observation" and not resource.get("id") and address:
+            resource = resource | {"id": address[1]}
+        scope = scope.at(entry.full_url)
+        yield from results(place, number, resource, interpreter, scope, depth)
 
 
-def _result(
-    source: str, line: int, observation: Observation, values: list[Value], known: dict[str, Context]
-) -> Result:
-    patient = _follow(observation.subject, known)
-    if patient.resource_type not in ("Patient", ""):
-        raise ValueError("subject is not a Patient")
-    clinic = _follow(_follow(observation.encounter, known).service_provider, known)
-    period = observation.effective_period
-    time = observation.effective_date_time or observation.effective_instant
-    return Result(
-        source,
-        line,
-        patient_id=patient.id,
-        time=time or period.start or period.end,
-        clinic_id=clinic.id,
-        region=patient.address[0].district if patient.address else "",
-        result_id=observation.id or ",".join(value.measurement for value in values),
-        is_named=bool(observation.id),
-        revision=revision_of(_RANKS[observation.status], _stamp(observation)),
-        values=values,
+def _merges(source: str, line: int, content: Any, interpreter: Interpreter, scope: Scope) -> None:
+    patient = context_of(content)
+    own = Scope(near={"#": patient}).patient(Reference("#"))
+    for link in patient.link:
+        if link.type in ("replaced-by", "replaces"):
+            other = scope.patient(link.other)
+            old, new = (own, other) if link.type == "replaced-by" else (other, own)
+            interpreter.merge(old, new, source, line)
+
+
+def _observation(
+    source: str, line: int, content: Any, interpreter: Interpreter, scope: Scope
+) -> list[Result]:
+    observation = msgspec.convert(content, Observation)
+    if observation.status not in RANKS:
+        raise ValueError("status is missing or is not one of FHIR's")
+    excluded = _exclusion(observation, scope)
+    is_panel = observation.component and _value(observation) is None
+    parts = [
+        _part(each, excluded) for each in (observation, *observation.component)[bool(is_panel) :]
+    ]
+
+    known = next(
+        (f"{each.system}|{each.value}" for each in observation.identifier if each.value), ""
+    )
+    name = observation.id or known
+    version = Version(
+        name or ",".join(filter(None, (interpreter.code(part.codes) for part in parts))),
+        is_named=bool(name),
+        rank=RANKS[observation.status],
+        changed=_stamp(observation.meta),
+        sent=milliseconds(observation.issued),
+        order=f"Observation {name}",
+        is_global=bool(observation.id),
+    )
+    if excluded == WITHDRAWN and observation.id and observation.subject == Reference():
+        interpreter.report.leave_out(WITHDRAWN, len(parts))
+        interpreter.delete(version.order, Deletion(source, line, None, version.revision))
+        return []
+
+    def subject() -> Subject:
+        period, patient = observation.effective_period, scope.follow(observation.subject)
+        time = observation.effective_date_time or observation.effective_instant
+        return Subject(
+            scope.patient(observation.subject),
+            time or period.start or period.end,
+            scope.clinic(observation.encounter),
+            region=patient.address[0].district if patient.address else "",
+        )
+
+    return interpreter.read(source, line, parts, version, subject)
+
+
+def _exclusion(observation: Observation, scope: Scope) -> str:
+    if observation.status in WITHDRAWN_STATUSES:
+        return WITHDRAWN
+    if not all(scope.is_same(focus, observation.subject) for focus in observation.focus):
+        return "results whose focus is not the patient are left out"
+    marks = [each.code for each in (*observation.meta.security, *observation.meta.tag)]
+    return _doubt(observation, marks)
+
+
+def _doubt(part: Component, marks: list[str]) -> str:
+    if part.modifier_extension:
+        return "results with a modifierExtension are left out"
+    given = part.interpretation
+    flags = [
+        code for each in ([given] if isinstance(given, Concept) else given) for code in each.codes
+    ]
+    if _NOT_MEASURED.intersection([*marks, *flags]):
+        return "results that are flagged as invalid or as a test are left out"
+    return ""
+
+
+def _part(part: Component, excluded: str) -> Part:
+    quantity = part.value_quantity
+    coded = quantity.code if quantity.system == UCUM else ""
+    unit = coded or quantity.unit or quantity.code
+    return Part(
+        [*part.code.codes, part.code.text],
+        _value(part),
+        [unit],
+        part.code.label,
+        excluded or _doubt(part, []),
     )
 
 
-def _stamp(observation: Observation) -> int:
-    """The server's mark of this version; or failing that, when a correction was issued."""
-    meta = observation.meta if observation.id and isinstance(observation.meta, dict) else {}
-    number = re.fullmatch(r"[0-9]{1,12}", str(meta.get("versionId")))
-    issued = observation.issued if _RANKS[observation.status] == CORRECTED else None
-    updated = milliseconds(meta.get("lastUpdated"))
-    return updated or (int(number[0]) if number else milliseconds(issued))
+def _value(part: Component) -> float | str | None:
+    if concept := part.value_codeable_concept:
+        return "^".join(["coded", *concept.codes, concept.label])  # never to be taken for a number
+    if part.value_range or part.value_ratio or part.value_sampled_data:
+        return "not a quantity"
+    if part.value_boolean is not None:
+        return str(part.value_boolean).lower()
+    numbers = part.value_quantity.value, part.value_integer
+    return next((each for each in numbers if each is not None), part.value_string or None)
 
 
-def _values(observation: Observation, vocabulary: Vocabulary, report: Report) -> Iterator[Value]:
-    for part in (observation, *observation.component):
-        number, quantity = part.value_quantity.value, part.value_quantity
-        other = part.value_codeable_concept or part.value_range or part.value_ratio
-        other = other or part.value_sampled_data
-        if number is None and part.value_integer is None and not (part.value_string or other):
-            continue  # a panel, or an absent value
-        if not (code := known_code([c.code for c in part.code.coding], vocabulary, report)):
-            continue
-        if number is None:
-            number = part.value_integer
-        try:
-            number = read_value(part.value_string) if number is None else float(number)
-            if other or (number is not None and not math.isfinite(number)):
-                raise ValueError
-        except ValueError:
-            yield unreadable(code, part.value_string or "not a quantity", vocabulary)
-            continue
-        if number is not None:
-            coded = quantity.system == _UCUM and quantity.code
-            yield value(code, number, coded or quantity.unit or quantity.code, vocabulary)
+def _stamp(meta: Meta) -> int:
+    """The server's number for this version, or else its time."""
+    number = re.fullmatch(r"[0-9]{1,13}", str(meta.version_id))
+    return int(number[0]) + 1 if number else milliseconds(meta.last_updated)

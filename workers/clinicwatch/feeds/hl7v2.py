@@ -1,165 +1,210 @@
-"""HL7 v2 ORU^R01 messages, one or many a file."""
+"""The results in HL7 v2 messages."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from typing import TextIO
+from datetime import datetime
 
-import hl7
-
-from clinicwatch.events.results import CORRECTED, FINAL, PRELIMINARY, revision_of
-from clinicwatch.events.values import read_value
-from clinicwatch.events.vocabulary import Vocabulary
-from clinicwatch.feeds.report import Report
+from clinicwatch.events import units
+from clinicwatch.feeds.interpreter import Interpreter
+from clinicwatch.feeds.patients import Identifier
 from clinicwatch.feeds.results import (
+    CORRECTED,
+    FINAL,
+    NO_VALUE,
+    PRELIMINARY,
+    UNOBTAINABLE,
+    WITHDRAWN,
+    Deletion,
+    Part,
     Result,
-    Value,
-    known_code,
+    Subject,
+    Version,
     milliseconds,
-    unreadable,
-    value,
 )
+from clinicwatch.feeds.segments import Message, Segment, messages
 
-_FRAMING = "\x0b\x1c\x1a \t\n"  # a capture from the wire keeps MLLP's marks
+_EVENTS = {"ORU": ("R01", "R30", "R31", "R32", ""), "OUL": ("R21", "R22", "R23", "R24")}
+_MERGES = ("A18", "A34", "A36", "A39", "A40", "A47")
 _WITHDRAWN, _NO_VALUE = ("D", "W"), ("X", "I", "N", "O")
-_RANKS = {  # by OBX-11
-    **dict.fromkeys(("P", "R", "S"), PRELIMINARY),
+RANKS = {  # by OBX-11
+    **dict.fromkeys(("P", "R", "S", *_NO_VALUE), PRELIMINARY),
+    "X": UNOBTAINABLE,
     **dict.fromkeys(("F", "U", "V", "B", ""), FINAL),
     **dict.fromkeys(("C", "A", *_WITHDRAWN), CORRECTED),
 }
-_HEADER = re.compile(r"MSH(([^\w\s])[^\w\s]{4})#?\2")  # five separators, all different
-_READ = ("MSH", "PID", "PV1", "OBR", "OBX", "SPM")
-
-# The parser logs any field whose escapes it cannot read, and fields hold patient data.
-hl7.util.logger.disabled = True
-
-Segments = dict[str, hl7.Segment]  # the latest of each kind
+_NOT_MEASURED = frozenset(("INV", "NAV", "CAL", "TEST", "DEMO"))  # a device's flags, in OBX-8
+_OF_A_THING = ("Cel", "kg", "cm")  # what a specimen has of its own
+_TIME = re.compile(r"(\d{4})(\d\d)(\d\d)(\d\d)?(\d\d)?(\d\d(?:\.\d+)?)?([+-]\d{4})?")
 
 
-def is_message(text: str) -> bool:
-    return bool(re.match(r"(MSH|FHS|BHS)[^\w\s]{3}", text.lstrip(_FRAMING)))
+def results(name: str, lines: Iterable[str], interpreter: Interpreter) -> Iterator[Result]:
+    source, report = f"{name}, line", interpreter.report
+    for message in messages(lines):
+        header, *_ = segments = message.segments
+        kind, event = header.get(9), header.get(9, 2)
+        if not message.marks:
+            report.bad(
+                source, header.line, "the message has no readable MSH segment", message.results
+            )
+        elif message.runs_together:
+            cause = "the message has several segments on one line; end each with a carriage return"
+            report.bad(source, header.line, cause, message.results)
+        elif header.get(11).upper() in ("T", "D"):
+            _ignore(message, "training and debugging messages are ignored", interpreter)
+        elif kind == "ADT" and event in _MERGES:
+            _merge(source, segments, interpreter)
+            report.leave_out("results in a merge message are ignored", _count(segments))
+        elif event not in _EVENTS.get(kind, ()):
+            _ignore(message, "messages other than ORU and OUL results are ignored", interpreter)
+        else:
+            yield from _Reader(source, header, interpreter).results(segments)
 
 
-def results(name: str, text: TextIO, vocabulary: Vocabulary, report: Report) -> Iterator[Result]:
-    source = f"{name}, line"
-    for lines, segments in _messages(text):
-        if not (header := _HEADER.match(segments[0])) or len(set(header[1])) < 5:
-            report.bad(source, lines[0], "the message has no readable MSH segment")
-            continue
-        message = hl7.parse("\r".join(segments))
-        if (_field(message[0], 9), _field(message[0], 9, 2)) not in (("ORU", "R01"), ("ORU", "")):
-            report.warn("messages other than ORU^R01 are ignored", noun="message")
-            continue
-        latest: Segments = {}
-        for line, raw, segment in zip(lines, segments, message, strict=True):
-            kind = raw[:3]
+def _count(segments: list[Segment]) -> int:
+    return sum(segment.kind == "OBX" for segment in segments)
+
+
+def _ignore(message: Message, cause: str, interpreter: Interpreter) -> None:
+    interpreter.report.warn(cause, noun="message")
+    interpreter.report.left_out[cause] += _count(message.segments)
+
+
+def _merge(source: str, segments: list[Segment], interpreter: Interpreter) -> None:
+    pid = Segment()
+    for segment in segments:
+        if segment.kind == "PID":
+            pid = segment
+        elif segment.kind == "MRG":
+            try:
+                old, new = _identifiers(segment, 1), _identifiers(pid, 3)
+            except ValueError as error:
+                interpreter.report.bad(source, segment.line, str(error), 0)
+            else:
+                interpreter.merge(old, new, source, segment.line)
+
+
+class _Reader:
+    """Of one message. It holds the latest segment of each kind that an OBX can stand under."""
+
+    def __init__(self, source: str, header: Segment, interpreter: Interpreter) -> None:
+        self._source, self._header, self._interpreter = source, header, interpreter
+        self._pid = self._pv1 = self._obr = self._spm = Segment()
+
+    def results(self, segments: list[Segment]) -> Iterator[Result]:
+        for place, segment in enumerate(segments):
             # A new patient or order ends what was said under the last one.
-            for ended in {"PID": ("PV1", "OBR", "SPM"), "OBR": ("SPM",)}.get(kind, ()):
-                latest.pop(ended, None)
-            latest[kind] = segment
-            if kind == "OBX" and "SPM" not in latest:  # after SPM, it describes the specimen
-                try:
-                    yield from _result(source, line, latest, vocabulary, report)
-                except ValueError as error:
-                    report.bad(source, line, str(error))
+            match segment.kind:
+                case "PID":
+                    self._pid = segment
+                    self._pv1 = self._obr = self._spm = Segment()
+                case "PV1":
+                    self._pv1 = segment
+                case "OBR":
+                    self._obr = segment
+                    if self._header.get(9) == "ORU":  # in OUL, a specimen comes before its orders
+                        self._spm = Segment()
+                    rest = (segments[at].kind for at in range(place + 1, len(segments)))
+                    if next((k for k in rest if k in ("OBX", "OBR", "PID")), "") != "OBX":
+                        self._cancel()
+                case "SPM":
+                    self._spm = segment
+                case "OBX":
+                    yield from self._result(segment)
 
+    def _cancel(self) -> None:
+        """An order that is cancelled without naming its results."""
+        obr, interpreter = self._obr, self._interpreter
+        if obr.get(25) == "X" and obr.get(3):
+            try:
+                patient = interpreter.patient(_identifiers(self._pid, 3), self._source, obr.line)
+            except ValueError as error:
+                interpreter.report.bad(self._source, obr.line, str(error), 0)
+            else:
+                revision = self._version("", CORRECTED).revision
+                interpreter.delete(
+                    f"OBR {obr.get(3)}", Deletion(self._source, obr.line, patient, revision)
+                )
 
-def _messages(text: TextIO) -> Iterator[tuple[list[int], list[str]]]:
-    """The segments that matter in each message, with their lines."""
-    lines: list[int] = []
-    segments: list[str] = []
-    for line, raw in enumerate(text, 1):
-        segment = raw.strip(_FRAMING).lstrip("\ufeff")
-        if segment.startswith("MSH") and segments:
-            yield lines, segments
-            lines, segments = [], []
-        if segment.startswith(_READ):
-            lines.append(line)
-            segments.append(segment)
-    if segments:
-        yield lines, segments
+    def _result(self, obx: Segment) -> list[Result]:
+        interpreter, status = self._interpreter, obx.get(11).upper()
+        status = "D" if self._obr.get(25) == "X" else status
+        codes = obx.get(3), obx.get(3, 4), obx.get(3, 2)
+        if (code := interpreter.code(codes)) and status not in RANKS:
+            interpreter.report.bad(self._source, obx.line, "OBX-11 is not a result status")
+            return []
+        # The unit's code, its alternate code or its text; or all of it, for a bare 10^9/L.
+        spellings = [obx.get(6), obx.get(6, 4), obx.get(6, 2)]
+        spellings = [obx.whole(6)] if spellings[0].endswith("10") else spellings
+        part = Part(
+            codes, _value(obx), spellings, obx.get(3, 2), self._exclusion(obx, status, code)
+        )
+        version = self._version(f"{code}|{obx.get(4)}", RANKS.get(status, FINAL))
+        return interpreter.read(self._source, obx.line, [part], version, lambda: self._subject(obx))
 
-
-def _result(
-    source: str, line: int, latest: Segments, vocabulary: Vocabulary, report: Report
-) -> Iterator[Result]:
-    obx, obr, pid = latest["OBX"], latest.get("OBR"), latest.get("PID")
-    status = _field(obx, 11).upper()
-    withdrawn = status in _WITHDRAWN or _field(obr, 25) == "X"
-    if not withdrawn and (status in _NO_VALUE or not (status == "C" or _whole(obx, 5))):
-        return
-    if not (code := known_code([_field(obx, 3), _field(obx, 3, 4)], vocabulary, report)):
-        return
-    if withdrawn:
-        report.warn("withdrawn results are left out", noun="result")
-    elif status not in _RANKS:
-        raise ValueError("OBX-11 is not a result status")
-    # Only a correction is stamped: a message's time does not make a repeated result a new version.
-    rank, sent = CORRECTED if withdrawn else _RANKS[status], _field(latest["MSH"], 7)
-    stamp = _stamp(_field(obr, 22) or sent) if rank == CORRECTED else 0
-    values = [] if withdrawn else _values(obx, code, vocabulary)
-    report.unreadable(source, line, [v.measurement for v in values if isinstance(v.number, str)])
-    yield Result(
-        source,
-        line,
-        patient_id=_patient(pid),
-        time=_time(_field(obx, 14) or _field(obr, 7), sent),
-        clinic_id=_field(latest.get("PV1"), 3, 4) or _field(latest["MSH"], 4),
-        region=_field(pid, 11, 9) or _field(pid, 12),
-        result_id=f"{_field(obr, 3)}|{code}|{_field(obx, 4)}",
-        is_named=bool(_field(obr, 3)),
-        revision=revision_of(rank, stamp),
-        values=values,
-    )
-
-
-def _stamp(time: str) -> int:
-    return milliseconds(re.sub(r"^(\d{8})(?=\d)", r"\1T", time))
-
-
-def _values(obx: hl7.Segment, code: str, vocabulary: Vocabulary) -> list[Value]:
-    text = _whole(obx, 5)  # whole, so that a list or a range is not taken for its first number
-    if _field(obx, 2) == "SN" and not _field(obx, 5, 3) and len(obx(5)) == 1:
-        text = _field(obx, 5).removeprefix("=") + _field(obx, 5, 2)
-    try:
-        number = read_value(text)
-    except ValueError:
-        return [unreadable(code, text, vocabulary)]
-    if number is None:
-        return []
-    # The unit's code, or failing that its alternate code or its text.
-    for spelling in filter(None, (_field(obx, 6, component) for component in (1, 4, 2))):
-        with suppress(ValueError):
-            return [value(code, number, spelling, vocabulary)]
-    return [value(code, number, _field(obx, 6) or _field(obx, 6, 2), vocabulary)]
-
-
-def _patient(pid: hl7.Segment | None) -> str:
-    """The medical record number, or else the first identifier."""
-    if not pid or not _whole(pid, 3):
+    def _exclusion(self, obx: Segment, status: str, code: str | None) -> str:
+        if status in _WITHDRAWN:
+            return WITHDRAWN
+        if status in _NO_VALUE:
+            return NO_VALUE
+        if _NOT_MEASURED & {obx.pick(flag).upper() for flag in obx.repeats(8)}:
+            return "results that a device flags as invalid or as a test are left out"
+        # Laboratories put their results after SPM too, where the standard describes the specimen.
+        if self._spm.kind and (name := self._interpreter.measurement(code or "")):
+            unit = self._interpreter.vocabulary.measurements[name].unit
+            if units.base(unit) in _OF_A_THING:
+                return "a specimen's own temperature or size is left out"
         return ""
-    # The parser would drop what it cannot read, and two patients could end with one id.
-    escape = re.escape(pid.esc)
-    if pid.esc in re.sub(f"{escape}([FSTRE]|X([0-9A-Fa-f]{{2}})+){escape}", "", _whole(pid, 3)):
-        raise ValueError("PID-3 has an escape sequence that cannot be read")
-    repeats = range(1, len(pid(3)) + 1)
-    return _field(pid, 3, repeat=next((r for r in repeats if _field(pid, 3, 5, r) == "MR"), 1))
+
+    def _version(self, name: str, rank: int) -> Version:
+        order = self._obr.get(3)
+        changed, sent = (milliseconds(_iso(t)) for t in (self._obr.get(22), self._header.get(7)))
+        return Version(f"{order}|{name}", bool(order), rank, changed, sent, f"OBR {order}")
+
+    def _subject(self, obx: Segment) -> Subject:
+        pid = self._pid
+        return Subject(
+            _identifiers(pid, 3),
+            time=self._time(obx.get(14) or self._obr.get(7) or self._spm.get(17)),
+            clinic_id=self._pv1.get(3, 4) or self._header.get(4),
+            region=pid.get(11, 9) or pid.get(12),
+        )
+
+    def _time(self, text: str) -> str:
+        """Unless the feed names a zone, an offset in MSH-7 is the default for the whole message."""
+        interpreter, offset = self._interpreter, re.search(r"[+-]\d{4}$", self._header.get(7))
+        if offset and not interpreter.feed.zone and re.fullmatch(r"\d{10,14}(\.\d+)?", text):
+            with suppress(ValueError):
+                time = datetime.fromisoformat(_iso(text := text + offset[0]))
+                if time.utcoffset() != time.replace(tzinfo=interpreter.zone).utcoffset():
+                    interpreter.report.warn(
+                        "times without a zone take MSH-7's offset, which is not that of "
+                        f"{interpreter.zone}; if they are local, give `zone` in a --feed file",
+                        noun="result",
+                    )
+        return _iso(text)
 
 
-def _time(text: str, sent: str) -> str:
-    """An offset in MSH-7 is the default for the whole message."""
-    if offset := re.search(r"[+-]\d{4}$", sent):
-        return text + offset[0] if re.fullmatch(r"\d{10,14}(\.\d+)?", text) else text
-    return text
+def _value(obx: Segment) -> str:
+    """Whole, so that a list or a range is not taken for its first number."""
+    if obx.get(2) == "SN" and len(obx.repeats(5)) == 1:
+        return "".join(obx.get(5, place) for place in (1, 2, 3, 4)).removeprefix("=")
+    return obx.whole(5).strip('" ')
 
 
-def _field(segment: hl7.Segment | None, field: int, component: int = 1, repeat: int = 1) -> str:
-    try:
-        text = str(segment.extract_field(1, field, repeat, component, 1)) if segment else ""
-    except IndexError:
-        return ""
-    return "" if text == '""' else text.strip()  # two quotation marks are HL7's null
+def _identifiers(segment: Segment, field: int) -> list[Identifier]:
+    # What cannot be read could be all that tells two patients apart.
+    if not segment.marks.is_legible(segment.whole(field)):
+        raise ValueError(f"{segment.kind}-{field} has an escape sequence that cannot be read")
+    pick = segment.pick
+    return [
+        Identifier(pick(each), pick(each, 4), pick(each, 5).upper(), pick(each, 4, 2))
+        for each in segment.repeats(field)
+    ]
 
 
-def _whole(segment: hl7.Segment, field: int) -> str:
-    return str(segment(field)).strip('" ') if field < len(segment) else ""
+def _iso(text: str) -> str:
+    if not (parts := _TIME.fullmatch(text)):
+        return text
+    year, month, day, hour, minute, second = (each or "00" for each in parts.groups()[:6])
+    return f"{year}-{month}-{day}T{hour}:{minute}:{second}{parts[7] or ''}"

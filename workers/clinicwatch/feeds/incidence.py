@@ -6,9 +6,10 @@ from pathlib import Path
 import polars as pl
 
 from clinicwatch.errors import InputError
-from clinicwatch.feeds.cells import Hints, Input
+from clinicwatch.feeds.cells import Input
 from clinicwatch.feeds.layout import Form
 from clinicwatch.feeds.report import Report
+from clinicwatch.feeds.results import Hints
 
 _NUMBERS = "cases", "population", "probability"
 _NAMES = {

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -12,10 +12,12 @@ from clinicwatch.errors import InputError
 from clinicwatch.events.units import Unit, conversion, is_unit
 from clinicwatch.events.values import is_missing
 from clinicwatch.events.vocabulary import Vocabulary, fold
+from clinicwatch.feeds.census import Census
 from clinicwatch.feeds.report import MEASUREMENT, Report
 from clinicwatch.feeds.sources import UNDECODABLE
 
 HEADER_LINES = 50  # how far down a header may be
+WITHDRAWALS = "withdrawals"  # no column, but a table that can hold them needs no time or value
 _WITH_UNIT = re.compile(r"(.+?)(?:\((.+)\)|\[(.+)\])\s*")
 
 
@@ -36,6 +38,7 @@ class Layout:
     header: tuple[str, ...]
     positions: dict[str, int]  # of each role
     units: dict[str, Unit]
+    stated: dict[str, str]  # the spellings of the units
 
     def table(self, cells: pl.DataFrame, places: pl.DataFrame, report: Report) -> Table:
         """Give the file's columns their roles, and count the values in those that have none."""
@@ -45,9 +48,25 @@ class Layout:
             if (count := columns[position].count()) or name:
                 label = repr(name[:64]) if name else position + 1
                 report.warn(f"column {label} is not known, and is ignored", count, "value")
+        if report.census:
+            self._count(columns, report.census)
         rows = places.hstack([columns[at].alias(role) for role, at in self.positions.items()])
         filled = cells.select(pl.any_horizontal(pl.all().is_not_null())).to_series()
         return Table(rows if filled.all() else rows.filter(filled), self.units)
+
+    def _count(self, columns: Sequence[pl.Series], census: Census) -> None:
+        roles = {position: role for role, position in self.positions.items()}
+        for position, (name, cells) in enumerate(zip(self.header, columns, strict=False)):
+            role = roles.get(position, "")
+            meaning = role.removeprefix(MEASUREMENT)
+            item = census.item(
+                "column", name.strip(), "", self.stated.get(role, ""), meaning or None
+            )
+            if role == meaning != "" or cells.dtype.is_nested():  # no range of identifiers
+                item.add(cells.count())
+            else:
+                numbers = cells.cast(pl.String).str.replace(",", ".").cast(pl.Float64, strict=False)
+                item.add(cells.count(), numbers.min(), numbers.max())
 
 
 @dataclass
@@ -59,11 +78,16 @@ class Form:
     needs: Mapping[str, Sequence[str]]  # each need, with the roles that meet it
     numeric: Sequence[str] = ()
     vocabulary: Vocabulary | None = None  # where the table holds measurements
+    default_units: Mapping[str, str] = field(default_factory=dict)  # by measurement
+    long: Mapping[str, Sequence[str]] = field(default_factory=dict)  # roles of a long table alone
+    prefers_long: bool = False  # even if the table has a column for a measurement too
 
     def __post_init__(self) -> None:
-        self._keys = {role: list(map(fold, names)) for role, names in self.names.items()}
+        self._keys = {
+            role: list(map(fold, names)) for role, names in {**self.names, **self.long}.items()
+        }
         # A folder may hold thousands of files with one header.
-        self._found = lru_cache(256)(lambda row: {r for cell in row for r in self.roles(cell)})
+        self._found = lru_cache(256)(self._roles_in)
         self._layouts: dict[tuple[str, ...], Layout] = {}
 
     def find(self, name: str, rows: Iterable[Sequence[str]]) -> int:
@@ -77,6 +101,17 @@ class Form:
             fewest, empty = min(fewest, lacks, key=len), empty and not "".join(row).strip()
         cause = f"not a table of {self.kind}: no column for {' or for '.join(fewest)}"
         raise WrongKindError(f"{name}: {'it is empty' if empty else cause}")
+
+    def _roles_in(self, header: tuple[str, ...]) -> set[str]:
+        """A table is wide or long, and never has the roles of both."""
+        found = {role for cell in header for role in self.roles(cell)}
+        wide = {role for role in found if role.startswith(MEASUREMENT)}
+        if {"visit_id", "revision", "withdrawn"} <= found:
+            found.add(WITHDRAWALS)
+        is_coded = "value" in found and not found.isdisjoint(("code", "concept"))
+        if is_coded and (self.prefers_long or not wide):
+            return found - wide - {"visit_id", "label"}
+        return found - set(self.long)
 
     def roles(self, cell: str) -> dict[str, tuple[int, str]]:
         """The roles that a header could have, each with its fit, from 0, and its stated unit."""
@@ -94,14 +129,18 @@ class Form:
             best: dict[str, tuple[int, int, str]] = {}
             for position, cell in enumerate(header):
                 for role, (fit, unit) in self.roles(cell).items():
+                    if role not in self._found(key):
+                        continue
                     if role in best and best[role][0] == fit:
                         twins = f"columns {best[role][1] + 1} and {position + 1}"
                         meaning = role.removeprefix(MEASUREMENT)
                         raise InputError(f"{name}: {twins} both give {meaning}; rename one")
                     best[role] = min(best.get(role, (fit, position, unit)), (fit, position, unit))
             positions = {role: position for role, (_, position, _) in best.items()}
-            stated = {role: unit for role, (_, _, unit) in best.items() if unit}
-            self._layouts[key] = Layout(key, positions, self._conversions(name, stated))
+            stated = {MEASUREMENT + each: unit for each, unit in self.default_units.items()}
+            stated = {role: unit or stated.get(role, "") for role, (_, _, unit) in best.items()}
+            stated = {role: unit for role, unit in stated.items() if unit}
+            self._layouts[key] = Layout(key, positions, self._conversions(name, stated), stated)
         return self._layouts[key]
 
     def with_units(self, name: str, layout: Layout, row: Sequence[str]) -> Layout | None:
@@ -117,8 +156,8 @@ class Form:
         }
         if not any(map(is_unit, stated.values())):
             return None
-        conversions = layout.units | self._conversions(name, stated)
-        return Layout(layout.header, layout.positions, conversions)
+        stated = layout.stated | stated
+        return Layout(layout.header, layout.positions, self._conversions(name, stated), stated)
 
     def _conversions(self, name: str, stated: dict[str, str]) -> dict[str, Unit]:
         conversions = {}

@@ -18,12 +18,13 @@ from typing import IO, Any, NamedTuple
 from clinicwatch.errors import InputError
 
 BLOCK = 2**22  # how much of a file is in memory at once
+HEAD = 4096
 UNDECODABLE = "\ufffd"
 
 _COMPRESSION: dict[bytes, Callable[[IO[bytes]], Any]] = {
     b"\x1f\x8b": gzip.open,
     b"\xfd7zXZ\0": lzma.open,
-    b"BZh9": bz2.open,
+    **{b"BZh%d1AY&SY" % level: bz2.open for level in range(1, 10)},
 }
 _MARKS = {  # UTF-32 first, since its mark begins with that of UTF-16
     (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
@@ -31,7 +32,9 @@ _MARKS = {  # UTF-32 first, since its mark begins with that of UTF-16
     (codecs.BOM_UTF8,): "utf-8-sig",
 }
 _EXTENSIONS = re.compile(r"\.[^.]*(\.(gz|xz|bz2))?$", re.IGNORECASE)
-_HL7_CHARACTER_SET = re.compile(rb"\W*MSH(?:\|[^|\r\n]*){16}\|8859/([1-9]|15)\b")
+_HL7_CHARACTER_SET = re.compile(
+    rb"(?:\W*+[FB]HS[^\r\n]*+)*+\W*MSH(\W)(?:(?:(?!\1)[^\r\n])*\1){16}8859/([1-9]|15)\b"
+)
 
 
 class Source(NamedTuple):
@@ -59,7 +62,7 @@ class Source(NamedTuple):
         if re.match(rb"(?:\0[^\0]){4}", self.head):
             return "utf-16-be"
         if declared := _HL7_CHARACTER_SET.match(self.head):
-            code_page = f"iso8859-{declared[1].decode()}"
+            code_page = f"iso8859-{declared[2].decode()}"
         # One option serves all of a command's files, and some of them may be UTF-8 all the same.
         return code_page if code_page and not self._is_utf8() else "utf-8"
 
@@ -104,7 +107,7 @@ def _walk(folder: Path) -> Iterator[str]:
 
 
 def _unwrap(name: str, stream: IO[bytes], alone: bool) -> Iterator[Source]:
-    head = stream.read(512)
+    head = stream.read(HEAD)
     stream.seek(0)
     for magic, decompress in _COMPRESSION.items():
         if head.startswith(magic):

@@ -54,6 +54,19 @@ def readings(text: str, zone: ZoneInfo) -> dict[str, str]:
     return found
 
 
+@lru_cache(256)
+def moment(text: str, zone: ZoneInfo, order: str | None) -> datetime | None:
+    """One text alone, with no file to settle the order of its parts. It may lack a zone."""
+    found = readings(text, zone) if len(text) < 100 else {}
+    values = {found.get(order)} if order else set(found.values())
+    iso = values.pop() if len(values) == 1 else None
+    return datetime.fromisoformat(iso) if iso else None
+
+
+def unsure(zone: str) -> str:
+    return f"a time that clocks in {zone} repeat or skip is read as they stood before the change"
+
+
 def instants(iso: pl.Series, zone: str) -> tuple[pl.Series, int]:
     """ISO 8601 texts as instants, and how many of them a clock change left open.
 

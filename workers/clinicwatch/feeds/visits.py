@@ -2,27 +2,33 @@
 
 import json
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
-import numpy as np
+import msgspec
 import polars as pl
 
+from clinicwatch.events import message
 from clinicwatch.events.visit import (
     EARLIEST,
+    ID_TIME,
     KEY,
     MAX_REVISION,
     OPTIONAL,
     TIME,
+    Visit,
     completed,
     visit_schema,
 )
 from clinicwatch.events.vocabulary import Vocabulary
-from clinicwatch.feeds import results
-from clinicwatch.feeds.cells import Hints, Input
-from clinicwatch.feeds.layout import Form, Table
+from clinicwatch.feeds import long
+from clinicwatch.feeds.cells import Input
+from clinicwatch.feeds.interpreter import Interpreter
+from clinicwatch.feeds.joining import digests
+from clinicwatch.feeds.layout import WITHDRAWALS, Form, Table
 from clinicwatch.feeds.report import MEASUREMENT, Report
 from clinicwatch.feeds.sorter import sorted_by, sorter
+from clinicwatch.feeds.spool import spool
 
 BATCH = 40_000  # rows at most
 _TRUTHS = dict.fromkeys(("true", "t", "yes", "y"), "1") | dict.fromkeys(
@@ -32,20 +38,22 @@ _PLACE = "source", "line", "position"  # the last counts rows through the whole 
 
 
 def read_visits(
-    path: Path, vocabulary: Vocabulary, hints: Hints, report: Report, *, as_written: bool = False
+    path: Path, interpreter: Interpreter, *, as_written: bool = False
 ) -> Iterator[pl.DataFrame]:
     """Each visit's highest revision, by time; or `as_written`, every row in the input's order.
 
     The whole input is read, and its faults reported, before the first batch.
     """
-    source = Input(path, _form(vocabulary), vocabulary.zone, hints, report)
+    vocabulary, report = interpreter.vocabulary, interpreter.report
+    source = Input(path, visits_form(interpreter), vocabulary.zone, interpreter.hints, report)
     present, order = set[str](), "position" if as_written else "time"
     measurements = pl.struct(
         pl.col(MEASUREMENT + name).alias(name) for name in vocabulary.measurements
     )
     with sorter(order) as ordered, sorter("hash") as hashes:
         count = 0
-        for rows in _rows(source, vocabulary, report):
+        for rows in _rows(source, interpreter):
+            _warn_of_wrong_units(rows, vocabulary, report)
             present.update(rows.columns)
             rows = _complete(rows, vocabulary)
             ordered.add(rows)
@@ -59,6 +67,7 @@ def read_visits(
         report.conclude(count, f"{path} has no usable visit")
         optional = [name for name in ("label", *OPTIONAL) if name in present]
         while batch is not None:
+            report.used += batch["results"].null_count()  # the others' are counted already
             batch = batch.sort(order, *KEY).with_columns(measurements=measurements)
             yield from batch.select(*visit_schema(vocabulary), *optional).iter_slices(BATCH)
             batch = next(batches, None)
@@ -68,7 +77,10 @@ def patient_and_time(vocabulary: Vocabulary) -> dict[str, tuple[str, ...]]:
     """The headers that any table about patients may use. A message's own keys always work."""
     columns = vocabulary.columns
     times = ("time", "datetime", "timestamp")
-    names = {"patient_id": (columns.patient, "patient_id", "patient"), "date": ("date",)}
+    names = {
+        "patient_id": (columns.patient, "patient_id", "patient", "person_id"),
+        "date": ("date",),
+    }
     if columns.epoch:
         others = tuple(name for name in times if name != columns.time)
         return names | {"elapsed": (columns.time,), "time": others}
@@ -88,13 +100,14 @@ def timed(
     return source.credible(rows.with_columns(time=ticks.cast(TIME)))
 
 
-def _form(vocabulary: Vocabulary) -> Form:
+def visits_form(interpreter: Interpreter) -> Form:
+    vocabulary, own = interpreter.vocabulary, interpreter.feed.columns
     columns = vocabulary.columns
     measurements = [MEASUREMENT + name for name in vocabulary.measurements]
     names = patient_and_time(vocabulary)
     names |= {
-        "time": (*names["time"], "visit_time"),
-        "date": (*names["date"], "visit_date"),
+        "time": (*names["time"], "visit_time", "measurement_datetime"),
+        "date": (*names["date"], "visit_date", "measurement_date"),
         "visit_id": (columns.visit, "visit_id"),
         "clinic_id": (columns.clinic, "clinic_id", "clinic"),
         "region": (columns.region, "region"),
@@ -103,58 +116,77 @@ def _form(vocabulary: Vocabulary) -> Form:
         "label": (columns.label,) if columns.label else (),
     }
     needs = {
-        columns.time: ["time", "date", "elapsed", "withdrawn"],
-        "any measurement": [*measurements, "withdrawn"],
+        columns.time: ["time", "date", "elapsed", WITHDRAWALS],
+        "any measurement, or a code and a value": [*measurements, "value", WITHDRAWALS],
     }
     if not columns.patient_from_file_name:
         needs = {columns.patient: ["patient_id"]} | needs
-    numeric = [*measurements, "elapsed", "label", "revision", "withdrawn"]
-    return Form("visits", names, needs, numeric, vocabulary)
+    numeric = [*measurements, "value", "elapsed", "label", "revision", "withdrawn"]
+    units, roles = interpreter.default_units, long.headers(own)
+    return Form("visits", names, needs, numeric, vocabulary, units, roles, bool(own.code))
 
 
-def _rows(source: Input, vocabulary: Vocabulary, report: Report) -> Iterator[pl.DataFrame]:
-    """The usable rows of every table, and then the visits that coded results add up to."""
-    with sorter("hash") as coded:
-        position = 0
-        for table in source.tables():
-            rows = table.rows.with_row_index("position", position)
-            position += rows.height
-            if "patient_id" not in rows:
-                rows = rows.rename({"stem": "patient_id"})
-            rows = _interpret(table._replace(rows=rows), source, vocabulary, report)
-            if "result_id" in rows:
-                coded.add(results.identified(rows))
+def _rows(source: Input, interpreter: Interpreter) -> Iterator[pl.DataFrame]:
+    """The usable rows of every wide table, and then the visits that results add up to."""
+    with spool(interpreter) as coded:
+        for part in source.parts(interpreter):
+            if not isinstance(part, Table):
+                coded.add(part)
+                continue
+            rows = (
+                part.rows if "patient_id" in part.rows else part.rows.rename({"stem": "patient_id"})
+            )
+            if "value" in rows:
+                part = part._replace(rows=long.recognised(rows, interpreter))
+                coded.add(list(long.results(_interpret(part, source, interpreter), interpreter)))
             else:
-                yield rows
-        yield from results.as_visits(coded.batches(), vocabulary)
+                part = part._replace(rows=rows.with_row_index("position", interpreter.position))
+                interpreter.position += rows.height
+                yield _interpret(part, source, interpreter)
+        for visits in coded.visits():
+            yield _as_rows(visits, interpreter.vocabulary)
 
 
-def _interpret(table: Table, source: Input, vocabulary: Vocabulary, report: Report) -> pl.DataFrame:
+def _as_rows(found: Sequence[tuple[int, Visit]], vocabulary: Vocabulary) -> pl.DataFrame:
+    texts = []
+    for _, visit in found:
+        given = visit.measurements or {}
+        own = {name: value for name, value in given.items() if isinstance(value, str)}
+        visit.measurements = {name: value for name, value in given.items() if name not in own}
+        texts.append(msgspec.json.encode(own).decode() if own else None)
+    rows = message.as_frame([visit for _, visit in found], vocabulary).drop("revision")
+    return rows.with_columns(
+        pl.col("measurements").name.prefix_fields(MEASUREMENT),
+        pl.Series("position", [position for position, _ in found], pl.UInt32),
+        pl.Series("unreadable", texts, pl.String),
+        source=pl.lit("a result"),
+        line=pl.lit(0, pl.Int64),
+    ).unnest("measurements")
+
+
+def _interpret(table: Table, source: Input, interpreter: Interpreter) -> pl.DataFrame:
+    vocabulary, report, is_long = interpreter.vocabulary, interpreter.report, "value" in table.rows
     rows = source.identifiers(table.rows, "patient_id", needed=True)
     for column in ("visit_id", "clinic_id", "region"):
         rows = source.identifiers(rows, column, needed=False)
     flags = [name for name in ("label", "withdrawn") if rows.schema.get(name) == pl.String]
     rows = rows.with_columns(pl.col(flags).str.to_lowercase().str.strip_chars().replace(_TRUTHS))
-    if "result_id" not in rows:
-        rows = _versions(source.numbers(table._replace(rows=rows)), report)
+    rows = _versions(source.numbers(table._replace(rows=rows)), report, is_long)
     rows = timed(rows, source, vocabulary, report)
     if "label" in rows:
         other = ~pl.col("label").is_in([0.0, 1.0])
         rows = report.reject(rows, other, str(vocabulary.columns.label), "is not 0 or 1")
-    if "unreadable" in rows:
-        for *place, texts in rows.select("source", "line", "unreadable").drop_nulls().iter_rows():
-            report.unreadable(place[0], place[1], json.loads(texts), source.mark)
-    _warn_of_wrong_units(rows, vocabulary, report)
+    if "unreadable" in rows and not is_long:
+        for place, line, texts in rows.select("source", "line", "unreadable").drop_nulls().rows():
+            for name in json.loads(texts):
+                report.unreadable(place, line, f"{name} is not a number{source.mark}")
     return rows
 
 
-def _versions(rows: pl.DataFrame, report: Report) -> pl.DataFrame:
+def _versions(rows: pl.DataFrame, report: Report, is_long: bool) -> pl.DataFrame:
     """`revision` and `withdrawn`, where the table has them. A withdrawal needs no time."""
-    revision, withdrawn, unnamed = (
-        pl.col("revision"),
-        pl.col("withdrawn"),
-        pl.col("visit_id").is_null(),
-    )
+    revision, withdrawn = pl.col("revision"), pl.col("withdrawn")
+    unnamed = pl.col("visit_id").is_null() & (not is_long)
     if "revision" in rows:
         is_whole = revision.is_between(0, MAX_REVISION) & (revision % 1 == 0)
         rows = report.reject(rows, ~is_whole, "revision", "is not a whole number from 0")
@@ -191,51 +223,40 @@ def _complete(rows: pl.DataFrame, vocabulary: Vocabulary) -> pl.DataFrame:
     absent = [name for name in (*numbers, "label") if name not in rows]
     rows = rows.with_columns(pl.lit(None, pl.Float64).alias(name) for name in absent)
     if rows["visit_id"].has_nulls():
-        rows = rows.with_columns(pl.col("visit_id").fill_null(_derived_ids(rows, numbers)))
+        rows = rows.with_columns(
+            pl.col("visit_id").fill_null(_derived_ids(rows, vocabulary.measurements))
+        )
     label = pl.col("label").cast(pl.Int8)
     columns = *_PLACE, *KEY, "time", "clinic_id", "region", *numbers, *OPTIONAL
     return completed(rows).select(*columns, label)
 
 
-def _derived_ids(rows: pl.DataFrame, numbers: list[str]) -> pl.Series:
-    """The time, and a digest of the row that tells two visits at one instant apart.
-
-    Ids are audited, so this must never change. Polars' own hashes change between releases.
-    """
-    names = pl.concat_str(pl.col("patient_id", "clinic_id", "region").fill_null(""), separator="\0")
-    texts = rows.select(names).to_series()
+def _derived_ids(rows: pl.DataFrame, names: Iterable[str]) -> pl.Series:
+    place = pl.concat_str(pl.col("patient_id", "clinic_id", "region").fill_null(""), separator="\0")
+    texts = rows.select(place).to_series()
     checksums = {text: zlib.crc32(text.encode()) for text in texts.unique()}
-    digest = texts.replace_strict(checksums, return_dtype=pl.UInt64).to_numpy()
-    digest = _mix(_mix(digest) + rows["time"].to_physical().to_numpy().view(np.uint64))
-    for name in numbers:
-        # A sum over the values present, so that the profile's order and size do not matter.
-        values = rows[name].to_numpy() + 0.0
-        present = np.flatnonzero(~np.isnan(values))
-        digest[present] += _mix(values[present].view(np.uint64) ^ zlib.crc32(name.encode()))
-    hexadecimal = np.frombuffer(digest.astype(">u8").tobytes().hex().encode(), "S16")
-    suffix = pl.Series(hexadecimal).cast(pl.String).str.head(10)
-    return rows["time"].dt.to_string("%Y%m%dT%H%M%SZ-") + suffix
-
-
-def _mix(bits: np.ndarray) -> np.ndarray:
-    """SplitMix64's finaliser."""
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
-        bits = (bits ^ (bits >> shift)) * factor
-    return np.asarray(bits)
+    ends = digests(
+        texts.replace_strict(checksums, return_dtype=pl.UInt64).to_numpy(),
+        rows["time"].to_physical().to_numpy(),
+        {name: rows[MEASUREMENT + name].to_numpy() for name in names},
+    )
+    return rows["time"].dt.to_string(ID_TIME) + pl.Series(ends).cast(pl.String)
 
 
 def _without_repeats(batches: Iterable[pl.DataFrame], report: Report) -> Iterator[pl.DataFrame]:
     """The highest revision of each visit; of several, the first, as the worker would keep it."""
     hashed = (batch.with_columns(hash=pl.struct(KEY).hash()) for batch in batches)
     for batch in sorted_by("hash", hashed):
-        rows = batch.drop("hash").sort("position")
+        # Of a row and its twin from results, the twin stays: its results are counted as used.
+        rows = batch.drop("hash").sort(pl.col("results").is_null(), "position")
         content = [name for name in rows.columns if name not in (*_PLACE, "results", "unreadable")]
         distinct = rows.unique(content, keep="first", maintain_order=True)
-        if repeats := rows.height - distinct.height:
-            report.warn("exact repeats of a visit are dropped", repeats)
+        report.leave_out(
+            "exact repeats of a visit are dropped", rows.height - distinct.height, "row"
+        )
         later = ~pl.struct(*KEY, "revision").is_first_distinct()
         rows = report.reject(distinct, later, "visit_id", "was given before, with other content")
         highest = rows.filter(pl.col("revision") == pl.col("revision").max().over(KEY))
-        if replaced := rows.height - highest.height:
-            report.warn("versions that a higher revision replaces are dropped", replaced)
+        cause = "versions that a higher revision replaces are dropped"
+        report.leave_out(cause, rows.height - highest.height, "row")
         yield highest

@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import Annotated
 from zoneinfo import available_timezones
 
-import msgspec
 from msgspec import Meta, Struct
 
 from clinicwatch.errors import InputError
+from clinicwatch.events.toml import read_toml
 from clinicwatch.events.vocabulary import Vocabulary
 
 BUILT_IN = ("dialysis", "sepsis")
@@ -73,9 +73,9 @@ def load_profile(name: str) -> Profile:
     """A built-in profile by its name, or any other by its path."""
     source = files(__package__) / f"profiles/{name}.toml" if name in BUILT_IN else Path(name)
     try:
-        return msgspec.toml.decode(source.read_bytes(), type=Profile)
+        return read_toml(source.read_bytes(), Profile)
     except OSError as error:
         choices = ", ".join(BUILT_IN)
         raise InputError(f"profile {name}: {error.strerror}; give {choices} or a file") from error
-    except (msgspec.DecodeError, UnicodeError) as error:
+    except ValueError as error:
         raise InputError(f"profile {name}: {error}") from error

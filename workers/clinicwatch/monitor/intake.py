@@ -6,6 +6,7 @@ visit, and whenever they come to something else, that is the visit's next revisi
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain, count
 from operator import attrgetter
 from typing import Any, NamedTuple
 
@@ -13,14 +14,16 @@ import msgspec
 import polars as pl
 
 from clinicwatch.events import message
+from clinicwatch.events.parsing import unreadable_json
 from clinicwatch.events.results import ResultVersion, standing_results
-from clinicwatch.events.visit import KEY, OPTIONAL, SourceResult, completed
+from clinicwatch.events.visit import ID_TIME, KEY, OPTIONAL, SourceResult, completed
 from clinicwatch.events.vocabulary import Vocabulary
 
 Row = dict[str, Any]  # a version, with its time in microseconds and its measurements as JSON
 
 _UNPLACED = ""  # in place of a visit's id
-_CONTENT = "time", "clinic_id", "region", "measurements"
+_PLACE = "clinic_id", "region"
+_CONTENT = "time", *_PLACE, "measurements"
 _numbers = msgspec.json.Decoder(dict[str, float]).decode
 _results = msgspec.json.Decoder(dict[str, SourceResult]).decode
 
@@ -56,10 +59,11 @@ def take_in(
     if known is None and is_alone.all() and not is_coded.any():
         return Intake(arrivals, (), arrivals.clear(), 0)
 
-    # Most are new visits or plain repeats even so. Only the others need looking at one by one.
+    # Most are new visits or plain repeats even so. Only the others need looking at one by one,
+    # unless there are results, which can end up in any visit.
     rows = _as_rows(arrivals).with_row_index("number")
     earlier = rows.clear() if known is None else _as_rows(completed(known))
-    plain = rows.filter(is_alone & ~is_coded).join(earlier, KEY, "anti")
+    plain = rows.filter(is_alone & (not is_coded.any())).join(earlier, KEY, "anti")
     same = [*KEY, "revision", "withdrawn", *_CONTENT]
     repeats = rows.filter(~is_coded).join(earlier, same, "semi", nulls_equal=True)
     rest = rows.filter(~pl.col("number").is_in([*plain["number"], *repeats["number"]]))
@@ -101,6 +105,7 @@ class _Desk:
         self._versions: defaultdict[tuple[str, str], dict[int, Row]] = defaultdict(dict)
         self._by_id: defaultdict[tuple[str, str], list[ResultVersion]] = defaultdict(list)
         self._by_time: defaultdict[tuple[str, int], list[ResultVersion]] = defaultdict(list)
+        self._known_at: defaultdict[tuple[str, int], set[str]] = defaultdict(set)
         self.new: list[Row] = []
         self.new_results: list[ResultVersion] = []
         self.conflicts: list[int] = []
@@ -109,6 +114,7 @@ class _Desk:
     def recall(self, versions: Iterable[Row], results: Iterable[ResultVersion]) -> None:
         for row in versions:
             self._versions[row["patient_id"], row["visit_id"]][row["revision"]] = row
+            self._known_at[row["patient_id"], row["time"]].add(row["visit_id"])
         for result in results:
             self._file(result)
 
@@ -155,7 +161,7 @@ class _Desk:
             names = map(self._vocabulary.resolve, result.measurements)
             own = {each: values[each] for each in names if each and each in values}
             identity = row["patient_id"], name, result.revision, row["time"]
-            yield ResultVersion(*identity, own, visit_id=_UNPLACED, in_series=result.in_series)
+            yield ResultVersion(*identity, own, visit_id=_UNPLACED, corrects=result.corrects)
 
     def _is_known(self, result: ResultVersion) -> bool:
         others = self._by_id[result.patient_id, result.result_id]
@@ -166,17 +172,25 @@ class _Desk:
         """The visit at their instant with which the results agree, or else one of their own."""
         patient, own = row["patient_id"], row["visit_id"]
         visits = sorted({each.visit_id for each in self._by_time[patient, row["time"]]})
-        namesakes = self._versions[patient, own].values()
-        if own not in visits and _content(row) in map(_content, namesakes):
-            return str(own)  # it was sent before, without its results' ids
+        # A visit that was sent before results had ids, when perhaps fewer of them could be read.
+        without_ids = self._known_at[patient, row["time"]] - set(visits)
+        for visit_id in sorted(without_ids & {own} or without_ids):
+            versions = self._versions[patient, visit_id]
+            had = _numbers(versions[max(versions)]["measurements"])
+            if had and had.items() <= _numbers(row["measurements"]).items():
+                return visit_id
         standing = self._standing(patient, row["time"], fresh)
         given = _values(standing, _UNPLACED).items()
         for visit_id in visits:
             held = _values(standing, visit_id)
             if all(held.get(name, value) == value for name, value in given):
                 return visit_id
-        is_taken = own in visits or namesakes
-        return f"{own[:100]}-{row['time']}-{len(visits)}" if is_taken else str(own)
+        # Every visit whose id begins with its instant is known here, so such an id is surely free.
+        start = f"{message.time_of(row['time']):{ID_TIME}}"
+        names = chain([own], (f"{start}{number}" for number in count(1)))
+        return next(
+            each for each in names if each not in visits and not self._versions[patient, each]
+        )
 
     def _standing(
         self, patient: str, time: int, coming: Sequence[ResultVersion] = ()
@@ -195,14 +209,14 @@ class _Desk:
             "revision": max(versions, default=-1) + 1,
             "withdrawn": not values,
             "measurements": msgspec.json.encode(numbers).decode(),
-            "unreadable": message.unreadable_json(texts) if texts else None,
+            "unreadable": unreadable_json(texts) if texts else None,
         }
         if not versions:
             is_changed = bool(values)
         else:
             last = versions[max(versions)]
-            row |= {name: last[name] or row[name] for name in ("clinic_id", "region")}
-            is_changed = _content(row) != _content(last)
+            is_changed = _content(row | {name: last[name] for name in _PLACE}) != _content(last)
+            row |= {name: last[name] or row[name] for name in _PLACE}
         if is_changed:
             self._add(row)
 

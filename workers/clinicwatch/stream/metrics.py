@@ -1,23 +1,11 @@
-"""Every metric, and the port that serves them. Counted by the batch; no label names a patient."""
+"""Every metric of the worker. Counted by the batch; no label names a patient."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 
-from aiohttp import web
-from prometheus_client import (
-    CONTENT_TYPE_LATEST,
-    Counter,
-    Gauge,
-    Histogram,
-    Info,
-    disable_created_metrics,
-    generate_latest,
-)
+from prometheus_client import Counter, Gauge, Histogram, Info
 
-from clinicwatch.errors import InputError
 from clinicwatch.events.problem import KINDS, Problem
 from clinicwatch.pipeline import Report
-
-disable_created_metrics()  # type: ignore[no-untyped-call]
 
 DECISIONS = Counter("clinicwatch_decisions_total", "Versions of visits audited.", ["outcome"])
 REPEATS = Counter("clinicwatch_repeats_total", "Visits received again and dropped.")
@@ -53,26 +41,3 @@ def show(problems: Iterable[Problem]) -> None:
     present = {problem.kind for problem in problems}
     for kind in KINDS:
         PROBLEM.labels(kind).set(kind in present)
-
-
-async def serve(host: str, port: int, is_ready: Callable[[], bool]) -> web.AppRunner:
-    async def health(_: web.Request) -> web.Response:
-        return web.Response(text="alive\n")
-
-    async def readiness(_: web.Request) -> web.Response:
-        return web.Response(text="ready\n") if is_ready() else web.HTTPServiceUnavailable()
-
-    async def scrape(_: web.Request) -> web.Response:
-        return web.Response(body=generate_latest(), headers={"Content-Type": CONTENT_TYPE_LATEST})
-
-    app = web.Application()
-    app.add_routes(
-        [web.get("/healthz", health), web.get("/readyz", readiness), web.get("/metrics", scrape)]
-    )
-    runner = web.AppRunner(app, access_log=None)
-    await runner.setup()
-    try:
-        await web.TCPSite(runner, host, port).start()
-    except OSError as error:
-        raise InputError(f"cannot serve metrics on {host}:{port}: {error.strerror}") from None
-    return runner

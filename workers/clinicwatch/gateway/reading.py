@@ -1,0 +1,150 @@
+"""From the bytes of one message to the records that Kafka must hold for it."""
+
+import json
+from collections.abc import Callable, Iterable
+from datetime import UTC, datetime
+from io import BytesIO
+from typing import NamedTuple
+
+import msgspec
+
+from clinicwatch.errors import InputError
+from clinicwatch.events import message, parsing
+from clinicwatch.events.message import Headers
+from clinicwatch.events.parsing import UnusableError
+from clinicwatch.events.visit import CLOCK_SKEW, Visit
+from clinicwatch.feeds import fhir, hl7v2
+from clinicwatch.feeds.interpreter import Interpreter
+from clinicwatch.feeds.joining import Joiner
+from clinicwatch.feeds.references import Scope
+from clinicwatch.feeds.report import Report
+from clinicwatch.feeds.results import MERGED, Result
+from clinicwatch.feeds.sources import HEAD, Source
+
+KEPT_BYTES = 900_000  # of a dead letter: what a broker takes by default, less room for the rest
+MOST_FAULTS = 1000  # lines of one request; what follows them is kept unread
+MERGE_REFUSED = "a merge of patients cannot be applied: their earlier results stay under the old id"
+
+
+class Record(NamedTuple):
+    key: bytes | None
+    value: bytes
+    headers: Headers = ()
+
+
+class Reading(NamedTuple):
+    records: list[Record]
+    fault: str | None = None  # why all or part of the message is among them as a dead letter
+    report: Report | None = None
+
+
+def dead_letter(content: bytes, fault: str, patient: str | None = None) -> Record:
+    """It goes by the visits topic, so that the worker audits it and counts it among the refused."""
+    if len(content) > KEPT_BYTES:
+        fault = f"{fault}; only its first {KEPT_BYTES} bytes are kept"
+    detail = fault.encode(errors="replace").replace(b"\0", b"")[:1000]
+    key = patient.encode() if patient else None
+    return Record(key, content[:KEPT_BYTES], [(message.REFUSED_HEADER, detail)])
+
+
+class Reader:
+    def __init__(self, interpreter: Interpreter) -> None:
+        self._interpreter = interpreter
+
+    def text(self, content: bytes) -> str:
+        source = Source("message", BytesIO(content), content[:HEAD], alone=True)
+        try:
+            return source.text(self._interpreter.hints.encoding).read()
+        except UnicodeError:
+            return ""
+
+    def hl7(self, content: bytes) -> Reading:
+        lines = self.text(content).split("\n")
+        return self._read(content, lambda own: hl7v2.results("message", lines, own))
+
+    def fhir(self, content: bytes, named: str | None = None) -> Reading:
+        """`named` is the id of the Observation that it must be."""
+
+        def results(interpreter: Interpreter) -> Iterable[Result]:
+            try:
+                resource = json.loads(content)
+            except (ValueError, RecursionError):
+                raise InputError("it is not JSON, the only form of FHIR that is read") from None
+            if named and (
+                not fhir.is_resource(resource)
+                or (resource["resourceType"], resource.setdefault("id", named))
+                != ("Observation", named)
+            ):
+                raise InputError("it is not the Observation that the address names")
+            return fhir.results("message, item", 1, resource, interpreter, Scope())
+
+        return self._read(content, results)
+
+    def visits(self, content: bytes) -> Reading:
+        """One visit, or one a line. Only the lines that are unusable become dead letters."""
+        content = content.removeprefix(b"\xef\xbb\xbf")
+        lines = [content] if _is_one_value(content) or not content.strip() else content.split(b"\n")
+        records, faults, latest = [], [], datetime.now(UTC) + CLOCK_SKEW
+        for number, line in enumerate(lines, 1):
+            try:
+                if line.strip() or len(lines) == 1:
+                    for visit in parsing.read(line, self._interpreter.zone, latest):
+                        parsing.translated(visit.measurements or {}, self._interpreter.vocabulary)
+                        records.append(self._record(self._in_profile_terms(visit)))
+            except UnusableError as error:
+                faults.append(f"line {number}: {error.args[1]}")
+                records.append(dead_letter(line, error.args[1]))
+                if len(faults) >= MOST_FAULTS:
+                    records.append(
+                        dead_letter(b"\n".join(lines[number:]), "it follows too many bad lines")
+                    )
+                    break
+        return Reading(records, faults[0] if faults else None)
+
+    def _in_profile_terms(self, visit: Visit) -> Visit:
+        """The worker does not know the feed's own names."""
+        resolve = self._interpreter.vocabulary.resolve
+        if visit.measurements and self._interpreter.feed.codes and not visit.results:
+            given = visit.measurements.items()
+            visit.measurements = {
+                resolve(key) or key: value for key, value in given if value is not None
+            }
+        return visit
+
+    def _read(self, content: bytes, results: Callable[[Interpreter], Iterable[Result]]) -> Reading:
+        said: list[str] = []
+        interpreter = self._interpreter.for_next(report := Report(said.append))
+        try:
+            found = list(results(interpreter))
+            visits = Joiner(interpreter).join(found)
+            records = list(map(self._record, visits))
+        except (InputError, UnusableError) as error:
+            fault = str(error.args[-1])
+            return Reading([dead_letter(content, fault)], fault)
+        if (MERGED, "merge") in report.warnings:
+            fault = MERGE_REFUSED
+        elif report.bad_rows:
+            fault = next(line for line in said if line.startswith("bad row")).removeprefix(
+                "bad row: "
+            )
+        elif not visits:
+            fault = ": ".join(["it has no usable result", *report.main_cause()])
+        else:
+            return Reading(records, None, report)
+        patients = set(interpreter.register.named)  # so that an erasure finds it
+        patient = patients.pop() if len(patients) == 1 else None
+        return Reading([*records, dead_letter(content, fault, patient)], fault, report)
+
+    def _record(self, visit: Visit) -> Record:
+        value = msgspec.json.encode(visit)
+        if len(value) > parsing.MAX_MESSAGE_BYTES:
+            raise UnusableError("oversized", "one visit has too many results")
+        return Record(visit.patient_id.encode(), value)
+
+
+def _is_one_value(content: bytes) -> bool:
+    try:
+        msgspec.json.decode(content, type=msgspec.Raw)
+    except (ValueError, RecursionError):
+        return False
+    return True
