@@ -62,6 +62,16 @@ class Topics:
         return f"{self.prefix}.workers"
 
 
+class _Admin(AIOKafkaAdminClient):  # type: ignore[misc]
+    async def _send_request(self, request: Any, node_id: int | None = None) -> Any:
+        """To a broker that answers. One that has just died is still listed for some seconds."""
+        if node_id is None:
+            for broker in self._client.cluster.brokers():
+                if await self._client.ready(broker.nodeId):
+                    return await super()._send_request(request, broker.nodeId)
+        return await super()._send_request(request, node_id)
+
+
 @dataclass(frozen=True)
 class Kafka:
     servers: tuple[str, ...]
@@ -95,7 +105,7 @@ class Kafka:
         return cls(servers, Topics(prefix), protocol, tls, mechanism, username, password)
 
     def admin(self) -> AIOKafkaAdminClient:
-        return AIOKafkaAdminClient(**self._client_options())
+        return _Admin(**self._client_options())
 
     def producer(self, *, idempotent: bool = True, **options: Any) -> AIOKafkaProducer:
         # Without idempotence a retry can repeat a record.
