@@ -26,6 +26,9 @@ logging.getLogger("aiokafka").setLevel(logging.CRITICAL)  # as in the commands
 for name in [name for name in os.environ if name.startswith("CLINICWATCH_")]:
     if not name.startswith("CLINICWATCH_TEST_"):
         del os.environ[name]
+# Brokers that live for minutes gain nothing from Java's optimising compiler, and start slower.
+os.environ.setdefault("JAVA_TOOL_OPTIONS", "-XX:TieredStopAtLevel=1")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 @pytest.fixture(scope="session")

@@ -238,7 +238,7 @@ class Rig:
             logs = "\n".join(f"--- {name}\n{w.log[-4000:]}" for name, w in self.workers.items())
             running = [each for each in self.workers.values() if each.process.poll() is None]
             assert running and time.monotonic() < deadline, f"gave up waiting\n{logs}"  # noqa: PT018
-            time.sleep(0.1)
+            time.sleep(0.2)
 
     def visits_topic(self):
         return asyncio.run(topics.require(self.kafka, self.topics.visits))

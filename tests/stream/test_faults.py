@@ -15,10 +15,14 @@ def visits():
     return simulate(patients=1000, days=150, seed=3).visits
 
 
-@pytest.mark.parametrize("fault", faults.OTHERS)
-def test_decisions_are_undisturbed_by(fault, rig, visits, dialysis_monitor):
-    trial = Trial(rig, visits, slices=10)
-    faults.OTHERS[fault](trial)
+# Several to a deployment, since starting one takes longer than most faults.
+@pytest.mark.parametrize("names", [list(faults.OTHERS)[n::5] for n in range(5)], ids=" ".join)
+def test_decisions_are_undisturbed_by(names, rig, visits, dialysis_monitor):
+    trial = Trial(rig, visits, slices=24)
+    for name in names:
+        faults.OTHERS[name](trial)
+        trial.rig.drain()
+        trial.settle()
     trial.finish(dialysis_monitor)
     assert not trial.logged("LOG SHRANK")
 

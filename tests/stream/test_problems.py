@@ -28,7 +28,8 @@ def said(rig, worker, *kinds):
     with console_on(rig.url, Access.of("127.0.0.1")) as console:
         page = console.get()
     assert set(re.findall(r'data-problem="(\w+)"', page.html)) == set(kinds)
-    assert all(text in page.words for text in problems.values())
+    counts = re.compile(r"[\d,]+")  # which may have grown since
+    assert all(counts.sub("", text) in counts.sub("", page.words) for text in problems.values())
     return " ".join(problems.values())
 
 

@@ -151,7 +151,7 @@ def test_worker_carries_on_from_a_backfill_and_takes_up_incidence(
     rig.publish(feed.visits.slice(half - 500))
     rig.drain()
 
-    decisions, alerts = undisturbed(dialysis_monitor, feed.visits, Incidence(feed.incidence))
+    decisions, alerts, _ = undisturbed(dialysis_monitor, feed.visits, Incidence(feed.incidence))
     assert audited(rig.url) == decisions
     history = {json.loads(line)["alert_id"] for line in past.stdout.splitlines()}
     sent = {json.loads(record.value)["alert_id"] for record in rig.read(rig.topics.alerts)}
