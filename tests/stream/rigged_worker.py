@@ -46,8 +46,8 @@ def dawdle():
             time.sleep(0.1)
 
 
-def fail(pending=[True]):  # noqa: B006
-    if pending and pending.pop():
+def fail():
+    if os.environ.pop("FAIL_AFTER", None):  # once, even if the worker then starts over
         if (how := os.environ.get("FAIL_BY", "SIGKILL")) == "raising":
             raise ZeroDivisionError
         os.kill(os.getpid(), signal.Signals[how])

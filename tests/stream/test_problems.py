@@ -64,7 +64,7 @@ def test_alerts_that_do_not_reach_their_topic_are_named_and_then_sent(
     rig.publish(feed.visits)
     said(rig, worker, "alerts_unsent")
     assert rig.count() == len(feed.visits)
-    assert re.search("alerts are not reaching .*TooLarge", worker.log)
+    assert re.search(f"not reaching {rig.topics.alerts}: .*TooLarge", worker.log)
     rig.configure(rig.topics.alerts, {"max.message.bytes": "100000"})
     rig.assert_undisturbed(dialysis_monitor, feed.visits)
     said(rig, worker)

@@ -187,6 +187,8 @@ class Worker:
         with self.kafka.explained():
             found = (await describe(admin, *names)).topics
         if tuple(map(found.get, names)) != expected:
+            if self._app:  # or the group would be left with the offsets of a topic that is gone
+                self._app.audited.clear()
             raise RestartError("the visits topic or the changelog has changed")
 
     def _owned(self) -> list[int] | None:
