@@ -7,13 +7,16 @@ populations, in any layout that `--hazard` reads. The simulated cohort needs nei
 """
 
 import argparse
+import json
 from collections import Counter
 from datetime import date, datetime
+from itertools import pairwise
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
 import numpy as np
 import polars as pl
+from scipy.special import expit
 
 from clinicwatch.cli.reading import Reader
 from clinicwatch.model.directory import Model
@@ -23,14 +26,13 @@ from clinicwatch.monitor.rules import posterior
 from clinicwatch.monitor.step import Monitor
 from clinicwatch.study import plots
 from clinicwatch.study.charting import chart
-from clinicwatch.study.evaluate import Evaluation, evaluate
-from clinicwatch.study.measures import Estimate, auroc, by_patient, summarise
-from clinicwatch.study.rivals import Detections
+from clinicwatch.study.episodes import labelled
+from clinicwatch.study.evaluate import Evaluation, evaluate, judge
+from clinicwatch.study.measures import Estimate, auroc, summarise
+from clinicwatch.study.rivals import RIVALS
 from clinicwatch.study.simulate import Cohort, simulate
 from clinicwatch.study.tables import limit_note, method_tables, verdict
-from clinicwatch.study.tally import raised
 from clinicwatch.study.train import Trained, train
-from clinicwatch.study.tuning import SETTINGS, Goal, limits
 from tests.rig import undisturbed
 
 TRAINING_SHARE = 0.7
@@ -58,6 +60,8 @@ def sepsis(folder: Path, pictures: Path | None) -> None:
 
     budgeted = train(past, profile, alert_budget=SEPSIS_BUDGET).model
     show_budget(SEPSIS_BUDGET, evaluate(test, budgeted))
+    latest = train(past, profile, features="latest", rivals=True)
+    show("Sepsis, --features latest", latest, evaluate(test, latest.model))
 
 
 def dialysis(pictures: Path | None) -> None:
@@ -75,18 +79,23 @@ def dialysis(pictures: Path | None) -> None:
     ).model
     show_budget(DIALYSIS_BUDGET, evaluate(test.visits, budgeted, test.positives, test.incidence))
 
-    cohort = evaluation.scored.cohort
+    latest = train(
+        past.visits, profile, past.positives, past.incidence, features="latest", rivals=True
+    )
+    evaluated = evaluate(test.visits, latest.model, test.positives, test.incidence)
+    show("Simulated dialysis cohort, --features latest", latest, evaluated)
+
+    cohort, score = evaluation.cohort, evaluation.run.score
     days = (cohort.time - cohort.of_episodes("anchor")[cohort.episode]) / 86_400e6
     early = (cohort.episode >= 0) & (days.round() == -3)
     compared = early | (cohort.episode < 0)
-    early_auroc = auroc(evaluation.scored.score[compared], early[compared])
+    early_auroc = auroc(score[compared], early[compared])
     print(f"Labelled: {cohort.label.mean():.2%}. AUROC 3 days before the test: {early_auroc:.2f}.")
 
     for window in ((0, 7), (-4, 7), (-2, 14)):
-        other = evaluate(
-            test.visits, trained.model, test.positives, test.incidence, label_window=window
-        )
-        scores = {name: m.visit_f1 for name, m in other.summary.methods.items() if m.visit_f1}
+        other = labelled(test.visits, profile, test.positives, window)
+        methods = judge(other, evaluation.run).summary.methods
+        scores = {name: m.visit_f1 for name, m in methods.items() if m.visit_f1}
         print(window, "visit F1:", ", ".join(f"{n} {f1.value:.3f}" for n, f1 in scores.items()))
 
 
@@ -151,41 +160,29 @@ def show(title: str, trained: Trained, evaluation: Evaluation) -> None:
     print("In validation:", ", ".join(f"{n} {t.f1:.3f}" for n, t in trained.validation.items()))
 
     rule = settings.rules["posterior"]
-    evidence = evaluation.scored.evidence(settings.calm, rule.rate, rule.incidence_weight)
+    evidence = evaluation.run.scored.evidence(settings.calm, rule.rate, rule.incidence_weight)
     steady = posterior(rule, evidence).steady
     clear = 1 - steady[evaluation.detections["posterior"].alerts].mean()
     print(f"{clear:.0%} of the posterior rule's alerts follow a clear rise.")
-    rested = summarise(
-        {
-            "threshold": by_patient(
-                evaluation.scored.cohort, rested_threshold(trained, evaluation)
-            ),
-            "posterior": evaluation.sums["posterior"],
-        }
-    )
-    print(
-        f"A threshold with the rule's longer mute has alert F1 {text(rested['threshold'].alert_f1)}"
-        f"; the rule has {text(rested['posterior'].alert_f1_over_threshold, '.2f')} times that."
-    )
+    paper = summary.methods["paper"].alert_f1_over_threshold
+    print(f"The paper's rule has {text(paper, '.2f')} times the threshold's alert F1.")
+    print("NEWS2 alerts from", json.loads(trained.model.files[RIVALS])["news2_limit"])
+
+    risk, label = expit(evaluation.run.score), evaluation.cohort.label
+    for low, high in pairwise((0, 0.02, 0.05, 0.15, 0.25, 0.5, 1)):
+        if (band := (risk >= low) & (risk < high)).any():
+            given, ill = risk[band].mean(), label[band].mean()
+            print(f"Risk from {low:.0%}: {band.sum():,} visits, given {given:.1%}, ill {ill:.1%}")
 
 
 def show_budget(budget: float, evaluation: Evaluation) -> None:
     found = evaluation.summary.methods[evaluation.summary.rule]
     print(
         f"With a budget of {budget:g}: {text(found.alerts_per_100_patient_days, '.2f')} alerts, "
-        f"{text(found.caught_share, '.0%')} caught, lead time {text(found.lead_time, '.1f')}."
+        f"{text(found.caught_share, '.0%')} caught, "
+        f"{text(found.caught_before_test_share, '.0%')} before the test, "
+        f"lead time {text(found.lead_time, '.1f')}."
     )
-
-
-def rested_threshold(trained: Trained, evaluation: Evaluation) -> Detections:
-    """How much of the rule's gain needs no detector: a threshold whose repeats wait as long."""
-    past, test = trained.scored, evaluation.scored
-    sweep = (
-        (limit, raised(past.cohort, past.score >= limit, past.score, past.score >= limit))
-        for limit in limits(past.score, SETTINGS)
-    )
-    high = test.score >= Goal(past.cohort).choose([sweep]).setting
-    return Detections(high, test.cohort.time, raised(test.cohort, high, test.score, high))
 
 
 def text(estimate: Estimate | None, form: str = ".3f") -> str:

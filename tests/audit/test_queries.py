@@ -34,7 +34,8 @@ def expected(dialysis_monitor, feed):
 
 
 def test_timeline_and_reasons(url, expected):
-    decisions, [alert, *_] = expected
+    decisions, alerts = expected
+    alert = next(each for each in alerts if each["baseline_risk"] and not each["limits"])
     patient = alert["patient_id"]
     own = [row for row in decisions if row[0] == patient]
     timeline = sql(url, filled(TIMELINE, patient))

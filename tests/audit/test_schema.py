@@ -12,7 +12,7 @@ from clinicwatch.study.charting import chart
 from tests.servers import sql
 
 APPEND_ONLY = ["decisions", "alerts", "alert_actions", "models", "model_files", "erasures"]
-APPEND_ONLY += ["revisions", "results", "retractions"]
+APPEND_ONLY += ["revisions", "results", "retractions", "test_results"]
 
 
 def acting_as(url, role):

@@ -19,8 +19,8 @@ def test_version_is_the_projects():
 
 
 def assert_demo_ran(shown):
-    summary = re.search(r"Caught (\d+) of (\d+) simulated infections", shown)
-    assert 0 < int(summary[1]) <= int(summary[2])
+    summary = re.search(r"Caught (\d+) of (\d+) simulated infections, and (\d+) ", shown)
+    assert 0 < int(summary[3]) < int(summary[1]) <= int(summary[2])
     audited = re.search(r"^ +alert +(\d+)$", shown, re.MULTILINE)
     assert len(re.findall(r"^\d{4}-\d\d-\d\d .* risk ", shown, re.MULTILINE)) == int(audited[1])
     assert shown.count("retracted: ") == int(re.search(r"(\d+) more were retracted", shown)[1]) > 0

@@ -8,10 +8,12 @@ import polars as pl
 import pytest
 from scipy.stats import mannwhitneyu
 
-from clinicwatch.cli import main
 from clinicwatch.model.directory import Model
+from clinicwatch.study.fitting import deal
+from tests.cli.calls import call
 
-METHODS = ["logistic", "forest", "threshold", "cusum", "bocpd", "skf", "paper", "posterior"]
+METHODS = ["time_in_care", "news2", "logistic", "forest", "threshold"]
+METHODS += ["cusum", "bocpd", "skf", "paper", "posterior"]
 PROFILE = """
 name = "<script>ward</script>"
 time_unit = "hours"
@@ -27,24 +29,6 @@ pulse = {}
 age = { label = "<b>age</b>" }
 never = {}
 """
-
-
-def call(*arguments):
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("sys.argv", ["clinicwatch", *map(str, arguments)])
-        with pytest.raises(SystemExit) as stopped:
-            main()
-    return stopped.value.code
-
-
-@pytest.fixture
-def run(capsys):
-    def run(*arguments, code=0):
-        capsys.readouterr()
-        assert call(*arguments) == code
-        return capsys.readouterr()
-
-    return run
 
 
 def write_stays(path, seed):
@@ -84,16 +68,19 @@ def test_figures_can_be_recomputed_from_the_alerts_of_replay(run, ward, rule, tm
 
     stays = pl.read_csv(ward / "new.csv")
     first = dict(stays.filter(septic=1).group_by("patient_id").agg(pl.min("hour")).rows())
-    caught, false = set(), 0
+    caught, early, false = set(), set(), 0
     for alert in map(json.loads, replayed.splitlines()):
         hour = (np.datetime64(alert["time"][:19]) - np.datetime64("2000")) / np.timedelta64(1, "h")
         if hour >= first.get(alert["patient_id"], np.inf) - 6:
             caught.add(alert["patient_id"])
+            if hour < first[alert["patient_id"]] + 6:
+                early.add(alert["patient_id"])
         else:
             false += 1
     found = summary["methods"][rule]
     assert list(summary["methods"]) == METHODS
     assert (found["caught"], found["false_alerts"]) == (len(caught), false)
+    assert found["caught_before_test_share"]["value"] == len(early) / len(first)
     assert found["alert_f1"]["value"] == 2 * len(caught) / (len(first) + len(caught) + false) > 0
     assert summary["patient_days"] == pytest.approx(len(stays) / 24)
 
@@ -123,6 +110,40 @@ def test_label_window_changes_the_labels_and_not_the_alerts(run, ward):
     assert narrow["visit_precision"]["value"] < usual["visit_precision"]["value"]
 
 
+def test_visits_that_the_model_was_trained_on_are_noticed_under_other_ids(run, ward, tmp_path):
+    past, new = (pl.read_csv(ward / name) for name in ("past.csv", "new.csv"))
+    renamed = past.with_columns(patient_id="x" + pl.col("patient_id"))
+    pl.concat([renamed.head(len(past) // 3), new.head(len(past) // 3)]).write_csv(
+        tmp_path / "m.csv"
+    )
+    mixed = run("evaluate", tmp_path / "m.csv", "--model", ward / "model", "--json")
+    assert json.loads(mixed.out)["trained_on_share"] == pytest.approx(0.5, abs=0.06)
+    assert "was trained on about" in mixed.err
+    assert "trained on" not in run("evaluate", ward / "new.csv", "--model", ward / "model").err
+    assert not re.search(rb'"p\d+"', b"".join(Model.load(ward / "model").files.values()))
+
+
+def test_cross_validation_adds_up_models_that_never_saw_their_patients(run, ward, tmp_path):
+    profile = "--profile", ward / "ward.toml"
+    done = run(
+        "evaluate", ward / "past.csv", "--folds", 2, *profile, "--json", "--report", tmp_path / "r"
+    )
+    stays = pl.read_csv(ward / "past.csv")
+    ids, ill = stays.group_by("patient_id").agg(pl.max("septic") > 0).sort("patient_id")
+    second = pl.col("patient_id").is_in(ids.filter(deal(ill.to_numpy(), 2) == 1).implode())
+    apart = []
+    for held_out in (second, ~second):
+        stays.filter(held_out).write_csv(tmp_path / "held.csv")
+        stays.filter(~held_out).write_csv(tmp_path / "rest.csv")
+        run("train", tmp_path / "rest.csv", *profile, "--out", tmp_path / "model")
+        judged = run("evaluate", tmp_path / "held.csv", "--model", tmp_path / "model", "--json")
+        apart.append(json.loads(judged.out)["methods"])
+    for name, pooled in json.loads(done.out)["methods"].items():
+        for key in ("alerts", "caught", "caught_before_test"):
+            assert pooled[key] == sum(each[name][key] for each in apart)
+    assert "with --folds" in run("evaluate", ward / "past.csv", *profile, code=2).err
+
+
 def test_cohort_in_which_nobody_is_ill_exits_2(run, ward, tmp_path):
     pl.read_csv(ward / "new.csv").filter(septic=0).write_csv(tmp_path / "well.csv")
     refused = run("evaluate", tmp_path / "well.csv", "--model", ward / "model", code=2)
@@ -134,11 +155,14 @@ def test_simulated_files_train_a_model(run, tmp_path):
     inputs = "train", tmp_path / "visits.csv", "--profile", "dialysis", "--out", tmp_path / "model"
     assert "give --positives" in run(*inputs, code=2).err
 
+    with (tmp_path / "positives.csv").open("a") as file:
+        file.write("000017,2021-02-01\n")
     more = "--positives", tmp_path / "positives.csv", "--hazard", tmp_path / "hazard.csv"
-    said = run(*inputs, *more).out
+    said, warned = run(*inputs, *more)
+    assert "no visit names patient '000017'" in warned
+    assert "before the test" in said
     assert Model.load(tmp_path / "model").version in said
     assert "largely chance" in said
-    assert "threshold did better" not in said
 
 
 def test_train_says_when_the_threshold_did_better(run, ward, tmp_path):

@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AsyncExitStack, closing, contextmanager
 from datetime import UTC, datetime, timedelta
@@ -34,7 +35,7 @@ def day(number):
 
 class Ward:
     def __init__(self, database, model):
-        self.database, self.model, self.seq = database, model, 0
+        self.database, self.model, self.seq = database, model, Counter()
         with database.transaction() as connection:
             store_model(connection, model)
 
@@ -44,10 +45,10 @@ class Ward:
             connection.execute(text(statement), row)
 
     def visit(self, patient, time=START, clinic="north", outcome="no_change", risk=0.01, **more):
-        self.seq += 1
+        self.seq[patient] += 1
         row = {
             "patient_id": patient,
-            "visit_id": f"v-{self.seq}",
+            "visit_id": f"v-{self.seq.total()}",
             "time": time,
             "clinic_id": clinic,
             "risk": risk,
@@ -55,7 +56,9 @@ class Ward:
             "model_version": self.model.version,
         }
         more["measurements"] = json.dumps(more.get("measurements", {"temperature": 36.6}))
-        self.insert("decisions", **row, **more, seq=self.seq, outcome=outcome, decided_at=time)
+        self.insert(
+            "decisions", **row, **more, seq=self.seq[patient], outcome=outcome, decided_at=time
+        )
         return row
 
     def alert(self, patient, time=START, clinic="north", risk=0.4, measured=None, **more):

@@ -165,3 +165,22 @@ def test_any_bytes_become_one_visit_or_one_dead_letter(value):
         column.is_infinite().any() for column in decoded.visits["measurements"].struct.unnest()
     )
     assert all(b"\0" not in letter.detail.encode() for letter in decoded.dead_letters)
+
+
+@pytest.mark.parametrize(
+    "value",
+    [
+        None,
+        b"\xff",
+        b"[" * 100_000,
+        b'{"patient_id": "p", "time": "2021-01-04T00:00:00", "positive": true}',
+        b'{"patient_id": "p", "time": "0001-01-01T00:00:00+23:00", "positive": true}',
+        b'{"patient_id": "p\\u0000", "time": "2021-01-04T00:00:00Z", "positive": true}',
+    ],
+    ids=range(6),
+)
+def test_unusable_diagnosis_is_a_dead_letter(value):
+    headers = [("clinicwatch.diagnosis", b"1")]
+    record = SimpleNamespace(partition=0, offset=0, key=None, value=value, headers=headers)
+    decoded = message.decode([record], load_profile("dialysis"))
+    assert (len(decoded.dead_letters), decoded.diagnoses) == (1, [])

@@ -177,3 +177,30 @@ def test_sender_needs_its_certificate_and_the_token(rig, certificates):
             with pytest.raises((OSError, IndexError)):
                 send(own)
         assert len(rig.read(rig.topics.visits)) == 2
+
+
+def test_tests_that_the_feed_names_reach_the_audit_and_can_be_corrected(rig):
+    def swab(value, status="F", code="94500-6"):
+        return f"OBX|3|CWE|{code}||{value}||||||{status}"
+
+    def positives():
+        rig.drain()
+        return rig.sql("SELECT patient_id, code, has_visits FROM audit.positives ORDER BY 1")
+
+    condition = {
+        "resourceType": "Condition",
+        "code": {"coding": [{"code": "U07.1"}]},
+        "subject": {"reference": "Patient/q"},
+        "onsetDateTime": "2021-01-04",
+    }
+    rig.start()
+    with listening(rig, feed='[positives]\ncodes = ["94500-6", "U07.1"]') as gateway:
+        for _ in range(2):
+            assert gateway.hl7(hl7(PULSE, swab("Detected")))[0] == "AA"
+        assert gateway.http("PUT", "/fhir/Condition/c1", json.dumps(condition))[0] == 200
+        assert gateway.hl7(hl7(swab("Positive", code="882-1"), order="o2"))[0] == "AE"
+        assert positives() == [("p", "94500-6", True), ("q", "U07.1", False)]
+        assert gateway.hl7(hl7(swab("Not detected", "C")))[0] == "AA"
+        assert positives() == [("q", "U07.1", False)]
+        assert "94500-6" not in gateway.log
+    assert (rig.count("test_results"), rig.count("dead_letters"), rig.count()) == (3, 1, 1)

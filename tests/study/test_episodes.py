@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 
 from clinicwatch.errors import InputError
-from clinicwatch.study.episodes import labelled
+from clinicwatch.study.episodes import Period, labelled
 from clinicwatch.study.tally import Tally, tally
 from tests.monitor.ward import PROFILE, START, calm, visits
 
@@ -58,12 +58,24 @@ def test_label_window_can_be_changed():
 def test_only_the_first_alert_of_an_episode_counts():
     alerts = MONTH[[4, 5, 17, 18]]
     counted = tally(alerts, MONTH, PROFILE, positives(10, 30))
-    assert counted == Tally(episodes=2, caught=1, false_alerts=2, alerts=4)
+    assert counted == Tally(episodes=2, caught=1, false_alerts=2, alerts=4, caught_before_test=1)
     assert counted.f1 == pytest.approx(2 / (1 / (1 / 3) + 1 / (1 / 2)))
 
 
+def test_periods_share_out_the_visits_and_keep_each_episode_whole():
+    middle = MONTH["time"][12]
+    before, after = (
+        labelled(MONTH, PROFILE, positives(10), period=period)
+        for period in (Period(until=middle), Period(since=middle))
+    )
+    assert days_where(before.counted) == list(range(18))
+    assert (before.counted != after.counted).all()
+    assert (len(before.episodes), len(after.episodes), after.label.any()) == (1, 0, False)
+    assert before.days.sum() + after.days.sum() == len(MONTH)
+
+
 def test_cohort_without_illness_or_alerts_tallies_zero():
-    assert tally([], MONTH, PROFILE, positives(1).clear()) == Tally(0, 0, 0, 0)
+    assert tally([], MONTH, PROFILE, positives(1).clear()) == Tally(0, 0, 0, 0, 0)
 
 
 @pytest.mark.parametrize(

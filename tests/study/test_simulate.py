@@ -46,6 +46,19 @@ def test_laboratory_values_are_sparse_and_as_published(values, name, mean, sd):
     assert well.count() / len(well) < 0.1
 
 
+def test_systolic_pressure_varies_as_in_real_sessions(values):
+    own = pl.col("systolic") - pl.col("systolic").mean().over("patient_id")
+    well = values.filter(~pl.col("ill")).with_columns(own=own)
+    levels = well.group_by("patient_id").agg(pl.mean("systolic"))["systolic"]
+    assert (levels.std(), well["own"].std()) == pytest.approx((15, 19), abs=0.8)
+    # From the steps between visits, which the error in each patient's mean does not bias.
+    steps = well.select(pl.col("systolic").diff().over("patient_id")).to_series()
+    assert 1 - steps.var() / (2 * 19**2) == pytest.approx(0.37, abs=0.04)
+    rested = pl.col("time").diff().over("patient_id").dt.total_hours().is_between(60, 84)
+    short, long = well.group_by(rested).agg(pl.mean("own")).drop_nulls().sort("time")["own"]
+    assert long - short == pytest.approx(3.5, abs=0.6)
+
+
 def test_low_oxygen_is_as_common_as_published(values):
     well, ill = values.group_by("ill").agg((pl.col("oxygen") < 90).mean()).sort("ill")["oxygen"]
     assert well == pytest.approx(0.028, abs=0.006)

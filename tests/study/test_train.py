@@ -1,10 +1,14 @@
 import numpy as np
 import polars as pl
 import pytest
+from scipy.special import expit
 
 from clinicwatch.errors import InputError
+from clinicwatch.model.features import KINDS, VALUE
 from clinicwatch.model.profile import load_profile
-from clinicwatch.study import classifiers
+from clinicwatch.model.scoring import calibrated
+from clinicwatch.study import classifiers, shelf
+from clinicwatch.study import train as training
 from clinicwatch.study.evaluate import evaluate
 from clinicwatch.study.rivals import cusum
 from clinicwatch.study.simulate import simulate
@@ -32,7 +36,7 @@ def test_model_does_not_depend_on_the_run_or_the_order_of_rows(small):
 
 def test_risk_ranks_and_is_calibrated_on_unseen_patients(dialysis_model, unseen):
     evaluation = evaluate(unseen.visits, dialysis_model, unseen.positives)
-    risk, label = 1 / (1 + np.exp(-evaluation.scored.score)), evaluation.scored.cohort.label
+    risk, label = 1 / (1 + np.exp(-evaluation.run.score)), evaluation.cohort.label
     assert 0.75 < evaluation.summary.auroc < 0.9
     for band in (risk < 0.02, risk >= 0.02):
         assert risk[band].mean() == pytest.approx(label[band].mean(), rel=0.3)
@@ -94,6 +98,41 @@ def test_logistic_regression_agrees_with_newtons_method():
         expected += np.linalg.solve(curvature, design.T @ (y - p) - ridge @ expected)
     found = classifiers.logistic(x, y, penalty=5)
     assert found == pytest.approx(expected, abs=1e-3)
+
+
+def test_calibration_follows_a_risk_that_levels_off():
+    rng = np.random.default_rng(0)
+    margin = rng.normal(-4, 1.5, 400_000)
+    truth = expit(np.minimum(margin, -1.5))
+    found = expit(
+        calibrated(margin, classifiers.calibration(margin, rng.random(len(truth)) < truth))
+    )
+    for band in (margin < -3, abs(margin + 2.5) < 0.5, margin > -0.5):
+        assert found[band].mean() == pytest.approx(truth[band].mean(), rel=0.08)
+
+
+def test_operating_points_are_what_those_budgets_give(small):
+    points = train(small.visits, DIALYSIS, small.positives).operating_points
+    for budget in list(points)[2::3]:
+        trained = train(small.visits, DIALYSIS, small.positives, alert_budget=budget)
+        chosen = trained.validation[trained.model.settings.adopted]
+        assert chosen.caught == points[budget].caught
+
+
+def test_with_the_latest_features_the_risk_ignores_what_came_before(small):
+    model = train(small.visits, DIALYSIS, small.positives, features="latest").model
+    used = {int(name[1:]) % len(KINDS) for name in model.classifier.get_score()}
+    assert used == {VALUE}
+
+
+def test_cohort_larger_than_the_sample_gives_as_good_a_model(unseen, feed, monkeypatch):
+    monkeypatch.setattr(shelf, "PART", 10_000)
+    whole = train(unseen.visits, DIALYSIS, unseen.positives)
+    monkeypatch.setattr(training, "SAMPLE", 60_000)
+    sampled = train(unseen.visits.iter_slices(7000), DIALYSIS, unseen.positives)
+    assert 60_000 <= len(sampled.scored.score) < 0.7 * sampled.census.visits
+    assert sampled.model.files["classifier.ubj"] == whole.model.files["classifier.ubj"]
+    assert sampled.auroc == pytest.approx(whole.auroc, abs=0.03)
 
 
 def test_calibration_never_inverts_the_classifier():

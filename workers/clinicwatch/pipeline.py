@@ -7,7 +7,7 @@ The store of states is a cache: it may be empty, stale or wrong, and is checked 
 import logging
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Protocol
 
@@ -24,7 +24,7 @@ from clinicwatch.audit.models import store_model
 from clinicwatch.audit.offsets import Keying, Span
 from clinicwatch.audit.results import derived_ids, known_results
 from clinicwatch.events import message
-from clinicwatch.events.message import Cause, DeadLetter, Record
+from clinicwatch.events.message import Cause, DeadLetter, Decoded, Record
 from clinicwatch.events.visit import KEY, TIME
 from clinicwatch.monitor import intake, snapshot
 from clinicwatch.monitor.hazard import Incidence
@@ -66,7 +66,7 @@ class Report:
     repeats: int
     conflicts: pl.DataFrame
     caught_up: int  # states that had to be read from the audit
-    unknown: Counter[str] = field(default_factory=Counter)
+    unknown: Counter[str]  # measurements that the profile lacks
 
 
 class Pipeline:
@@ -91,17 +91,13 @@ class Pipeline:
         """
         # 1. Decode. What cannot be used becomes a dead letter.
         decoded = message.decode(records, self.monitor.model.profile)
-        report = self._decide(
-            decoded.visits, store, spans, decoded.dead_letters, records, decoded.unkeyed
-        )
-        report.unknown = decoded.unknown
-        return report
+        return self._decide(decoded, store, spans, records)
 
     def backfill(self, visits: pl.DataFrame, store: Store) -> Report:
         """Audit visits that did not come through Kafka. Their alerts go to no topic."""
         while True:
             try:
-                return self._decide(visits, store)
+                return self._decide(Decoded(visits), store)
             except ConflictError as conflict:
                 log.info("%s; reading again", conflict)
 
@@ -109,7 +105,7 @@ class Pipeline:
         """Move a partition's offset to where Kafka's log resumes, with a dead letter to say so."""
         nothing = message.decode([], self.monitor.model.profile).visits
         letter = DeadLetter(cause, detail, span.partition, span.start)
-        return self._decide(nothing, MemoryStore(), [span], [letter])
+        return self._decide(Decoded(nothing, [letter]), MemoryStore(), [span])
 
     def refresh_incidence(self) -> None:
         """Take up what `clinicwatch hazard` has loaded since the last call."""
@@ -121,17 +117,15 @@ class Pipeline:
 
     def _decide(
         self,
-        visits: pl.DataFrame,
+        decoded: Decoded,
         store: Store,
         spans: Sequence[Span] = (),
-        dead_letters: Sequence[DeadLetter] = (),
         records: Sequence[Record] = (),
-        unkeyed: bool = False,
     ) -> Report:
         with self.database.transaction() as connection:
             last_revision = history.last_revision(connection)
             # 2. Tell the new versions from repeats and conflicts.
-            new, results, conflicts, repeats = self._sort_out(connection, visits)
+            new, results, conflicts, repeats = self._sort_out(connection, decoded.visits)
             # 3. Load the states, and bring each level with the audit.
             patients = _patients(new)
             states, caught_up = self._load(connection, patients, store)
@@ -144,13 +138,16 @@ class Pipeline:
         decided = self.monitor.step(states, _rows(new, patients), new, self.incidence, archive)
 
         # 5. Commit the decisions, alerts, retractions, dead letters and offset together.
-        dead_letters = [*dead_letters, *_refused(conflicts, records)]
-        batch = Batch(decided, results, dead_letters, last_revision, spans, Keying(unkeyed, split))
+        dead_letters = [*decoded.dead_letters, *_refused(conflicts, records)]
+        keying = Keying(decoded.unkeyed, split)
+        batch = Batch(
+            decided, results, dead_letters, last_revision, spans, keying, decoded.diagnoses
+        )
         commit(self.database, batch)
 
         # 6. Only now keep the states.
         store.put(patients, snapshot.pack(self.monitor, states, message.ticks(now)))
-        return Report(batch, repeats, conflicts, len(caught_up))
+        return Report(batch, repeats, conflicts, len(caught_up), Counter(decoded.unknown))
 
     def _sort_out(self, connection: Connection, visits: pl.DataFrame) -> intake.Intake:
         profile = self.monitor.model.profile

@@ -10,6 +10,8 @@ from sqlalchemy import Connection, text
 
 from clinicwatch.audit import offsets
 from clinicwatch.audit.database import BlockedError, ConflictError, Database
+from clinicwatch.audit.outcomes import store_diagnoses
+from clinicwatch.events.diagnosis import Diagnosis
 from clinicwatch.events.message import LOSSES, DeadLetter, measurements_json
 from clinicwatch.events.results import ResultVersion
 from clinicwatch.events.visit import TIME
@@ -33,6 +35,7 @@ class Batch(NamedTuple):
     last_revision: int  # the id of the newest row of audit.revisions before anything was read
     spans: Sequence[offsets.Span] = ()  # none in a backfill
     keying: offsets.Keying = offsets.Keying()
+    diagnoses: Sequence[Diagnosis] = ()
 
 
 def commit(database: Database, batch: Batch) -> None:
@@ -49,6 +52,7 @@ def commit(database: Database, batch: Batch) -> None:
                 offsets.advance(connection, batch.spans, batch.keying)
             _copy(connection, "decisions", firsts)
             _insert_results(connection, batch.results)
+            store_diagnoses(connection, batch.diagnoses)
             _insert_dead_letters(connection, batch.dead_letters)
             _insert_alerts(connection, batch.decided)
             _insert_retractions(connection, batch.decided)

@@ -35,3 +35,12 @@ def last_loaded(connection: Connection) -> datetime | None:
 def stored_incidence(connection: Connection) -> pl.DataFrame:
     rows = connection.execute(text(f"SELECT {', '.join(_SCHEMA)} FROM audit.incidence"))
     return pl.DataFrame([tuple(row) for row in rows], _SCHEMA, orient="row")
+
+
+def bears_on_a_visit(connection: Connection) -> bool:
+    query = """
+        SELECT EXISTS (
+            SELECT FROM audit.incidence JOIN audit.decisions USING (region) WHERE day = time::date
+        )
+    """
+    return bool(connection.scalar(text(query)))

@@ -33,3 +33,8 @@ def stored_model(connection: Connection, version: str) -> Model:
     if model.version != version:
         raise InputError(f"the stored files of model {version} were altered")
     return model
+
+
+def stored_models(connection: Connection) -> dict[str, Model]:
+    versions = connection.scalars(text("SELECT version FROM audit.models")).all()
+    return {version: stored_model(connection, version) for version in versions}

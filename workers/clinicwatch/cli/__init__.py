@@ -14,7 +14,7 @@ from clinicwatch.errors import InputError
 COMMANDS = (
     *("demo", "simulate", "inspect", "train", "evaluate", "replay"),
     *("init", "publish", "listen", "worker", "alerts", "console"),
-    *("status", "verify", "hazard", "redrive"),
+    *("status", "verify", "positives", "hazard", "redrive"),
 )
 
 

@@ -24,11 +24,13 @@ from typer import Option
 from clinicwatch.audit.database import Database
 from clinicwatch.audit.embedded import embedded_postgres
 from clinicwatch.audit.incidence import store_incidence
+from clinicwatch.audit.outcomes import store_diagnoses
 from clinicwatch.audit.schema import migrate
 from clinicwatch.audit.status import read_status
 from clinicwatch.cli.terminal import progress, stderr
 from clinicwatch.errors import InputError
 from clinicwatch.events.alert import Alert, Update
+from clinicwatch.events.diagnosis import Diagnosis
 from clinicwatch.model.directory import Model
 from clinicwatch.model.profile import load_profile
 from clinicwatch.monitor.hazard import Incidence
@@ -88,9 +90,13 @@ def demo(
         alerts, retracted = _stream(chart(live.visits, seed=2, in_pieces=False), feed, out, watched)
         result = tally(alerts, live.visits, profile, live.positives)
         with database.transaction() as connection:
+            tested = live.positives.iter_rows()
+            store_diagnoses(connection, [Diagnosis(who, when, True) for who, when in tested])
             outcomes = connection.execute(text(QUERY)).all()
         out.print(
-            f"\nCaught {result.caught} of {result.episodes} simulated infections, with "
+            f"\nCaught {result.caught} of {result.episodes} simulated infections, "
+            f"and {result.caught_before_test} ({result.caught_before_test / result.episodes:.0%}) "
+            "before the test, with "
             f"{result.false_alerts} false alerts in {len(live.visits):,} visits. "
             f"{retracted} more were retracted.",
             style="bold",

@@ -3,24 +3,32 @@ from pathlib import Path
 from typing import Annotated
 
 import msgspec
+import polars as pl
 from rich import box
 from rich.console import Console
 from rich.table import Column, Table
 from rich.text import Text
 from typer import Option
 
-from clinicwatch.cli.options import Hazard, ModelPath, Positives, Visits
+from clinicwatch.cli import cohort as given
+from clinicwatch.cli.options import Hazard, Positives
 from clinicwatch.cli.reading import Dates, Decimal, Encoding, FeedPath, Reader
-from clinicwatch.cli.terminal import progress
+from clinicwatch.cli.terminal import progress, stderr
 from clinicwatch.errors import InputError
 from clinicwatch.model.directory import Model
+from clinicwatch.model.profile import load_profile
+from clinicwatch.monitor.hazard import Incidence
 from clinicwatch.study import evaluate as evaluating
-from clinicwatch.study.tables import limit_note, method_tables, verdict
+from clinicwatch.study import runs, tables
+from clinicwatch.study.episodes import labelled, unmatched
+from clinicwatch.study.train import train
 
 
 def evaluate(
-    visits: Visits,
-    model: ModelPath,
+    visits: given.VisitsOrAudit = None,
+    model: Annotated[
+        Path | None, Option(envvar="CLINICWATCH_MODEL", help="A directory written by `train`.")
+    ] = None,
     positives: Positives = None,
     hazard: Hazard = None,
     label_window: Annotated[
@@ -31,38 +39,87 @@ def evaluate(
     report: Annotated[
         Path | None, Option(dir_okay=False, help="Also write one self-contained HTML page.")
     ] = None,
+    from_audit: given.FromAudit = False,
+    database: given.AuditUrl = None,
+    since: given.Since = None,
+    until: given.Until = None,
+    folds: Annotated[
+        int | None,
+        Option(min=2, help="Cross-validate: judge each fold of patients by a model of the rest."),
+    ] = None,
+    profile: given.ProfileName = None,
+    alert_budget: given.AlertBudget = None,
+    features: given.Features = None,
     feed: FeedPath = None,
     dates: Dates = None,
     encoding: Encoding = None,
     decimal: Decimal = None,
 ) -> None:
-    """Compare the alert rules and their alternatives on labelled patients."""
-    trained, reader = Model.load(model), Reader(dates, encoding, decimal, feed)
+    """Judge a model and its rivals on labelled patients, or the alerts that the audit holds."""
+    source, reader = (
+        given.choose(visits, from_audit, database),
+        Reader(dates, encoding, decimal, feed),
+    )
+    if not folds and (profile or alert_budget or features):
+        raise InputError("--profile, --alert-budget and --features are for training, with --folds")
+    if not (model or folds or from_audit):
+        raise InputError("give --model, or --folds and --profile to cross-validate")
+    candidate = Model.load(model) if model else None
+    if profile:
+        chosen = load_profile(profile)
+    else:
+        chosen = candidate.profile if candidate else given.profile_in_use(source)
+    period = given.read_period(since, until, chosen)
+
     with progress("Evaluating") as status:
         status("reading")
-        evaluation = evaluating.evaluate(
-            reader.all_visits(visits, trained.profile),
-            trained,
-            reader.positives(positives, trained.profile) if positives else None,
-            reader.incidence(hazard) if hazard else None,
-            label_window=label_window,
-            progress=status,
+        found = given.read_cohort(source, chosen, period, reader, positives, hazard)
+        every = pl.concat(found.visits, how="diagonal")
+        given.name_unmatched(strays := unmatched(found.positives, every["patient_id"]))
+        cohort = labelled(every, chosen, found.positives, label_window, found.period)
+        cohort = evaluating.measurable(cohort)
+        del every
+
+        def fit(others: pl.DataFrame) -> Model:
+            shown = features or (candidate.settings.features if candidate else "all")
+            return train(
+                others,
+                chosen,
+                found.positives,
+                found.incidence,
+                alert_budget=alert_budget,
+                features=shown,
+                period=found.period,
+                rivals=True,
+            ).model
+
+        incidence = None if found.incidence is None else Incidence(found.incidence)
+        raised = run = (
+            None if found.alerts is None else runs.as_raised(cohort, found.alerts, found.models)
         )
+        if folds:
+            run = runs.cross_validate(cohort, folds, fit, incidence, status)
+        elif candidate:
+            run = runs.run_model(candidate, cohort, incidence, status)
+        assert run
+        status("resampling patients")
+        evaluation = evaluating.judge(cohort, run, raised, len(strays))
+
     if json:
         print(msgspec.json.format(msgspec.json.encode(evaluation.summary)).decode())
     else:
         _show(evaluation.summary)
+    for warning in tables.warnings(evaluation.summary):
+        stderr.print(f"warning: {warning}", style="yellow")
     if report:
         _write(evaluation, report)
 
 
 def _show(summary: evaluating.Summary) -> None:
     stdout = Console(markup=False, highlight=False)
-    stdout.print(
-        f"Model {summary.model_version}: {summary.patients:,} patients, {summary.visits:,} visits, "
-        f"{summary.episodes:,} episodes. AUROC {summary.auroc:.3f}.\n"
-    )
-    for table in method_tables(summary):
+    stdout.width = max(stdout.width, 0 if stdout.is_terminal else 100)
+    stdout.print(f"{tables.heading(summary)}\n")
+    for table in tables.method_tables(summary):
         method, *measures = table.headings
         # As wide as its figures, so that the heading wraps and they do not.
         widths = [
@@ -85,8 +142,9 @@ def _show(summary: evaluating.Summary) -> None:
         for name, cells in table.rows.items():
             shown.add_row(name, *(Text.assemble(c.text, (f"\n{c.interval}", "dim")) for c in cells))
         stdout.print(shown)
-    stdout.print(f"Under each figure is its 95% interval.\n{verdict(summary)}")
-    stdout.print(limit_note(summary))
+    stdout.print("Under each figure is its 95% interval.")
+    for paragraph in (*tables.verdicts(summary), *tables.notes(summary)):
+        stdout.print(paragraph)
 
 
 def _write(evaluation: evaluating.Evaluation, path: Path) -> None:

@@ -8,12 +8,13 @@ import polars as pl
 from typer import Option
 
 from clinicwatch.cli.terminal import stderr
+from clinicwatch.events.diagnosis import Diagnosis
 from clinicwatch.events.visit import visit_schema
 from clinicwatch.events.vocabulary import Vocabulary
 from clinicwatch.feeds.feed import load_feed
 from clinicwatch.feeds.incidence import read_incidence
 from clinicwatch.feeds.interpreter import Interpreter
-from clinicwatch.feeds.positives import Tests, read_positives
+from clinicwatch.feeds.positives import Tests, read_diagnoses, read_positives
 from clinicwatch.feeds.report import Report
 from clinicwatch.feeds.results import Hints
 from clinicwatch.feeds.visits import read_visits
@@ -63,9 +64,13 @@ class Reader:
         return pl.concat(batches, how="diagonal")
 
     def positives(self, path: Path, vocabulary: Vocabulary) -> pl.DataFrame:
-        return read_positives(
-            path, Tests(vocabulary, self._feed, self._hints, Report(stderr.print))
-        )
+        return read_positives(path, self._tests(vocabulary))
+
+    def diagnoses(self, path: Path, vocabulary: Vocabulary) -> list[Diagnosis]:
+        return read_diagnoses(path, self._tests(vocabulary))
 
     def incidence(self, path: Path, populations: Path | None = None) -> pl.DataFrame:
         return read_incidence(path, populations, self._hints, Report(stderr.print))
+
+    def _tests(self, vocabulary: Vocabulary) -> Tests:
+        return Tests(vocabulary, self._feed, self._hints, Report(stderr.print))

@@ -81,6 +81,12 @@ def around(alert: Row[Any], visits: Visits, profile: Profile) -> Period:
     return Period(first - window / 10, alert.window_end, shown, profile)
 
 
+def before(tested: datetime, visits: Visits, profile: Profile) -> Period:
+    window = profile.alert_window * profile.unit
+    start, end = tested - LEAD * window, tested + window
+    return Period(start, end, [visit for visit in visits if start <= visit.time <= end], profile)
+
+
 def sessions(visits: Visits) -> list[datetime]:
     return list(dict.fromkeys(visit.session for visit in visits))
 

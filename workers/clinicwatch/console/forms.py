@@ -15,6 +15,11 @@ class Listing(Struct):
     page: Annotated[int, Meta(ge=1, le=1_000_000)] = 1
 
 
+class Slice(Listing):
+    month: str | None = None
+    model: str | None = None
+
+
 class Search(Struct):
     id: Annotated[str, Meta(min_length=1)]
 

@@ -1,5 +1,6 @@
 """One handler a route: read the request, ask the audit, fill a template."""
 
+import asyncio
 from datetime import timedelta
 from typing import Any
 
@@ -10,9 +11,10 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from clinicwatch.audit.clinics import read_clinics
 from clinicwatch.audit.database import Database
 from clinicwatch.console import charts, wording
-from clinicwatch.console.forms import Answer, Listing, Search, read_form, read_query
+from clinicwatch.console.forms import Answer, Listing, Search, Slice, read_form, read_query
 from clinicwatch.console.queries.alerts import read_board, record
 from clinicwatch.console.queries.health import read_health
+from clinicwatch.console.queries.outcomes import read_outcomes, sheet
 from clinicwatch.console.queries.patients import find_patients, read_at_risk, read_patient
 from clinicwatch.console.queries.pulse import Pulse, read_pulse
 from clinicwatch.console.reader import Reader
@@ -68,6 +70,17 @@ class Pages:
         clinics = await self._audit.run(read_clinics, model.profile.unit, pulse.clock)
         health = await self._audit.survey(read_health, model, pulse.clock)
         return _page("feed", pulse, model, health=health, clinics=clinics)
+
+    async def outcomes(self, request: web.Request) -> web.Response:
+        chosen = read_query(request, Slice)
+        pulse, model = await self._situation()
+        if not model or not pulse.newest_visit:
+            return _page("empty", pulse, model)
+        found = await self._audit.study(read_outcomes, model)
+        shown = await asyncio.to_thread(sheet, found.review, chosen) if found else None
+        return _page(
+            "outcomes", pulse, model, chosen=chosen, found=found, sheet=shown, everywhere=True
+        )
 
     async def act(self, request: web.Request) -> web.Response:
         patient_id = await self._audit.run(record, await read_form(request, Answer))

@@ -40,6 +40,7 @@ async def serving(database: Database, access: Access, port: int) -> AsyncIterato
             web.get("/risk", pages.risk),
             web.get("/patient", pages.patient),
             web.get("/feed", pages.feed),
+            web.get("/outcomes", pages.outcomes),
             web.post("/actions", pages.act),
             web.get(r"/static/{name:console\.css|console\.js|icon\.svg}", _static),
         ]

@@ -69,9 +69,10 @@ def _measurement(context: Context, name: str) -> Measurement:
     return found
 
 
-FILTERS: dict[str, Callable[..., str]] = {
+FILTERS: dict[str, Callable[..., object]] = {
     "when": when,
     "duration": duration,
+    "seconds": lambda seconds: timedelta(seconds=seconds),
     "percent": percent,
     "number": number,
     "counted": counted,

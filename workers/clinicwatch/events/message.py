@@ -13,6 +13,7 @@ import msgspec
 import numpy as np
 import polars as pl
 
+from clinicwatch.events.diagnosis import DIAGNOSIS_HEADER, Diagnosis, read_diagnosis
 from clinicwatch.events.parsing import UnusableError, read, translated, unreadable_json
 from clinicwatch.events.visit import (
     CLOCK_SKEW,
@@ -74,9 +75,10 @@ class DeadLetter(NamedTuple):
 
 class Decoded(NamedTuple):
     visits: pl.DataFrame  # with the columns `kafka_partition` and `kafka_offset`
-    dead_letters: list[DeadLetter]
-    unknown: Counter[str]  # measurements that the profile lacks
-    unkeyed: bool  # some visit came without a key
+    dead_letters: Sequence[DeadLetter] = ()
+    unknown: Mapping[str, int] = {}  # measurements that the profile lacks
+    unkeyed: bool = False  # some visit came without a key
+    diagnoses: Sequence[Diagnosis] = ()
 
 
 def encode(visits: pl.DataFrame) -> Iterator[tuple[bytes, bytes]]:
@@ -107,16 +109,20 @@ def measurements_json() -> pl.Expr:
 
 
 def decode(records: Sequence[Record], vocabulary: Vocabulary) -> Decoded:
-    """Each record becomes a visit or a dead letter."""
+    """Each record becomes a visit, a diagnosis or a dead letter."""
     zone, latest = ZoneInfo(vocabulary.zone), datetime.now(UTC) + CLOCK_SKEW
     known = vocabulary.measurements.keys()
     visits: list[Visit] = []
-    used, dead_letters, unknown = [], [], Counter[str]()
+    used, diagnoses, dead_letters, unknown = [], [], [], Counter[str]()
     unreadable: dict[int, str] = {}
     for record in records:
         try:
-            if record.headers and (reason := dict(record.headers).get(REFUSED_HEADER)):
+            headers = dict(record.headers)
+            if reason := headers.get(REFUSED_HEADER):
                 raise UnusableError("invalid", "the gateway refused it: " + _printable(reason))
+            if DIAGNOSIS_HEADER in headers:
+                diagnoses.append(read_diagnosis(record.value, latest))
+                continue
             found = read(record.value, zone, latest)
             for place, visit in enumerate(found, len(visits)):
                 given = visit.measurements or {}
@@ -137,7 +143,8 @@ def decode(records: Sequence[Record], vocabulary: Vocabulary) -> Decoded:
     if unreadable:
         columns.append(pl.Series("unreadable", map(unreadable.get, range(len(used))), pl.String))
     unkeyed = not all(record.key for record in used)
-    return Decoded(as_frame(visits, vocabulary).hstack(columns), dead_letters, unknown, unkeyed)
+    frame = as_frame(visits, vocabulary).hstack(columns)
+    return Decoded(frame, dead_letters, unknown, unkeyed, diagnoses)
 
 
 def as_frame(visits: Sequence[Visit], vocabulary: Vocabulary) -> pl.DataFrame:

@@ -1,5 +1,6 @@
 """A feed file: what one source calls things. It adds to a profile, and needs no retraining."""
 
+from collections.abc import Sequence
 from datetime import datetime
 from pathlib import Path
 from typing import Annotated, TypeVar
@@ -33,15 +34,27 @@ class FeedColumns(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True)
     status: Text | None = None
 
 
+class Positives(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """Which tests and diagnoses mean that a patient fell ill. An empty list admits all."""
+
+    codes: list[Text | int] = []  # one that ends in * stands for all that begin so
+    types: list[Text] = []
+
+    def has_code(self, code: str) -> bool:
+        return _admits(self.codes, code)
+
+    def has_type(self, kind: str) -> bool:
+        return _admits(self.types, kind)
+
+
 class Feed(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     zone: str | None = None
-    authority: Text | Annotated[list[Text], Meta(min_length=1)] | None = (
-        None  # or its several names
-    )
+    authority: Text | Annotated[list[Text], Meta(min_length=1)] | None = None  # or its names
     qualify: bool = False
     columns: FeedColumns = FeedColumns()
     codes: dict[str, Text | int | list[Text | int]] = {}
     units: dict[str, Text] = {}
+    positives: Positives = Positives()
 
     def __post_init__(self) -> None:
         if self.zone is not None and self.zone not in available_timezones():
@@ -100,6 +113,13 @@ def load_feed(path: Path | None) -> Feed:
         raise InputError(f"feed {path}: {error.strerror}") from None
     except ValueError as error:
         raise InputError(f"feed {path}: {error}") from None
+
+
+def _admits(wanted: Sequence[str | int], given: str) -> bool:
+    given, names = given.strip().casefold(), (str(each).strip().casefold() for each in wanted)
+    return not wanted or any(
+        given.startswith(name[:-1]) if name.endswith("*") else given == name for name in names
+    )
 
 
 def _listed(given: T | list[T]) -> list[T]:

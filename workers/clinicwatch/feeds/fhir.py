@@ -13,6 +13,7 @@ from clinicwatch.feeds.resources import (
     UCUM,
     Component,
     Concept,
+    Condition,
     Entry,
     Meta,
     Observation,
@@ -22,6 +23,7 @@ from clinicwatch.feeds.results import (
     CORRECTED,
     FINAL,
     PRELIMINARY,
+    UNNAMED_DIAGNOSES,
     WITHDRAWN,
     Deletion,
     Part,
@@ -42,6 +44,7 @@ DEEPEST = 8  # Bundles within Bundles
 _NOT_MEASURED = frozenset(
     ("invalid", "not-available", "calibration-ongoing", "test-data", "demo-data", "HTEST")
 )
+_MODIFIED = "results with a modifierExtension are left out"
 _OBSERVATION = re.compile(r"(?:.*/)?Observation/([^/?]+)(?:/_history/([^/]+))?")
 
 
@@ -75,6 +78,8 @@ def results(
                 yield from _entry(place, number, entry, interpreter, scope, depth + 1)
         if kind == "Observation":
             yield from _observation(source, line, content, interpreter, scope)
+        elif kind == "Condition" and interpreter.reads_diagnoses:
+            yield from _condition(source, line, content, interpreter, scope)
         elif kind == "Patient":
             _merges(source, line, content, interpreter, scope)
     except ValueError as error:  # msgspec's names a field, never its content
@@ -174,6 +179,32 @@ def _observation(
     return interpreter.read(source, line, parts, version, subject)
 
 
+def _condition(
+    source: str, line: int, content: Any, interpreter: Interpreter, scope: Scope
+) -> list[Result]:
+    condition = msgspec.convert(content, Condition)
+    status, codes = set(condition.verification_status.codes), condition.code.codes
+    is_withdrawn = bool(status & {"refuted", "entered-in-error"})
+    is_sure = not status or "confirmed" in status
+    excluded = WITHDRAWN if is_withdrawn else _MODIFIED if condition.modifier_extension else ""
+    part = Part(
+        codes,
+        "positive" if is_sure else "negative",
+        excluded=excluded if interpreter.feed.positives.codes else UNNAMED_DIAGNOSES,
+    )
+    version = Version(
+        f"Condition {condition.id or ','.join(codes)}",
+        is_named=bool(condition.id),
+        rank=CORRECTED if is_withdrawn else FINAL if is_sure else PRELIMINARY,
+        changed=_stamp(condition.meta),
+        is_global=bool(condition.id),
+    )
+    time = condition.onset_date_time or condition.onset_period.start or condition.recorded_date
+    return interpreter.read(
+        source, line, [part], version, lambda: Subject(scope.patient(condition.subject), time)
+    )
+
+
 def _exclusion(observation: Observation, scope: Scope) -> str:
     if observation.status in WITHDRAWN_STATUSES:
         return WITHDRAWN
@@ -185,7 +216,7 @@ def _exclusion(observation: Observation, scope: Scope) -> str:
 
 def _doubt(part: Component, marks: list[str]) -> str:
     if part.modifier_extension:
-        return "results with a modifierExtension are left out"
+        return _MODIFIED
     given = part.interpretation
     flags = [
         code for each in ([given] if isinstance(given, Concept) else given) for code in each.codes

@@ -13,6 +13,7 @@ from clinicwatch.feeds.results import (
     FINAL,
     NO_VALUE,
     PRELIMINARY,
+    UNNAMED_DIAGNOSES,
     UNOBTAINABLE,
     WITHDRAWN,
     Deletion,
@@ -55,7 +56,9 @@ def results(name: str, lines: Iterable[str], interpreter: Interpreter) -> Iterat
         elif kind == "ADT" and event in _MERGES:
             _merge(source, segments, interpreter)
             report.leave_out("results in a merge message are ignored", _count(segments))
-        elif event not in _EVENTS.get(kind, ()):
+        elif event not in _EVENTS.get(kind, ()) and not (
+            kind == "ADT" and interpreter.reads_diagnoses
+        ):
             _ignore(message, "messages other than ORU and OUL results are ignored", interpreter)
         else:
             yield from _Reader(source, header, interpreter).results(segments)
@@ -111,6 +114,24 @@ class _Reader:
                     self._spm = segment
                 case "OBX":
                     yield from self._result(segment)
+                # On an order, a diagnosis is only the reason for the test.
+                case "DG1" if self._interpreter.reads_diagnoses and not self._obr.kind:
+                    yield from self._diagnosis(segment)
+
+    def _diagnosis(self, dg1: Segment) -> list[Result]:
+        interpreter, action = self._interpreter, dg1.get(21).upper()
+        counts, codes = interpreter.feed.positives, (dg1.get(3), dg1.get(3, 4))
+        excluded = WITHDRAWN if action == "D" else "" if counts.codes else UNNAMED_DIAGNOSES
+        part = Part(codes if counts.has_type(dg1.get(6)) else (), "positive", excluded=excluded)
+        name, rank = f"DG1 {dg1.get(20)}|{codes[0]}", CORRECTED if action in ("D", "U") else FINAL
+        sent = milliseconds(_iso(self._header.get(7)))
+        return interpreter.read(
+            self._source,
+            dg1.line,
+            [part],
+            Version(name, bool(dg1.get(20)), rank, sent=sent),
+            lambda: Subject(_identifiers(self._pid, 3), self._time(dg1.get(5))),
+        )
 
     def _cancel(self) -> None:
         """An order that is cancelled without naming its results."""

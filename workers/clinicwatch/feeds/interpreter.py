@@ -23,6 +23,7 @@ from clinicwatch.feeds.feed import Feed
 from clinicwatch.feeds.patients import Identifier, Register, UndecodableError, identifier
 from clinicwatch.feeds.report import Report
 from clinicwatch.feeds.results import (
+    A_TEST,
     CORRECTED,
     MERGED,
     NO_VALUE,
@@ -43,6 +44,8 @@ _AFTER_DIALYSIS = "8344-4"  # a weight, which sources send with the general code
 
 class Interpreter:
     """Turns what one input says into results, and accounts for all that does not become one."""
+
+    reads_diagnoses = False
 
     def __init__(self, profile: Vocabulary, feed: Feed, hints: Hints, report: Report) -> None:
         self.vocabulary, self.default_units = feed.extend(profile), feed.default_units(profile)
@@ -145,13 +148,19 @@ class Interpreter:
         elif part.excluded:
             report.leave_out(part.excluded)
         elif not code:
-            report.unknown(_AFTER_DIALYSIS if _AFTER_DIALYSIS in part.codes else _first(part.codes))
+            self.unknown(part)
         else:
             try:
                 return self.values(source, line, code, part)
             except ValueError as error:
                 report.bad(source, line, str(error))
         return []
+
+    def unknown(self, part: Part) -> None:
+        if self.feed.positives.codes and any(map(self.feed.positives.has_code, part.codes)):
+            self.report.leave_out(A_TEST)
+        else:
+            self.report.unknown(_first([*{_AFTER_DIALYSIS} & {*part.codes}, *part.codes]))
 
     def values(self, source: str, line: int, code: str, part: Part) -> list[Value]:
         """In the profile's units. Raises `ValueError` for a unit that cannot be converted."""

@@ -180,16 +180,16 @@ def digests(
     `places` are CRC-32s of the patient, clinic and region. Ids are audited, so this must never
     change. Polars' own hashes change between releases.
     """
-    digest = _mix(_mix(places) + times.view(np.uint64))
+    digest = mix(mix(places) + times.view(np.uint64))
     for name, column in values.items():
         # A sum over the values present, so that the profile's order and size do not matter.
         present = np.flatnonzero(~np.isnan(column))
         bits = (column[present] + 0.0).view(np.uint64)
-        digest[present] += _mix(bits ^ np.uint64(zlib.crc32((MEASUREMENT + name).encode())))
+        digest[present] += mix(bits ^ np.uint64(zlib.crc32((MEASUREMENT + name).encode())))
     return np.frombuffer(digest.astype(">u8").tobytes().hex().encode(), "S16").astype("S10")
 
 
-def _mix(bits: NDArray[np.uint64]) -> NDArray[np.uint64]:
+def mix(bits: NDArray[np.uint64]) -> NDArray[np.uint64]:
     """SplitMix64's finaliser."""
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
         bits = (bits ^ (bits >> shift)) * factor

@@ -89,6 +89,18 @@ class Observation(Component, frozen=True):
     component: tuple[Component, ...] = ()
 
 
+class Condition(_Element, frozen=True):
+    id: str = ""
+    meta: Meta = Meta()
+    modifier_extension: Any = None
+    code: Concept = Concept()
+    verification_status: Concept = Concept()
+    subject: Reference = Reference()
+    onset_date_time: str = ""
+    onset_period: Period = Period()
+    recorded_date: str = ""
+
+
 class Address(_Element, frozen=True):
     district: str = ""
 

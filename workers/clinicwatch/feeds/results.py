@@ -10,14 +10,15 @@ from msgspec import Struct
 from clinicwatch.errors import InputError
 from clinicwatch.feeds.patients import Identifier
 
-PRELIMINARY, UNOBTAINABLE, FINAL, CORRECTED = range(
-    4
-)  # a withdrawal is a correction without values
+# A withdrawal is a correction without values.
+PRELIMINARY, UNOBTAINABLE, FINAL, CORRECTED = range(4)
+UNNAMED_DIAGNOSES = "diagnoses count only where a feed's [positives] names their codes"
 WITHDRAWN = "withdrawn results are left out"
 MERGED = (
     "a merge of patients holds within this input only; what was sent before under the old id stays "
     "apart"
 )
+A_TEST = "tests are no visits, and are left for `positives`"
 NO_VALUE = "results without a value are left out"
 
 

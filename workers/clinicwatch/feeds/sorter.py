@@ -43,10 +43,9 @@ class Sorter:
             yield pl.concat(self._waiting)
             return
         self._spill()
-        runs = self._runs
-        while len(runs) > FAN_IN:
+        while len(runs := self._runs) > FAN_IN:
             few = min(FAN_IN, len(runs) - FAN_IN + 1)
-            runs = [*runs[few:], self._write(self._merge(runs[:few]))]
+            self._runs = [*runs[few:], self._write(self._merge(runs[:few]))]
         yield from self._merge(runs)
 
     def _spill(self) -> None:

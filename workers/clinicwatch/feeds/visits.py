@@ -100,6 +100,12 @@ def timed(
     return source.credible(rows.with_columns(time=ticks.cast(TIME)))
 
 
+def as_truths(rows: pl.DataFrame) -> pl.DataFrame:
+    """With 1 and 0 for yes and no."""
+    flags = [name for name in ("label", "withdrawn") if rows.schema.get(name) == pl.String]
+    return rows.with_columns(pl.col(flags).str.to_lowercase().str.strip_chars().replace(_TRUTHS))
+
+
 def visits_form(interpreter: Interpreter) -> Form:
     vocabulary, own = interpreter.vocabulary, interpreter.feed.columns
     columns = vocabulary.columns
@@ -169,9 +175,7 @@ def _interpret(table: Table, source: Input, interpreter: Interpreter) -> pl.Data
     rows = source.identifiers(table.rows, "patient_id", needed=True)
     for column in ("visit_id", "clinic_id", "region"):
         rows = source.identifiers(rows, column, needed=False)
-    flags = [name for name in ("label", "withdrawn") if rows.schema.get(name) == pl.String]
-    rows = rows.with_columns(pl.col(flags).str.to_lowercase().str.strip_chars().replace(_TRUTHS))
-    rows = _versions(source.numbers(table._replace(rows=rows)), report, is_long)
+    rows = _versions(source.numbers(table._replace(rows=as_truths(rows))), report, is_long)
     rows = timed(rows, source, vocabulary, report)
     if "label" in rows:
         other = ~pl.col("label").is_in([0.0, 1.0])

@@ -10,15 +10,17 @@ import msgspec
 
 from clinicwatch.errors import InputError
 from clinicwatch.events import message, parsing
+from clinicwatch.events.diagnosis import DIAGNOSIS_HEADER, Diagnosis
 from clinicwatch.events.message import Headers
 from clinicwatch.events.parsing import UnusableError
 from clinicwatch.events.visit import CLOCK_SKEW, Visit
 from clinicwatch.feeds import fhir, hl7v2
 from clinicwatch.feeds.interpreter import Interpreter
 from clinicwatch.feeds.joining import Joiner
+from clinicwatch.feeds.positives import Tests
 from clinicwatch.feeds.references import Scope
 from clinicwatch.feeds.report import Report
-from clinicwatch.feeds.results import MERGED, Result
+from clinicwatch.feeds.results import A_TEST, MERGED, Result
 from clinicwatch.feeds.sources import HEAD, Source
 
 KEPT_BYTES = 900_000  # of a dead letter: what a broker takes by default, less room for the rest
@@ -50,6 +52,11 @@ def dead_letter(content: bytes, fault: str, patient: str | None = None) -> Recor
 class Reader:
     def __init__(self, interpreter: Interpreter) -> None:
         self._interpreter = interpreter
+        self._tests = None
+        if interpreter.feed.positives.codes:
+            own = interpreter.vocabulary, interpreter.feed, interpreter.hints, interpreter.report
+            self._tests = Tests(*own)
+            self._tests.register = interpreter.register
 
     def text(self, content: bytes) -> str:
         source = Source("message", BytesIO(content), content[:HEAD], alone=True)
@@ -62,8 +69,8 @@ class Reader:
         lines = self.text(content).split("\n")
         return self._read(content, lambda own: hl7v2.results("message", lines, own))
 
-    def fhir(self, content: bytes, named: str | None = None) -> Reading:
-        """`named` is the id of the Observation that it must be."""
+    def fhir(self, content: bytes, named: tuple[str, str] | None = None) -> Reading:
+        """`named` is the type and the id of the resource that it must be."""
 
         def results(interpreter: Interpreter) -> Iterable[Result]:
             try:
@@ -72,10 +79,9 @@ class Reader:
                 raise InputError("it is not JSON, the only form of FHIR that is read") from None
             if named and (
                 not fhir.is_resource(resource)
-                or (resource["resourceType"], resource.setdefault("id", named))
-                != ("Observation", named)
+                or (resource["resourceType"], resource.setdefault("id", named[1])) != named
             ):
-                raise InputError("it is not the Observation that the address names")
+                raise InputError(f"it is not the {named[0]} that the address names")
             return fhir.results("message, item", 1, resource, interpreter, Scope())
 
         return self._read(content, results)
@@ -115,9 +121,14 @@ class Reader:
         said: list[str] = []
         interpreter = self._interpreter.for_next(report := Report(said.append))
         try:
-            found = list(results(interpreter))
-            visits = Joiner(interpreter).join(found)
-            records = list(map(self._record, visits))
+            records = list(map(self._record, Joiner(interpreter).join(list(results(interpreter)))))
+            if self._tests:
+                tests = self._tests.for_next(of_tests := Report(said.append))
+                records += map(_diagnosis_record, tests.diagnoses(list(results(tests))))
+                interpreter.register.named |= tests.register.named
+                report.bad_rows |= of_tests.bad_rows
+                report.used += of_tests.used
+                del report.left_out[A_TEST], report.warnings[A_TEST, "result"]
         except (InputError, UnusableError) as error:
             fault = str(error.args[-1])
             return Reading([dead_letter(content, fault)], fault)
@@ -127,7 +138,7 @@ class Reader:
             fault = next(line for line in said if line.startswith("bad row")).removeprefix(
                 "bad row: "
             )
-        elif not visits:
+        elif not records:
             fault = ": ".join(["it has no usable result", *report.main_cause()])
         else:
             return Reading(records, None, report)
@@ -140,6 +151,11 @@ class Reader:
         if len(value) > parsing.MAX_MESSAGE_BYTES:
             raise UnusableError("oversized", "one visit has too many results")
         return Record(visit.patient_id.encode(), value)
+
+
+def _diagnosis_record(diagnosis: Diagnosis) -> Record:
+    key, value = diagnosis.patient_id.encode(), msgspec.json.encode(diagnosis)
+    return Record(key, value, [(DIAGNOSIS_HEADER, b"1")])
 
 
 def _is_one_value(content: bytes) -> bool:

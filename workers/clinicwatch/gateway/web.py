@@ -103,10 +103,11 @@ class HttpDoor(web.Server):
 
     async def _route(self, request: web.BaseRequest) -> web.StreamResponse:
         match request.method, *request.path.strip("/").split("/"):
-            case ("POST", "fhir") | ("POST", "fhir", "Observation" | "Bundle"):
+            case ("POST", "fhir") | ("POST", "fhir", "Observation" | "Condition" | "Bundle"):
                 return await self._take(request, "fhir", self._reader.fhir)
-            case "PUT", "fhir", "Observation", named:
-                return await self._take(request, "fhir", partial(self._reader.fhir, named=named))
+            case "PUT", "fhir", ("Observation" | "Condition") as kind, named:
+                read = partial(self._reader.fhir, named=(kind, named))
+                return await self._take(request, "fhir", read)
             case "DELETE", "fhir", "Observation", named:
                 fault = "a deletion names no patient; send the Observation as entered-in-error"
                 letter = dead_letter(f"DELETE Observation/{named}".encode(errors="replace"), fault)

@@ -31,7 +31,7 @@ class Constants(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     candidates: Annotated[int, Meta(ge=2, le=100)] = 20  # onsets that the detector keeps
     warm_up: Annotated[int, Meta(ge=0)] = 3  # visits: so few leave screening little to compare
     any_rise: Share = 0.5  # the level at which screening asks only that the mean has not fallen
-    stale_days: Positive = 7  # without a report, after which incidence is unknown
+    stale_days: Positive = 7.0  # without a report, after which incidence is unknown
     lowest_ratio: Positive = 0.05  # a region that reports no cases must not switch the detector off
     shortest_gap: Positive = 0.01  # in time units; nor must a second visit at the same instant
     highest_hazard: Share = 0.5  # a long absence alone must not look like a change

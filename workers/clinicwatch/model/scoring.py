@@ -20,7 +20,10 @@ def margins(trees: xgb.Booster, matrix: NDArray[np.float32]) -> NDArray[np.float
 
 
 def calibrated(margin: NDArray[np.float64], calibration: Calibration) -> NDArray[np.float64]:
-    return calibration.slope * margin + calibration.intercept
+    score = calibration.slope * margin + calibration.intercept
+    for knot, added in calibration.bends:
+        score += added * np.maximum(margin - knot, 0)
+    return score
 
 
 def contributions(trees: xgb.Booster, matrix: NDArray[np.float32]) -> NDArray[np.float64]:

@@ -7,15 +7,17 @@ from msgspec import Meta, Struct
 from clinicwatch.model.profile import Profile
 
 RuleName = Literal["paper", "posterior", "threshold"]
+FeatureSet = Literal["all", "latest"]
 Positive = Annotated[float, Meta(gt=0)]
 Probability = Annotated[float, Meta(ge=0, le=1)]
 
 
 class Calibration(Struct, frozen=True):
-    """The logit of the risk, as a line in a classifier's margin."""
+    """The logit of the risk, as a line in a classifier's margin that may bend."""
 
     slope: float
     intercept: float
+    bends: tuple[tuple[float, float], ...] = ()  # a margin, and what is added to the slope above it
 
 
 class Calm(Struct, frozen=True):
@@ -50,6 +52,7 @@ class Reference(Struct, frozen=True):
 
 class Settings(Struct, frozen=True, kw_only=True):
     profile: Profile
+    features: FeatureSet = "all"  # those that the trees were shown
     calibration: Calibration
     calm: Calm
     rules: dict[RuleName, Rule]

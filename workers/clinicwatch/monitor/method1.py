@@ -2,7 +2,8 @@
 
 It took visits in the order of their arrival. One that was older than the patient's newest was not
 scored, and its values entered the features only where they were the newest of their kind. A mute
-never gave way. Its models have no sessions and no urgent limits.
+never gave way, and only under `posterior` lasted longer. Its models have no sessions and no
+urgent limits.
 """
 
 from dataclasses import fields
@@ -46,7 +47,8 @@ def decide(fold: Fold, audited: pl.DataFrame, again: NDArray[np.bool_]) -> Resul
     outcome[timely] = outcomes(found.verdict, found.evidence, np.zeros(len(timely), np.bool_))
 
     until = audited["muted_until"].to_physical().fill_null(NO_ALERT).to_numpy(writable=True)
-    alerting = _mute(until, visits, places, again, found, profile)
+    rest = int(profile.constants.rest * profile.window) if fold.rule_name == "posterior" else 0
+    alerting = _mute(until, visits, places, again, found, profile.window, rest)
     outcome[alerting] = Outcome.ALERT
     decided = audited.with_columns(
         *decisions.figures(fold, found, places).drop("session"),
@@ -107,16 +109,17 @@ def _mute(
     places: NDArray[np.int64],
     again: NDArray[np.bool_],
     found: Findings,
-    profile: Profile,
+    window: int,
+    rest: int,
 ) -> list[int]:
     """The numbers of the visits that alert. Updates `until` for those decided again."""
-    alerting, rest = [], int(profile.constants.rest * profile.window)
+    alerting = []
     for i in np.flatnonzero(again).tolist():
         follows = i > 0 and visits.rows[i - 1] == visits.rows[i]
         until[i] = until[i - 1] if follows else NO_ALERT
         if places[i] != NOWHERE and found.verdict.firing[places[i]]:
             wait = rest if found.verdict.steady[places[i]] else 0
             if until[i] == NO_ALERT or visits.start[i] >= until[i] + wait:
-                until[i] = visits.start[i] + profile.window or -1
+                until[i] = visits.start[i] + window or -1
                 alerting.append(i)
     return alerting

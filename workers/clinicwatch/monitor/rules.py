@@ -41,9 +41,9 @@ def posterior(rule: Rule, evidence: Evidence) -> Verdict:
 
 
 def threshold(rule: Rule, evidence: Evidence) -> Verdict:
-    """The risk alone."""
+    """The risk alone. It sees no rise, and so is muted as `posterior` is without one."""
     high = evidence.risk >= rule.high_risk
-    return Verdict(high, high, np.zeros_like(high))
+    return Verdict(high, high, high)
 
 
 RULES: dict[RuleName, Callable[[Rule, Evidence], Verdict]] = {

@@ -1,20 +1,49 @@
 """Who was ill and when: the truth that training and evaluation share."""
 
 from dataclasses import dataclass
-from datetime import timedelta
+from datetime import datetime, timedelta
 from functools import cached_property
+from typing import NamedTuple
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
 from clinicwatch.errors import InputError
-from clinicwatch.events.visit import standing
+from clinicwatch.events.visit import TIME, standing
 from clinicwatch.model.features import read_values
 from clinicwatch.model.profile import MICROSECOND, Profile
 from clinicwatch.model.sessions import Gathering, Sessions, gather
 
 NONE = -1
+
+
+class Period(NamedTuple):
+    """The visits to learn from or to judge by. An episode goes whole, by the time of its test."""
+
+    since: datetime | None = None
+    until: datetime | None = None
+
+    def __str__(self) -> str:
+        bounds = zip(("from", "before"), self, strict=True)
+        return " and ".join(f"{word} {bound:%Y-%m-%d %H:%M %Z}" for word, bound in bounds if bound)
+
+    def holds(self, time: pl.Expr) -> pl.Expr:
+        since, until = (
+            pl.lit(bound).dt.convert_time_zone("UTC") if bound else time for bound in self
+        )
+        return (time >= since) & ((time < until) | (self.until is None))
+
+    def known_at(self, clock: datetime, profile: Profile) -> "Period":
+        """Without what a test that is yet to come, or an alert that is, could still bear on."""
+        first, last = profile.label_window
+        settled = clock - (max(profile.catch_lead - first, last) + 1) * profile.unit
+        settled = settled.astimezone(ZoneInfo(profile.zone))
+        return Period(self.since, min(self.until or settled, settled))
+
+
+ALWAYS = Period()
 
 
 @dataclass(frozen=True)
@@ -23,11 +52,15 @@ class Labelled:
 
     visits: pl.DataFrame
     profile: Profile
+    label_window: tuple[float, float]
+    period: Period
     patient: NDArray[np.int64]  # of each visit, numbered from 0
     time: NDArray[np.int64]
     label: NDArray[np.bool_]
     episode: NDArray[np.int64]  # that an alert at this visit would catch, or NONE
     episodes: pl.DataFrame  # patient, start and end of the labels, anchor (the test, or onset)
+    counted: NDArray[np.bool_]  # within the period; the other visits are only history
+    unseen: int  # episodes that are left out, for want of a visit
 
     @property
     def patients(self) -> int:
@@ -37,11 +70,23 @@ class Labelled:
     def window(self) -> int:
         return self.profile.window
 
+    @property
+    def patient_ids(self) -> pl.Series:
+        return self.visits["patient_id"][self.starts[:-1]]
+
+    @property
+    def ill(self) -> NDArray[np.bool_]:
+        """Whether each patient has a visit that is labelled so."""
+        return np.bincount(self.patient, self.label) > 0
+
+    @property
+    def values(self) -> NDArray[np.float64]:
+        return read_values(self.visits, self.profile)[0]
+
     @cached_property
     def gathering(self) -> Gathering:
-        values, _ = read_values(self.visits, self.profile)
         sessions = Sessions.empty(self.patients, self.profile)
-        return gather(sessions, self.patient, self.time, values, self.profile)
+        return gather(sessions, self.patient, self.time, self.values, self.profile)
 
     @cached_property
     def ends_session(self) -> NDArray[np.bool_]:
@@ -55,8 +100,11 @@ class Labelled:
     @cached_property
     def days(self) -> NDArray[np.float64]:
         """How long each patient was watched: from first visit to last, plus one time unit."""
-        span = self.time[self.starts[1:] - 1] - self.time[self.starts[:-1]]
-        return np.asarray((span + self.profile.unit / MICROSECOND) / (timedelta(1) / MICROSECOND))
+        patient, time = self.patient[self.counted], self.time[self.counted]
+        same = np.diff(patient) == 0
+        span = np.bincount(patient[1:][same], np.diff(time)[same], self.patients)
+        unit = np.isin(np.arange(self.patients), patient) * (self.profile.unit / MICROSECOND)
+        return np.asarray((span + unit) / (timedelta(1) / MICROSECOND))
 
     def of_episodes(self, column: str) -> NDArray[np.int64]:
         return self.episodes[column].to_physical().to_numpy()
@@ -67,6 +115,7 @@ def labelled(
     profile: Profile,
     positives: pl.DataFrame | None = None,
     label_window: tuple[float, float] | None = None,
+    period: Period = ALWAYS,
 ) -> Labelled:
     """Label visits from positive tests if there are any, and otherwise from their own column."""
     if (visits := standing(visits)).is_empty():
@@ -102,22 +151,37 @@ def labelled(
         by="patient",
         strategy="forward",
         check_sortedness=False,
-    ).select(
-        number=pl.when(pl.col("time") >= pl.col("opens")).then("number"),
-        label=(pl.col("time") >= pl.col("start")).fill_null(False),
+    )
+    within = (pl.col("time") >= pl.col("opens")).fill_null(False)
+    counted = period.holds(pl.when(within).then("anchor").otherwise("time"))
+    found = found.select(
+        number=pl.when(within & counted).then("number"),
+        label=(pl.col("time") >= pl.col("start")).fill_null(False) & counted,
+        counted=counted,
     )
     # An episode with no visit in it could not have been caught, and is left out.
     seen = found["number"].drop_nulls().unique().sort()
     episode = (found["number"].rank("dense").cast(pl.Int64) - 1).fill_null(NONE)
     return Labelled(
-        visits=visits.drop("label", strict=False),
+        visits=visits,
         profile=profile,
+        label_window=(first, last),
+        period=period,
         patient=times["patient"].to_numpy(writable=True),
         time=times["time"].to_physical().to_numpy(writable=True),
         label=found["label"].to_numpy(),
         episode=episode.to_numpy(),
         episodes=episodes[seen].drop("opens"),
+        counted=found["counted"].to_numpy(),
+        unseen=len(episodes.filter(period.holds(pl.col("anchor")))) - len(seen),
     )
+
+
+def unmatched(positives: pl.DataFrame | None, patients: pl.Series) -> pl.DataFrame:
+    """The positives of anybody but these patients."""
+    if positives is None:
+        return pl.DataFrame(schema={"patient_id": pl.String, "time": TIME})
+    return positives.filter(~pl.col("patient_id").is_in(patients.implode()))
 
 
 def _around(anchors: pl.DataFrame, profile: Profile, first: float, last: float) -> pl.DataFrame:

@@ -1,8 +1,8 @@
 """Every method on one labelled cohort, side by side."""
 
-from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
+from datetime import datetime
 
 import numpy as np
 import polars as pl
@@ -10,20 +10,26 @@ from msgspec import Struct
 
 from clinicwatch.errors import InputError
 from clinicwatch.model.directory import Model
-from clinicwatch.model.scoring import calibrated, margins
-from clinicwatch.model.settings import RuleName
 from clinicwatch.monitor.hazard import Incidence
-from clinicwatch.monitor.ledger import Entry
-from clinicwatch.monitor.rules import RULES
-from clinicwatch.monitor.step import Monitor
 from clinicwatch.study.episodes import Labelled, labelled
-from clinicwatch.study.measures import Measures, Sums, auroc, by_patient, summarise
-from clinicwatch.study.replay import replay
-from clinicwatch.study.rivals import Detections, run_rivals
-from clinicwatch.study.scored import Scored, describe
+from clinicwatch.study.measures import (
+    Comparison,
+    Measures,
+    Sums,
+    auroc,
+    by_patient,
+    compare,
+    summarise,
+)
+from clinicwatch.study.rivals import Detections
+from clinicwatch.study.runs import RAISED, RAISED_WITH_LIMITS, Run, run_model
 from clinicwatch.study.tally import Tally, count
 
 METHODS = {
+    RAISED: "As raised",
+    RAISED_WITH_LIMITS: "As raised, with urgent limits",
+    "time_in_care": "Time in care",
+    "news2": "NEWS2",
     "logistic": "Logistic regression",
     "forest": "Random forest",
     "threshold": "XGBoost threshold",
@@ -33,11 +39,10 @@ METHODS = {
     "paper": "SKF with screening",
     "posterior": "Posterior rule",
 }
-_BATCH = 50_000
 
 
 class LimitAlerts(Struct, frozen=True, kw_only=True):
-    """The alerts that urgent limits raised. No method is credited with them, or blamed."""
+    """The alerts that urgent limits raised. No model is credited with them, or blamed."""
 
     alerts: int
     false_alerts: int
@@ -47,20 +52,35 @@ class LimitAlerts(Struct, frozen=True, kw_only=True):
     by_measurement: dict[str, int]
 
 
+class Audited(Struct, frozen=True, kw_only=True):
+    """What really happened, where the visits come from the audit."""
+
+    model_version: str
+    auroc: float
+    trained_on_share: float | None
+    candidate: Comparison | None
+
+
 class Summary(Struct, frozen=True, kw_only=True):
     """What `evaluate --json` prints."""
 
     model_version: str
-    rule: RuleName
+    rule: str
     time_unit: str
     label_window: tuple[float, float]
+    since: datetime | None
+    until: datetime | None
     patients: int
     visits: int
     patient_days: float
     episodes: int
+    episodes_without_visits: int
+    unmatched_positives: int
+    trained_on_share: float | None
     auroc: float
     methods: dict[str, Measures]
     limit_alerts: LimitAlerts
+    audit: Audited | None
 
 
 @dataclass(frozen=True)
@@ -68,8 +88,8 @@ class Evaluation:
     """The summary, and the detail behind it that the report draws."""
 
     summary: Summary
-    model: Model
-    scored: Scored
+    cohort: Labelled
+    run: Run
     detections: dict[str, Detections]
     sums: dict[str, Sums]
 
@@ -83,73 +103,74 @@ def evaluate(
     label_window: tuple[float, float] | None = None,
     progress: Callable[[str], None] = lambda status: None,
 ) -> Evaluation:
-    """Run each method with the settings that `train` chose. Nothing is tuned here."""
-    settings, profile = model.settings, model.profile
-    cohort = labelled(visits, profile, positives, label_window)
-    if cohort.label.all() or not cohort.label.any():
-        which = "every" if cohort.label.any() else "no"
-        raise InputError(f"{which} visit is labelled ill, so there is nothing to measure")
+    cohort = measurable(labelled(visits, model.profile, positives, label_window))
     table = None if incidence is None else Incidence(incidence)
+    return judge(cohort, run_model(model, cohort, table, progress))
 
-    features = describe(cohort)
-    score = calibrated(margins(model.classifier, features.matrix), settings.calibration)
-    local = table.before(cohort.visits, profile) if table else None
-    scored = Scored(cohort, features, score, local, settings.typical_incidence)
 
-    detections: dict[str, Detections] = {}
-    raised: dict[str, dict[int, Entry]] = {}
-    for rule in RULES:
-        progress(METHODS[rule])
-        detections[rule], raised[rule] = _monitored(Monitor(model, rule), cohort, table)
-    progress("other methods")
-    detections.update(run_rivals(model, scored))
+def measurable(cohort: Labelled) -> Labelled:
+    if not cohort.counted.any():
+        raise InputError(f"no visit is dated {cohort.period}")
+    if (label := cohort.label[cohort.counted]).all() or not label.any():
+        which, when = "every" if label.any() else "no", f" {cohort.period}" * any(cohort.period)
+        raise InputError(f"{which} visit{when} is labelled ill, so there is nothing to measure")
+    return cohort
 
-    progress("resampling patients")
+
+def judge(
+    cohort: Labelled, run: Run, raised: Run | None = None, unmatched_positives: int = 0
+) -> Evaluation:
+    """`raised` is what the audit holds. It may be the run itself."""
+    detections = run.detections | (raised.detections if raised else {})
     sums = {name: by_patient(cohort, detections[name]) for name in METHODS if name in detections}
+    audited = None
+    if raised:
+        audited = Audited(
+            model_version=raised.version,
+            auroc=_auroc(cohort, raised),
+            trained_on_share=raised.trained_on_share,
+            candidate=None if run is raised else compare(sums[run.rule], sums[RAISED]),
+        )
     summary = Summary(
-        model_version=model.version,
-        rule=settings.adopted,
-        time_unit=profile.time_unit,
-        label_window=label_window or profile.label_window,
-        patients=cohort.patients,
-        visits=len(cohort.visits),
+        model_version=run.version,
+        rule=run.rule,
+        time_unit=cohort.profile.time_unit,
+        label_window=cohort.label_window,
+        since=cohort.period.since,
+        until=cohort.period.until,
+        patients=int(np.count_nonzero(cohort.days)),
+        visits=int(cohort.counted.sum()),
         patient_days=float(cohort.days.sum()),
         episodes=len(cohort.episodes),
-        auroc=auroc(score, cohort.label),
+        episodes_without_visits=cohort.unseen,
+        unmatched_positives=unmatched_positives,
+        trained_on_share=run.trained_on_share,
+        auroc=_auroc(cohort, run),
         methods=summarise(sums),
-        limit_alerts=_limit_alerts(cohort, raised[settings.adopted]),
+        limit_alerts=_limit_alerts(cohort, run.alerts),
+        audit=audited,
     )
-    return Evaluation(summary, model, scored, detections, sums)
+    return Evaluation(summary, cohort, run, detections, sums)
 
 
-def _monitored(
-    monitor: Monitor, cohort: Labelled, incidence: Incidence | None
-) -> tuple[Detections, dict[int, Entry]]:
-    """A rule's detections, from the very step that the worker takes, and each alert by visit."""
-    parts, entries = [], []
-    for result in replay(monitor, cohort.visits.iter_slices(_BATCH), incidence):
-        parts.append(result.decisions.select("outcome", "fires", "onset"))
-        entries += result.entries
-    outcome, fires, onset = pl.concat(parts)
-    raised = dict(zip((outcome == "alert").arg_true(), entries, strict=True))
-    # A classifier dates illness from the visit that crossed its threshold.
-    began = cohort.time if monitor.rule_name == "threshold" else onset.to_physical().to_numpy()
-    alerts = np.array([visit for visit, entry in raised.items() if entry.mutes], np.int64)
-    return Detections(fires.to_numpy(), began, alerts), raised
+def _auroc(cohort: Labelled, run: Run) -> float:
+    scored = cohort.counted & ~np.isnan(run.score)  # method 1 gave a late visit no risk
+    return auroc(run.score[scored], cohort.label[scored])
 
 
-def _limit_alerts(cohort: Labelled, raised: dict[int, Entry]) -> LimitAlerts:
-    def tally(counts: Callable[[Entry], object]) -> Tally:
-        return count(
-            cohort, np.array([at for at, each in raised.items() if counts(each)], np.int64)
-        )
+def _limit_alerts(cohort: Labelled, alerts: pl.DataFrame) -> LimitAlerts:
+    def tally(chosen: pl.DataFrame) -> Tally:
+        return count(cohort, chosen["visit"].to_numpy())
 
-    limits, rule, both = tally(lambda e: e.limits), tally(lambda e: e.mutes), tally(lambda e: e)
+    alerts = alerts.filter(cohort.counted[alerts["visit"].to_numpy()])
+    urgent = alerts.filter(pl.col("limits").list.len() > 0)
+    limits, rule, both = tally(urgent), tally(alerts.filter("mutes")), tally(alerts)
+    names = urgent["limits"].explode().drop_nulls().value_counts()
     return LimitAlerts(
         alerts=limits.alerts,
         false_alerts=limits.false_alerts,
         alerts_per_100_patient_days=float(100 * limits.alerts / cohort.days.sum()),
         beyond_the_rule=both.alerts - rule.alerts,
         caught_by_them_alone=both.caught - rule.caught,
-        by_measurement=dict(Counter(n for e in raised.values() for n in e.limits).most_common()),
+        by_measurement=dict(names.sort(-pl.col("count").cast(pl.Int64), "limits").iter_rows()),
     )

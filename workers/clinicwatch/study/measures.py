@@ -1,6 +1,7 @@
 """How well a method did. Each measure is a ratio of sums over patients, so one bootstrap serves."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -31,8 +32,10 @@ class Measures(Struct, frozen=True, kw_only=True):
 
     alerts: int
     caught: int
+    caught_before_test: int
     false_alerts: int
     caught_share: Estimate | None
+    caught_before_test_share: Estimate | None
     alerts_per_catch: Estimate | None
     alerts_per_100_patient_days: Estimate | None
     lead_time: Estimate | None
@@ -45,6 +48,15 @@ class Measures(Struct, frozen=True, kw_only=True):
     utility: Estimate | None
 
 
+class Comparison(Struct, frozen=True, kw_only=True):
+    """One method against another, on the same patients: a ratio, and three differences."""
+
+    alert_f1_ratio: Estimate | None
+    caught_share: Estimate | None
+    caught_before_test_share: Estimate | None
+    alerts_per_100_patient_days: Estimate | None
+
+
 def auroc(score: NDArray[np.float64], label: NDArray[np.bool_]) -> float:
     """The chance that an ill visit outscores a well one, with ties as half."""
     well, ill = np.sort(score[~label]), score[label]
@@ -54,21 +66,42 @@ def auroc(score: NDArray[np.float64], label: NDArray[np.bool_]) -> float:
 
 def by_patient(cohort: Labelled, detections: Detections) -> Sums:
     """Everything that the measures add up, with one entry for each patient."""
-    unit, alerts = cohort.profile.unit / MICROSECOND, detections.alerts
+    unit, kept = cohort.profile.unit / MICROSECOND, cohort.counted[detections.alerts]
+    told = (cohort.time[detections.alerts] if detections.told is None else detections.told)[kept]
+    alerts, total = detections.alerts[kept], partial(_total, cohort)
+
+    is_true = cohort.episode[alerts] != NONE
+    caught, first = np.unique(cohort.episode[alerts[is_true]], return_index=True)
+    catches = alerts[is_true][first]
+    lead = (cohort.of_episodes("anchor")[caught] - told[is_true][first]) / unit
+
+    every, gain = np.arange(len(cohort.time)), _utility_gain(cohort) * cohort.counted
+    open_alert = _marked(cohort.patient, cohort.time, alerts, cohort.time[alerts], cohort.window)
+    return {
+        "days": cohort.days,
+        "episodes": total(cohort.starts[cohort.of_episodes("patient")]),
+        "alerts": total(alerts),
+        "false_alerts": total(alerts[~is_true]),
+        "caught": total(catches),
+        "early": total(catches[lead > 0]),
+        "lead": total(catches, lead),
+        "utility": total(every, gain * (open_alert != _NEVER)),
+        "best_utility": total(every, gain.clip(0)),
+        **_by_visit(cohort, detections),
+    }
+
+
+def _by_visit(cohort: Labelled, detections: Detections) -> Sums:
+    """The paper marks the window that follows each onset, in hindsight."""
+    names = "labelled", "hits", "false_marks", "detected", "delay"
+    if detections.firing is None or not len(cohort.episodes):
+        return dict.fromkeys(names, np.zeros(cohort.patients))
     start, end, anchor, ill = map(cohort.of_episodes, ("start", "end", "anchor", "patient"))
-
-    def total(visits: NDArray[Any], each: NDArray[np.float64] | None = None) -> NDArray[np.float64]:
-        return np.bincount(cohort.patient[visits], each, cohort.patients).astype(np.float64)
-
-    true = alerts[cohort.episode[alerts] != NONE]
-    caught, first = np.unique(cohort.episode[true], return_index=True)
-    catches = true[first]
-
-    # The paper marks the window that follows each onset, in hindsight. A visit that was marked
-    # more than two windows after the test is no true positive.
+    # A visit that was marked more than two windows after the test is no true positive.
     at = np.flatnonzero(detections.firing)
     marked_at = _marked(cohort.patient, cohort.time, at, detections.onset[at], cohort.window)
     hit = cohort.label & (marked_at <= anchor[cohort.episode] + 2 * cohort.window)
+    false_mark = cohort.counted & ~cohort.label & (marked_at != _NEVER)
 
     # Delay runs from the start of the labels to the first detection of an onset within them.
     found = []
@@ -78,43 +111,47 @@ def by_patient(cohort: Labelled, detections: Detections) -> Sums:
         useful = cohort.time[own] <= anchor[number] + 2 * cohort.window
         found += [(visit, number) for visit in own[within & useful][:1]]
     detecting, detected = np.array(found, np.int64).reshape(-1, 2).T
+    delay = (cohort.time[detecting] - start[detected]) / (cohort.profile.unit / MICROSECOND)
+    counts = (_total(cohort, visits) for visits in (cohort.label, hit, false_mark, detecting))
+    return dict(zip(names, (*counts, _total(cohort, detecting, delay)), strict=True))
 
-    every = np.arange(len(cohort.time))
-    open_alert = _marked(cohort.patient, cohort.time, alerts, cohort.time[alerts], cohort.window)
-    gain = _utility_gain(cohort)
-    return {
-        "days": cohort.days,
-        "episodes": np.bincount(ill, minlength=cohort.patients).astype(np.float64),
-        "alerts": total(alerts),
-        "false_alerts": total(alerts) - total(true),
-        "caught": total(catches),
-        "lead": total(catches, (anchor[caught] - cohort.time[catches]) / unit),
-        "labelled": total(cohort.label),
-        "hits": total(hit),
-        "false_marks": total(~cohort.label & (marked_at != _NEVER)),
-        "detected": total(detecting),
-        "delay": total(detecting, (cohort.time[detecting] - start[detected]) / unit),
-        "utility": total(every, gain * (open_alert != _NEVER)),
-        "best_utility": total(every, gain.clip(0)),
-    }
+
+def _total(
+    cohort: Labelled, visits: NDArray[Any], each: NDArray[np.float64] | None = None
+) -> NDArray[np.float64]:
+    return np.bincount(cohort.patient[visits], each, cohort.patients).astype(np.float64)
 
 
 def summarise(sums: Mapping[str, Sums]) -> dict[str, Measures]:
-    """Measures for each method. All see the same resamples, so that they compare in pairs."""
-    table = np.array([list(each.values()) for each in sums.values()])  # method, sum, patient
+    """Measures for each method."""
+    resampled = dict(zip(sums, _resample(*sums.values()), strict=True))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        baseline = alert_f1(resampled["threshold"]) if "threshold" in sums else np.array(np.nan)
+        return {method: _measures(each, baseline) for method, each in resampled.items()}
+
+
+def compare(candidate: Sums, incumbent: Sums) -> Comparison:
+    new, old = _resample(candidate, incumbent)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        more_alerts = 100 * (new["alerts"] - old["alerts"])
+        return Comparison(
+            alert_f1_ratio=_estimate(alert_f1(new) / alert_f1(old)),
+            caught_share=_estimate((new["caught"] - old["caught"]) / old["episodes"]),
+            caught_before_test_share=_estimate((new["early"] - old["early"]) / old["episodes"]),
+            alerts_per_100_patient_days=_estimate(more_alerts / old["days"]),
+        )
+
+
+def _resample(*methods: Sums) -> list[Sums]:
+    """Totals of the cohort itself, and then of its resamples. All see the same, and so pair."""
+    table = np.array([list(each.values()) for each in methods])  # method, sum, patient
+    table = np.ascontiguousarray(table[..., methods[0]["days"] > 0])
     rng, patients = np.random.default_rng(0), table.shape[-1]
     draws = (
         np.bincount(rng.integers(patients, size=patients), None, patients) for _ in range(RESAMPLES)
     )
-    # Along the last axis: the cohort itself, and then its resamples.
     totals = np.stack([table.sum(axis=-1), *(table @ draw for draw in draws)], axis=-1)
-    resampled = {
-        method: dict(zip(each, rows, strict=True))
-        for (method, each), rows in zip(sums.items(), totals, strict=True)
-    }
-    with np.errstate(divide="ignore", invalid="ignore"):
-        baseline = alert_f1(resampled["threshold"])
-        return {method: _measures(each, baseline) for method, each in resampled.items()}
+    return [dict(zip(each, rows, strict=True)) for each, rows in zip(methods, totals, strict=True)]
 
 
 def alert_f1(s: Sums) -> NDArray[np.float64]:
@@ -125,8 +162,10 @@ def _measures(s: Sums, baseline: NDArray[np.float64]) -> Measures:
     return Measures(
         alerts=int(s["alerts"][0]),
         caught=int(s["caught"][0]),
+        caught_before_test=int(s["early"][0]),
         false_alerts=int(s["false_alerts"][0]),
         caught_share=_estimate(s["caught"] / s["episodes"]),
+        caught_before_test_share=_estimate(s["early"] / s["episodes"]),
         alerts_per_catch=_estimate((s["caught"] + s["false_alerts"]) / s["caught"]),
         alerts_per_100_patient_days=_estimate(100 * s["alerts"] / s["days"]),
         lead_time=_estimate(s["lead"] / s["caught"]),

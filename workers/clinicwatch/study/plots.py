@@ -8,19 +8,21 @@ from scipy.special import expit
 
 from clinicwatch.model.profile import MICROSECOND
 from clinicwatch.study.evaluate import METHODS, Evaluation
+from clinicwatch.study.runs import RAISED
 from clinicwatch.study.tally import count, raised
 from clinicwatch.study.tuning import alerts_of, limits, shifted
 
 _INK, _OURS, _PLAIN, _SHADE = "#222222", "#0b62a4", "#c2410c", "#e4e4e4"
 _PERCENT = FuncFormatter(lambda share, _: f"{100 * share:g}%")
-_BINS = [0, 0.2, 0.4, 0.6, 0.75, 0.85, 0.92, 0.96, 0.98, 0.99, 0.997, 1]  # finer where alerts are
+_BINS = [0, 0.2, 0.4, 0.6, 0.75, 0.85, 0.92, 0.96, 0.98, 0.99, 0.995, 0.998, 1]  # finest at the top
 _GRID = 4
 
 
 def calibration(evaluation: Evaluation) -> Figure:
     """The share of visits that were ill, against the risk that they were given."""
     figure, axes = _single("Predicted risk", "Visits labelled ill")
-    risk, label = expit(evaluation.scored.score), evaluation.scored.cohort.label
+    scored = evaluation.cohort.counted & ~np.isnan(evaluation.run.score)
+    risk, label = expit(evaluation.run.score[scored]), evaluation.cohort.label[scored]
     bins = np.searchsorted(np.quantile(risk, _BINS[1:-1]), risk)
     predicted, observed = np.transpose(
         [(risk[bins == each].mean(), label[bins == each].mean()) for each in np.unique(bins)]
@@ -40,21 +42,25 @@ def calibration(evaluation: Evaluation) -> Figure:
 def catches(evaluation: Evaluation) -> Figure:
     """Episodes caught against the alert rate, as the risk limit moves. Marks are as tuned."""
     figure, axes = _single("Alerts per 100 patient-days", "Episodes caught")
-    scored, settings, summary = evaluation.scored, evaluation.model.settings, evaluation.summary
-    cohort, rule = scored.cohort, settings.rules["posterior"]
-    evidence = scored.evidence(settings.calm, rule.rate, rule.incidence_weight)
-    scores = limits(scored.score, 60)
-    sweeps = {
-        _PLAIN: [raised(cohort, scored.score >= score, scored.score) for score in scores],
-        _OURS: [alerts_of(scored, "posterior", shifted(rule, score), evidence) for score in scores],
-    }
+    cohort, run, summary = evaluation.cohort, evaluation.run, evaluation.summary
+    sweeps = {}
+    if run.model and run.scored:
+        settings, scores = run.model.settings, limits(run.score, 60)
+        rule = settings.rules["posterior"]
+        evidence = run.scored.evidence(settings.calm, rule.rate, rule.incidence_weight)
+        highs = (run.score >= score for score in scores)
+        sweeps[_PLAIN] = [raised(cohort, high, run.score, high) for high in highs]
+        sweeps[_OURS] = [
+            alerts_of(run.scored, "posterior", shifted(rule, score), evidence) for score in scores
+        ]
     per_alert = 100 / summary.patient_days
     for colour, sweep in sweeps.items():
-        caught = [count(cohort, alerts).caught / summary.episodes for alerts in sweep]
-        axes.plot([per_alert * len(alerts) for alerts in sweep], caught, color=colour)
-    markers = dict(zip(METHODS, "v^sPXD*o", strict=True))
+        tallies = [count(cohort, alerts) for alerts in sweep]
+        caught = [tally.caught / summary.episodes for tally in tallies]
+        axes.plot([per_alert * tally.alerts for tally in tallies], caught, color=colour)
+    markers = dict(zip(METHODS, "hH<>v^sPXD*o", strict=True))
     for name, found in summary.methods.items():
-        colour = {"threshold": _PLAIN, "posterior": _OURS}.get(name, "dimgrey")
+        colour = {"threshold": _PLAIN, "posterior": _OURS, RAISED: _INK}.get(name, "dimgrey")
         point = per_alert * found.alerts, found.caught / summary.episodes
         axes.plot(*point, markers[name], color=colour, label=METHODS[name])
     quietest = min((found.alerts for found in summary.methods.values() if found.alerts), default=1)
@@ -62,15 +68,20 @@ def catches(evaluation: Evaluation) -> Figure:
     axes.set(xlim=(per_alert * quietest / 5, None), ylim=(0, 1))
     axes.xaxis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
     axes.yaxis.set_major_formatter(_PERCENT)
-    figure.legend(frameon=False, fontsize="small", loc="outside lower center", ncols=3)
+    figure.legend(
+        frameon=False, fontsize="small", loc="outside lower center", ncols=3, columnspacing=1
+    )
     return figure
 
 
 def patients(evaluation: Evaluation) -> Figure:
     """The risk around episodes drawn at random, as in the paper's figure of 16 patients."""
-    cohort, settings = evaluation.scored.cohort, evaluation.model.settings
-    risk, found = expit(evaluation.scored.score), evaluation.detections[settings.adopted]
-    unit, limit = cohort.profile.unit / MICROSECOND, settings.rules["threshold"].high_risk
+    cohort, run = evaluation.cohort, evaluation.run
+    risk, found, unit = (
+        expit(run.score),
+        run.detections[run.rule],
+        cohort.profile.unit / MICROSECOND,
+    )
     drawn = np.random.default_rng(0).permutation(len(cohort.episodes))[: _GRID**2]
     rows = -(-len(drawn) // _GRID)
     figure = Figure(figsize=(11, 1 + 1.7 * rows), layout="constrained")
@@ -89,7 +100,9 @@ def patients(evaluation: Evaluation) -> Figure:
         axes.axvspan(
             (start - anchor) / unit, (end - anchor) / unit, color=_SHADE, label="Labelled ill"
         )
-        axes.axhline(limit, color=_PLAIN, linestyle="--", linewidth=1, label="Threshold")
+        if run.model:
+            limit = run.model.settings.rules["threshold"].high_risk
+            axes.axhline(limit, color=_PLAIN, linestyle="--", linewidth=1, label="Threshold")
         axes.plot(
             (cohort.time[shown] - anchor) / unit,
             risk[shown],
@@ -100,7 +113,8 @@ def patients(evaluation: Evaluation) -> Figure:
             label="Risk",
         )
         onsets, full = (found.onset[alerts] - anchor) / unit, axes.get_xaxis_transform()
-        axes.vlines(onsets, 0, 1, _OURS, "--", label="Changepoint", lw=1, transform=full)
+        if found.firing is not None:
+            axes.vlines(onsets, 0, 1, _OURS, "--", label="Changepoint", lw=1, transform=full)
         axes.plot(
             (cohort.time[alerts] - anchor) / unit, risk[alerts], "o", color=_OURS, label="Alert"
         )

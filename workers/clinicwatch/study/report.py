@@ -8,7 +8,14 @@ from matplotlib.figure import Figure
 
 from clinicwatch.study import plots
 from clinicwatch.study.evaluate import METHODS, Evaluation
-from clinicwatch.study.tables import limit_note, method_tables, subgroup_table, verdict
+from clinicwatch.study.tables import (
+    heading,
+    method_tables,
+    notes,
+    subgroup_table,
+    verdicts,
+    warnings,
+)
 
 
 def report(evaluation: Evaluation) -> str:
@@ -17,10 +24,12 @@ def report(evaluation: Evaluation) -> str:
     summary = evaluation.summary
     return templates.get_template("report.html").render(
         summary=summary,
-        profile=evaluation.model.profile,
+        profile=evaluation.cohort.profile,
         adopted=METHODS[summary.rule],
-        verdict=verdict(summary),
-        limit_note=limit_note(summary),
+        heading=heading(summary),
+        warnings=warnings(summary),
+        verdicts=verdicts(summary),
+        notes=notes(summary),
         methods=method_tables(summary),
         subgroups=subgroup_table(evaluation),
         calibration=_embedded(plots.calibration(evaluation)),

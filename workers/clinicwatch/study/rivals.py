@@ -1,4 +1,4 @@
-"""The methods of the paper's Table 1 that the monitor does not run. Only `evaluate` uses them."""
+"""The methods that only `evaluate` runs: the rest of the paper's Table 1, and bedside scores."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -13,7 +13,9 @@ from clinicwatch.model.profile import MICROSECOND
 from clinicwatch.model.scoring import margins
 from clinicwatch.model.settings import Calm
 from clinicwatch.monitor.detector import Evidence
+from clinicwatch.study.bedside import news2, time_in_care
 from clinicwatch.study.classifiers import Linear
+from clinicwatch.study.episodes import Labelled
 from clinicwatch.study.scored import Scored
 from clinicwatch.study.tally import raised
 from clinicwatch.study.tuning import RATES, SETTINGS, Goal, Sweep, limits
@@ -26,20 +28,23 @@ _DRIFTS = (0.0, 0.1, 0.2, 0.4, 0.8, 1.6)  # on the logit scale
 class Detections:
     """One entry a visit: whether the method detects illness there, and from when."""
 
-    firing: NDArray[np.bool_]
+    firing: NDArray[np.bool_] | None  # of the audit, only the alerts are known
     onset: NDArray[np.int64]
     alerts: NDArray[np.int64]  # the numbers of the firing visits that were not muted
+    told: NDArray[np.int64] | None = None  # when each alert came, if not at its visit's time
 
 
 class Rivals(msgspec.Struct, frozen=True, kw_only=True):
     logistic: Linear
-    logistic_limit: float
-    forest_limit: float
+    logistic_limit: float | None
+    forest_limit: float | None
     cusum_drift: float
     cusum_limit: float
     bocpd_calm: Calm
     bocpd_rate: float
     skf_rate: float
+    time_in_care_limit: float | None = None
+    news2_limit: float | None = None
 
 
 def tune_rivals(
@@ -52,32 +57,38 @@ def tune_rivals(
 ) -> Rivals:
     cohort, independent = scored.cohort, scored.calm(correlated=False)
 
-    def best_limit(margin: NDArray[np.float64]) -> float:
-        tried = limits(margin, SETTINGS)
-        sweep = ((limit, raised(cohort, margin >= limit, margin)) for limit in tried)
-        return goal.choose([sweep]).setting
+    def best_limit(
+        values: NDArray[np.float64] | None, log_odds: NDArray[np.float64] | None = None
+    ) -> float | None:
+        if values is None:
+            return None
+        tried = sorted(set(limits(values, SETTINGS)))
+        sweep = ((limit, _above(cohort, values, limit, log_odds).alerts) for limit in tried)
+        return goal.choose([sweep]).best.setting
 
     def best_rate(calm: Calm) -> float:
         rates = (RATES / cohort.profile.alert_window).tolist()
         announced = ((rate, _announced(scored.evidence(calm, rate))) for rate in rates)
         sweep = ((rate, raised(cohort, firing, scored.score)) for rate, firing in announced)
-        return float(goal.choose([sweep]).setting)
+        return float(goal.choose([sweep]).best.setting)
 
     def cusum_sweep(drift: float) -> Sweep[tuple[float, float]]:
         sums, _ = cusum(scored.score, scored.features.count, drift)
         for limit in limits(sums, SETTINGS // len(_DRIFTS)):
             yield (drift, limit), raised(cohort, _crossing(sums, limit), scored.score)
 
-    cusum_drift, cusum_limit = goal.choose(map(cusum_sweep, _DRIFTS)).setting
+    cusum_drift, cusum_limit = goal.choose(map(cusum_sweep, _DRIFTS)).best.setting
     return Rivals(
         logistic=logistic,
-        logistic_limit=best_limit(logistic_margin),
-        forest_limit=best_limit(forest_margin),
+        logistic_limit=best_limit(logistic_margin, logistic_margin),
+        forest_limit=best_limit(forest_margin, forest_margin),
         cusum_drift=cusum_drift,
         cusum_limit=cusum_limit,
         bocpd_calm=independent,
         bocpd_rate=best_rate(independent),
         skf_rate=best_rate(calm),
+        time_in_care_limit=best_limit(time_in_care(scored.features, cohort.profile)),
+        news2_limit=best_limit(news2(scored.features, cohort.profile)),
     )
 
 
@@ -87,17 +98,19 @@ def run_rivals(model: Model, scored: Scored) -> Iterator[tuple[str, Detections]]
     rivals = msgspec.json.decode(model.files[RIVALS], type=Rivals)
     cohort, features = scored.cohort, scored.features
 
-    def detections(
-        firing: NDArray[np.bool_],
-        onset: NDArray[np.int64],
-        score: NDArray[np.float64] = scored.score,
-    ) -> Detections:
-        return Detections(firing, onset, raised(cohort, firing, score))
+    def detections(firing: NDArray[np.bool_], onset: NDArray[np.int64]) -> Detections:
+        return Detections(firing, onset, raised(cohort, firing, scored.score))
 
-    margin = rivals.logistic.margins(features.matrix)
-    yield "logistic", detections(margin >= rivals.logistic_limit, cohort.time, margin)
-    margin = margins(load_trees(model.files[FOREST]), features.matrix)
-    yield "forest", detections(margin >= rivals.forest_limit, cohort.time, margin)
+    linear = rivals.logistic.margins(features.matrix)
+    forest = margins(load_trees(model.files[FOREST]), features.matrix)
+    for name, values, limit, log_odds in (
+        ("time_in_care", time_in_care(features, cohort.profile), rivals.time_in_care_limit, None),
+        ("news2", news2(features, cohort.profile), rivals.news2_limit, None),
+        ("logistic", linear, rivals.logistic_limit, linear),
+        ("forest", forest, rivals.forest_limit, forest),
+    ):
+        if values is not None and limit is not None:
+            yield name, _above(cohort, values, limit, log_odds)
 
     sums, began = cusum(scored.score, features.count, rivals.cusum_drift)
     onset = np.maximum(cohort.time[began], cohort.time - cohort.window)
@@ -109,6 +122,17 @@ def run_rivals(model: Model, scored: Scored) -> Iterator[tuple[str, Detections]]
     ):
         since = np.rint(evidence.steps.change_time * (cohort.profile.unit / MICROSECOND))
         yield name, detections(_announced(evidence), features.first + since.astype(np.int64))
+
+
+def _above(
+    cohort: Labelled,
+    values: NDArray[np.float64],
+    limit: float,
+    log_odds: NDArray[np.float64] | None,
+) -> Detections:
+    """Muted as the threshold rule is. Without odds, a mute never gives way."""
+    high, score = values >= limit, np.zeros(len(values)) if log_odds is None else log_odds
+    return Detections(high, cohort.time, raised(cohort, high, score, steady=high))
 
 
 def _announced(evidence: Evidence) -> NDArray[np.bool_]:

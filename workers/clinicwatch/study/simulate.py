@@ -31,17 +31,19 @@ class Signal(NamedTuple):
     decimals: int = 0
     shared: float = 0.0  # loading on the visit's common noise
     logged: bool = False  # the figures are of the logarithm
+    drifting: float = 0.3  # of the variance within a patient: a drift that lasts about ten days
+    weekend: float = 0.0  # how much higher it is after the long gap
 
 
 SIGNALS = {
     "temperature": Signal(36.6, 0.28, 0.3, 0.6, decimals=1, shared=0.2),
     "pulse": Signal(78, 10, 7, 5, shared=0.3),
-    "systolic": Signal(148, 19, 15, -7, shared=0.75),
+    "systolic": Signal(148, 15, 19, -7, shared=0.75, drifting=0.47, weekend=3.5),
     "diastolic": Signal(77, 11, 9, -3, shared=0.75),
     "respiration": Signal(17.5, 1.0, 1.2, 0.7, shared=0.2),
     "oxygen": Signal(94.5, 1.8, 1.5, -2.8, present=0.7, decimals=1),
     "weight": Signal(4.38, 0.24, 0.006, -0.005, decimals=1, logged=True),
-    "weight_gain": Signal(2.3, 0.9, 0.8, -0.7, decimals=1, shared=0.25),
+    "weight_gain": Signal(2.3, 0.9, 0.8, -0.7, decimals=1, shared=0.25, weekend=0.75),
     "blood_flow": Signal(410, 45, 20, 0),
     "dialysate_flow": Signal(680, 90, 25, 0),
     "albumin": Signal(3.79, 0.35, 0.19, -0.15, present=0.08, decimals=1),
@@ -142,23 +144,22 @@ def _measure(
     common, drawn = rng.normal(size=len(who)), rng.random(len(who))
     values = {}
     for name, signal in SIGNALS.items():
-        # Three tenths of the variance within a patient is a drift that lasts about ten days.
         drift = rng.standard_normal((days, patients))
         for day in range(1, days):
             drift[day] = 0.9 * drift[day - 1] + np.sqrt(1 - 0.9**2) * drift[day]
         own = rng.standard_t(8, len(who)) * np.sqrt(6 / 8)
         fresh = signal.shared * common + np.sqrt(1 - signal.shared**2) * own
-        noise = np.sqrt(0.3) * drift[when, who] + np.sqrt(0.7) * fresh
+        noise = np.sqrt(signal.drifting) * drift[when, who] + np.sqrt(1 - signal.drifting) * fresh
         level = np.asarray(rng.normal(signal.mean, signal.between, patients))
         # Not everyone shows every sign.
         effect = signal.effect * np.asarray(rng.gamma(4, 1 / 4, patients))
         value = level[who] + signal.within * noise + effect[who] * illness[who, when]
+        value += signal.weekend * (after_weekend - 1 / 3)
         # The sparse ones are laboratory tests, drawn together.
         chance = drawn if signal.present < 0.5 else rng.random(len(who))
         values[name] = np.where(
             chance < signal.present, np.exp(value) if signal.logged else value, np.nan
         )
-    values["weight_gain"] += 0.75 * (after_weekend - 1 / 3)
     values["weight"] += np.nan_to_num(values["weight_gain"] - SIGNALS["weight_gain"].mean)
     values["oxygen"] = np.minimum(values["oxygen"], 100)
     return {name: value.round(SIGNALS[name].decimals) for name, value in values.items()}

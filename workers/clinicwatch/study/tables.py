@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from clinicwatch.model.features import read_values
-from clinicwatch.study.episodes import Labelled
+from clinicwatch.study.episodes import Labelled, Period
 from clinicwatch.study.evaluate import METHODS, Evaluation, Summary
-from clinicwatch.study.measures import Estimate, alert_f1
+from clinicwatch.study.measures import Comparison, Estimate, alert_f1
+from clinicwatch.study.runs import RAISED
 
 _MOST_GROUPS = 8  # of one kind; the largest are shown
 
@@ -31,6 +31,7 @@ def method_tables(summary: Summary) -> list[Table]:
     unit = summary.time_unit
     felt = {
         "caught_share": ("Episodes caught", ".0%"),
+        "caught_before_test_share": ("Caught before the test", ".0%"),
         "alerts_per_catch": ("Alerts per catch", ".1f"),
         "alerts_per_100_patient_days": ("Alerts per 100 patient days", "#.3g"),
         "lead_time": (f"Lead time, {unit}", ".1f"),
@@ -42,31 +43,110 @@ def method_tables(summary: Summary) -> list[Table]:
         "visit_f1": ("F1", ".3f"),
         "detection_delay": (f"Delay, {unit}", ".1f"),
     }
-    if summary.methods["threshold"].utility:
+    if summary.methods[summary.rule].utility:
         paper["utility"] = ("PhysioNet utility", ".3f")
 
-    def table(title: str, columns: dict[str, tuple[str, str]]) -> Table:
+    def table(title: str, columns: dict[str, tuple[str, str]], methods: list[str]) -> Table:
         rows = {
-            METHODS[name]: [_cell(getattr(found, key), form) for key, (_, form) in columns.items()]
-            for name, found in summary.methods.items()
+            METHODS[name]: [
+                _cell(getattr(summary.methods[name], key), form)
+                for key, (_, form) in columns.items()
+            ]
+            for name in methods
         }
         return Table(title, ["Method", *(heading for heading, _ in columns.values())], rows)
 
-    return [table("Alerts, as staff meet them", felt), table("Visit by visit", paper)]
+    marking = [name for name, found in summary.methods.items() if found.visit_recall]
+    tables = [
+        table("Alerts, as staff meet them", felt, list(summary.methods)),
+        table("Visit by visit", paper, marking),
+    ]
+    return [each for each in tables if each.rows]
+
+
+def heading(summary: Summary) -> str:
+    whose = "Alerts raised by model" if summary.rule == RAISED else "Model"
+    period = f" {Period(summary.since, summary.until)}".rstrip()
+    return (
+        f"{whose} {summary.model_version}: {summary.patients:,} patients, "
+        f"{summary.visits:,} visits and {summary.episodes:,} episodes{period}. "
+        f"AUROC {summary.auroc:.3f}."
+    )
+
+
+def warnings(summary: Summary) -> list[str]:
+    """What makes the figures look better than they are."""
+    shares = {} if summary.rule == RAISED else {"the model": summary.trained_on_share}
+    if summary.audit:
+        shares["a model that raised the audited alerts"] = summary.audit.trained_on_share
+    return [
+        f"{which} was trained on about {share:.0%} of these visits, so its figures flatter it; "
+        "evaluate it on other patients or a later period, or use --folds"
+        for which, share in shares.items()
+        if share
+    ]
+
+
+def notes(summary: Summary) -> list[str]:
+    found = [limit_note(summary)]
+    if summary.episodes_without_visits:
+        found.append(
+            f"Left out: {summary.episodes_without_visits:,} episodes with no visit at which to "
+            "catch them."
+        )
+    if summary.unmatched_positives:
+        found.append(f"Left out: {summary.unmatched_positives:,} positives that match no patient.")
+    if summary.trained_on_share is None:
+        found.append("Whether the model was trained on these visits cannot be told.")
+    if summary.audit:
+        found.append(
+            "Visits too recent for their outcome to be known are left out, and so are alerts that "
+            "were retracted or came too late to be sent. An alert prompts a test, which flatters "
+            "the alerts that were raised."
+        )
+    return found
+
+
+def verdicts(summary: Summary) -> list[str]:
+    """The rule against the threshold, and a candidate against what was raised."""
+    found = [verdict(summary)] if "threshold" in summary.methods else []
+    if summary.audit and summary.audit.candidate:
+        found.insert(0, _against_raised(summary.audit.candidate, summary.audit.model_version))
+    return found
 
 
 def verdict(summary: Summary) -> str:
-    """The adopted rule against the threshold, in a sentence."""
     ratio = summary.methods[summary.rule].alert_f1_over_threshold
     if ratio is None:
         return "The threshold caught no episode, so there is no ratio to give."
-    reading = "These patients cannot tell the two apart."
-    if ratio.low > 1 or ratio.high < 1:
-        reading = "The rule did better." if ratio.low > 1 else "The threshold did better."
     return (
         f"The model's rule, {summary.rule}, has {ratio.value:.2f} times the alert F1 of a plain "
-        f"threshold (95% interval {ratio.low:.2f} to {ratio.high:.2f}). {reading}"
+        f"threshold (95% interval {ratio.low:.2f} to {ratio.high:.2f}). "
+        + _winner(ratio, "The rule", "The threshold")
     )
+
+
+def _against_raised(found: Comparison, incumbent: str) -> str:
+    def spoken(estimate: Estimate | None, form: str) -> str:
+        cell = _cell(estimate, form)
+        return f"{cell.text} ({cell.interval})"
+
+    differences = (
+        f"Beside the alerts raised by {incumbent}, the candidate catches "
+        f"{spoken(found.caught_share, '+.1%')} of episodes, and "
+        f"{spoken(found.caught_before_test_share, '+.1%')} before the test, with "
+        f"{spoken(found.alerts_per_100_patient_days, '+.2g')} alerts in 100 patient-days."
+    )
+    if not (ratio := found.alert_f1_ratio):
+        return f"{differences} Those that were raised caught nothing."
+    winner = _winner(ratio, "The candidate", "The alerts that were raised")
+    return f"{differences} It has {spoken(ratio, '.2f')} times their alert F1. {winner}"
+
+
+def _winner(ratio: Estimate, first: str, second: str) -> str:
+    if ratio.low <= 1 <= ratio.high:
+        return "These patients cannot tell the two apart."
+    return f"{first if ratio.low > 1 else second} did better."
 
 
 def limit_note(summary: Summary) -> str:
@@ -84,24 +164,31 @@ def limit_note(summary: Summary) -> str:
 
 
 def subgroup_table(evaluation: Evaluation) -> Table:
-    """The adopted rule in each group of patients, beside the threshold."""
-    sums, rows = evaluation.sums, {}
-    for name, members in _subgroups(evaluation.scored.cohort):
-        ours, plain = (
-            {key: each[members.to_numpy()].sum() for key, each in sums[method].items()}
-            for method in (evaluation.summary.rule, "threshold")
+    """The rule in each group of patients, beside what was raised or else the threshold."""
+    sums, rule, rows = evaluation.sums, evaluation.summary.rule, {}
+    rivals = [name for name in (RAISED, "threshold") if name in sums and name != rule][:1]
+    for name, members in _subgroups(evaluation.cohort):
+        if not (chosen := members.to_numpy() & (sums[rule]["days"] > 0)).any():
+            continue
+        ours, *others = (
+            {key: each[chosen].sum() for key, each in sums[method].items()}
+            for method in (rule, *rivals)
         )
         ill = ours["episodes"]
         texts = [
-            f"{members.sum():,}",
+            f"{chosen.sum():,}",
             f"{ill:,.0f}",
-            f"{ours['caught'] / ill:.0%}" if ill else "–",
+            *(f"{ours[key] / ill:.0%}" if ill else "–" for key in ("caught", "early")),
             f"{100 * ours['alerts'] / ours['days']:#.3g}",
-            *(f"{alert_f1(each):.3f}" if ill else "–" for each in (ours, plain)),
+            *(f"{alert_f1(each):.3f}" if ill else "–" for each in (ours, *others)),
         ]
         rows[name] = [Cell(text) for text in texts]
-    headings = ["Patients", "Episodes", "Caught", "Alerts per 100 patient days", "Alert F1"]
-    return Table("By subgroup", ["Group", *headings, "Threshold's F1"], rows)
+    headings = [
+        *("Group", "Patients", "Episodes", "Caught", "Before the test"),
+        *("Alerts per 100 patient days", "Alert F1"),
+        *(f"F1 of {METHODS[name]}" for name in rivals),
+    ]
+    return Table("By subgroup", headings, rows)
 
 
 def _subgroups(cohort: Labelled) -> Iterator[tuple[str, pl.Series]]:
@@ -109,7 +196,7 @@ def _subgroups(cohort: Labelled) -> Iterator[tuple[str, pl.Series]]:
     yield "All", pl.Series(np.ones(cohort.patients, np.bool_))
     firsts = cohort.starts[:-1]
     traits = [cohort.visits["region"][firsts], cohort.visits["clinic_id"][firsts].alias("clinic")]
-    values, _ = read_values(cohort.visits, cohort.profile)
+    values = cohort.values
     lows, highs = np.fmin.reduceat(values, firsts).T, np.fmax.reduceat(values, firsts).T
     for (name, kind), low, high in zip(
         cohort.profile.measurements.items(), lows, highs, strict=True
@@ -137,5 +224,5 @@ def _banded(values: pl.Series) -> pl.Series:
 def _cell(estimate: Estimate | None, form: str) -> Cell:
     if estimate is None:
         return Cell("–")
-    between = " to " if estimate.low < 0 else "–"
+    between = " to " if estimate.low < 0 or "+" in form else "–"
     return Cell(f"{estimate.value:{form}}", f"{estimate.low:{form}}{between}{estimate.high:{form}}")

@@ -22,6 +22,7 @@ class Tally:
     caught: int
     false_alerts: int
     alerts: int
+    caught_before_test: int
 
     @property
     def f1(self) -> float:
@@ -46,9 +47,17 @@ def tally(
 
 def count(cohort: Labelled, alerts: NDArray[np.int64]) -> Tally:
     """The tally of alerts at the visits with these numbers."""
-    episode = cohort.episode[alerts]
-    caught = len(np.unique(episode[episode != NONE]))
-    return Tally(len(cohort.episodes), caught, int((episode == NONE).sum()), len(alerts))
+    alerts = alerts[cohort.counted[alerts]]
+    true = alerts[cohort.episode[alerts] != NONE]
+    episode = cohort.episode[true]
+    early = episode[cohort.time[true] < cohort.of_episodes("anchor")[episode]]
+    return Tally(
+        episodes=len(cohort.episodes),
+        caught=len(np.unique(episode)),
+        false_alerts=len(alerts) - len(true),
+        alerts=len(alerts),
+        caught_before_test=len(np.unique(early)),
+    )
 
 
 def raised(

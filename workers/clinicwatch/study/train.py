@@ -1,10 +1,13 @@
-"""From a labelled cohort to a model."""
+"""From a labelled cohort to a model.
 
-import os
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+The cohort is read in parts, and never whole. The trees learn from all of it. What is fitted to
+their scores has few parameters, and so a random sample of the patients is enough for that.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import TypeVar
+from functools import partial
+from typing import NamedTuple
 
 import msgspec
 import numpy as np
@@ -13,26 +16,34 @@ from numpy.typing import NDArray
 
 from clinicwatch.errors import InputError
 from clinicwatch.model.directory import CLASSIFIER, Model
-from clinicwatch.model.features import as_first
 from clinicwatch.model.profile import Profile
 from clinicwatch.model.scoring import calibrated, margins
-from clinicwatch.model.settings import Reference, RuleName, Settings
+from clinicwatch.model.settings import FeatureSet, Reference, RuleName, Settings
 from clinicwatch.monitor.hazard import Incidence
-from clinicwatch.study import classifiers
+from clinicwatch.study import classifiers, fitting, overlap
 from clinicwatch.study.classifiers import Linear
-from clinicwatch.study.episodes import Labelled, labelled
+from clinicwatch.study.episodes import ALWAYS, Labelled, Period, labelled, unmatched
+from clinicwatch.study.fitting import FOLDS, Examples, cross_fit
 from clinicwatch.study.measures import auroc
 from clinicwatch.study.rivals import FOREST, RIVALS, tune_rivals
 from clinicwatch.study.scored import Scored, describe
+from clinicwatch.study.shelf import shelved
 from clinicwatch.study.tally import Tally
-from clinicwatch.study.tuning import Goal, tune_rules
+from clinicwatch.study.tuning import Goal, operating_points, tune_rules
 
-FOLDS = 4
 ASSUMED_INCIDENCE = 2e-4  # a day; stands in for the cohort's own when training is given none
-_NEGATIVES, _NEGATIVES_EACH = 20_000, 8  # kept for fitting: at least, and for each positive
-_COLD_SHARE, _PARTIAL_SHARE = 0.25, 0.5
+SAMPLE = 1_000_000  # visits, for calibration and tuning
+_RIVALS_EXAMPLES = 200_000
 
-Classifier = TypeVar("Classifier")
+Parts = Callable[[], Iterator[Labelled]]
+
+
+class Census(NamedTuple):
+    patients: pl.DataFrame  # `patient_id` and `fold`
+    visits: int
+    ill_visits: int
+    episodes: int
+    marks: NDArray[np.uint64]
 
 
 @dataclass(frozen=True)
@@ -40,141 +51,159 @@ class Trained:
     """A model, and how it did on patients that the trees scoring them had not seen."""
 
     model: Model
-    scored: Scored
+    census: Census
+    scored: Scored  # the sample
     auroc: float
     validation: dict[RuleName, Tally]
+    operating_points: dict[float, Tally]  # by alert budget
     threshold_did_better: bool
 
 
 def train(
-    visits: pl.DataFrame,
+    visits: pl.DataFrame | Iterable[pl.DataFrame],
     profile: Profile,
     positives: pl.DataFrame | None = None,
     incidence: pl.DataFrame | None = None,
     *,
     alert_budget: float | None = None,
+    features: FeatureSet = "all",
+    period: Period = ALWAYS,
     rivals: bool = False,
     progress: Callable[[str], None] = lambda status: None,
+    on_unmatched: Callable[[pl.DataFrame], None] = lambda positives: None,
 ) -> Trained:
     """The same cohort gives the same model. `rivals` adds the methods that `evaluate` compares."""
     if alert_budget is not None and not 0 < alert_budget < np.inf:
         raise InputError(f"the alert budget must be a number above 0, not {alert_budget:g}")
-    progress("features")
-    cohort = labelled(visits, profile, positives)
-    folds = _Folds(cohort)
-    features = describe(cohort)
+    with shelved([visits] if isinstance(visits, pl.DataFrame) else visits) as shelf:
+        progress("labels")
+        patients = [name for part in shelf for name in part["patient_id"].unique()]
+        on_unmatched(unmatched(positives, pl.Series(patients, dtype=pl.String)))
+        parts = partial(_labelled_parts, shelf, profile, positives, period)
+        census = _census(parts)
 
-    progress("classifier")
-    trees, margin = folds.cross_fit(features.matrix, classifiers.boosted, margins)
-    calibration = classifiers.calibration(margin, cohort.label)
+        progress("features")
+        shown = _examples(parts, census, features)
+        progress("classifier")
+        trees = cross_fit(shown, classifiers.boosted)
+        if rivals:
+            progress("logistic regression")
+            linear = cross_fit(shown.thinned(_RIVALS_EXAMPLES), Linear.fit)
+            progress("random forest")
+            forest = cross_fit(shown.thinned(_RIVALS_EXAMPLES), classifiers.forest)
+        del shown
+        cohort = labelled(pl.concat(_sample(parts)), profile, positives)
 
     progress("detector and alert rules")
+    described, fold = describe(cohort), _folds(cohort, census)
+    margin = trees.margins(margins, described.matrix, fold)
+    calibration = classifiers.calibration(margin, cohort.label)
     local = None if incidence is None else Incidence(incidence).before(cohort.visits, profile)
     if local is not None and not (local > 0).any():
         raise InputError("the incidence has no cases for the regions and dates of these visits")
     typical = ASSUMED_INCIDENCE if local is None else float(np.nanmean(local))
-    score = calibrated(margin, calibration)
-    scored = Scored(cohort, features, score, local, typical)
+    scored = Scored(cohort, described, calibrated(margin, calibration), local, typical)
     calm, goal = scored.calm(), Goal(cohort, alert_budget)
-    choices = tune_rules(scored, calm, goal, with_incidence=local is not None)
-    merit = {name: choice.merit for name, choice in choices.items()}
+    tuned = tune_rules(scored, calm, goal, with_incidence=local is not None)
+    merit = {name: each.best.merit for name, each in tuned.items()}
     adopted: RuleName = "paper" if merit["paper"] > merit["posterior"] else "posterior"
 
-    files = {CLASSIFIER: bytes(trees.save_raw("ubj"))}
+    files = {
+        CLASSIFIER: bytes(trees.whole.save_raw("ubj")),
+        overlap.MARKS: msgspec.json.encode(census.marks.tolist()),
+    }
     if rivals:
-        progress("logistic regression")
-        linear, linear_margin = folds.cross_fit(features.matrix, Linear.fit, Linear.margins)
-        progress("random forest")
-        forest, forest_margin = folds.cross_fit(features.matrix, classifiers.forest, margins)
         progress("other detectors")
-        tuned = tune_rivals(scored, calm, goal, linear, linear_margin, forest_margin)
-        files |= {RIVALS: msgspec.json.encode(tuned), FOREST: bytes(forest.save_raw("ubj"))}
+        linear_margin = linear.margins(Linear.margins, described.matrix, fold)
+        forest_margin = forest.margins(margins, described.matrix, fold)
+        others = tune_rivals(scored, calm, goal, linear.whole, linear_margin, forest_margin)
+        files |= {RIVALS: msgspec.json.encode(others), FOREST: bytes(forest.whole.save_raw("ubj"))}
 
     settings = Settings(
         profile=profile,
+        features=features,
         calibration=calibration,
         calm=calm,
-        rules={name: choice.setting for name, choice in choices.items()},
+        rules={name: each.best.setting for name, each in tuned.items()},
         adopted=adopted,
         typical_incidence=typical,
         reference=_reference(cohort),
     )
+    tried = [*tuned["paper"].tried, *tuned["posterior"].tried]
     return Trained(
         model=Model.assemble(settings, files),
+        census=census,
         scored=scored,
-        auroc=auroc(score, cohort.label),
-        validation={name: choice.tally for name, choice in choices.items()},
+        auroc=auroc(scored.score, cohort.label),
+        validation={name: each.best.tally for name, each in tuned.items()},
+        operating_points=operating_points(tried, tuned[adopted].best),
         threshold_did_better=merit["threshold"] > merit[adopted],
     )
 
 
-class _Folds:
-    """Patients dealt into folds, with the ill shared evenly."""
-
-    def __init__(self, cohort: Labelled) -> None:
-        ill = np.bincount(cohort.patient, cohort.label) > 0
-        if min(ill.sum(), (~ill).sum()) < FOLDS:
-            raise InputError(
-                f"training needs at least {FOLDS} patients with a visit labelled ill and {FOLDS} "
-                f"without; this cohort has {ill.sum()} and {(~ill).sum()}"
-            )
-        rng, self._label = np.random.default_rng(0), cohort.label
-        self._fold = (np.lexsort((rng.random(len(ill)), ill)).argsort() % FOLDS)[cohort.patient]
-        # Well visits are many and alike. Calibration, on all of them, undoes the thinning.
-        wanted = max(_NEGATIVES, _NEGATIVES_EACH * cohort.label.sum())
-        self._kept = cohort.label | (rng.random(len(cohort.label)) < wanted / len(cohort.label))
-        # Few patients are ill when first seen, and trees would learn that no history means well.
-        # So some visits are shown a second time, without theirs.
-        self._cold = self._kept & (rng.random(len(cohort.label)) < _COLD_SHARE)
-        # And a session is decided on while some of its values have yet to come.
-        share = _PARTIAL_SHARE if cohort.profile.session else 0
-        self._partial = self._kept & (rng.random(len(cohort.label)) < share)
-        self._partial_matrix = _partly_charted(cohort, self._partial, rng)
-
-    def cross_fit(
-        self,
-        matrix: NDArray[np.float32],
-        fit: Callable[[NDArray[np.float32], NDArray[np.bool_]], Classifier],
-        predict: Callable[[Classifier, NDArray[np.float32]], NDArray[np.float64]],
-    ) -> tuple[Classifier, NDArray[np.float64]]:
-        """A classifier of all patients, and each visit's margin from one without its fold."""
-        margin = np.empty(len(matrix))
-
-        def without(fold: int) -> Classifier:
-            unseen = self._fold == fold
-            kept, cold = self._kept & ~unseen, self._cold & ~unseen
-            partial = self._partial_matrix[~unseen[self._partial]]
-            classifier = fit(
-                np.concatenate([matrix[kept], as_first(matrix[cold]), partial]),
-                np.concatenate([self._label[s] for s in (kept, cold, self._partial & ~unseen)]),
-            )
-            margin[unseen] = predict(classifier, matrix[unseen])
-            return classifier
-
-        with ThreadPoolExecutor(os.cpu_count()) as pool:
-            whole, *_ = pool.map(without, range(-1, FOLDS))
-        return whole, margin
+def _labelled_parts(
+    shelf: Iterable[pl.DataFrame], profile: Profile, positives: pl.DataFrame | None, period: Period
+) -> Iterator[Labelled]:
+    for visits in shelf:
+        cohort = labelled(visits, profile, positives, period=period)
+        if cohort.counted.all():
+            yield cohort
+        elif cohort.counted.any():
+            yield labelled(cohort.visits.filter(cohort.counted), profile, positives)
 
 
-def _partly_charted(
-    cohort: Labelled, chosen: NDArray[np.bool_], rng: np.random.Generator
-) -> NDArray[np.float32]:
-    """The features of these readings, had only a random share of their sessions' values come."""
-    # Each is tried, and not kept, just before the reading itself.
-    numbers = np.repeat(np.arange(len(chosen)), 1 + chosen) if chosen.any() else np.arange(0)
-    visits, is_trial = cohort.gathering.so_far.take(numbers), np.diff(numbers, append=-1) == 0
-    values = visits.values[is_trial]
-    values[rng.random(values.shape) > rng.random((len(values), 1))] = np.nan
-    visits.values[is_trial], visits.whole[is_trial] = values, False
-    return np.asarray(describe(cohort, visits).matrix[is_trial])
+def _census(parts: Parts) -> Census:
+    """Count the cohort, and deal its patients into folds."""
+    patients, marks = [], np.empty(0, np.uint64)
+    visits = ill_visits = episodes = 0
+    for part in parts():
+        patients.append(pl.DataFrame({"patient_id": part.patient_ids.to_list(), "ill": part.ill}))
+        marks = overlap.lowest(marks, overlap.marks(part))
+        visits += len(part.label)
+        ill_visits += int(part.label.sum())
+        episodes += len(part.episodes)
+    if not patients:
+        raise InputError("there are no visits to train on")
+    names, ill = pl.concat(patients).sort("patient_id")
+    if min(ill.sum(), (~ill).sum()) < FOLDS:
+        raise InputError(
+            f"training needs at least {FOLDS} patients with a visit labelled ill and {FOLDS} "
+            f"without; this cohort has {ill.sum()} and {(~ill).sum()}"
+        )
+    dealt = names.to_frame().with_columns(fold=fitting.deal(ill.to_numpy(), FOLDS))
+    return Census(dealt, visits, ill_visits, episodes, marks)
+
+
+def _folds(cohort: Labelled, census: Census) -> NDArray[np.int64]:
+    """Of each visit."""
+    own = cohort.patient_ids.to_frame().join(census.patients, "patient_id", maintain_order="left")
+    return np.asarray(own["fold"].to_numpy()[cohort.patient])
+
+
+def _examples(parts: Parts, census: Census, features: FeatureSet) -> Examples:
+    share, rng = fitting.share_to_keep(census.ill_visits, census.visits), np.random.default_rng(1)
+    return Examples.joined(
+        [fitting.examples(part, _folds(part, census), share, features, rng) for part in parts()]
+    )
+
+
+def _sample(parts: Parts) -> Iterator[pl.DataFrame]:
+    """The first parts; and more, while they hold too few ill patients to fit anything to."""
+    visits = ill = 0
+    for part in parts():
+        yield part.visits
+        visits, ill = visits + len(part.visits), ill + int(part.ill.sum())
+        if visits >= SAMPLE and ill >= 25 * FOLDS:
+            return
 
 
 def _reference(cohort: Labelled) -> dict[str, Reference]:
-    values = cohort.gathering.so_far.values[cohort.ends_session]
-    known = (column[~np.isnan(column)] for column in values.T)
-    return {
-        name: Reference(float(x.mean()), float(x.std()), len(x) / len(values))
-        if len(x)
-        else Reference(None, None, 0.0)
-        for name, x in zip(cohort.profile.measurements, known, strict=True)
-    }
+    found = {}
+    for name, column in zip(
+        cohort.profile.measurements, cohort.gathering.so_far.values.T, strict=True
+    ):
+        known = column[cohort.ends_session & ~np.isnan(column)]
+        share = len(known) / int(cohort.ends_session.sum())
+        mean, sd = (float(known.mean()), float(known.std())) if len(known) else (None, None)
+        found[name] = Reference(mean, sd, share)
+    return found

@@ -1,6 +1,6 @@
 """Choosing each method's settings on validation scores, by one search and one goal."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import product
 from typing import Generic, TypeVar
@@ -32,7 +32,15 @@ Sweep = Iterable[tuple[Setting, NDArray[np.int64]]]
 class Choice(Generic[Setting]):
     setting: Setting
     tally: Tally
+    rate: float  # alerts in 100 patient-days
+    bound: float  # the least budget that it is likely to keep, on other patients too
     merit: float
+
+
+@dataclass(frozen=True)
+class Tuned(Generic[Setting]):
+    best: Choice[Setting]
+    tried: list[Choice[Setting]]
 
 
 @dataclass(frozen=True)
@@ -44,19 +52,17 @@ class Goal:
 
     def judge(self, setting: Setting, alerts: NDArray[np.int64]) -> Choice[Setting]:
         tally, days = count(self.cohort, alerts), self.cohort.days
-        if self.budget is None:
-            return Choice(setting, tally, tally.f1)
-        # Two standard errors are kept in hand, so that the budget is likely to hold on other
-        # patients too. Alerts cluster in patients, so patients are the unit.
+        # Two standard errors are kept in hand. Alerts cluster in patients, so those are the unit.
         each = np.bincount(self.cohort.patient[alerts], minlength=len(days))
-        error = np.linalg.norm(each - days * (tally.alerts / days.sum()))
-        excess = float(tally.alerts + 2 * error - self.budget * days.sum() / 100)
-        # Of two settings that catch as many, the quieter wins.
-        merit = -excess if excess > 0 else tally.caught + 1 / (2 + tally.alerts)
-        return Choice(setting, tally, merit)
+        error = np.sqrt(np.square(each - days * (tally.alerts / days.sum())).sum())
+        rate, bound = (
+            float(100 * n / days.sum()) for n in (tally.alerts, tally.alerts + 2 * error)
+        )
+        merit = tally.f1 if self.budget is None else _merit(tally, bound, self.budget)
+        return Choice(setting, tally, rate, bound, merit)
 
-    def choose(self, sweeps: Iterable[Sweep[Setting]]) -> Choice[Setting]:
-        ranked = []
+    def choose(self, sweeps: Iterable[Sweep[Setting]]) -> Tuned[Setting]:
+        ranked, tried = [], []
         for sweep in sweeps:
             choices = [self.judge(setting, alerts) for setting, alerts in sweep]
             merits = np.array([choice.merit for choice in choices])
@@ -64,7 +70,23 @@ class Goal:
                 # F1 is ragged along a dial. A broad hill carries over to new patients; a spike not.
                 merits = gaussian_filter1d(merits, len(merits) / 50)
             ranked.append((merits.max(), choices[merits.argmax()]))
-        return max(ranked, key=lambda pair: pair[0])[1]
+            tried += choices
+        return Tuned(max(ranked, key=lambda pair: pair[0])[1], tried)
+
+
+def _merit(tally: Tally, bound: float, budget: float) -> float:
+    """Of two settings that catch as many, the quieter wins."""
+    return budget - bound if bound > budget else tally.caught + 1 / (2 + tally.alerts)
+
+
+def operating_points(tried: Sequence[Choice[Rule]], chosen: Choice[Rule]) -> dict[float, Tally]:
+    """What a few round budgets would give, from somewhat below the chosen rate to far above it."""
+    budgets = [float(f"{digit}e{power}") for power in range(-3, 4) for digit in (1, 2, 5)]
+    first = max(int(np.searchsorted(budgets, chosen.rate)) - 1, 0)
+    return {
+        budget: max(tried, key=lambda each: _merit(each.tally, each.bound, budget)).tally
+        for budget in budgets[first : first + 6]
+    }
 
 
 def limits(values: NDArray[np.float64], steps: int) -> list[float]:
@@ -86,7 +108,7 @@ def shifted(rule: Rule, high_score: float) -> Rule:
 
 def tune_rules(
     scored: Scored, calm: Calm, goal: Goal, with_incidence: bool
-) -> dict[RuleName, Choice[Rule]]:
+) -> dict[RuleName, Tuned[Rule]]:
     window = scored.cohort.profile.alert_window
     rate, weight = USUAL_RATE / window, INCIDENCE_WEIGHT if with_incidence else 0.0
     usual = scored.evidence(calm, rate, weight)
@@ -114,7 +136,7 @@ def tune_rules(
     def paper_sweeps() -> Iterator[Sweep[Rule]]:
         levels = np.geomspace(0.25, 1e-7, SETTINGS // len(RATES)).tolist()
         for rate in (RATES / window).tolist():
-            rules = (replace(threshold.setting, rate=rate, level=level) for level in levels)
+            rules = (replace(threshold.best.setting, rate=rate, level=level) for level in levels)
             yield sweep("paper", rules, scored.evidence(calm, rate))
 
     return {

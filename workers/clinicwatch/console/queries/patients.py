@@ -45,6 +45,7 @@ class Patient:
     withdrawn: Sequence[Visit]
     alerts: Sequence[Row[Any]]  # newest first
     actions: Sequence[Row[Any]]  # oldest first
+    positives: Sequence[Row[Any]]  # newest first
 
 
 def read_patient(connection: Connection, patient_id: str, model: Model) -> Patient | None:
@@ -75,9 +76,9 @@ def read_patient(connection: Connection, patient_id: str, model: Model) -> Patie
         SELECT alert_actions.* FROM audit.alert_actions JOIN audit.alerts USING (alert_id)
         WHERE patient_id = :patient ORDER BY id
     """)
-    return Patient(
-        patient_id, record, [each for each in ordered if each.withdrawn], alerts, actions
-    )
+    positives = rows("SELECT * FROM audit.positives WHERE patient_id = :patient ORDER BY time DESC")
+    withdrawn = [each for each in ordered if each.withdrawn]
+    return Patient(patient_id, record, withdrawn, alerts, actions, positives)
 
 
 def _visit(row: Row[Any], earlier: Visit | None, profile: Profile) -> Visit:

@@ -1,0 +1,69 @@
+"""The figures for the clinical lead. They take a pass over the whole audit."""
+
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from typing import Any
+
+import polars as pl
+from sqlalchemy import Connection
+
+from clinicwatch.audit import outcomes
+from clinicwatch.console.forms import Slice
+from clinicwatch.events.visit import EARLIEST
+from clinicwatch.model.directory import Model
+from clinicwatch.study.episodes import ALWAYS, Period
+from clinicwatch.study.review import BANDS, GROUPS, Review, review
+
+PAGE = 50  # missed episodes
+MOST_GROUPS = 60  # of one kind
+
+Rows = list[dict[str, Any]]
+
+
+@dataclass(frozen=True)
+class Outcomes:
+    computed_at: datetime
+    until: datetime | None  # outcomes are known; None if the audit has heard of no test
+    unmatched: int
+    review: Review
+
+
+@dataclass(frozen=True)
+class Sheet:
+    total: dict[str, Any]
+    groups: dict[str, tuple[Rows, int]]  # of each kind: some, and how many there are
+    calibration: Rows
+    missed: Rows
+    page: int
+    pages: int
+
+
+def read_outcomes(connection: Connection, model: Model) -> Outcomes:
+    now, clock = datetime.now(UTC), outcomes.known_until(connection)
+    positives, alerts = outcomes.stored_positives(connection), outcomes.every_alert(connection)
+    period = ALWAYS.known_at(clock, model.profile) if clock else Period(None, EARLIEST)
+    versions = outcomes.every_version(connection, None) if clock else ()
+    found = review(versions, alerts, positives, model.profile, period)
+    return Outcomes(now, clock and period.until, int((~positives["has_visits"]).sum()), found)
+
+
+def sheet(whole: Review, chosen: Slice) -> Sheet:
+    tests = [
+        pl.col(name) == value for name in GROUPS if (value := getattr(chosen, name)) is not None
+    ]
+    part = whole.where(pl.all_horizontal(tests)) if tests else whole
+    missed, groups = part.missed(), {}
+    for kind in GROUPS:
+        rows = part.figures(kind)
+        # The latest months, and the clinics and models with the most episodes.
+        shown = rows.top_k(MOST_GROUPS, by=kind if kind == "month" else ["episodes", kind])
+        groups[kind] = shown.sort(kind, descending=kind == "month").to_dicts(), len(rows)
+    edges = 0, *BANDS, 1
+    bands = [
+        row | {"low": edges[row["band"]], "high": edges[row["band"] + 1]}
+        for row in part.calibration().to_dicts()
+    ]
+    pages = max(-(-len(missed) // PAGE), 1)
+    page = min(chosen.page, pages)
+    listed = missed.slice((page - 1) * PAGE, PAGE).to_dicts()
+    return Sheet(part.figures().to_dicts()[0], groups, bands, listed, page, pages)
