@@ -1,4 +1,4 @@
-# Kafka, Postgres, two workers, a gateway and simulated patients, for one trusted machine.
+# Kafka, Postgres, two workers, a gateway, the console and simulated patients, for one trusted machine.
 #   docker compose up --build
 #   docker compose up --detach --scale worker=4
 
@@ -114,6 +114,16 @@ services:
       interval: 5s
       start_period: 30s
 
+  # At http://localhost:8080, with any name and the token as the password.
+  console:
+    <<: *clinicwatch
+    command: console --host 0.0.0.0 --token ${CLINICWATCH_TOKEN:-clinicwatch}
+    restart: unless-stopped
+    ports:
+      - 127.0.0.1:8080:8080
+    depends_on:
+      init: { condition: service_completed_successfully }
+
   feed:
     <<: *clinicwatch
     entrypoint: ["sh", "-ec"]
@@ -121,6 +131,7 @@ services:
       - |
         clinicwatch hazard /demo/live/hazard.csv
         clinicwatch publish /demo/live/visits.csv
+        clinicwatch positives /demo/live/positives.csv --model /demo/model
     depends_on:
       worker: { condition: service_healthy }
 

@@ -17,9 +17,19 @@ from clinicwatch.pipeline import MemoryStore, Pipeline
 from tests.rig import ROOT, undisturbed
 from tests.servers import sql
 
-TIMELINE, WHY_FIRED, WHY_NOT, OPEN, BY_CLINIC, BY_MODEL, AT_RISK, VERSIONS, EXPORT, ERASE = (
-    re.findall(r"```sql\n(.*?)```", (ROOT / "docs/audit.md").read_text(), re.DOTALL)
-)
+(
+    TIMELINE,
+    WHY_FIRED,
+    WHY_NOT,
+    OPEN,
+    BY_CLINIC,
+    BY_MODEL,
+    AT_RISK,
+    VERSIONS,
+    WHO_SAW,
+    EXPORT,
+    ERASE,
+) = re.findall(r"```sql\n(.*?)```", (ROOT / "docs/audit.md").read_text(), re.DOTALL)
 FORMULAS = ["=1+1", "+1", "-1", "@SUM(A1)", "\t=1", "\rx", " =1"]
 
 
@@ -49,6 +59,8 @@ def test_timeline_and_reasons(url, expected):
     assert [row[5] for row in sql(url, filled(VERSIONS, patient, own[0][2]))] == ["warming_up"]
     latest = {row[0]: row[5] for row in decisions}
     assert [row[3] for row in sql(url, AT_RISK)] == sorted(latest.values(), reverse=True)[:20]
+    sql(url, "INSERT INTO audit.access (actor, patient_id) VALUES ('a', %s), ('b', 'x')", patient)
+    assert [row[:4] for row in sql(url, filled(WHO_SAW, patient))] == [("a", False, "patient", 1)]
     assert sql(url, filled(ERASE, patient)) == [(len(own),)]
 
 

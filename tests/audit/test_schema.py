@@ -6,13 +6,14 @@ from sqlalchemy import make_url
 
 from clinicwatch.audit.database import Database
 from clinicwatch.audit.schema import connect, migrate
+from clinicwatch.audit.status import read_status
 from clinicwatch.errors import InputError
 from clinicwatch.pipeline import MemoryStore, Pipeline
 from clinicwatch.study.charting import chart
 from tests.servers import sql
 
 APPEND_ONLY = ["decisions", "alerts", "alert_actions", "models", "model_files", "erasures"]
-APPEND_ONLY += ["revisions", "results", "retractions", "test_results"]
+APPEND_ONLY += ["revisions", "results", "retractions", "test_results", "access"]
 
 
 def acting_as(url, role):
@@ -102,6 +103,9 @@ def test_erasure_removes_one_patient_and_is_recorded(url, feed):
     assert sql(url, "SELECT audit.erase_patient(%s, 'order 12')", patient) == [(visits,)]
 
     assert sql(url, "SELECT count(*) FROM audit.decisions") == [(len(feed.visits) - visits,)]
+    with connect(url).transaction() as connection:
+        counted = sql(url, "SELECT outcome, count(*) FROM audit.decisions GROUP BY 1")
+        assert read_status(connection).outcomes == dict(counted)
     assert sql(url, "SELECT 1 FROM audit.alerts WHERE patient_id = %s", patient) == []
     assert sql(url, "SELECT value FROM audit.dead_letters") == [(other,)]
     assert sql(url, "SELECT reason, decisions FROM audit.erasures") == [("order 12", visits)]

@@ -104,7 +104,7 @@ def test_bad_input_gets_a_4xx_that_names_the_cause(ward, console):
 
 
 def test_log_holds_neither_patients_nor_the_token(ward, console, caplog, monkeypatch):
-    def fail(connection, patient_id, model):
+    def fail(connection, clinics, patient_id, model):
         raise KeyError(patient_id)
 
     caplog.set_level(logging.DEBUG)

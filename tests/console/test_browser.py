@@ -6,7 +6,9 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from clinicwatch.console.access import Access
+from tests.console.proxy import nginx
 from tests.console.ward import console_on, day, outage
+from tests.servers import sql
 
 HTML = "<img src=x onerror=\"document.title='run'\"><script>alert(1)</script>"
 FLAGS = [
@@ -146,7 +148,7 @@ def test_html_stays_text_through_an_answer_and_an_update(ward, page):
 def test_pages_fit_a_tablet_even_with_the_longest_ids(ward, page):
     ward.alert("p" * 128, clinic="c" * 128)
     page.set_viewport_size({"width": 768, "height": 1024})
-    for path in ("/", "/feed", "/patient?id=" + "p" * 128):
+    for path in ("/", "/feed", "/outcomes", "/patient?id=" + "p" * 128):
         page.goto(path)
         assert page.evaluate("document.documentElement.scrollWidth") <= 768
 
@@ -180,3 +182,56 @@ def test_form_of_another_origin_cannot_dismiss_an_alert(ward, browser, console):
             page.get_by_role("button").click()
         assert reply.value.status == 403
     assert ward.answers() == []
+
+
+def test_two_users_behind_nginx_each_see_and_answer_their_own_clinic(
+    ward, browser, empty_database_url
+):
+    alerts = {name: ward.alert(f"{name}-1", clinic=name) for name in ("north", "south")}
+    access = Access.of("127.0.0.1", "token", (), "X-Forwarded-User", "X-Forwarded-Clinics")
+    forged = {"X-Forwarded-User": "lead", "X-Forwarded-Clinics": "*"}
+
+    def signed_in(user):
+        credentials = {"username": user, "password": user}
+        return browser.new_context(
+            base_url=url,
+            http_credentials=credentials,
+            extra_http_headers=forged,
+            ignore_https_errors=True,
+        )
+
+    with console_on(empty_database_url, access) as console, nginx(console.url, "token") as url:
+        for own, other in (("north", "south"), ("south", "north")):
+            with signed_in(f"{own}-nurse") as context:
+                page = context.new_page()
+                page.goto("/")
+                expect(page.locator("header .user")).to_have_text(f"{own}-nurse")
+                assert other not in page.content()
+                page.get_by_role("link", name=f"{own}-1").click()
+                page.get_by_role("button", name="Dismiss").click()
+                expect(page.locator(".history")).to_contain_text(f"Dismissed by {own}-nurse")
+                assert page.goto(f"/patient?id={other}-1").status == 404
+                page.goto("/patient?id=-1")
+                expect(page.locator("a.patient")).to_have_text([f"{own}-1"])
+        with signed_in("lead") as context:
+            (page := context.new_page()).goto("/risk")
+            expect(page.locator("a.patient")).to_have_count(2)
+        for user, status in {"newcomer": 403, "stranger": 401}.items():
+            with signed_in(user) as context:
+                assert context.request.get("/").status == status
+        assert console.get("/", forged).status == 401
+
+    assert ward.answers() == [(alerts[at], "dismissed", f"{at}-nurse", None) for at in alerts]
+    who_saw = "SELECT DISTINCT actor FROM audit.access WHERE patient_id = 'north-1' ORDER BY 1"
+    assert sql(empty_database_url, who_saw) == [("lead",), ("north-nurse",)]
+
+
+def test_answer_that_a_proxy_sends_to_its_sign_in_page_is_not_taken_for_recorded(ward, page):
+    ward.alert("p-1")
+    page.goto("/patient?id=p-1")
+    page.route("**/actions", lambda route: route.fulfill(status=302, headers={"Location": "/in"}))
+    page.get_by_label("Your name").fill("charge nurse")
+    page.get_by_label("Note").fill("Swab sent.")
+    page.get_by_role("button", name="Confirm").click()
+    expect(page.locator("output")).to_contain_text("may not have been recorded")
+    expect(page.get_by_label("Note")).to_have_value("Swab sent.")

@@ -2,10 +2,16 @@
 
 import json
 import re
+from datetime import timedelta
+
+import pytest
 
 from clinicwatch.console import wording
+from clinicwatch.console.queries import risk
+from clinicwatch.pipeline import MemoryStore, Pipeline
 from clinicwatch.study.charting import chart
 from tests.log import visit
+from tests.servers import sql
 
 ILL = {"temperature": 39.9, "pulse": 118, "oxygen": 86}
 
@@ -78,3 +84,19 @@ def test_highest_risks_are_listed_with_or_without_an_alert(log, console):
 def test_sessions_in_pieces_are_no_drift(log, feed, console):
     log.send(chart(feed.visits.tail(2000), 0).drop("sent"))
     assert "Drifting 0 of 1" in console.get("/feed").words
+
+
+@pytest.mark.parametrize("leaders", [5, 60, 1000])
+def test_short_cut_to_the_highest_risks_finds_what_a_look_at_everybody_does(
+    database, empty_database_url, dialysis_monitor, feed, monkeypatch, leaders
+):
+    monkeypatch.setattr(risk, "LEADERS", leaders)
+    monkeypatch.setattr(risk, "MOST", 5)
+    versions = chart(feed.visits.tail(4000), 1, in_pieces=False, mistakes=30).drop("sent")
+    Pipeline(dialysis_monitor, database).backfill(versions, MemoryStore())
+    clock = versions["time"].max()
+    since = clock - timedelta(days=7)
+    with database.transaction() as connection:
+        found = [row.patient_id for row in risk.read_at_risk(connection, None, since, clock)]
+    query = "SELECT patient_id FROM audit.patients WHERE time > %s ORDER BY risk DESC, 1 LIMIT 5"
+    assert found == [name for (name,) in sql(empty_database_url, query, since)]

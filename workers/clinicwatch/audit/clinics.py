@@ -1,8 +1,9 @@
 """Each clinic's part of the feed, by the feed's own clock. Only recent rows are read."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
+from functools import cached_property
 from typing import NamedTuple
 
 from sqlalchemy import Connection, text
@@ -19,8 +20,7 @@ PATIENTS = 3  # one patient can truly be out of range, again and again
 _CLINIC = "coalesce(clinic_id, '')"  # as the index has it
 
 
-@dataclass(frozen=True)
-class Clinic:
+class Clinic(NamedTuple):
     last_visit: datetime
     silence: timedelta
     quiet: bool
@@ -29,6 +29,36 @@ class Clinic:
 class Implausible(NamedTuple):
     clinic: str
     measurement: str
+
+
+@dataclass(frozen=True)
+class Survey:
+    each: dict[str, Clinic]
+    implausible: Sequence[Implausible]
+
+    @cached_property
+    def names(self) -> list[str]:
+        return sorted(self.each)
+
+    @cached_property
+    def quiet(self) -> list[str]:
+        return [name for name in self.names if self.each[name].quiet]
+
+    def only(self, names: Collection[str] | None) -> "Survey":
+        if names is None:
+            return self
+        each = {name: self.each[name] for name in names if name in self.each}
+        return Survey(each, [found for found in self.implausible if found.clinic in names])
+
+
+NO_CLINICS = Survey({}, ())
+
+
+def survey_clinics(
+    connection: Connection, names: Collection[str] | None, unit: timedelta, clock: datetime
+) -> Survey:
+    found = Survey(read_clinics(connection, unit, clock), read_implausible(connection, unit, clock))
+    return found.only(names)
 
 
 def read_clinics(connection: Connection, unit: timedelta, clock: datetime) -> dict[str, Clinic]:

@@ -35,8 +35,10 @@ class _Feed:
     reports: Sequence[Row[Any]]
 
 
-def read_problems(connection: Connection, seen: Sighting | None = None) -> list[Problem]:
-    """The grave ones first. Its cost does not grow with the audit."""
+def read_problems(
+    connection: Connection, seen: Sighting | None = None, *, with_clinics: bool = True
+) -> list[Problem]:
+    """The grave ones first. Its cost grows with the number of clinics, and not with the audit."""
     now, newest_visit, unit = connection.execute(
         text("""
             SELECT now(), (SELECT max(time) FROM audit.decisions), (
@@ -49,16 +51,19 @@ def read_problems(connection: Connection, seen: Sighting | None = None) -> list[
     partitions, reports = read_partitions(connection, seen), read_reports(connection, seen)
     feed = _Feed(now, newest_visit, timedelta(**{unit or "days": 1}), partitions, reports)
     reported = [each for row in reports if row.attended for each in row.findings or ()]
+    surveyed = clinics.NO_CLINICS
+    if with_clinics and newest_visit:
+        surveyed = clinics.survey_clinics(connection, None, feed.unit, min(newest_visit, now))
     problems = [
         *_workers(feed),
         *_silence(connection, feed),
         *_refusals(connection, feed),
         *_losses(connection, feed),
         *_outbox(connection, feed),
-        *_clinics(connection, feed),
         *_keys(feed),
         *(seen.findings if seen else ()),
         *msgspec.convert(reported, list[Problem]),
+        *of_clinics(surveyed),
     ]
     return sorted(dict.fromkeys(problems), key=lambda problem: not problem.is_grave)
 
@@ -213,19 +218,15 @@ def _outbox(connection: Connection, feed: _Feed) -> Iterator[Problem]:
         )
 
 
-def _clinics(connection: Connection, feed: _Feed) -> Iterator[Problem]:
-    if not feed.newest_visit:
-        return
-    clock = min(feed.newest_visit, feed.now)
-    every = clinics.read_clinics(connection, feed.unit, clock)
-    if quiet := sorted(name for name, clinic in every.items() if clinic.quiet):
+def of_clinics(surveyed: clinics.Survey) -> Iterator[Problem]:
+    if quiet := surveyed.quiet:
         yield Problem.of(
             "quiet_clinic",
             f"{len(quiet):,} {'clinic' if len(quiet) == 1 else 'clinics'} gone quiet.",
             f"No visits come from {_some([_clinic(name) for name in quiet])}, so patients there",
             "are not being checked. Unless it is closed, check its link.",
         )
-    if wrong := clinics.read_implausible(connection, feed.unit, clock):
+    if wrong := surveyed.implausible:
         yield Problem.of(
             "implausible_values",
             "Some measurements are implausible, and are being ignored.",

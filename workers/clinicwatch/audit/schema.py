@@ -8,6 +8,7 @@ from alembic.config import Config
 from alembic.script import ScriptDirectory
 from sqlalchemy import Connection, text
 
+from clinicwatch.audit import roles
 from clinicwatch.audit.database import LONG_DEADLINE, Database
 from clinicwatch.errors import InputError
 
@@ -18,7 +19,7 @@ _IN_WHEEL, _IN_CHECKOUT = _PACKAGE / "migrations", _PACKAGE.parents[1] / "migrat
 MIGRATIONS = _IN_WHEEL if _IN_WHEEL.is_dir() else _IN_CHECKOUT
 
 
-def migrate(url: str) -> Database:
+def migrate(url: str, role_prefix: str | None = None, *, to: str = "head") -> Database:
     """Bring a database up to date. Safe to repeat, and to run from two places at once."""
     database = Database(url)
     with database.transaction(deadline=LONG_DEADLINE) as connection:
@@ -32,7 +33,9 @@ def migrate(url: str) -> Database:
             )
             config = Config(attributes={"connection": connection})
             config.set_main_option("script_location", str(MIGRATIONS).replace("%", "%%"))
-            command.upgrade(config, "head")
+            command.upgrade(config, to)
+        if role_prefix is not None:  # in one transaction, so that shared roles never get in
+            roles.admit(connection, role_prefix)
     return database
 
 

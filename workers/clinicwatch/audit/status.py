@@ -41,7 +41,10 @@ def read_status(connection: Connection, seen: Sighting | None = None) -> Status:
                    (SELECT max(time) FROM audit.decisions) AS newest_visit
         """)
     ).one()
-    outcomes = counts("SELECT outcome, count(*) FROM audit.decisions GROUP BY 1 ORDER BY 1")
+    outcomes = counts("""
+        SELECT what, sum(count)::bigint FROM audit.counts WHERE since = '-infinity'
+        GROUP BY 1 HAVING sum(count) > 0 ORDER BY 1
+    """)
     return Status(
         lag=sum(partition.lag or 0 for partition in partitions),
         partitions=partitions,

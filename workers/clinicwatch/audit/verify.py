@@ -80,7 +80,7 @@ def verify(
                 return error
 
     checked = 0
-    for patients in [[patient]] if patient else _patients(database):
+    for patients in [[patient]] if patient else patient_pages(database):
         with database.transaction(snapshot=True) as connection:
             audited = _read(connection, patients)
         yield from _check(audited, monitor)
@@ -88,7 +88,7 @@ def verify(
         on_progress(checked)
 
 
-def _patients(database: Database) -> Iterator[list[str]]:
+def patient_pages(database: Database) -> Iterator[list[str]]:
     firsts = (
         f"(SELECT DISTINCT patient_id FROM audit.{table} WHERE patient_id > :after "
         "ORDER BY 1 LIMIT :limit)"

@@ -30,9 +30,25 @@ def console(
             help="A name, other than localhost, by which browsers reach it. May be repeated.",
         ),
     ] = None,
+    user_header: Annotated[
+        str | None,
+        Option(
+            envvar="CLINICWATCH_USER_HEADER",
+            metavar="NAME",
+            help="The header in which a proxy, which must send the token, names the user.",
+        ),
+    ] = None,
+    clinics_header: Annotated[
+        str | None,
+        Option(
+            envvar="CLINICWATCH_CLINICS_HEADER",
+            metavar="NAME",
+            help="The header in which it lists the user's clinics, with commas; * is all.",
+        ),
+    ] = None,
 ) -> None:
     """Serve the page on which staff watch the feed and answer alerts."""
-    access = Access.of(host, token, allow_host or ())
+    access = Access.of(host, token, allow_host or (), user_header, clinics_header)
     audit = connect(database)
 
     async def serve() -> None:

@@ -3,6 +3,7 @@ from typing import Annotated
 
 from typer import Option
 
+from clinicwatch.audit import roles
 from clinicwatch.audit.schema import migrate
 from clinicwatch.cli.options import Broker, Database
 from clinicwatch.cli.terminal import stderr
@@ -22,9 +23,25 @@ def init(
         int | None,
         Option(min=1, max=32767, show_default="one a broker, up to 3", help="Of new topics."),
     ] = None,
+    role_prefix: Annotated[
+        str | None,
+        Option(
+            metavar="NAME",
+            help="Admit the roles NAME_auditor and NAME_writer, and no longer the shared ones.",
+        ),
+    ] = None,
 ) -> None:
     """Create or upgrade the audit, and create the topics. Safe to repeat."""
-    kafka, audit = Kafka.at(broker), migrate(database)
+    kafka, audit = Kafka.at(broker), migrate(database, role_prefix)
+    with audit.transaction() as connection:
+        for role, others in roles.reaching_others(connection).items():
+            stderr.print(
+                f"warning: the role {role} also reaches {', '.join(map(repr, others[:5]))}"
+                f"{' and more' * (len(others) > 5)}, so its members can read each of these "
+                "databases; give each deployment roles of its own with --role-prefix"
+            )
+    if role_prefix:
+        stderr.print(f"The audit admits the roles {' and '.join(roles.names(role_prefix))}.")
     name = kafka.topics.visits
     visits = asyncio.run(topics.create_topics(kafka, partitions, replicas))
     found = asyncio.run(inspection.inspect_once(kafka))

@@ -27,13 +27,11 @@ class Search(Struct):
 class Answer(Struct):
     alert: str
     action: Literal["acknowledged", "confirmed", "dismissed"]
-    actor: Annotated[str, Meta(max_length=80)]
+    actor: Annotated[str, Meta(max_length=80)] = ""  # unless a proxy names the user
     note: Annotated[str, Meta(max_length=2000)] = ""
 
     def __post_init__(self) -> None:
         self.actor, self.note = self.actor.strip(), self.note.strip()
-        if not self.actor:
-            raise ValueError("give your name")
 
 
 def read_query(request: web.Request, kind: type[T]) -> T:

@@ -1,10 +1,8 @@
 """The audit as pages read it: off the event loop, within a time limit, and sparingly."""
 
 import asyncio
-from collections import defaultdict
 from collections.abc import Callable
 from concurrent.futures import Future
-from datetime import datetime
 from threading import Thread
 from time import monotonic
 from typing import Any, Concatenate, ParamSpec, TypeVar
@@ -13,11 +11,11 @@ from sqlalchemy import Connection
 
 from clinicwatch.audit.database import LONG_DEADLINE, Database
 from clinicwatch.audit.models import stored_model
+from clinicwatch.console.viewer import Clinics
 from clinicwatch.model.directory import Model
 
 P = ParamSpec("P")
 T = TypeVar("T")
-Survey = Callable[[Connection, Model, datetime], T]
 
 SURVEY_LIFE = 15  # seconds
 STUDY_PATIENCE = 3  # seconds for which a page waits
@@ -28,8 +26,7 @@ class Reader:
     def __init__(self, database: Database) -> None:
         self._database = database
         self._model: Model | None = None
-        self._surveys: dict[Survey[Any], tuple[float, Any]] = {}
-        self._surveying: defaultdict[Survey[Any], asyncio.Lock] = defaultdict(asyncio.Lock)
+        self._surveys: dict[object, tuple[float, asyncio.Task[Any]]] = {}
         self._studying: asyncio.Future[None] | None = None
         self._studied: Any = None
         self._study_due = 0.0
@@ -50,14 +47,25 @@ class Reader:
             self._surveys.clear()
         return self._model
 
-    async def survey(self, query: Survey[T], model: Model, clock: datetime) -> T:
-        """A costly query, whose result all the screens that are watching share for a while."""
-        async with self._surveying[query]:
-            if query not in self._surveys or self._surveys[query][0] < monotonic():
-                fresh = await self.run(query, model, clock)
-                self._surveys[query] = monotonic() + SURVEY_LIFE, fresh
-            result: T = self._surveys[query][1]
-            return result
+    async def survey(
+        self,
+        query: Callable[Concatenate[Connection, Clinics, P], T],
+        clinics: Clinics,
+        *args: P.args,
+        **kwargs: P.kwargs,
+    ) -> T:
+        """A costlier query, whose result all the screens on these clinics share for a while."""
+        now, key = monotonic(), (query, None if clinics is None else tuple(clinics))
+        self._surveys = {
+            each: (due, task)
+            for each, (due, task) in self._surveys.items()
+            if not task.done() or (now < due and not task.cancelled() and not task.exception())
+        }
+        if key not in self._surveys:
+            task = asyncio.create_task(self.run(query, clinics, *args, **kwargs))
+            self._surveys[key] = now + SURVEY_LIFE, task
+        result: T = await asyncio.shield(self._surveys[key][1])
+        return result
 
     async def study(self, query: Callable[[Connection, Model], T], model: Model) -> T | None:
         """The one query that reads the whole audit. Its last result serves while it runs again."""

@@ -8,7 +8,8 @@ from typing import Any
 from msgspec.structs import asdict
 from sqlalchemy import Connection, Row, text
 
-from clinicwatch.console.forms import Answer, Listing
+from clinicwatch.console.forms import Answer
+from clinicwatch.console.viewer import IN_CLINICS, Clinics, Viewer
 
 PAGE = 100
 TREND = 12  # sessions in an alert's sparkline
@@ -17,7 +18,6 @@ MOST_RETRACTED = 10
 
 # An urgent value presses whatever the model makes of it.
 _MOST_PRESSING = "status = 'new' DESC, rule = 'limit' DESC, risk DESC, alert_id"
-_IN_CLINIC = "(CAST(:clinic AS text) IS NULL OR coalesce(clinic_id, '') = :clinic)"
 
 
 @dataclass(frozen=True)
@@ -32,22 +32,30 @@ class Board:
     retracted: Sequence[Row[Any]]
 
 
-def read_board(connection: Connection, listing: Listing, clock: datetime, since: datetime) -> Board:
+def read_board(
+    connection: Connection,
+    visible: Clinics,
+    chosen: Clinics,
+    page: int,
+    since: datetime,
+    clock: datetime,
+) -> Board:
     """Open alerts, the most pressing first; those that ended unanswered after `since`; and those
     that would be open but were retracted.
     """
     counts = connection.execute(
-        text("""
+        text(f"""
             SELECT coalesce(clinic_id, '') AS clinic,
                    count(*) FILTER (WHERE status = 'new') AS new,
                    count(*) FILTER (WHERE status = 'acknowledged') AS acknowledged
-            FROM audit.open_alerts GROUP BY 1
-        """)
+            FROM audit.open_alerts WHERE {IN_CLINICS} GROUP BY 1
+        """),
+        {"clinics": visible},
     ).all()
-    chosen = [row for row in counts if listing.clinic in (None, row.clinic)]
-    new, acknowledged = sum(row.new for row in chosen), sum(row.acknowledged for row in chosen)
+    own = [row for row in counts if chosen is None or row.clinic in chosen]
+    new, acknowledged = sum(row.new for row in own), sum(row.acknowledged for row in own)
     pages = max(-(-(new + acknowledged) // PAGE), 1)
-    page = min(listing.page, pages)  # a page that has emptied must not look like "no alerts"
+    page = min(page, pages)  # a page that has emptied must not look like "no alerts"
 
     alerts = connection.execute(
         text(f"""
@@ -60,44 +68,47 @@ def read_board(connection: Connection, listing: Listing, clock: datetime, since:
                 ORDER BY began DESC, seq DESC LIMIT {TREND}
             ) AS recent_risks
             FROM (
-                SELECT * FROM audit.open_alerts WHERE {_IN_CLINIC}
+                SELECT * FROM audit.open_alerts WHERE {IN_CLINICS}
                 ORDER BY {_MOST_PRESSING} LIMIT {PAGE} OFFSET :skip
             ) AS alert
             ORDER BY {_MOST_PRESSING}
         """),
-        {"clinic": listing.clinic, "skip": (page - 1) * PAGE},
+        {"clinics": chosen, "skip": (page - 1) * PAGE},
     ).all()
     lapsed = connection.execute(
         text(f"""
             SELECT patient_id, count(*) OVER () AS total FROM audit.alert_status
-            WHERE status = 'new' AND window_end >= :since AND window_end < :clock AND {_IN_CLINIC}
+            WHERE status = 'new' AND window_end >= :since AND window_end < :clock AND {IN_CLINICS}
             ORDER BY window_end DESC, alert_id LIMIT {MOST_LAPSED}
         """),
-        {"clinic": listing.clinic, "since": since, "clock": clock},
+        {"clinics": chosen, "since": since, "clock": clock},
     ).all()
     retracted = connection.execute(
         text(f"""
             SELECT *, count(*) OVER () AS total FROM audit.alert_status
-            WHERE status = 'retracted' AND window_end >= :clock AND {_IN_CLINIC}
+            WHERE status = 'retracted' AND window_end >= :clock AND {IN_CLINICS}
             ORDER BY retracted_at DESC, alert_id LIMIT {MOST_RETRACTED}
         """),
-        {"clinic": listing.clinic, "clock": clock},
+        {"clinics": chosen, "clock": clock},
     ).all()
     by_clinic = {row.clinic: row for row in counts}
     return Board(by_clinic, new, acknowledged, page, pages, alerts, lapsed, retracted)
 
 
-def record(connection: Connection, answer: Answer) -> str | None:
-    """Audit an answer. Returns the alert's patient, or None if there is no such alert."""
+def record(connection: Connection, viewer: Viewer, answer: Answer) -> str | None:
+    """Audit an answer. Returns the alert's patient, or None if the viewer has no such alert."""
+    actor = viewer.name if viewer.signed_in else answer.actor
     patient_id: str | None = connection.scalar(
-        text("""
-            WITH alert AS (SELECT alert_id, patient_id FROM audit.alerts WHERE alert_id = :alert),
-            added AS (
-                INSERT INTO audit.alert_actions (alert_id, action, actor, note)
-                SELECT alert_id, :action, :actor, nullif(:note, '') FROM alert
+        text(f"""
+            WITH alert AS (
+                SELECT alert_id, patient_id FROM audit.alerts
+                WHERE alert_id = :alert AND {IN_CLINICS}
+            ), added AS (
+                INSERT INTO audit.alert_actions (alert_id, action, actor, signed_in, note)
+                SELECT alert_id, :action, :actor, :signed_in, nullif(:note, '') FROM alert
             )
             SELECT patient_id FROM alert
         """),
-        asdict(answer),
+        asdict(answer) | {"actor": actor, "signed_in": viewer.signed_in, "clinics": viewer.scope()},
     )
     return patient_id

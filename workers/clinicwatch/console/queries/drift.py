@@ -6,6 +6,7 @@ from typing import Literal, get_args
 
 from sqlalchemy import Connection, text
 
+from clinicwatch.console.viewer import IN_CLINICS, Clinics
 from clinicwatch.events.vocabulary import Take
 from clinicwatch.model.directory import Model
 from clinicwatch.model.settings import Reference
@@ -13,7 +14,7 @@ from clinicwatch.model.settings import Reference
 ENOUGH = 50  # values, for a mean or a share to be worth judging
 SHIFT = 0.5  # training standard deviations
 SCARCE = 0.5  # of the share of training visits that had the measurement
-SAMPLE = 20_000  # visits
+SAMPLE = 5_000  # visits, about
 
 Verdict = Literal["steady", "higher", "lower", "missing", "unjudged"]
 
@@ -42,20 +43,26 @@ class Drift:
         return self.verdict not in ("steady", "unjudged")
 
 
-def read_drift(connection: Connection, model: Model, since: datetime) -> list[Drift]:
+def read_drift(
+    connection: Connection, clinics: Clinics, model: Model, since: datetime, visits: int
+) -> list[Drift]:
     """Among the sessions after `since`, each with the value that the model takes from it.
 
     An implausible value is missing, as it is to the model.
     """
-    # Sampled by a hash: the newest visits alone would be one weekday, with that day's habits.
+    # Sampled by patient: the newest visits alone would be one weekday, with that day's habits.
+    # The index `decisions_sample` holds the patients whose hashes begin below 08.
+    share = min(SAMPLE / max(visits, 1), 1)
+    sampled = f"md5(patient_id) < '{int(share * 16**6):06x}'" if share < 1 else "true"
     rows = (
         connection.execute(
             text(f"""
             WITH sample AS (
-                SELECT md5(patient_id || coalesce(session::text, visit_id)) AS session, time,
+                SELECT dense_rank() OVER (ORDER BY patient_id, coalesce(session::text, visit_id))
+                           AS session, time,
                        measurements - coalesce(out_of_range, '{{}}') AS plausible
-                FROM audit.decisions WHERE time > :since AND NOT withdrawn
-                ORDER BY 1 LIMIT {SAMPLE}
+                FROM audit.decisions
+                WHERE time > :since AND NOT withdrawn AND {sampled} AND {IN_CLINICS}
             ), taken AS (
                 SELECT key, (array_agg(x ORDER BY time))[1] AS first, min(x), max(x),
                        (array_agg(x ORDER BY time DESC))[1] AS last, avg(x) AS mean
@@ -66,7 +73,7 @@ def read_drift(connection: Connection, model: Model, since: datetime) -> list[Dr
                    {", ".join(f"avg({take}) AS {take}" for take in get_args(Take))}
             FROM taken GROUP BY ROLLUP (key)
         """),
-            {"since": since},
+            {"since": since, "clinics": clinics},
         )
         .mappings()
         .all()

@@ -9,6 +9,7 @@ from sqlalchemy import Connection
 
 from clinicwatch.audit import outcomes
 from clinicwatch.console.forms import Slice
+from clinicwatch.console.viewer import Clinics
 from clinicwatch.events.visit import EARLIEST
 from clinicwatch.model.directory import Model
 from clinicwatch.study.episodes import ALWAYS, Period
@@ -47,10 +48,12 @@ def read_outcomes(connection: Connection, model: Model) -> Outcomes:
     return Outcomes(now, clock and period.until, int((~positives["has_visits"]).sum()), found)
 
 
-def sheet(whole: Review, chosen: Slice) -> Sheet:
+def sheet(whole: Review, clinics: Clinics, chosen: Slice) -> Sheet:
     tests = [
         pl.col(name) == value for name in GROUPS if (value := getattr(chosen, name)) is not None
     ]
+    if clinics is not None:
+        tests.append(pl.col("clinic").is_in(clinics))
     part = whole.where(pl.all_horizontal(tests)) if tests else whole
     missed, groups = part.missed(), {}
     for kind in GROUPS:

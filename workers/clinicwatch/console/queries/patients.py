@@ -1,6 +1,5 @@
-"""One patient's record, finding a patient, and the patients at highest risk."""
+"""One patient's record, and finding a patient."""
 
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
@@ -12,13 +11,13 @@ import polars as pl
 from sqlalchemy import Connection, Row, text
 
 from clinicwatch.audit import history
+from clinicwatch.console.viewer import IN_CLINICS, Clinics
 from clinicwatch.events.visit import standing
 from clinicwatch.model.directory import Model
 from clinicwatch.model.profile import MICROSECOND, Profile
 from clinicwatch.monitor.fold import Fold, Readings
 
 MOST_MATCHES = 30
-MOST_AT_RISK = 50  # in one list
 
 
 @dataclass
@@ -48,11 +47,16 @@ class Patient:
     positives: Sequence[Row[Any]]  # newest first
 
 
-def read_patient(connection: Connection, patient_id: str, model: Model) -> Patient | None:
+def read_patient(
+    connection: Connection, clinics: Clinics, patient_id: str, model: Model
+) -> Patient | None:
     def rows(query: str) -> Sequence[Row[Any]]:
-        return connection.execute(text(query), {"patient": patient_id}).all()
+        return connection.execute(text(query), {"patient": patient_id, "clinics": clinics}).all()
 
-    versions = rows("SELECT * FROM audit.versions WHERE patient_id = :patient ORDER BY revision")
+    versions = rows(f"""
+        SELECT * FROM audit.versions WHERE patient_id = :patient AND {_is_theirs(":patient")}
+        ORDER BY revision
+    """)
     if not versions:
         return None
     visits: dict[str, Visit] = {}
@@ -115,43 +119,24 @@ def _find_sessions(record: Sequence[Visit], profile: Profile) -> None:
             visit.session = before.session
 
 
-def find_patients(connection: Connection, part: str) -> Sequence[str]:
+def find_patients(connection: Connection, clinics: Clinics, part: str) -> Sequence[str]:
     """Ids that hold `part`, in either letter case."""
-    # Hops along the primary key from patient to patient, in place of reading every visit.
+    collation = "C" if part.isascii() else "default"  # the first is many times quicker
     query = text(f"""
-        WITH RECURSIVE patients (id) AS (
-            SELECT min(patient_id) FROM audit.decisions
-            UNION ALL
-            SELECT (SELECT min(patient_id) FROM audit.decisions WHERE patient_id > id)
-            FROM patients WHERE id IS NOT NULL
-        )
-        SELECT id FROM patients WHERE strpos(lower(id COLLATE "default"), lower(:part)) > 0
-        LIMIT {MOST_MATCHES}
+        SELECT patient_id FROM (
+            SELECT patient_id FROM audit.decisions
+            WHERE seq = 1 AND strpos(lower(patient_id COLLATE "{collation}"), lower(:part)) > 0
+            ORDER BY 1 OFFSET 0
+        ) AS found
+        WHERE {_is_theirs("found.patient_id")} ORDER BY 1 LIMIT {MOST_MATCHES}
     """)
-    return connection.scalars(query, {"part": part}).all()
+    return connection.scalars(query, {"part": part, "clinics": clinics}).all()
 
 
-def read_at_risk(
-    connection: Connection, model: Model, clock: datetime
-) -> dict[str | None, list[Row[Any]]]:
-    """Of the patients seen within an alert window: by clinic, and under None for all clinics."""
-    rows = connection.execute(
-        text(f"""
-            SELECT ranked.*, alert.status, alert.rule FROM (
-                SELECT patient_id, coalesce(clinic_id, '') AS clinic, time, risk,
-                       row_number() OVER (PARTITION BY clinic_id ORDER BY risk DESC, patient_id)
-                           AS place
-                FROM audit.patients WHERE time > :since
-            ) AS ranked LEFT JOIN LATERAL (
-                SELECT status, rule FROM audit.alert_status
-                WHERE patient_id = ranked.patient_id AND window_end >= :clock
-                ORDER BY status = 'retracted', time DESC LIMIT 1
-            ) AS alert ON true
-            WHERE place <= {MOST_AT_RISK} ORDER BY risk DESC, patient_id
-        """),
-        {"clock": clock, "since": clock - model.profile.window * MICROSECOND},
-    ).all()
-    lists: defaultdict[str | None, list[Row[Any]]] = defaultdict(list)
-    for row in rows:
-        lists[row.clinic].append(row)
-    return {None: list(rows[:MOST_AT_RISK]), **lists}
+def _is_theirs(patient: str) -> str:
+    """A patient who has been seen at a clinic is that clinic's, with the whole record."""
+    return f"""(
+        CAST(:clinics AS text[]) IS NULL
+        OR EXISTS (SELECT FROM audit.record WHERE patient_id = {patient} AND {IN_CLINICS})
+        OR EXISTS (SELECT FROM audit.alerts WHERE patient_id = {patient} AND {IN_CLINICS})
+    )"""

@@ -1,12 +1,14 @@
 """Whether the feed is alive, and what time it is there. Every page shows this."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 
 from sqlalchemy import Connection, text
 
+from clinicwatch.audit.clinics import Survey
 from clinicwatch.audit.partitions import model_in_use, read_partitions
-from clinicwatch.audit.problems import NIGHT, read_problems
+from clinicwatch.audit.problems import NIGHT, of_clinics, read_problems
+from clinicwatch.console.viewer import Viewer
 from clinicwatch.events.problem import Problem
 
 
@@ -31,9 +33,17 @@ class Pulse:
     def has(self, kind: str) -> bool:
         return any(problem.kind == kind for problem in self.problems)
 
+    def seen_by(self, viewer: Viewer, clinics: Survey) -> "Pulse":
+        """With their clinics' problems. Details and counts of the whole feed need all clinics."""
+        problems = self.problems
+        if viewer.clinics is not None:
+            advice = "Tell whoever runs clinicwatch."
+            problems = [Problem(p.kind, f"{p.text.partition('. ')[0]}. {advice}") for p in problems]
+        return replace(self, problems=[*problems, *of_clinics(clinics)])
+
 
 def read_pulse(connection: Connection) -> Pulse:
-    """Unlike `read_status`, this counts no decisions, so that every page can afford it."""
+    """All that every page can afford to ask anew. That leaves out the clinics."""
     now, newest_visit, unsent = connection.execute(
         text("""
             SELECT now(), (SELECT max(time) FROM audit.decisions),
@@ -44,7 +54,7 @@ def read_pulse(connection: Connection) -> Pulse:
         now=now,
         newest_visit=newest_visit,
         model_version=model_in_use(connection),
-        problems=read_problems(connection),
+        problems=read_problems(connection, with_clinics=False),
         lag=sum(each.lag or 0 for each in read_partitions(connection)),
         unsent=unsent,
     )

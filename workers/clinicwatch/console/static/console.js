@@ -13,12 +13,12 @@ async function load(url, options) {
   let response, page;
   try {
     response = await fetch(url, { ...options, signal: AbortSignal.timeout(PATIENCE) });
-    if (response.type === "opaqueredirect") return;
     page = new DOMParser().parseFromString(await response.text(), "text/html");
   } catch {
-    throw new Error("The console does not answer.");
+    throw new Error("The console does not answer; if your sign-in has ended, reload.");
   }
   if (response.ok && page.getElementById("live")) return page;
+  if (response.status === 401) throw new Error("Reload the page to sign in again.");
   throw new Error(page.querySelector(".problem")?.textContent ?? `Error ${response.status}.`);
 }
 
@@ -70,8 +70,9 @@ async function answer(form, button) {
   form.inert = true;
   try {
     const url = location.origin + form.getAttribute("action");
-    await load(url, { method: "POST", body, redirect: "manual" });
-    sessionStorage.actor = actor.value;
+    // The redirect is followed, since a proxy's own, to its sign-in page, would look the same.
+    await load(url, { method: "POST", body });
+    if (actor) sessionStorage.actor = actor.value;
     note.value = "";
     await refresh();
   } catch (error) {

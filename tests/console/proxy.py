@@ -1,0 +1,53 @@
+"""nginx before a console, configured as docs/console.md says."""
+
+import re
+import socket
+import subprocess
+import tempfile
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from clinicwatch.stream.local import free_port
+from tests.rig import ROOT
+from tests.servers import need
+
+USERS = "north-nurse", "south-nurse", "lead", "newcomer"  # each is its own password
+
+
+@contextmanager
+def nginx(console_url, token):
+    [config] = re.findall(r"```nginx\n(.*?)```", (ROOT / "docs/console.md").read_text(), re.DOTALL)
+    port = free_port()
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(scratch)
+        folder.chmod(0o755)
+        for printed, real in {
+            "listen 443": f"listen 127.0.0.1:{port}",
+            "/etc/nginx": scratch,
+            "http://127.0.0.1:8080": console_url,
+            "THE_TOKEN": token,
+        }.items():
+            assert printed in config
+            config = config.replace(printed, real)
+        kinds = "client_body", "proxy", "fastcgi", "uwsgi", "scgi"
+        spools = "".join(f"{kind}_temp_path {scratch}/{kind};" for kind in kinds)
+        (folder / "nginx.conf").write_text(
+            f"daemon off; pid {scratch}/pid; events {{}}"
+            f"http {{ {spools} access_log off; {config} }}"
+        )
+        (folder / "watch.htpasswd").write_text("".join(f"{u}:{{PLAIN}}{u}\n" for u in USERS))
+        certificate = (
+            "req -x509 -newkey rsa:2048 -nodes -subj /CN=watch -keyout watch.key -out watch.pem"
+        )
+        subprocess.run(
+            ["openssl", *certificate.split()], cwd=folder, check=True, capture_output=True
+        )
+        command = [need("nginx"), "-e", "stderr", "-c", folder / "nginx.conf"]
+        with subprocess.Popen(command) as process:
+            try:
+                while process.poll() is None:
+                    with suppress(OSError), socket.create_connection(("127.0.0.1", port)):
+                        break
+                yield f"https://127.0.0.1:{port}"
+            finally:
+                process.terminate()
