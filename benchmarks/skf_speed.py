@@ -16,6 +16,7 @@ import changepoint
 import fast_bocpd
 import numpy as np
 import psutil
+import ruptures
 from matplotlib.figure import Figure
 from scipy.linalg import cholesky, solve_triangular
 from scipy.special import gammaln, logsumexp
@@ -45,25 +46,42 @@ def feed(step: Callable[[float], object], y: np.ndarray) -> None:
         step(value)
 
 
-def against_other_libraries(n: int) -> dict[str, float]:
+def against_other_libraries(n: int, hazard: float) -> dict[str, float]:
     y = skf.simulate(n, EXPONENTIAL.kernel, NUGGET, seed=n)
 
     def rust() -> None:
-        feed(changepoint.Bocpd(changepoint.NormalGamma(), 1 / HAZARD).step, y)
+        feed(changepoint.Bocpd(changepoint.NormalGamma(), 1 / hazard).step, y)
 
     def c() -> None:
-        prior, hazard = fast_bocpd.GaussianNIG(0, 0.1, 2, 2), fast_bocpd.ConstantHazard(1 / HAZARD)
-        fast_bocpd.BOCPD(prior, hazard, max_run_length=n).batch_update(y)
+        prior, rate = fast_bocpd.GaussianNIG(0, 0.1, 2, 2), fast_bocpd.ConstantHazard(1 / hazard)
+        fast_bocpd.BOCPD(prior, rate, max_run_length=n).batch_update(y)
 
     entrants = {
         "`changepoint` BOCPD": rust,
         "`fast-bocpd`": c,
-        "`detect`, exponential": lambda: skf.detect(y, model=EXPONENTIAL),
-        "`detect`, Matérn 5/2": lambda: skf.detect(y, model=MATERN),
-        "`Detector.update`, exponential": lambda: feed(skf.Detector(EXPONENTIAL).update, y),
-        "`Detector.update`, Matérn 5/2": lambda: feed(skf.Detector(MATERN).update, y),
+        "`detect`, exponential": lambda: skf.detect(y, model=EXPONENTIAL, hazard=hazard),
+        "`detect`, Matérn 5/2": lambda: skf.detect(y, model=MATERN, hazard=hazard),
+        "`Detector.update`, exponential": lambda: feed(skf.Detector(EXPONENTIAL, hazard).update, y),
+        "`Detector.update`, Matérn 5/2": lambda: feed(skf.Detector(MATERN, hazard).update, y),
     }
     return {name: s / n * 1e6 for name, s in race(entrants, rounds=20_000 // n).items()}
+
+
+def long_series(n: int) -> dict[str, float]:
+    """With the defaults, so that `detect` chooses its model too. Both must find every change."""
+    y = np.repeat(np.arange(10) % 2 * 3.0, n // 10) + np.random.default_rng(0).normal(size=n)
+    found = {}
+
+    def ours() -> None:
+        found["ours"] = skf.detect(y).segmentation
+
+    def theirs() -> None:
+        found["theirs"] = ruptures.KernelCPD("linear").fit(y).predict(pen=4 * math.log(n))[:-1]
+
+    seconds = race({"ruptures' `KernelCPD`, linear": theirs, "`detect`": ours}, rounds=1)
+    for changes in found.values():
+        np.testing.assert_allclose(changes, np.arange(1, 10) * n // 10, atol=5)
+    return seconds
 
 
 def direct(y: np.ndarray) -> np.ndarray:
@@ -149,7 +167,10 @@ def main() -> None:
     parser.add_argument("--figures", type=Path, help="a folder for the figure")
     options = parser.parse_args()
 
-    table("µs a point", {f"{n:,} points": against_other_libraries(n) for n in (100, 1000)})
+    settings = [(n, hazard) for n in (100, 1000) for hazard in (0.01, 1e-4)]
+    races = {f"{n:,} points, hazard {h:g}": against_other_libraries(n, h) for n, h in settings}
+    table("µs a point", races)
+    table("seconds", {f"{n:,} points": long_series(n) for n in (10_000, 100_000)})
     costs = {n: cost_against_length(n) for n in (25, 50, 100, 200, 400, 800)}
     table("ms a series, by length", costs)
     many_series()

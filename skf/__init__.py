@@ -9,7 +9,7 @@ from skf.detection import Changes, Result, detect
 from skf.detector import Detector, Step
 from skf.fitting import fit
 from skf.kernels import Drifting, DynamicLinear, Exponential, Independent, Matern52
-from skf.model import ConjugatePrior, Model, ObjectivePrior
+from skf.model import ConjugatePrior, Model, ObjectivePrior, Season, Warp
 from skf.plotting import plot
 from skf.simulation import simulate
 
@@ -26,8 +26,10 @@ __all__ = [
     "Model",
     "ObjectivePrior",
     "Result",
+    "Season",
     "Step",
     "Steps",
+    "Warp",
     "baselines",
     "detect",
     "fit",

@@ -2,6 +2,7 @@
 
 import math
 import operator
+from datetime import date, timedelta
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from skf._jit import Floats
 
 LARGEST = 1e100  # sums of squares must not overflow
+_TOO_LARGE = f"values must be finite and within ±{LARGEST}, or NaN if missing"
 _EPOCH = np.datetime64("1970-01-01")
 _DAY = np.timedelta64(1, "D")
 
@@ -35,7 +37,7 @@ def bounds(candidates: int | None, window: float) -> None:
 
 def refuse(bad: NDArray[np.bool_], name: str, array: NDArray[Any], why: str, first: int) -> None:
     """Raise for the first entry that is `bad`; `first` is the position of the array's row 0."""
-    if bad.any():
+    if np.count_nonzero(bad):
         row, *column = np.argwhere(bad)[0]
         position = ", ".join(map(str, (first + row, *column)))
         raise ValueError(f"{name}[{position}] is {array[row, *column]}: {why}")
@@ -43,6 +45,8 @@ def refuse(bad: NDArray[np.bool_], name: str, array: NDArray[Any], why: str, fir
 
 def numbers(name: str, data: Any) -> Floats:
     """A writable, contiguous copy, so that each function is compiled for one array type."""
+    if type(data) is np.ndarray and data.dtype == np.float64:
+        return data.copy()
     try:
         if np.iscomplexobj(data):
             raise TypeError("they are complex")
@@ -57,12 +61,38 @@ def numbers(name: str, data: Any) -> Floats:
 
 def values(y: ArrayLike, first: int = 0, name: str = "y") -> Floats:
     """Observations as an (n, d) array, in which NaN means missing."""
+    _refuse_dates(name, y)
     array = numbers(name, y)
     if array.ndim not in (1, 2) or array.shape[1:] == (0,):
         raise ValueError(f"{name} must have shape (n,) or (n, d), not {array.shape}")
-    why = f"values must be finite and within ±{LARGEST}, or NaN if missing"
-    refuse(np.abs(array) > LARGEST, name, array, why, first)
+    refuse(np.abs(array) > LARGEST, name, array, _TOO_LARGE, first)
     return array[:, None] if array.ndim == 1 else array
+
+
+def _refuse_dates(name: str, data: Any) -> None:
+    """NumPy, pandas and polars would each turn them into numbers without a word."""
+    if hasattr(data, "columns") and hasattr(data, "dtypes"):
+        kinds = {f"{name}[{c!r}]": kind for c, kind in zip(data.columns, data.dtypes, strict=True)}
+    elif hasattr(data, "dtype"):
+        kinds = {name: data.dtype}
+    else:
+        kinds = {name: getattr(data[0], "dtype", None)} if isinstance(data, list) and data else {}
+    for label, kind in kinds.items():
+        if _is_dated(kind):
+            raise ValueError(f"{label} holds dates, not values: pass them as t, or as the index")
+
+
+def _is_dated(kind: Any) -> bool:
+    return getattr(kind, "kind", "") != "f" and str(kind).lower().startswith(("date", "period"))
+
+
+def dated_index(y: Any) -> Any:
+    """The index of a pandas object, if it holds dates or durations."""
+    index = y.index if hasattr(y, "iloc") else None
+    if hasattr(index, "to_timestamp"):  # periods
+        return index.to_timestamp()  # type: ignore[union-attr]
+    kind = getattr(index, "inferred_type", "")
+    return index if kind.startswith(("date", "timedelta")) else None
 
 
 def same_length(name: str, array: NDArray[Any], n: int) -> None:
@@ -104,7 +134,41 @@ def times(t: ArrayLike | None, n: int, first: int = 0, name: str = "t") -> Float
     return days
 
 
+def times_of(y: Any, t: ArrayLike | None, n: int, name: str = "t") -> Floats:
+    """`t`; or else y's own dates; or else the positions."""
+    if t is None and (index := dated_index(y)) is not None:
+        return times(index, n, name="y.index")
+    return times(t, n, name=name)
+
+
+def period(given: Any, t: Floats, dated: bool) -> float:
+    """In units of t. Among evenly spaced dates, a whole number counts observations."""
+    is_duration = isinstance(given, timedelta | np.timedelta64)
+    if is_duration and not dated:
+        raise ValueError("period is a duration, but t holds no dates: give it in units of t")
+    length = float(np.timedelta64(given) / _DAY if is_duration else given)
+    positive("period", length)
+    if dated and not is_duration and length.is_integer() and 2 <= length < len(t):
+        spans = t[int(length) :] - t[: -int(length)]
+        if (usual := np.isclose(spans, np.median(spans), rtol=0.02)).mean() > 0.5:
+            length = float(spans[usual].mean())
+    gaps = np.diff(t)
+    if gaps.any() and not 1.9 * np.median(gaps[gaps > 0]) <= length <= gaps.sum() / 1.9:
+        raise ValueError(
+            f"a period of {length:g}{' days' * dated} must hold at least two observations, "
+            "and the series at least two periods"
+        )
+    return length
+
+
+def is_dated(t: Any) -> bool:
+    first = np.asarray(t).flat[0] if t is not None and np.size(t) else None
+    return isinstance(first, np.datetime64 | np.timedelta64 | date | timedelta)
+
+
 def hazards(hazard: ArrayLike, n: int, first: int = 0) -> Floats:
+    if isinstance(hazard, float) and 0 <= hazard < 1:
+        return np.full(n, hazard)
     array = numbers("hazard", hazard)
     why = "a hazard must be at least 0 and less than 1"
     if array.ndim == 0:

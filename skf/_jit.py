@@ -1,7 +1,10 @@
 """How the library is compiled, and the arithmetic that lets its loops vectorise.
 
-Nothing uses `fastmath`, so a vector lane and a scalar remainder round alike, and a result never
+No arithmetic is reordered, so a vector lane and a scalar remainder round alike, and a result never
 depends on where in memory, or in which call, it was computed.
+
+`_nrt` and `_stack` use numba's private parts, hence the upper bound on its version.
+benchmarks/skf_tricks.py shows what each trick here is worth.
 """
 
 import math
@@ -23,7 +26,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Python allocates every array, so views need no reference counts (`_nrt`), which are atomic and
 # would cost more than the arithmetic. A check for division by zero would stop vectorisation.
-_njit: Any = partial(numba.njit, _nrt=False, error_model="numpy", no_cfunc_wrapper=True)
+_njit: Any = partial(numba.njit, _nrt=False, error_model="numpy")
 _SOURCES = zlib.crc32(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("_*.py")))))
 
 
@@ -36,7 +39,7 @@ def compiled(function: Function) -> Function:
 
 def inlined(function: Function) -> Function:
     """Compile a function that only compiled code may call."""
-    return cast(Function, _njit(forceinline=True, no_cpython_wrapper=True)(function))
+    return cast(Function, _njit(forceinline=True)(function))
 
 
 def _stack(typing_context: Any, lengths: Any) -> Any:
@@ -112,3 +115,24 @@ def squared_gamma_ratio(a: float) -> float:
     for coefficient in _GAMMA_SERIES:
         series = series * z + coefficient
     return x * series * (above / below) ** 2
+
+
+@inlined
+def log_or_never(probability: float) -> float:
+    return math.log(probability) if probability > 0 else -math.inf
+
+
+@partial(_njit, forceinline=True, fastmath={"nnan", "nsz"})
+def argmax(values: Floats, size: int) -> int:
+    """The first of the greatest. Told that there is no NaN, the compiler vectorises the search."""
+    top = -math.inf
+    for i in range(size):
+        top = values[i] if values[i] > top else top
+    for i in range(size):
+        if values[i] == top:
+            return i
+    return 0
+
+
+if cast(Any, numba.config).DISABLE_JIT:  # for a debugger: plain Python, which has no stack arrays
+    stack, log, exp = np.empty, math.log, math.exp  # type: ignore[assignment]

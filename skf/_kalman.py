@@ -12,7 +12,7 @@ from skf._jit import Floats, inlined, stack
 # the two state means and the lower triangle of the covariance that they share.
 COUNT, PRECISION, MEAN, RESIDUAL, SUMMARY = range(5)
 # The rows of `errors`: the one-step errors of the two filters, and their variance Q.
-ONES, DATA, VARIANCE = range(3)
+ONES, DATA, VARIANCE, ERRORS = range(4)
 
 
 def height(q: int) -> int:
@@ -21,7 +21,7 @@ def height(q: int) -> int:
 
 
 @inlined
-def filter_all(
+def predict(
     segments: Floats,
     size: int,
     newborn: int,
@@ -37,10 +37,10 @@ def filter_all(
     Column `newborn` (or none, if −1) starts afresh. `transition` is G and W; `observation` is the
     initial covariance with F as a last row. Only the length of `order` matters: it is part of the
     type, so q is a constant, the loops over q unroll, and the matrices live in registers. Fused,
-    the three passes would need more checks for overlap than LLVM allows, and not vectorise.
+    the passes would need more checks for overlap than LLVM allows, and not vectorise.
     """
     q = len(order)
-    F, gain, ones, data = stack((q,)), stack((q,)), stack((q,)), stack((q,))
+    F, ones, data = stack((q,)), stack((q,)), stack((q,))
     G, W, P, GP = stack((q, q)), stack((q, q)), stack((q, q)), stack((q, q))
     for a in range(q):
         F[a] = observation[q, a]
@@ -90,7 +90,16 @@ def filter_all(
                 Q += F[a] * F[b] * segments[_covariance_row(q, a, b), i]
         errors[ONES, i], errors[DATA, i], errors[VARIANCE, i] = ones_error, data_error, Q
 
-    # Correct: with the gain k = P Fᵀ / Q, m ← m + k · error and P ← P − k Q kᵀ.
+
+@inlined
+def correct(
+    segments: Floats, size: int, observation: Floats, order: tuple[int, ...], errors: Floats
+) -> None:
+    """With the gain k = P Fᵀ / Q: m ← m + k · error, and P ← P − k Q kᵀ."""
+    q = len(order)
+    F, gain, ones_row, data_row = stack((q,)), stack((q,)), SUMMARY, SUMMARY + q
+    for a in range(q):
+        F[a] = observation[q, a]
     for i in range(size):
         ones_error, data_error, Q = errors[ONES, i], errors[DATA, i], errors[VARIANCE, i]
         for a in range(q):

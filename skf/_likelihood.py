@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skf._jit import Floats, Ints, compiled
-from skf._kalman import SUMMARY, VARIANCE, filter_all, height, summarise
+from skf._kalman import SUMMARY, VARIANCE, correct, height, predict, summarise
 from skf.kernels import Kernel
 
 
@@ -85,7 +85,8 @@ def _summarise_each(
     for s in range(len(edges) - 1):
         for k in range(edges[s], edges[s + 1]):
             newborn, move = 0 if k == edges[s] else -1, transition[gap_index[k]]
-            filter_all(segment, size, newborn, y[k], move, observation, nugget, order, errors)
+            predict(segment, size, newborn, y[k], move, observation, nugget, order, errors)
+            correct(segment, size, observation, order, errors)
             summarise(segment, size, errors)
             out[SUMMARY, s] += math.log(errors[VARIANCE, 0])
         for row in range(SUMMARY):

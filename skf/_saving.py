@@ -7,24 +7,24 @@ from typing import Any
 
 import numpy as np
 
-from skf._search import BEST, HEADER, SIZE, Search, Settings
+from skf._search import BEST, HEADER, SIZE, Options, Search
 from skf.kernels import Drifting, DynamicLinear, Exponential, Independent, Matern52
-from skf.model import ConjugatePrior, Model, ObjectivePrior
+from skf.model import ConjugatePrior, Model, ObjectivePrior, Season, Warp
 
-_FORMAT, _VERSION = "skf.Detector", 1
+_FORMAT, _VERSION = "skf.Detector", 2  # 1 had no outliers, season or warp
 _PLAIN = (Exponential, Matern52, Drifting, Independent, ConjugatePrior, ObjectivePrior)
 
 
 def dump(search: Search, hazard: float) -> bytes:
-    settings = search.settings
+    options = search.options
     head = {
         "format": _FORMAT,
         "version": _VERSION,
-        "models": [_describe(model) for model in settings.models],
+        "models": [_describe(model) for model in options.models],
         "hazard": hazard,
-        "truncate": settings.truncate,
-        "candidates": settings.candidates,
-        "window": settings.window,
+        "truncate": options.truncate,
+        "candidates": options.candidates,
+        "window": options.window,
     }
     state = np.concatenate([search.header, search.columns.ravel()]).astype("<f8")
     body = json.dumps(head, default=np.generic.item).encode() + b"\n" + state.tobytes()
@@ -39,14 +39,16 @@ def load(data: bytes, models: tuple[Model, ...] | None) -> tuple[Search, float]:
         raise ValueError("this saved Detector is damaged: its checksum is wrong")
     line, _, arrays = body.partition(b"\n")
     head, state = json.loads(line), np.frombuffer(arrays, "<f8")
-    if head["version"] != _VERSION:
+    if head["version"] not in (1, _VERSION):
         raise ValueError(f"this Detector was saved in format {head['version']}, not {_VERSION}")
+    if head["version"] == 1:
+        head["models"] = [[*model, 0.0, None, None] for model in head["models"]]
     if models is None:
-        models = tuple(Model(_build(k), nugget, _build(p)) for k, nugget, p in head["models"])
+        models = tuple(map(_build_model, head["models"]))
     elif [_describe(model) for model in models] != head["models"]:
         raise ValueError("this Detector was saved with a different model")
 
-    search = Search(Settings(models, head["truncate"], head["candidates"], head["window"]))
+    search = Search(Options(models, head["truncate"], head["candidates"], head["window"]))
     columns = state[HEADER:].reshape(len(search.table), -1)
     # Compiled code indexes by these two without a check.
     if state[SIZE] != columns.shape[1] or not 0 <= state[BEST] < max(state[SIZE], 1):
@@ -68,7 +70,16 @@ def _describe(model: Model) -> list[Any]:
         fields = {"F": F.tolist(), "initial": initial.tolist()}
     else:
         fields = asdict(kernel)
-    return [[type(kernel).__name__, fields], model.nugget, [type(prior).__name__, asdict(prior)]]
+    season = model.season and [model.season.period, [*model.season.cosines], [*model.season.sines]]
+    warp = model.warp and [model.warp.origin, model.warp.width]
+    named = [type(kernel).__name__, fields], [type(prior).__name__, asdict(prior)]
+    return [named[0], model.nugget, named[1], model.outliers, season, warp]
+
+
+def _build_model(description: list[Any]) -> Model:
+    kernel, nugget, prior, outliers, season, warp = description
+    extras = season and Season(*season), warp and Warp(*warp)
+    return Model(_build(kernel), nugget, _build(prior), outliers, *extras)
 
 
 def _build(description: list[Any]) -> Any:

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skf import _checks
-from skf._jit import Floats, compiled, inlined
+from skf._jit import Floats, argmax, compiled, inlined, log_or_never
 from skf._kalman import height
-from skf._recursion import normalise, observe, weakest
-from skf._system import CONJUGATE, RULE, SKFCPD, System, pack, transitions
+from skf._recursion import PROBABILITY, SCRATCH, Candidates, normalise, observe, take
+from skf._system import CONJUGATE, RULE, SKFCPD, System, as_gaussian, pack, transitions
 from skf.model import ConjugatePrior, Model
 
 # The header: observations so far, the latest time, columns in use, the most probable column, the
@@ -24,17 +24,21 @@ WEIGHT, TIME, START, SURVIVAL, PATH, _SEGMENTS = range(6)
 _CHUNK = 4096  # observations whose G and W are held at once
 
 
-class Report(NamedTuple):
-    """For each observation: the most probable start, its probability, and where the previous
-    segment would most likely have started if a new one started here."""
+class Trace(NamedTuple):
+    """For each observation: the most probable start, its probability, where the previous
+    segment would most likely have started if a new one started here, and whether it is wild."""
 
     last_change: Floats
     probability: Floats
     link: Floats
+    outlier_probability: Floats
+
+
+_TRACE = len(Trace._fields)
 
 
 @dataclass(frozen=True)
-class Settings:
+class Options:
     models: tuple[Model, ...]
     truncate: bool = False
     candidates: int | None = None
@@ -56,16 +60,16 @@ def as_models(model: Model | Sequence[Model]) -> tuple[Model, ...]:
 class Search:
     """The state of one series. It trusts its input."""
 
-    def __init__(self, settings: Settings) -> None:
-        self.settings, self._system = settings, pack(settings.models)
-        depth = _SEGMENTS + len(settings.models) * height(len(self._system.order))
+    def __init__(self, options: Options) -> None:
+        self.options, self._system = options, pack(options.models)
+        depth = _SEGMENTS + len(options.models) * height(len(self._system.order))
         self.header, self.table = np.zeros(HEADER), np.zeros((depth, 0))
-        self._scratch, self._limit = np.empty((3, 0)), int(settings.candidates or sys.maxsize)
+        self._scratch, self._limit = np.empty((SCRATCH, 0)), int(options.candidates or sys.maxsize)
         # The system is unpacked, since a named tuple takes longer to pass than a step takes.
-        options = bool(settings.truncate), self._limit, float(settings.window)
-        self._fixed: tuple[Any, ...] = *self._system, *options
+        pruning = bool(options.truncate), self._limit, float(options.window)
+        self._fixed: tuple[Any, ...] = *self._system, *pruning
         # What `step` keeps between calls.
-        self._t, self._hazard, self._report = np.empty(1), np.empty(1), np.empty((1, 3))
+        self._t, self._hazard, self._trace = np.empty(1), np.empty(1), np.empty((1, _TRACE))
         self._gap, self._moves = math.nan, np.empty(0)
 
     @property
@@ -88,32 +92,33 @@ class Search:
             lines = (min(max(needed, 2 * capacity), self._limit) // 8 + 1) | 1
             table = np.zeros((len(self.table), 8 * lines))
             table[:, :capacity] = self.table
-            self.table, self._scratch = table, np.empty((3, 8 * lines))
+            self.table, self._scratch = table, np.empty((SCRATCH, 8 * lines))
 
-    def run(self, y: Floats, t: Floats, hazard: Floats) -> Report:
+    def run(self, y: Floats, t: Floats, hazard: Floats) -> Trace:
         self.reserve(len(y))
-        report = np.empty((len(y), 3))
+        trace = np.empty((len(y), _TRACE))
+        y = as_gaussian(self.options.models, y, t)
+        gaps = np.empty(len(t))
+        _find_gaps(self.header, t, gaps)
         for first in range(0, len(y), _CHUNK):
             part = slice(first, first + _CHUNK)
-            gaps = t[part].copy()  # np.diff would add a tenth to the time of a short series
-            gaps[0] -= self.header[NOW] if self.header[SEEN] else gaps[0]
-            gaps[1:] -= t[part][:-1]
-            moves = transitions(self.settings.models, self._system, gaps)
-            chunk = y[part], t[part], hazard[part], moves, report[part]
+            moves = transitions(self.options.models, self._system, gaps[part])
+            chunk = y[part], t[part], hazard[part], moves, trace[part]
             _advance(self.header, self.table, self._scratch, *chunk, *self._fixed)
-        return Report(*report.T)
+        return Trace(*trace.T)
 
     def step(self, y: Floats, t: float, hazard: float) -> list[float]:
         """`run` for one observation, with less overhead: G and W are kept while the gap is."""
         gap = t - self.header[NOW] if self.header[SEEN] else 0.0
         if gap != self._gap:
-            self._moves = transitions(self.settings.models, self._system, np.array([gap]))
+            self._moves = transitions(self.options.models, self._system, np.array([gap]))
             self._gap = gap
         self.reserve(1)
         self._t[0], self._hazard[0] = t, hazard
-        chunk = y, self._t, self._hazard, self._moves, self._report
+        y = as_gaussian(self.options.models, y, self._t)
+        chunk = y, self._t, self._hazard, self._moves, self._trace
         _advance(self.header, self.table, self._scratch, *chunk, *self._fixed)
-        row: list[float] = self._report.tolist()[0]
+        row: list[float] = self._trace.tolist()[0]
         return row
 
     def posterior(self) -> Floats:
@@ -123,14 +128,20 @@ class Search:
             out[:1] = 1  # nothing but missing values so far
         return out
 
-    def segmentation(self, report: Report) -> list[int]:
-        """The likeliest set of changepoints, by Viterbi's rule, from the report of a whole run."""
+    def segmentation(self, trace: Trace) -> list[int]:
+        """The likeliest set of changepoints, by Viterbi's rule, from the trace of a whole run."""
         columns, starts = self.columns, []
-        start = columns[START, np.argmax(columns[WEIGHT] + columns[PATH])] if columns.size else 0
+        start = columns[START, (columns[WEIGHT] + columns[PATH]).argmax()] if columns.size else 0
         while start:
             starts.append(int(start))
-            start = report.link[int(start)]
+            start = trace.link[int(start)]
         return starts[::-1]
+
+
+@compiled
+def _find_gaps(header: Floats, t: Floats, gaps: Floats) -> None:
+    for k in range(len(t)):
+        gaps[k] = t[k] - (t[k - 1] if k else header[NOW] if header[SEEN] else t[0])
 
 
 @compiled
@@ -142,7 +153,7 @@ def _advance(
     t: Floats,
     hazard: Floats,
     transition: Floats,
-    report: Floats,
+    trace: Floats,
     order: tuple[int, ...],
     observation: Floats,
     parameters: Floats,
@@ -153,22 +164,25 @@ def _advance(
     system, rule, d = System(order, observation, parameters), parameters[0, RULE], y.shape[1]
     segments = table[_SEGMENTS:].reshape(d, (len(table) - _SEGMENTS) // d, table.shape[1])
     weights, starts = table[WEIGHT], table[START]
+    candidates = Candidates(weights, table[TIME], segments, limit, window)
     size, best = int(header[SIZE]), int(header[BEST])
     for k in range(len(y)):
         # No segment starts at an observation that is wholly missing; only time passes.
-        seen, newborn, link = False, -1, 0.0
+        seen, link, wild = False, 0.0, 0.0
         for j in range(d):
             seen |= not math.isnan(y[k, j])
         if seen:
             if truncate and size and starts[best] > 0:
                 size = _drop_before(table, size, starts[best])
-                header[EVIDENCE] += normalise(weights, size, scratch[0])[1]
-            path = -math.inf if size else 0.0
-            for i in range(size):
-                if weights[i] + table[PATH, i] > path:
-                    path, link = weights[i] + table[PATH, i], starts[i]
+                header[EVIDENCE] += normalise(weights, size, scratch[PROBABILITY])[1]
+            path, paths = 0.0, scratch[PROBABILITY]
+            if size:
+                for i in range(size):
+                    paths[i] = weights[i] + table[PATH, i]
+                likeliest = argmax(paths, size)
+                path, link = paths[likeliest], starts[likeliest]
 
-            birth, survival = math.log(hazard[k]), math.log1p(-hazard[k])
+            birth, survival = log_or_never(hazard[k]), math.log1p(-hazard[k])
             if not size:
                 birth = 0.0
             elif rule == CONJUGATE:  # 1 − H(now) is common to the survivors, so it factors out
@@ -180,19 +194,16 @@ def _advance(
                     weights[i] += table[SURVIVAL, i] + second_point * (starts[i] == header[NEWEST])
 
             header[NEWEST] = header[SEEN] if size else 0
-            if size == limit:
-                newborn = weakest(weights, table[TIME], size, t[k], window)
-            else:
-                newborn, size = size, size + 1
-            weights[newborn], starts[newborn], table[TIME, newborn] = birth, header[NEWEST], t[k]
+            taken = take(candidates, size, birth, y[k], t[k], transition[k], system, scratch)
+            newborn, best, size, evidence, wild = taken
+            starts[newborn] = header[NEWEST]
             table[SURVIVAL, newborn], table[PATH, newborn] = survival, path
-
-        observe(weights, segments, size, newborn, y[k], transition[k], system, scratch)
-        if seen:
-            best, evidence = normalise(weights, size, scratch[0])
             header[EVIDENCE] += evidence
+        else:
+            observe(weights, segments, size, -1, y[k], transition[k], system, scratch)
         header[SEEN], header[NOW] = header[SEEN] + 1, t[k]
-        report[k, 0], report[k, 1], report[k, 2] = starts[best], math.exp(weights[best]), link
+        trace[k, 0], trace[k, 1] = starts[best], math.exp(weights[best])
+        trace[k, 2], trace[k, 3] = link, wild
     header[SIZE], header[BEST] = size, best
 
 

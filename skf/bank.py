@@ -3,26 +3,52 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from skf import _checks
-from skf._jit import Floats, Ints, compiled
+from skf._jit import Floats, Ints, compiled, inlined, log_or_never, stack
 from skf._kalman import COUNT, MEAN, SUMMARY, height
-from skf._recursion import normalise, observe, weakest
+from skf._recursion import PROBABILITY, SCRATCH, Candidates, take
 from skf._screening import critical_values, p_values, passes, screen
-from skf._system import CENTRE, SCALE, SHAPE, System, pack, transitions
+from skf._system import CENTRE, SCALE, SHAPE, System, as_gaussian, pack, transitions
 from skf.model import ConjugatePrior, Model
 
-# A row is a header and then a table with a column for each candidate: its weight, its time, the
-# summary of the segment before it, and its own segment.
 _VERSION = 1
-_FORMAT, _SEEN, _NOW, _BEST, _HEADER = range(5)
-_WEIGHT, _TIME, _BEFORE = range(3)
-_SEGMENT = _BEFORE + SUMMARY
-# What `_advance` reports: four numbers, then a time and a test for the best start and best rise.
-_START, _NEW, _CHANGE_MASS, _RISE_MASS, _CHANGE, _RISE, _REPORT = 0, 1, 2, 3, 4, 8, 12
+
+# A row begins with a header.
+_FORMAT = 0
+_SEEN = 1  # observations so far
+_NOW = 2  # the time of the latest
+_BEST = 3  # the column of the most probable candidate
+_HEADER = 4
+
+# Then comes a table, with a column for each candidate and these rows.
+_WEIGHT = 0
+_TIME = 1
+_BEFORE = 2  # the summary of the segment before it
+_SEGMENT = _BEFORE + SUMMARY  # and its own segment, to the end
+
+
+class _Tests(NamedTuple):
+    """One start and its screening test, for each observation."""
+
+    time: Floats
+    statistic: Floats
+    degrees: Floats
+    baseline: Floats
+
+
+class _Found(NamedTuple):
+    """What `_advance` fills in, for each observation."""
+
+    start: Floats
+    is_new: Floats
+    change_probability: Floats
+    rise_probability: Floats
+    outlier_probability: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +61,7 @@ class Steps:
 
     `change_probability` is the posterior mass of starts within the window, the first excepted.
     `rise_probability` counts only those that pass the test, and the other `rise_` fields describe
-    the most probable of them, or are NaN.
+    the most probable of them, or are NaN. `outlier_probability` is that of the value's being wild.
     """
 
     last_change: Ints
@@ -50,6 +76,7 @@ class Steps:
     rise_statistic: Floats
     rise_p_value: Floats
     rise_baseline: Floats
+    outlier_probability: Floats
 
 
 @dataclass(frozen=True)
@@ -82,7 +109,7 @@ class Bank:
 
     @cached_property
     def _system(self) -> System:
-        return pack([self.model])
+        return pack((self.model,))
 
     @property
     def width(self) -> int:
@@ -115,37 +142,39 @@ class Bank:
         _find_gaps(states, rows, kept, times, np.empty(len(states)), gaps)
         _checks.refuse(gaps < 0, "t", times, "times must not go backwards within a series", 0)
 
-        report = np.full((_REPORT, n), np.nan)
+        found = _Found(*np.empty((len(_Found._fields), n)))
+        change, rise = (_Tests(*np.full((len(_Tests._fields), n), np.nan)) for _ in range(2))
         _advance(
             states,
             rows,
             kept,
-            values[:, None],
+            as_gaussian([self.model], values[:, None], times),
             times,
             hazards,
             transitions([self.model], self._system, gaps),
             self._system,
             float(self.window),
             critical_values(self.level),
-            np.empty((3, self.candidates)),
-            np.empty((1, self.width)),
-            report,
+            np.empty((SCRATCH, self.candidates)),
+            np.empty(self.width),
+            found,
+            change,
+            rise,
         )
-        time, statistic, degrees, baseline = report[_CHANGE:_RISE]
-        rise_time, rise_statistic, rise_degrees, rise_baseline = report[_RISE:]
         return Steps(
-            last_change=report[_START].astype(np.int64),
-            is_new=report[_NEW].astype(np.bool_),
-            change_time=time,
-            statistic=statistic,
-            p_value=p_values(statistic, degrees),
-            baseline=baseline,
-            change_probability=report[_CHANGE_MASS],
-            rise_probability=report[_RISE_MASS],
-            rise_time=rise_time,
-            rise_statistic=rise_statistic,
-            rise_p_value=p_values(rise_statistic, rise_degrees),
-            rise_baseline=rise_baseline,
+            last_change=found.start.astype(np.int64),
+            is_new=found.is_new.astype(np.bool_),
+            change_time=change.time,
+            statistic=change.statistic,
+            p_value=p_values(change.statistic, change.degrees),
+            baseline=change.baseline,
+            change_probability=found.change_probability,
+            rise_probability=found.rise_probability,
+            rise_time=rise.time,
+            rise_statistic=rise.statistic,
+            rise_p_value=p_values(rise.statistic, rise.degrees),
+            rise_baseline=rise.baseline,
+            outlier_probability=found.outlier_probability,
         )
 
     def _rows(self, states: Floats, series: ArrayLike, n: int) -> Ints:
@@ -197,58 +226,62 @@ def _advance(
     critical: Floats,
     scratch: Floats,
     spare: Floats,
-    report: Floats,
+    found: _Found,
+    change: _Tests,
+    rise: _Tests,
 ) -> None:
     capacity, prior = scratch.shape[1], system.parameters[0]
     depth = (states.shape[1] - _HEADER) // capacity
-    floor = 1e-18 * prior[SCALE] / prior[SHAPE]
+    floor, ended = 1e-18 * prior[SCALE] / prior[SHAPE], stack((SUMMARY,))
     for k in range(len(rows)):
         state = states[rows[k]]
         if not keep[k]:
             for i in range(len(state)):
-                spare[0, i] = state[i]
-            state = spare[0]
+                spare[i] = state[i]
+            state = spare
         table = state[_HEADER:].reshape(depth, capacity)
         weights, times = table[_WEIGHT], table[_TIME]
         before, segment = table[_BEFORE:_SEGMENT], table[_SEGMENT:]
         seen, best = int(state[_SEEN]), int(state[_BEST])
         previous = seen - segment[COUNT, best]
 
-        # A candidate is born, and takes with it the likeliest segment that it would end.
-        newborn = seen if seen < capacity else weakest(weights, times, capacity, t[k], window)
+        # The candidate that is born takes with it the likeliest segment that it would end.
         for row in range(SUMMARY):
-            before[row, newborn] = segment[row, best]
-        weights[newborn] = math.log(hazard[k] / (1 - hazard[k])) if seen else 0.0
-        times[newborn] = t[k]
-        seen += 1
-        size = min(seen, capacity)
-
+            ended[row] = segment[row, best]
         segments = segment.reshape(1, depth - _SEGMENT, capacity)
-        observe(weights, segments, size, newborn, y[k], transition[k], system, scratch)
-        probabilities = scratch[0]
-        best, _ = normalise(weights, size, probabilities)
+        candidates = Candidates(weights, times, segments, capacity, window)
+        birth = log_or_never(hazard[k] / (1 - hazard[k])) if seen else 0.0
+        size = min(seen, capacity)
+        taken = take(candidates, size, birth, y[k], t[k], transition[k], system, scratch)
+        for row in range(SUMMARY):
+            before[row, taken.newborn] = ended[row]
+        seen, best = seen + 1, taken.best
         state[_FORMAT], state[_SEEN], state[_NOW], state[_BEST] = _VERSION, seen, t[k], best
 
-        rise, change_mass, rise_mass = -1, 0.0, 0.0
-        for i in range(size):
+        best_rise, change_mass, rise_mass = -1, 0.0, 0.0
+        for i in range(taken.size):
             if t[k] - times[i] <= window and before[COUNT, i] > 0 and weights[i] > -math.inf:
-                change_mass += probabilities[i]
+                change_mass += scratch[PROBABILITY, i]
                 statistic, degrees = screen(before, segment, i, floor)
                 if passes(statistic, degrees, critical):
-                    rise_mass += probabilities[i]
-                    if rise < 0 or weights[i] > weights[rise]:
-                        rise = i
+                    rise_mass += scratch[PROBABILITY, i]
+                    if best_rise < 0 or weights[i] > weights[best_rise]:
+                        best_rise = i
 
         start = seen - segment[COUNT, best]
-        report[_START, k], report[_NEW, k] = start, start > 0 and start != previous
-        report[_CHANGE_MASS, k], report[_RISE_MASS, k] = min(change_mass, 1), min(rise_mass, 1)
-        for row, i in ((_CHANGE, best), (_RISE, rise)):
-            if i >= 0:
-                statistic, degrees = screen(before, segment, i, floor)
-                report[row, k], report[row + 1, k], report[row + 2, k] = (
-                    times[i],
-                    statistic,
-                    degrees,
-                )
-                if not math.isnan(statistic):
-                    report[row + 3, k] = before[MEAN, i] + prior[CENTRE]
+        found.start[k], found.is_new[k] = start, start > 0 and start != previous
+        found.change_probability[k] = min(change_mass, 1)
+        found.rise_probability[k] = min(rise_mass, 1)
+        found.outlier_probability[k] = taken.outlier_probability
+        _describe(change, k, table, best, floor, prior[CENTRE])
+        if best_rise >= 0:
+            _describe(rise, k, table, best_rise, floor, prior[CENTRE])
+
+
+@inlined
+def _describe(tests: _Tests, k: int, table: Floats, i: int, floor: float, centre: float) -> None:
+    before = table[_BEFORE:_SEGMENT]
+    tests.time[k] = table[_TIME, i]
+    tests.statistic[k], tests.degrees[k] = screen(before, table[_SEGMENT:], i, floor)
+    if not math.isnan(tests.statistic[k]):
+        tests.baseline[k] = before[MEAN, i] + centre

@@ -31,12 +31,12 @@ def bocpd(
     """
     values = _checks.values(y)
     if calm is None:
-        times, hazards = _checks.times(t, len(values)), _checks.hazards(hazard, len(values))
-        models = _default.choose(values, times, hazards, _default.independent)
+        times, hazards = _checks.times_of(y, t, len(values)), _checks.hazards(hazard, len(values))
+        models = _default.choose(values, times, hazards, _default.INDEPENDENT)
     else:
         columns = _checks.values(calm, name="calm").T
         models = [fit(column, kernel=Independent()) for column in columns]
-    return detect(values, t, models, hazard)
+    return detect(y, t, models, hazard)
 
 
 @dataclass
@@ -111,7 +111,7 @@ def cusum(
     values, reference = _checks.values(y), _checks.values(calm, name="calm")
     if values.shape[1] != 1 or reference.shape[1] != 1:
         raise ValueError("cusum follows one dimension: y and calm must have shape (n,)")
-    times, reference = _checks.times(t, len(values)), reference[~np.isnan(reference)]
+    times, reference = _checks.times_of(y, t, len(values)), reference[~np.isnan(reference)]
     if not (reference.size and np.ptp(reference)):
         raise ValueError("calm must hold two or more different values")
     detector = Cusum(float(reference.mean()), float(reference.std(ddof=1)), threshold, drift)

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from skf import _checks, _saving
 from skf._jit import Floats
-from skf._search import NOW, Search, Settings, as_models
+from skf._search import NOW, Options, Search, as_models
 from skf.model import Model
 
 
@@ -35,6 +35,8 @@ class Detector:
     5
     """
 
+    _outlier_probability = math.nan
+
     def __init__(
         self,
         model: Model | Sequence[Model],
@@ -47,12 +49,17 @@ class Detector:
         if np.ndim(hazard):
             raise ValueError("hazard must be one number here; pass one that varies to update")
         self._hazard = float(_checks.hazards(hazard, 1)[0])
-        self._search = Search(Settings(as_models(model), truncate, candidates, window))
+        self._search = Search(Options(as_models(model), truncate, candidates, window))
 
     @property
     def last_change(self) -> int:
         """The index at which the current segment most probably starts."""
         return self._search.last_change
+
+    @property
+    def outlier_probability(self) -> float:
+        """That the value just given was wild. NaN until one is given, after a restore too."""
+        return self._outlier_probability
 
     def update(self, y: ArrayLike, t: Any = None, hazard: float | None = None) -> Step:
         """Take a value, or one for each dimension. Bad input changes nothing.
@@ -60,7 +67,7 @@ class Detector:
         `t` defaults to the observation's index, and `hazard` to the detector's own.
         """
         search = self._search
-        index, d = search.seen, len(search.settings.models)
+        index, d = search.seen, len(search.options.models)
         values = _checks.observation(y, d, index)
         time = _checks.moment(t, index, search.header[NOW] if index else -math.inf)
         if hazard is None:
@@ -68,7 +75,7 @@ class Detector:
         elif not 0 <= hazard < 1:
             _checks.hazards([hazard], 1, index)
         previous = search.last_change
-        start, probability, _ = search.step(values, time, float(hazard))
+        start, probability, _, self._outlier_probability = search.step(values, time, float(hazard))
         return Step(int(start), start > 0 and start != previous, probability)
 
     def posterior(self) -> Floats:
@@ -88,4 +95,4 @@ class Detector:
         return detector
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return self.restore, (self.save(), self._search.settings.models)
+        return self.restore, (self.save(), self._search.options.models)

@@ -76,7 +76,7 @@ def _read(y: Any, t: Any) -> tuple[list[Floats], list[Floats]]:
                 f"y{suffix} has shape {values.shape}: fit each dimension on its own, "
                 "and pass several sequences as a list"
             )
-        times = _checks.times(raw_times, len(values), name=f"t{suffix}")
+        times = _checks.times_of(raw_values, raw_times, len(values), name=f"t{suffix}")
         seen = ~np.isnan(values[:, 0])
         if seen.any():
             ys.append(values[seen, 0])

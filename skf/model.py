@@ -1,9 +1,13 @@
 """What a segment is believed to look like: a kernel, a nugget, and a prior for μ and σ²."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 from skf import _checks
+from skf._jit import Floats
 from skf.kernels import Kernel
 
 
@@ -45,12 +49,60 @@ class ObjectivePrior:
 
 
 @dataclass(frozen=True)
+class Season:
+    """A wave that all segments share: Σ cosines[k] cos(2π (k + 1) t / period), and so for sines."""
+
+    period: float
+    cosines: tuple[float, ...] = field(repr=False)
+    sines: tuple[float, ...] = field(repr=False)
+
+    def __post_init__(self) -> None:
+        _checks.positive_fields(self, "period")
+        for name in ("cosines", "sines"):
+            given = _checks.numbers(name, getattr(self, name))
+            if given.shape != (len(self.cosines),) or not (np.abs(given) <= _checks.LARGEST).all():
+                raise ValueError("cosines and sines must be finite numbers, as many of each")
+            object.__setattr__(self, name, tuple(given.tolist()))
+
+    def at(self, t: ArrayLike) -> Floats:
+        angle = 2 * np.pi * (np.asarray(t, float) % self.period) / self.period
+        wave = np.zeros(angle.shape)
+        for k, (cosine, sine) in enumerate(zip(self.cosines, self.sines, strict=True), 1):
+            if cosine or sine:
+                wave += cosine * np.cos(k * angle) + sine * np.sin(k * angle)
+        return wave
+
+
+@dataclass(frozen=True)
+class Warp:
+    """asinh((y − origin) / width): a logarithm for skewed values, which any value may enter."""
+
+    origin: float
+    width: float
+
+    def __post_init__(self) -> None:
+        if not abs(self.origin) <= _checks.LARGEST:
+            raise ValueError(f"origin must be finite and within ±{_checks.LARGEST}")
+        object.__setattr__(self, "origin", float(self.origin))
+        _checks.positive_fields(self, "width")
+
+    def of(self, y: ArrayLike) -> Floats:
+        return np.asarray(np.arcsinh((np.asarray(y, float) - self.origin) / self.width))
+
+
+@dataclass(frozen=True)
 class Model:
-    """Within a segment, y ~ N(μ, σ² (R + nugget · I)), where the kernel gives R."""
+    """Within a segment, warp(y − season) ~ N(μ, σ² (R + nugget · I)), where the kernel gives R.
+
+    With the probability `outliers`, a value is wild instead, and says nothing of its segment.
+    """
 
     kernel: Kernel
     nugget: float
     prior: ConjugatePrior | ObjectivePrior
+    outliers: float = 0.0
+    season: Season | None = None
+    warp: Warp | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.kernel, Kernel):
@@ -58,3 +110,12 @@ class Model:
         if not isinstance(self.prior, ConjugatePrior | ObjectivePrior):
             raise TypeError(f"prior must be a ConjugatePrior or ObjectivePrior, not {self.prior!r}")
         _checks.positive_fields(self, "nugget")
+        if not 0 <= self.outliers < 0.5:
+            raise ValueError(f"outliers must be at least 0 and below 0.5, not {self.outliers}")
+        if self.outliers and not isinstance(self.prior, ConjugatePrior):
+            raise ValueError("outliers need a ConjugatePrior, which says how wild they are")
+        if not isinstance(self.season, Season | None):
+            raise TypeError(f"season must be a Season or None, not {self.season!r}")
+        if not isinstance(self.warp, Warp | None):
+            raise TypeError(f"warp must be a Warp or None, not {self.warp!r}")
+        object.__setattr__(self, "outliers", float(self.outliers))

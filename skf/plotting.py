@@ -33,6 +33,8 @@ def plot(result: Changes, figure: "Figure | None" = None) -> "Figure":
     above.set(ylabel="y", title="The series, and its changepoints in hindsight")
 
     if isinstance(result, Result):
+        if wild := result.outliers:
+            above.plot(wild, result.y[wild], "o", color=_ACCENT, markerfacecolor="none")
         block = -(-n // _CELLS)
         cells = _posteriors(result, block)
         edges = -0.5, block * len(cells) - 0.5

@@ -1,10 +1,12 @@
 """The method by dense matrices, written from the equations and sharing no code with the filter."""
 
+from dataclasses import replace
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import gammaln, logsumexp
-from scipy.stats import multivariate_t
+from scipy.stats import cauchy, multivariate_t
 from scipy.stats import t as student
 
 import skf
@@ -65,6 +67,8 @@ def objective_likelihood(model, y, t):
 def evidence(model, y, t):
     """ln p(y) of one segment in one dimension."""
     seen, prior = ~np.isnan(y), model.prior
+    if model.outliers:
+        return logsumexp([score for _, score in wild_subsets(model, y, t)])
     if not seen.any():
         return 0.0
     if isinstance(prior, skf.ConjugatePrior):
@@ -78,6 +82,16 @@ def evidence(model, y, t):
     one = gls(model, y[: np.flatnonzero(seen)[1]], t[: np.flatnonzero(seen)[1]])
     start = first + (one.log_determinant + np.log(one.precision)) / 2
     return start + objective_likelihood(model, y, t) + gammaln((seen.sum() - 1) / 2) - gammaln(0.5)
+
+
+def wild_subsets(model, y, t):
+    """ln p(y, these values are the wild ones), for every subset of a segment."""
+    prior, tame = model.prior, replace(model, outliers=0)
+    first = prior.scale / prior.shape * (1 + model.nugget + 1 / prior.strength)
+    as_wild = np.log(model.outliers) + cauchy.logpdf(y, prior.mean, 3 * np.sqrt(first))
+    for wild in map(np.array, product([False, True], repeat=len(y))):
+        rest = evidence(tame, np.where(wild, np.nan, y), t)
+        yield wild, as_wild[wild].sum() + (~wild).sum() * np.log1p(-model.outliers) + rest
 
 
 def segment_score(models, y, t, hazard, start, stop):

@@ -111,11 +111,11 @@ def test_dynamic_linear_model_is_restored_with_its_model():
 
 def test_foreign_damaged_and_newer_saves_are_refused():
     saved = skf.Detector(MODEL).save()
-    newer = saved[:-4].replace(b'"version": 1', b'"version": 2')
+    newer = saved[:-4].replace(b'"version": 2', b'"version": 3')
     for data, message in [
         (b"", "not a saved Detector"),
         (saved[:-8], "damaged"),
-        (newer + zlib.crc32(newer).to_bytes(4, "little"), "format 2"),
+        (newer + zlib.crc32(newer).to_bytes(4, "little"), "format 3"),
     ]:
         with pytest.raises(ValueError, match=message):
             skf.Detector.restore(data)

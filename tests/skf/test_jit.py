@@ -1,4 +1,8 @@
+import json
 import math
+import os
+import subprocess
+import sys
 
 import numba
 import numpy as np
@@ -29,3 +33,19 @@ def test_gamma_ratio_agrees_with_scipy_and_with_its_limit():
     *values, far = apply(squared_gamma_ratio, np.r_[a, 1e9])
     assert_allclose(values, (gamma(a + 0.5) / gamma(a)) ** 2, rtol=1e-12)
     assert_allclose(far, 1e9 - 0.25, rtol=1e-14)
+
+
+def test_plain_python_gives_the_same_results():
+    code = """if True:
+        import numpy as np, skf
+        model = skf.Model(skf.Matern52(3), 0.5, skf.ConjugatePrior(0, 0.1, 2, 2), outliers=0.01)
+        y, bank = np.random.default_rng(0).normal(np.repeat([0, 5], 10)), skf.Bank(model)
+        steps = bank.update(np.zeros((1, bank.width)), [0] * 20, y, range(20), 0.01)
+        print(skf.detect(y, model=model).probability.tolist() + steps.rise_probability.tolist())
+    """
+    command = [sys.executable, "-W", "error", "-c", code]
+    compiled, plain = (
+        json.loads(subprocess.check_output(command, env=os.environ | {"NUMBA_DISABLE_JIT": off}))
+        for off in "01"
+    )
+    assert_allclose(plain, compiled, rtol=1e-9)
