@@ -18,10 +18,10 @@ import numpy as np
 import polars as pl
 from scipy.special import expit
 
-from clinicwatch.cli.reading import Reader
-from clinicwatch.model.directory import Model
+from clinicwatch.cli.reading import FileReader
+from clinicwatch.model.directory import TrainedModel
 from clinicwatch.model.profile import load_profile
-from clinicwatch.monitor.hazard import Incidence
+from clinicwatch.monitor.incidence import Incidence
 from clinicwatch.monitor.rules import posterior
 from clinicwatch.monitor.step import Monitor
 from clinicwatch.study import plots
@@ -50,7 +50,7 @@ def split(visits: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
 
 def sepsis(folder: Path, pictures: Path | None) -> None:
     profile = load_profile("sepsis")
-    past, test = split(Reader().all_visits(folder, profile))
+    past, test = split(FileReader().all_visits(folder, profile))
     trained = train(past, profile, rivals=True)
     evaluation = evaluate(test, trained.model)
     show("Sepsis, test patients", trained, evaluation)
@@ -99,7 +99,7 @@ def dialysis(pictures: Path | None) -> None:
         print(window, "visit F1:", ", ".join(f"{n} {f1.value:.3f}" for n, f1 in scores.items()))
 
 
-def show_charting(model: Model, test: Cohort) -> None:
+def show_charting(model: TrainedModel, test: Cohort) -> None:
     """The alerts of the first 2,000 patients, as whole sessions and as a clinic charts them."""
     chosen = test.visits["patient_id"].unique().sort().head(2000).implode()
     visits = test.visits.filter(pl.col("patient_id").is_in(chosen))
@@ -125,7 +125,7 @@ def show_charting(model: Model, test: Cohort) -> None:
 
 def counties(folder: Path) -> None:
     """Simulated patients who fall ill as real counties did, watched with and without the counts."""
-    incidence, profile = Reader().incidence(folder), load_profile("dialysis")
+    incidence, profile = FileReader().incidence(folder), load_profile("dialysis")
     past, test = (simulate(PATIENTS, 365, seed, incidence) for seed in (1, 2))
     informed, blind = (
         evaluate(

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import psutil
 
-from clinicwatch.model.directory import Model
+from clinicwatch.model.directory import TrainedModel
 from clinicwatch.model.profile import load_profile
 from clinicwatch.study.simulate import simulate
 from clinicwatch.study.train import train
@@ -42,7 +42,7 @@ def deployed(model: Path, folder: Path) -> Iterator[Rig]:
         yield rig
 
 
-def dialysis_model(path: Path) -> Model:
+def dialysis_model(path: Path) -> TrainedModel:
     past = simulate(patients=10_000, days=220, seed=1)
     model = train(past.visits, load_profile("dialysis"), past.positives, past.incidence).model
     model.save(path)

@@ -123,7 +123,7 @@ def main(copies: int) -> None:
 
 
 def measure(consoles: list[Client], urls: list[str]) -> None:
-    reader.Reader.study = _last_study  # its pass over the audit is timed above
+    reader.AuditView.study = _last_study  # its pass over the audit is timed above
     for life, state in ((0, "recomputing"), (3600, "shared")):
         reader.SURVEY_LIFE = life
         for name, page in PAGES.items():
@@ -131,7 +131,7 @@ def measure(consoles: list[Client], urls: list[str]) -> None:
     compare("status", [partial(run, "status", "--database", url) for url in urls], 5)
 
 
-async def _last_study(self: reader.Reader, *arguments: object) -> object:
+async def _last_study(self: reader.AuditView, *arguments: object) -> object:
     return self._studied
 
 

@@ -12,14 +12,14 @@ import polars as pl
 
 from benchmarks.alert_quality import split
 from benchmarks.bench import deployed, scratch
-from clinicwatch.cli.reading import Reader
+from clinicwatch.cli.reading import FileReader
 from clinicwatch.model.profile import load_profile
 from clinicwatch.study.measures import auroc
 from tests.rig import run
 
 
 def main(data: Path) -> None:
-    visits = Reader().all_visits(data, load_profile("sepsis"))
+    visits = FileReader().all_visits(data, load_profile("sepsis"))
     with scratch() as folder:
         known, unseen = split(visits)
         for name, part in {"known": known, "unseen": unseen}.items():

@@ -19,7 +19,7 @@ from aiokafka import TopicPartition
 
 from benchmarks.bench import cost, deployed, dialysis_model, peak_megabytes, scratch
 from clinicwatch.events import message
-from clinicwatch.model.directory import Model
+from clinicwatch.model.directory import TrainedModel
 from clinicwatch.monitor import snapshot
 from clinicwatch.monitor.step import Monitor
 from clinicwatch.study.replay import replay
@@ -82,7 +82,7 @@ def latencies(rig: Rig, monitor: Monitor, seconds: int) -> np.ndarray:
 
 
 def worker_figures(
-    model: Model, folder: Path, patients: int, days: int, seconds: int
+    model: TrainedModel, folder: Path, patients: int, days: int, seconds: int
 ) -> tuple[float, float]:
     feed = simulate(patients, days + 2, seed=2).visits
     visits = feed.filter(pl.col("time") < pl.min("time") + timedelta(days=days))

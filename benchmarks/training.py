@@ -12,7 +12,7 @@ import polars as pl
 
 from benchmarks.alert_quality import DAYS, PATIENTS, text
 from benchmarks.bench import cost, scratch
-from clinicwatch.model.directory import Model
+from clinicwatch.model.directory import TrainedModel
 from clinicwatch.study.evaluate import evaluate
 from clinicwatch.study.measures import compare
 from clinicwatch.study.simulate import Cohort, simulate
@@ -43,7 +43,7 @@ def main(millions: list[float]) -> None:
                 *("train", folder / "visits", "--profile", "dialysis", "--out", folder / "model"),
                 *("--positives", folder / "positives.csv", "--hazard", folder / "hazard.csv"),
             )
-            model = Model.load(folder / "model")
+            model = TrainedModel.load(folder / "model")
         found = evaluate(test.visits, model, test.positives, test.incidence)
         summary, sums = found.summary, found.sums[found.summary.rule]
         first = first or (spent, sums)

@@ -14,7 +14,7 @@ import numpy as np
 import polars as pl
 
 from benchmarks.bench import scratch
-from clinicwatch.cli.reading import Reader
+from clinicwatch.cli.reading import FileReader
 from clinicwatch.model.profile import load_profile
 from clinicwatch.study.episodes import labelled
 from tests import servers
@@ -41,7 +41,7 @@ def write(visits: pl.DataFrame, folder: Path) -> None:
 
 
 def main(data: Path) -> None:
-    visits = Reader().all_visits(data, load_profile("sepsis"))
+    visits = FileReader().all_visits(data, load_profile("sepsis"))
     with scratch() as folder, servers.postgres() as postgres:
         for name, flag in SITES.items():
             site = folder / name

@@ -23,9 +23,9 @@ from clinicwatch.audit.problems import read_problems
 from clinicwatch.audit.schema import migrate
 from clinicwatch.events import message
 from clinicwatch.events.visit import KEY, standing
+from clinicwatch.local.kafka import free_port
 from clinicwatch.stream import clients, topics
 from clinicwatch.stream.kafka import Kafka, Topics
-from clinicwatch.stream.local import free_port
 from clinicwatch.study.replay import replay
 from tests.servers import sql
 

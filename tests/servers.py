@@ -16,8 +16,8 @@ import psycopg
 import pytest
 from sqlalchemy import make_url
 
-from clinicwatch.audit.embedded import embedded_postgres
-from clinicwatch.stream.local import LocalKafka, free_port
+from clinicwatch.local.kafka import LocalKafka, free_port
+from clinicwatch.local.postgres import embedded_postgres
 
 
 @cache

@@ -10,9 +10,9 @@ from msgspec.structs import replace
 
 from clinicwatch.audit.database import ConflictError
 from clinicwatch.audit.incidence import store_incidence
-from clinicwatch.model.directory import CLASSIFIER, Model
+from clinicwatch.model.directory import CLASSIFIER, TrainedModel
 from clinicwatch.model.profile import load_profile
-from clinicwatch.monitor.hazard import Incidence
+from clinicwatch.monitor.incidence import Incidence
 from clinicwatch.monitor.step import Monitor
 from clinicwatch.pipeline import MemoryStore, Pipeline
 from clinicwatch.study.simulate import simulate
@@ -175,7 +175,7 @@ def test_loaded_incidence_sets_the_hazard_and_a_revision_leaves_the_past_alone(l
 def test_wild_but_valid_visits_stop_nothing_and_can_be_recomputed(log, database):
     model = log.pipeline.monitor.model
     eager = {name: replace(rule, high_risk=1e-4) for name, rule in model.settings.rules.items()}
-    model = Model.assemble(
+    model = TrainedModel.assemble(
         replace(model.settings, rules=eager), {CLASSIFIER: model.files[CLASSIFIER]}
     )
     log.pipeline = Pipeline(Monitor(model), database)

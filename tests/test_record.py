@@ -11,8 +11,8 @@ from msgspec.structs import replace
 
 from clinicwatch.audit import outbox
 from clinicwatch.audit.database import ConflictError
-from clinicwatch.cli.reading import Reader
-from clinicwatch.model.directory import CLASSIFIER, Model
+from clinicwatch.cli.reading import FileReader
+from clinicwatch.model.directory import CLASSIFIER, TrainedModel
 from clinicwatch.monitor import snapshot
 from clinicwatch.monitor.step import Monitor
 from clinicwatch.pipeline import MemoryStore, Pipeline
@@ -159,7 +159,7 @@ def test_renamed_measurement_keeps_its_history(log, feed, database):
     )
     reference = {renamed.get(name, name): each for name, each in settings.reference.items()}
     settings = replace(settings, reference=reference)
-    new = Monitor(Model.assemble(settings, {CLASSIFIER: old.model.files[CLASSIFIER]}))
+    new = Monitor(TrainedModel.assemble(settings, {CLASSIFIER: old.model.files[CLASSIFIER]}))
     before, after = feed.visits.head(6000).iter_slices(3000)
     log.send(before)
     log.pipeline = Pipeline(new, database)
@@ -231,7 +231,7 @@ def fhir(value, status="final", updated="01", name="t", code="8310-5", unit="Cel
 def read_file(log, tmp_path):
     def read(text):
         (tmp_path / "results").write_text(text)
-        return Reader().all_visits(tmp_path / "results", log.pipeline.monitor.model.profile)
+        return FileReader().all_visits(tmp_path / "results", log.pipeline.monitor.model.profile)
 
     return read
 

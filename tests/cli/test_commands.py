@@ -4,13 +4,15 @@ import tomllib
 
 import pytest
 
-from clinicwatch.cli import COMMANDS
 from tests.rig import ROOT, run
 
 
-def test_help_lists_every_command():
-    shown = run("--help").stdout
-    assert [name for name in COMMANDS if not re.search(rf"\b{name}\b", shown)] == []
+def test_help_and_manual_name_the_same_commands():
+    shown = set(re.findall(r"^│ (\w+) ", run("--help").stdout, re.MULTILINE))
+    manual = "".join(page.read_text() for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")])
+    assert shown == set(
+        re.findall(r"(?:^|^ {4}|`|bin/)clinicwatch (?!watches)(\w+)", manual, re.MULTILINE)
+    )
 
 
 def test_version_is_the_projects():

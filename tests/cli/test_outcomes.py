@@ -6,7 +6,7 @@ from datetime import UTC, datetime, timedelta
 import polars as pl
 import pytest
 
-from clinicwatch.model.directory import Model
+from clinicwatch.model.directory import TrainedModel
 from clinicwatch.pipeline import MemoryStore, Pipeline
 from tests.console.ward import Ward, day
 from tests.servers import sql
@@ -151,7 +151,7 @@ def test_audit_trains_the_model_that_its_export_would(site, run, feed):
     files = site / "visits.csv", "--positives", site / "positives.csv", "--profile", "dialysis"
     run("train", *files, *until, "--out", site / "exported")
     said = run("train", "--from-audit", *until, "--out", site / "own").out
-    assert Model.load(site / "own").files == Model.load(site / "exported").files
+    assert TrainedModel.load(site / "own").files == TrainedModel.load(site / "exported").files
     assert f"{len(feed.visits.filter(pl.col('time') > day(40))):,}" not in said
 
     inputs = "evaluate", "--from-audit", "--model", site / "own"

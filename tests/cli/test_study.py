@@ -8,7 +8,7 @@ import polars as pl
 import pytest
 from scipy.stats import mannwhitneyu
 
-from clinicwatch.model.directory import Model
+from clinicwatch.model.directory import TrainedModel
 from clinicwatch.study.fitting import deal
 from tests.cli.calls import call
 
@@ -120,7 +120,7 @@ def test_visits_that_the_model_was_trained_on_are_noticed_under_other_ids(run, w
     assert json.loads(mixed.out)["trained_on_share"] == pytest.approx(0.5, abs=0.06)
     assert "was trained on about" in mixed.err
     assert "trained on" not in run("evaluate", ward / "new.csv", "--model", ward / "model").err
-    assert not re.search(rb'"p\d+"', b"".join(Model.load(ward / "model").files.values()))
+    assert not re.search(rb'"p\d+"', b"".join(TrainedModel.load(ward / "model").files.values()))
 
 
 def test_cross_validation_adds_up_models_that_never_saw_their_patients(run, ward, tmp_path):
@@ -161,7 +161,7 @@ def test_simulated_files_train_a_model(run, tmp_path):
     said, warned = run(*inputs, *more)
     assert "no visit names patient '000017'" in warned
     assert "before the test" in said
-    assert Model.load(tmp_path / "model").version in said
+    assert TrainedModel.load(tmp_path / "model").version in said
     assert "largely chance" in said
 
 

@@ -7,7 +7,7 @@ import tempfile
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from clinicwatch.stream.local import free_port
+from clinicwatch.local.kafka import free_port
 from tests.rig import ROOT
 from tests.servers import need
 

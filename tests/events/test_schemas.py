@@ -6,7 +6,7 @@ import msgspec
 import pytest
 from jsonschema import Draft7Validator
 
-from clinicwatch.cli.reading import Reader
+from clinicwatch.cli.reading import FileReader
 from clinicwatch.events import message
 from clinicwatch.events.alert import Alert, Reason, Screening, alert_id
 from clinicwatch.events.risk_assessment import risk_assessment
@@ -46,7 +46,7 @@ def test_published_schemas_are_those_of_the_records():
 
 def test_published_visit_is_valid(tmp_path):
     (path := tmp_path / "visits.csv").write_text("patient_id,time,pulse\np,2021-01-04,70\n")
-    [batch] = Reader().visits(path, load_profile("dialysis"))
+    [batch] = FileReader().visits(path, load_profile("dialysis"))
     [(_, value)] = message.encode(batch)
     assert validator("visit").is_valid(visit := json.loads(value))
     assert validator("visit").is_valid(visit | {"ward": 3, "time": "2021-01-04T08:30:00"})

@@ -1,6 +1,6 @@
 import pytest
 
-from clinicwatch.cli.reading import Reader
+from clinicwatch.cli.reading import FileReader
 from clinicwatch.events.visit import standing
 from clinicwatch.model.profile import load_profile
 
@@ -26,7 +26,7 @@ def read(save):
 
     def rows(source, profile="dialysis", feed=None, **hints):
         path = save(source) if isinstance(source, str | bytes) else source
-        batches = Reader(**hints, feed=feed and save(feed, "feed.toml")).visits(
+        batches = FileReader(**hints, feed=feed and save(feed, "feed.toml")).visits(
             path, PROFILES[profile]
         )
         return [

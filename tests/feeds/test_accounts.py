@@ -16,7 +16,7 @@ from clinicwatch.feeds.interpreter import Interpreter
 from clinicwatch.feeds.report import Report
 from clinicwatch.feeds.results import Hints
 from clinicwatch.feeds.visits import read_visits
-from clinicwatch.gateway.reading import Reader
+from clinicwatch.gateway.reading import Translator
 from clinicwatch.model.profile import load_profile
 from tests.feeds.damage import damaged_json, damaged_text
 from tests.feeds.test_cases import CASES
@@ -139,7 +139,7 @@ def test_damaged_hl7_is_stored_or_refused_and_accounted_for():
     rng, stored = random.Random(0), 0
     for _ in range(1500):
         content = damaged_text(rng.choice(HL7)[:1500], rng)
-        reading = Reader(interpreter()).hl7(content)
+        reading = Translator(interpreter()).hl7(content)
         stored += (numbers := stored_and_left(reading))
         if report := reading.report:
             assert report.used == numbers
@@ -152,7 +152,7 @@ def test_damaged_hl7_is_stored_or_refused_and_accounted_for():
 def test_damaged_fhir_is_stored_or_refused():
     rng, stored = random.Random(0), 0
     for _ in range(1500):
-        reading = Reader(interpreter()).fhir(damaged_json(rng.choice(FHIR), rng))
+        reading = Translator(interpreter()).fhir(damaged_json(rng.choice(FHIR), rng))
         stored += (numbers := stored_and_left(reading))
         assert not reading.report or reading.report.used == numbers
     assert stored > 200

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from clinicwatch.cli.reading import Reader
+from clinicwatch.cli.reading import FileReader
 from clinicwatch.errors import InputError
 from clinicwatch.model.profile import load_profile
 
@@ -121,11 +121,11 @@ def test_deletion_of_what_the_input_lacks_is_a_bad_row(read, said, tmp_path):
 
 def test_positive_test_is_read_from_hl7_and_a_withdrawn_one_is_not(save):
     profile, text = load_profile("dialysis"), (CASES / "positives.hl7").read_text()
-    [(patient, time)] = Reader().positives(CASES / "positives.hl7", profile).rows()
+    [(patient, time)] = FileReader().positives(CASES / "positives.hl7", profile).rows()
     assert (patient, f"{time:%F %R}") == ("4410", "2024-03-04 13:00")
     negative = text.replace("260373001^Detected^SCT||||||F", "260415000^Not detected^SCT||||||C")
     with pytest.raises(InputError, match="no usable positive test"):
-        Reader().positives(save(text + negative), profile)
+        FileReader().positives(save(text + negative), profile)
 
 
 def test_profile_may_begin_with_a_byte_order_mark():

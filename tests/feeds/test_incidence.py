@@ -3,7 +3,7 @@ from datetime import date
 import polars as pl
 import pytest
 
-from clinicwatch.cli.reading import Reader
+from clinicwatch.cli.reading import FileReader
 from clinicwatch.errors import InputError
 
 CASES = "geo_value,time_value,cases\n05001,2021-01-05,-3.0\n05001,2021-01-04,12.0\n"
@@ -20,18 +20,20 @@ def test_populations_come_from_a_column_a_second_file_or_the_same_folder(save):
         "Region;Date;Cases;Population\n05001;4 Jan 2021;12,0;2.000\n05001;5 Jan 2021;-3;2.000"
     )
     for arguments in [(one,), (cases, populations), (cases.parent,)]:
-        assert Reader().incidence(*arguments).rows() == EXPECTED
+        assert FileReader().incidence(*arguments).rows() == EXPECTED
 
 
 def test_probability_needs_no_population_and_the_day_is_as_written(save):
-    found = Reader().incidence(save("region,date,probability\na,2021-01-04T23:00:00-05:00,1e-4"))
+    found = FileReader().incidence(
+        save("region,date,probability\na,2021-01-04T23:00:00-05:00,1e-4")
+    )
     assert found.rows() == [("a", date(2021, 1, 4), None, None, 0.0001)]
     assert found.dtypes == [pl.String, pl.Date, pl.Float64, pl.Float64, pl.Float64]
 
 
 def test_cases_without_any_population_are_refused(save):
     with pytest.raises(InputError, match="no population is known"):
-        Reader().incidence(save(CASES))
+        FileReader().incidence(save(CASES))
 
 
 @pytest.mark.parametrize(
@@ -48,5 +50,5 @@ def test_cases_without_any_population_are_refused(save):
 )
 def test_bad_row_is_named_and_the_rest_go_on(row, cause, save, said):
     path = save(f"region,date,cases,population,probability\na,2021-01-04,1,100,\n{row}\n")
-    assert Reader().incidence(path).rows() == [("a", date(2021, 1, 4), 1, 100, None)]
+    assert FileReader().incidence(path).rows() == [("a", date(2021, 1, 4), 1, 100, None)]
     assert said()[0] == f"bad row: visits.csv, line 3: {cause}"

@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from clinicwatch.cli.reading import Reader
+from clinicwatch.cli.reading import FileReader
 from clinicwatch.errors import InputError
 from clinicwatch.events.visit import visit_schema
 from clinicwatch.feeds import delimited, formats, sorter
@@ -76,13 +76,13 @@ def test_highest_revision_stands_wherever_its_row_is(read, said):
 
 
 def test_every_version_can_be_read_as_written(save):
-    [batch] = Reader().visits(save(VERSIONS), load_profile("dialysis"), as_written=True)
+    [batch] = FileReader().visits(save(VERSIONS), load_profile("dialysis"), as_written=True)
     assert batch["revision", "withdrawn"].rows() == [(2, False), (0, False), (0, False), (1, True)]
 
 
 def test_table_of_withdrawals_needs_only_their_ids(save):
     path = save("patient_id,visit_id,revision,withdrawn\np,a,1,t\n")
-    [batch] = Reader().visits(path, load_profile("dialysis"))
+    [batch] = FileReader().visits(path, load_profile("dialysis"))
     assert batch["visit_id", "revision", "withdrawn"].rows() == [("a", 1, True)]
 
 
@@ -116,7 +116,7 @@ def test_derived_id_never_changes_and_ignores_the_rest_of_the_file(read):
 
 def test_batches_have_the_visit_schema_whatever_columns_the_file_has(save):
     profile = load_profile("dialysis")
-    [batch] = Reader().visits(save("pulse,time,patient_id\nNaN,2021-01-04,p\n"), profile)
+    [batch] = FileReader().visits(save("pulse,time,patient_id\nNaN,2021-01-04,p\n"), profile)
     assert batch.schema == visit_schema(profile)
     assert set(batch["measurements"][0].values()) == {None}
 
@@ -147,7 +147,7 @@ def test_sorting_leaves_no_file_in_sight_even_while_it_runs(save, tmp_path, monk
     shrink(monkeypatch)
     path = save(HEADER + "".join(f"p,v{n},{1900 + n}-01-04,70\n" for n in range(120)))
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
-    batches = Reader().visits(path, load_profile("dialysis"))
+    batches = FileReader().visits(path, load_profile("dialysis"))
     assert len(next(batches)) < 120
     assert list(tmp_path.iterdir()) == [path]
 

@@ -11,7 +11,7 @@ from http.client import HTTPConnection, HTTPException
 
 from hl7.client import MLLPClient
 
-from clinicwatch.stream.local import free_port
+from clinicwatch.local.kafka import free_port
 
 
 class Gateway:

@@ -3,7 +3,7 @@ import json
 import pytest
 
 from clinicwatch.errors import InputError
-from clinicwatch.model.directory import Model
+from clinicwatch.model.directory import TrainedModel
 from tests.monitor import ward
 
 
@@ -21,7 +21,7 @@ def edit(folder, change):
 
 def test_saved_model_loads_as_it_was_whatever_lies_beside_it(saved):
     (saved / "notes.json").write_text("{}")
-    loaded, original = Model.load(saved), ward.model()
+    loaded, original = TrainedModel.load(saved), ward.model()
     assert loaded.profile == ward.PROFILE
     assert (loaded.version, loaded.files) == (original.version, original.files)
 
@@ -33,17 +33,17 @@ def test_version_follows_the_content():
 def test_newer_format_is_refused_before_anything_else_is_read(saved):
     (saved / "model.json").write_text('{"format": 3, "settings": "unheard of"}')
     with pytest.raises(InputError, match="format 3 is newer"):
-        Model.load(saved)
+        TrainedModel.load(saved)
 
 
 @pytest.mark.parametrize("name", ["model.json", "classifier.ubj"])
 def test_truncated_or_missing_file_is_named(saved, name):
     (saved / name).write_bytes((saved / name).read_bytes()[:-20])
     with pytest.raises(InputError, match=f"{name} is damaged"):
-        Model.load(saved)
+        TrainedModel.load(saved)
     (saved / name).unlink()
     with pytest.raises(InputError, match=f"{name} is missing"):
-        Model.load(saved)
+        TrainedModel.load(saved)
 
 
 @pytest.mark.parametrize(
@@ -57,9 +57,9 @@ def test_truncated_or_missing_file_is_named(saved, name):
 def test_impossible_settings_are_refused(saved, change, cause):
     edit(saved, change)
     with pytest.raises(InputError, match=cause):
-        Model.load(saved)
+        TrainedModel.load(saved)
 
 
 def test_absent_directory_says_what_to_give(tmp_path):
     with pytest.raises(InputError, match="written by `train`"):
-        Model.load(tmp_path / "nowhere")
+        TrainedModel.load(tmp_path / "nowhere")

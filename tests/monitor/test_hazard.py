@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from msgspec.structs import replace
 
-from clinicwatch.monitor.hazard import Incidence
+from clinicwatch.monitor.incidence import Incidence
 from clinicwatch.monitor.step import Monitor
 from tests.monitor.ward import PROFILE, START, calm, incidence, model, visits
 

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from msgspec.structs import replace
 
-from clinicwatch.model.directory import CLASSIFIER, Model
+from clinicwatch.model.directory import CLASSIFIER, TrainedModel
 from clinicwatch.model.settings import Reference
 from clinicwatch.monitor.ledger import unmuted
 from clinicwatch.monitor.step import Monitor
@@ -104,7 +104,9 @@ def test_unfinished_session_does_not_alert_on_the_last_ones_values():
     usual = {name: Reference(0.0, 1.0, present=1.0) for name in ("temperature", "pulse")}
     settings = replace(model(charted=True).settings, reference=usual)
     clinic = Clinic(
-        Monitor(Model.assemble(settings, {CLASSIFIER: model().files[CLASSIFIER]}), "threshold")
+        Monitor(
+            TrainedModel.assemble(settings, {CLASSIFIER: model().files[CLASSIFIER]}), "threshold"
+        )
     )
     clinic.send(visits(calm(9), pulse=[70] * 9), live=False)
     clinic.send(version("fever", 9, temperature=40, pulse=70), live=False)

@@ -3,7 +3,7 @@ from datetime import UTC, datetime, timedelta
 import pytest
 
 from clinicwatch.errors import InputError
-from clinicwatch.monitor.hazard import Incidence
+from clinicwatch.monitor.incidence import Incidence
 from clinicwatch.monitor.step import Monitor
 from tests.monitor.ward import START, calm, incidence, model, visits
 

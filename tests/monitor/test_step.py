@@ -14,7 +14,7 @@ import skf
 from clinicwatch.model.features import History
 from clinicwatch.model.profile import BUILT_IN, load_profile
 from clinicwatch.model.sessions import Sessions
-from clinicwatch.monitor.hazard import Incidence
+from clinicwatch.monitor.incidence import Incidence
 from clinicwatch.monitor.state import States
 from clinicwatch.monitor.step import Monitor
 from clinicwatch.study.replay import replay

@@ -10,7 +10,7 @@ from msgspec.structs import replace
 
 from clinicwatch.events.visit import visit_schema
 from clinicwatch.events.vocabulary import Measurement
-from clinicwatch.model.directory import CLASSIFIER, Model
+from clinicwatch.model.directory import CLASSIFIER, TrainedModel
 from clinicwatch.model.features import KINDS, VALUE
 from clinicwatch.model.profile import Profile
 from clinicwatch.model.settings import Calibration, Calm, Rule, Settings
@@ -63,7 +63,7 @@ def model(incidence_weight=0.0, *, charted=False):
         typical_incidence=1e-3,
         reference={},
     )
-    return Model.assemble(settings, {CLASSIFIER: bytes(trees.save_raw("ubj"))})
+    return TrainedModel.assemble(settings, {CLASSIFIER: bytes(trees.save_raw("ubj"))})
 
 
 def visits(temperatures, days=None, patient="p", start=START, region=None, **others):

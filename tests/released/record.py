@@ -21,7 +21,7 @@ import polars as pl
 import skf
 from clinicwatch.events import message
 from clinicwatch.model.profile import load_profile
-from clinicwatch.monitor.hazard import Incidence
+from clinicwatch.monitor.incidence import Incidence
 from clinicwatch.monitor.step import Monitor
 from clinicwatch.study.replay import replay
 from clinicwatch.study.simulate import Cohort, simulate

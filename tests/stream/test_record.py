@@ -9,7 +9,7 @@ from msgspec.structs import replace
 
 from clinicwatch.events import message
 from clinicwatch.events.visit import standing
-from clinicwatch.model.directory import CLASSIFIER, Model
+from clinicwatch.model.directory import CLASSIFIER, TrainedModel
 from clinicwatch.monitor.step import Monitor
 from clinicwatch.study.charting import chart
 from clinicwatch.study.replay import replay
@@ -25,7 +25,7 @@ def without_limits(model):
     profile = model.profile
     plain = {name: replace(m, urgent=(None, None)) for name, m in profile.measurements.items()}
     settings = replace(model.settings, profile=replace(profile, measurements=plain))
-    return Model.assemble(settings, {CLASSIFIER: model.files[CLASSIFIER]})
+    return TrainedModel.assemble(settings, {CLASSIFIER: model.files[CLASSIFIER]})
 
 
 def ways(time):

@@ -10,7 +10,7 @@ from aiokafka.protocol.admin import (
 )
 from aiokafka.protocol.api import Request
 
-from clinicwatch.stream.local import free_port
+from clinicwatch.local.kafka import free_port
 from tests import servers
 from tests.rig import ROOT, deployment, run
 

@@ -5,8 +5,8 @@ import subprocess
 import pytest
 
 from clinicwatch.errors import InputError
+from clinicwatch.local.kafka import free_port
 from clinicwatch.stream.kafka import Kafka
-from clinicwatch.stream.local import free_port
 from tests import servers
 from tests.rig import deployment, run
 

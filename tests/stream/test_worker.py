@@ -9,7 +9,7 @@ from aiokafka import TopicPartition
 from aiokafka.admin import RecordsToDelete
 
 from clinicwatch.events import message
-from clinicwatch.monitor.hazard import Incidence
+from clinicwatch.monitor.incidence import Incidence
 from tests import servers
 from tests.rig import ROOT, audited, undisturbed
 

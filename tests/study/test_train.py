@@ -4,12 +4,17 @@ import pytest
 from scipy.special import expit
 
 from clinicwatch.errors import InputError
+from clinicwatch.events.visit import standing
 from clinicwatch.model.features import KINDS, VALUE
 from clinicwatch.model.profile import load_profile
 from clinicwatch.model.scoring import calibrated
+from clinicwatch.monitor.incidence import Incidence
+from clinicwatch.monitor.step import Monitor
 from clinicwatch.study import classifiers, shelf
 from clinicwatch.study import train as training
+from clinicwatch.study.charting import chart
 from clinicwatch.study.evaluate import evaluate
+from clinicwatch.study.replay import replay
 from clinicwatch.study.rivals import cusum
 from clinicwatch.study.simulate import simulate
 from clinicwatch.study.train import train
@@ -40,6 +45,20 @@ def test_risk_ranks_and_is_calibrated_on_unseen_patients(dialysis_model, unseen)
     assert 0.75 < evaluation.summary.auroc < 0.9
     for band in (risk < 0.02, risk >= 0.02):
         assert risk[band].mean() == pytest.approx(label[band].mean(), rel=0.3)
+
+
+def test_tuning_sees_the_evidence_that_the_step_does(dialysis_model, small):
+    charted, settings = standing(chart(small.visits, seed=1)), dialysis_model.settings
+    run = evaluate(charted, dialysis_model, small.positives, small.incidence).run
+    rule = settings.rules[settings.adopted]
+    evidence = run.scored.evidence(settings.calm, rule.rate, rule.incidence_weight)
+    stepped = replay(
+        Monitor(dialysis_model), [run.scored.cohort.visits], Incidence(small.incidence)
+    )
+    decisions = pl.concat(each.decisions for each in stepped)
+    assert evidence.steps.change_probability.max() > 0.5
+    np.testing.assert_allclose(evidence.risk, decisions["risk"])
+    np.testing.assert_allclose(evidence.steps.change_probability, decisions["change_probability"])
 
 
 def test_validation_cannot_profit_from_recognising_patients():

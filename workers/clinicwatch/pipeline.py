@@ -27,7 +27,7 @@ from clinicwatch.events import message
 from clinicwatch.events.message import Cause, DeadLetter, Decoded, Record
 from clinicwatch.events.visit import KEY, TIME
 from clinicwatch.monitor import intake, snapshot
-from clinicwatch.monitor.hazard import Incidence
+from clinicwatch.monitor.incidence import Incidence
 from clinicwatch.monitor.state import States
 from clinicwatch.monitor.step import Monitor
 
@@ -59,7 +59,7 @@ class MemoryStore:
 
 
 @dataclass
-class Report:
+class Receipt:
     """What a batch came to."""
 
     batch: Batch
@@ -84,7 +84,7 @@ class Pipeline:
         with database.transaction() as connection:
             store_model(connection, monitor.model)
 
-    def consume(self, spans: Sequence[Span], records: Sequence[Record], store: Store) -> Report:
+    def consume(self, spans: Sequence[Span], records: Sequence[Record], store: Store) -> Receipt:
         """Audit the records of spans that go on from their partitions' audited offsets.
 
         Raises `ConflictError`, having changed nothing, if another worker came first.
@@ -93,7 +93,7 @@ class Pipeline:
         decoded = message.decode(records, self.monitor.model.profile)
         return self._decide(decoded, store, spans, records)
 
-    def backfill(self, visits: pl.DataFrame, store: Store) -> Report:
+    def backfill(self, visits: pl.DataFrame, store: Store) -> Receipt:
         """Audit visits that did not come through Kafka. Their alerts go to no topic."""
         while True:
             try:
@@ -101,7 +101,7 @@ class Pipeline:
             except ConflictError as conflict:
                 log.info("%s; reading again", conflict)
 
-    def record_loss(self, span: Span, cause: Cause, detail: str) -> Report:
+    def record_loss(self, span: Span, cause: Cause, detail: str) -> Receipt:
         """Move a partition's offset to where Kafka's log resumes, with a dead letter to say so."""
         nothing = message.decode([], self.monitor.model.profile).visits
         letter = DeadLetter(cause, detail, span.partition, span.start)
@@ -121,7 +121,7 @@ class Pipeline:
         store: Store,
         spans: Sequence[Span] = (),
         records: Sequence[Record] = (),
-    ) -> Report:
+    ) -> Receipt:
         with self.database.transaction() as connection:
             last_revision = history.last_revision(connection)
             # 2. Tell the new versions from repeats and conflicts.
@@ -147,7 +147,7 @@ class Pipeline:
 
         # 6. Only now keep the states.
         store.put(patients, snapshot.pack(self.monitor, states, message.ticks(now)))
-        return Report(batch, repeats, conflicts, len(caught_up), Counter(decoded.unknown))
+        return Receipt(batch, repeats, conflicts, len(caught_up), Counter(decoded.unknown))
 
     def _sort_out(self, connection: Connection, visits: pl.DataFrame) -> intake.Intake:
         profile = self.monitor.model.profile

@@ -15,7 +15,7 @@ from clinicwatch.events.diagnosis import Diagnosis
 from clinicwatch.events.message import LOSSES, DeadLetter, measurements_json
 from clinicwatch.events.results import ResultVersion
 from clinicwatch.events.visit import TIME
-from clinicwatch.monitor.step import Result
+from clinicwatch.monitor.step import Decided
 
 COLUMNS = (
     *("patient_id", "visit_id", "seq", "time", "clinic_id", "region", "measurements"),
@@ -29,7 +29,7 @@ PATIENCE = "5s"  # for a lock; a healthy writer holds its locks for a fraction o
 
 
 class Batch(NamedTuple):
-    decided: Result
+    decided: Decided
     results: Sequence[ResultVersion]
     dead_letters: Sequence[DeadLetter]
     last_revision: int  # the id of the newest row of audit.revisions before anything was read
@@ -116,7 +116,7 @@ def _insert_results(connection: Connection, results: Sequence[ResultVersion]) ->
         _copy(connection, "results", _as_csv(rows), rows.columns)
 
 
-def _insert_alerts(connection: Connection, decided: Result) -> None:
+def _insert_alerts(connection: Connection, decided: Decided) -> None:
     if not decided.alerts:
         return
     rows = [
@@ -142,7 +142,7 @@ def _insert_alerts(connection: Connection, decided: Result) -> None:
     )
 
 
-def _insert_retractions(connection: Connection, decided: Result) -> None:
+def _insert_retractions(connection: Connection, decided: Decided) -> None:
     """Whoever was told of an alert is told of its retraction, be that from a backfill."""
     if not decided.retractions:
         return

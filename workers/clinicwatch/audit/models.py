@@ -3,10 +3,10 @@
 from sqlalchemy import Connection, text
 
 from clinicwatch.errors import InputError
-from clinicwatch.model.directory import Model
+from clinicwatch.model.directory import TrainedModel
 
 
-def store_model(connection: Connection, model: Model) -> None:
+def store_model(connection: Connection, model: TrainedModel) -> None:
     added = connection.execute(
         text("""
             INSERT INTO audit.models (version, profile) VALUES (:version, :profile)
@@ -24,17 +24,17 @@ def store_model(connection: Connection, model: Model) -> None:
         )
 
 
-def stored_model(connection: Connection, version: str) -> Model:
+def stored_model(connection: Connection, version: str) -> TrainedModel:
     query = text("SELECT name, content FROM audit.model_files WHERE version = :version")
     files = {row.name: row.content for row in connection.execute(query, {"version": version})}
     if not files:
         raise InputError(f"the audit holds no model {version}")
-    model = Model.from_files(files)
+    model = TrainedModel.from_files(files)
     if model.version != version:
         raise InputError(f"the stored files of model {version} were altered")
     return model
 
 
-def stored_models(connection: Connection) -> dict[str, Model]:
+def stored_models(connection: Connection) -> dict[str, TrainedModel]:
     versions = connection.scalars(text("SELECT version FROM audit.models")).all()
     return {version: stored_model(connection, version) for version in versions}

@@ -48,25 +48,25 @@ _PATIENT_NAME = """'patient ' || left(encode(sha256(convert_to(concat_ws(
 ), 'UTF8')), 'hex'), 32)"""
 
 
-class Entry(msgspec.Struct, array_like=True, frozen=True):
+class Digest(msgspec.Struct, array_like=True, frozen=True):
     digest: str
     rows: tuple[int, ...] = ()  # a patient's, in each table
 
 
-class _Header(msgspec.Struct):
+class _SealHeader(msgspec.Struct):
     format: int
 
 
-class Seal(_Header):
+class Seal(_SealHeader):
     sealed_at: datetime
     columns: dict[str, list[str]]  # of each table, so that an upgrade may add others
-    entries: dict[str, Entry]
+    entries: dict[str, Digest]
 
     @classmethod
     def load(cls, path: Path) -> "Seal":
         try:
             content = path.read_bytes()
-            if msgspec.json.decode(content, type=_Header).format > FORMAT:
+            if msgspec.json.decode(content, type=_SealHeader).format > FORMAT:
                 raise InputError(f"the seal {path} is from a newer release; upgrade clinicwatch")
             seal = msgspec.json.decode(content, type=cls)
         except OSError as error:
@@ -79,7 +79,7 @@ class Seal(_Header):
 
 
 @dataclass
-class Findings:
+class SealCheck:
     differences: list[Difference] = field(default_factory=list)
     erasures: Sequence[Row[Any]] = ()  # since the seal
 
@@ -93,11 +93,11 @@ class _Patient(NamedTuple):
     def rows(self) -> tuple[int, ...]:
         return tuple(len(each) // _HASH for each in self.hashes)
 
-    def entry(self, rows: Sequence[int]) -> Entry:
+    def entry(self, rows: Sequence[int]) -> Digest:
         """Of the first so many rows of each table."""
         firsts = [each[: count * _HASH] for each, count in zip(self.hashes, rows, strict=False)]
         digest = sha256(b"".join(firsts)).hexdigest()[:32]
-        return Entry(digest, tuple(len(each) // _HASH for each in firsts))
+        return Digest(digest, tuple(len(each) // _HASH for each in firsts))
 
 
 def make(database: Database, on_progress: Callable[[int], None]) -> Seal:
@@ -112,12 +112,12 @@ def make(database: Database, on_progress: Callable[[int], None]) -> Seal:
     return Seal(FORMAT, now, columns, entries)
 
 
-def check(database: Database, seal: Seal, on_progress: Callable[[int], None]) -> Findings:
+def check(database: Database, seal: Seal, on_progress: Callable[[int], None]) -> SealCheck:
     """Each change to what the seal covers, but for what a recorded erasure removed."""
     with database.transaction() as connection:
         present = _columns(connection)
     if lost := [f"{t}.{c}" for t, own in seal.columns.items() for c in own if c not in present[t]]:
-        return Findings([Difference("", "", "seal", f"no column {name}", name) for name in lost])
+        return SealCheck([Difference("", "", "seal", f"no column {name}", name) for name in lost])
 
     differences, unseen = [], dict(seal.entries)
     for name, entry in _loose(database, seal.columns):
@@ -140,7 +140,7 @@ def check(database: Database, seal: Seal, on_progress: Callable[[int], None]) ->
                 unseen.pop(name, None)
     gone = "removed without an erasure, or changed in its first row"
     differences += [Difference("", "", "seal", gone, name) for name in unseen]
-    return Findings(differences, erasures)
+    return SealCheck(differences, erasures)
 
 
 def _columns(connection: Connection) -> dict[str, list[str]]:
@@ -177,12 +177,12 @@ def _settled_ids(database: Database) -> dict[str, int]:
     return last
 
 
-def _loose(database: Database, columns: Mapping[str, list[str]]) -> Iterator[tuple[str, Entry]]:
+def _loose(database: Database, columns: Mapping[str, list[str]]) -> Iterator[tuple[str, Digest]]:
     for table, name in _LOOSE.items():
         with _canonical(database) as connection:
             query = f"SELECT {name}, {_row_hash(columns[table])} FROM audit.{table} AS own"
             for key, digest in connection.execute(text(query)):
-                yield f"{table} {key}", Entry(digest.hex()[:32])
+                yield f"{table} {key}", Digest(digest.hex()[:32])
 
 
 def _patients(

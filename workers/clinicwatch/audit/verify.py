@@ -20,7 +20,7 @@ from clinicwatch.events.visit import KEY, TIME
 from clinicwatch.monitor import method1
 from clinicwatch.monitor.archive import MemoryArchive
 from clinicwatch.monitor.ledger import Entry
-from clinicwatch.monitor.step import METHOD, Monitor, Result
+from clinicwatch.monitor.step import METHOD, Decided, Monitor
 
 PATIENTS_AT_A_TIME = 200
 TOLERANCE = 1e-6  # another processor may round a logarithm differently
@@ -174,7 +174,9 @@ def _check(
         yield Difference(alert.patient_id, alert.visit_id, "retractions.seq", seq, None)
 
 
-def _decide(monitor: Monitor, before: pl.DataFrame, own: pl.DataFrame, audited: _Audited) -> Result:
+def _decide(
+    monitor: Monitor, before: pl.DataFrame, own: pl.DataFrame, audited: _Audited
+) -> Decided:
     """With the alerts that stood when the stretch began, and the circumstances of each arrival."""
     states, archive = monitor.new_states(own["row"][-1] + 1), MemoryArchive()
     monitor.catch_up(states, before["row"], before)

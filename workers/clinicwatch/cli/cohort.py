@@ -16,10 +16,10 @@ from clinicwatch.audit.incidence import bears_on_a_visit, stored_incidence
 from clinicwatch.audit.models import stored_model, stored_models
 from clinicwatch.audit.partitions import model_in_use
 from clinicwatch.audit.schema import connect
-from clinicwatch.cli.reading import Reader
+from clinicwatch.cli.reading import FileReader
 from clinicwatch.cli.terminal import stderr
 from clinicwatch.errors import InputError
-from clinicwatch.model.directory import Model
+from clinicwatch.model.directory import TrainedModel
 from clinicwatch.model.profile import Profile
 from clinicwatch.model.settings import FeatureSet
 from clinicwatch.study.episodes import Period
@@ -55,13 +55,13 @@ Features = Annotated[
 
 
 @dataclass(frozen=True)
-class Cohort:
+class Sources:
     visits: Iterator[pl.DataFrame]  # read as they are asked for
     positives: pl.DataFrame | None
     incidence: pl.DataFrame | None
     period: Period
     alerts: pl.DataFrame | None = None  # those that were really raised, and by these models
-    models: dict[str, Model] = field(default_factory=dict)
+    models: dict[str, TrainedModel] = field(default_factory=dict)
 
 
 def choose(visits: Path | None, from_audit: bool, url: str | None) -> Path | Database:
@@ -100,14 +100,14 @@ def read_cohort(
     source: Path | Database,
     profile: Profile,
     period: Period,
-    reader: Reader,
+    reader: FileReader,
     positives: Path | None,
-    hazard: Path | None,
-) -> Cohort:
-    incidence = reader.incidence(hazard) if hazard else None
+    incidence_file: Path | None,
+) -> Sources:
+    incidence = reader.incidence(incidence_file) if incidence_file else None
     if isinstance(source, Path):
         tests = reader.positives(positives, profile) if positives else None
-        return Cohort(reader.visits(source, profile), tests, incidence, period)
+        return Sources(reader.visits(source, profile), tests, incidence, period)
     if positives:
         raise InputError("--from-audit takes the audit's positives; load a file with `positives`")
 
@@ -123,7 +123,7 @@ def read_cohort(
         if incidence is None and bears_on_a_visit(connection):
             incidence = stored_incidence(connection)
         alerts, models = outcomes.every_alert(connection), stored_models(connection)
-    return Cohort(versions(), stored, incidence, period.known_at(clock, profile), alerts, models)
+    return Sources(versions(), stored, incidence, period.known_at(clock, profile), alerts, models)
 
 
 def name_unmatched(positives: pl.DataFrame) -> None:

@@ -22,7 +22,6 @@ from sqlalchemy import text
 from typer import Option
 
 from clinicwatch.audit.database import Database
-from clinicwatch.audit.embedded import embedded_postgres
 from clinicwatch.audit.incidence import store_incidence
 from clinicwatch.audit.outcomes import store_diagnoses
 from clinicwatch.audit.schema import migrate
@@ -31,14 +30,15 @@ from clinicwatch.cli.terminal import progress, stderr
 from clinicwatch.errors import InputError
 from clinicwatch.events.alert import Alert, Update
 from clinicwatch.events.diagnosis import Diagnosis
-from clinicwatch.model.directory import Model
+from clinicwatch.local.kafka import LocalKafka, free_port
+from clinicwatch.local.postgres import embedded_postgres
+from clinicwatch.model.directory import TrainedModel
 from clinicwatch.model.profile import load_profile
-from clinicwatch.monitor.hazard import Incidence
+from clinicwatch.monitor.incidence import Incidence
 from clinicwatch.monitor.step import Monitor
 from clinicwatch.pipeline import MemoryStore, Pipeline
 from clinicwatch.stream import clients, topics
 from clinicwatch.stream.kafka import Kafka, Topics
-from clinicwatch.stream.local import LocalKafka, free_port
 from clinicwatch.study.charting import chart
 from clinicwatch.study.simulate import simulate
 from clinicwatch.study.tally import tally
@@ -140,7 +140,7 @@ def _heading(alert: Alert) -> str:
     return f"{alert.time:%Y-%m-%d}  {alert.patient_id}"
 
 
-def _direct(model: Model, database: Database, incidence: pl.DataFrame) -> Feed:
+def _direct(model: TrainedModel, database: Database, incidence: pl.DataFrame) -> Feed:
     pipeline, store = Pipeline(Monitor(model), database, Incidence(incidence)), MemoryStore()
 
     def feed(visits: pl.DataFrame) -> tuple[list[Alert], list[str]]:
@@ -164,7 +164,9 @@ def _find_kafka(broker: str, scratch: Path, stack: ExitStack) -> Kafka:
     return kafka
 
 
-def _through_kafka(model: Model, kafka: Kafka, url: str, scratch: Path, stack: ExitStack) -> Feed:
+def _through_kafka(
+    model: TrainedModel, kafka: Kafka, url: str, scratch: Path, stack: ExitStack
+) -> Feed:
     model.save(scratch / "model")
     asyncio.run(topics.create_topics(kafka))
     worker = stack.enter_context(

@@ -11,13 +11,13 @@ from rich.text import Text
 from typer import Option
 
 from clinicwatch.cli import cohort as given
-from clinicwatch.cli.options import Hazard, Positives
-from clinicwatch.cli.reading import Dates, Decimal, Encoding, FeedPath, Reader
+from clinicwatch.cli.options import IncidenceFile, Positives
+from clinicwatch.cli.reading import Dates, Decimal, Encoding, FeedPath, FileReader
 from clinicwatch.cli.terminal import progress, stderr
 from clinicwatch.errors import InputError
-from clinicwatch.model.directory import Model
+from clinicwatch.model.directory import TrainedModel
 from clinicwatch.model.profile import load_profile
-from clinicwatch.monitor.hazard import Incidence
+from clinicwatch.monitor.incidence import Incidence
 from clinicwatch.study import evaluate as evaluating
 from clinicwatch.study import runs, tables
 from clinicwatch.study.episodes import labelled, unmatched
@@ -30,7 +30,7 @@ def evaluate(
         Path | None, Option(envvar="CLINICWATCH_MODEL", help="A directory written by `train`.")
     ] = None,
     positives: Positives = None,
-    hazard: Hazard = None,
+    incidence_file: IncidenceFile = None,
     label_window: Annotated[
         tuple[float, float] | None,
         Option(metavar="FROM TO", help="Label this span around each test or onset, such as -2 7."),
@@ -58,13 +58,13 @@ def evaluate(
     """Judge a model and its rivals on labelled patients, or the alerts that the audit holds."""
     source, reader = (
         given.choose(visits, from_audit, database),
-        Reader(dates, encoding, decimal, feed),
+        FileReader(dates, encoding, decimal, feed),
     )
     if not folds and (profile or alert_budget or features):
         raise InputError("--profile, --alert-budget and --features are for training, with --folds")
     if not (model or folds or from_audit):
         raise InputError("give --model, or --folds and --profile to cross-validate")
-    candidate = Model.load(model) if model else None
+    candidate = TrainedModel.load(model) if model else None
     if profile:
         chosen = load_profile(profile)
     else:
@@ -73,14 +73,14 @@ def evaluate(
 
     with progress("Evaluating") as status:
         status("reading")
-        found = given.read_cohort(source, chosen, period, reader, positives, hazard)
+        found = given.read_cohort(source, chosen, period, reader, positives, incidence_file)
         every = pl.concat(found.visits, how="diagonal")
         given.name_unmatched(strays := unmatched(found.positives, every["patient_id"]))
         cohort = labelled(every, chosen, found.positives, label_window, found.period)
         cohort = evaluating.measurable(cohort)
         del every
 
-        def fit(others: pl.DataFrame) -> Model:
+        def fit(others: pl.DataFrame) -> TrainedModel:
             shown = features or (candidate.settings.features if candidate else "all")
             return train(
                 others,

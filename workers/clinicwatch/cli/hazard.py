@@ -7,7 +7,7 @@ from clinicwatch.audit.database import LONG_DEADLINE
 from clinicwatch.audit.incidence import store_incidence
 from clinicwatch.audit.schema import connect
 from clinicwatch.cli.options import Database
-from clinicwatch.cli.reading import Dates, Decimal, Encoding, Reader
+from clinicwatch.cli.reading import Dates, Decimal, Encoding, FileReader
 from clinicwatch.cli.terminal import stderr
 
 
@@ -24,7 +24,7 @@ def hazard(
     decimal: Decimal = None,
 ) -> None:
     """Load local incidence. Running workers take it up within seconds."""
-    incidence = Reader(dates, encoding, decimal).incidence(file, populations)
+    incidence = FileReader(dates, encoding, decimal).incidence(file, populations)
     with connect(database).transaction(deadline=LONG_DEADLINE) as connection:
         store_incidence(connection, incidence)
     days = incidence["day"].sort()

@@ -15,7 +15,7 @@ from clinicwatch.feeds.census import Item
 from clinicwatch.feeds.feed import load_feed
 from clinicwatch.feeds.inspection import Inspection
 from clinicwatch.feeds.results import Hints
-from clinicwatch.model.directory import Model
+from clinicwatch.model.directory import TrainedModel
 from clinicwatch.model.profile import load_profile
 
 
@@ -37,7 +37,9 @@ def inspect(
 ) -> None:
     """Show what would be made of a source, and a feed file to start from. Sends nothing."""
     chosen = (
-        Model.load(model).profile if model and not profile else load_profile(profile or "dialysis")
+        TrainedModel.load(model).profile
+        if model and not profile
+        else load_profile(profile or "dialysis")
     )
     span = chosen.session_span if chosen.session else None
     with progress("Reading"):

@@ -17,11 +17,11 @@ from clinicwatch.feeds.interpreter import Interpreter
 from clinicwatch.feeds.report import Report
 from clinicwatch.feeds.results import Hints
 from clinicwatch.gateway.mllp import MllpDoor
-from clinicwatch.gateway.reading import Reader
+from clinicwatch.gateway.reading import Translator
 from clinicwatch.gateway.settings import Doors, Limits, tls_context
-from clinicwatch.gateway.store import Store
+from clinicwatch.gateway.store import Producer
 from clinicwatch.gateway.web import HttpDoor
-from clinicwatch.model.directory import Model
+from clinicwatch.model.directory import TrainedModel
 from clinicwatch.stream import probes
 from clinicwatch.stream.kafka import Kafka
 
@@ -68,20 +68,22 @@ def listen(
     limits = Limits(max_bytes, max_connections, idle_seconds)
     doors = Doors(host, *ports, limits, tls_context(tls_cert, tls_key, client_ca), token or None)
     source, unread = load_feed(feed), Report(lambda _: None)
-    interpreter = Interpreter(Model.load(model).profile, source, Hints(encoding=encoding), unread)
+    interpreter = Interpreter(
+        TrainedModel.load(model).profile, source, Hints(encoding=encoding), unread
+    )
     if not (source.authority or source.qualify):
         stderr.print(
             "warning: without `authority` or `qualify` in a --feed file, two authorities that give "
             "out one id are noticed only between restarts"
         )
     metrics = (metrics_host, metrics_port) if metrics_port else None
-    uvloop.run(_serve(Reader(interpreter), Kafka.at(broker), doors, metrics))
+    uvloop.run(_serve(Translator(interpreter), Kafka.at(broker), doors, metrics))
 
 
 async def _serve(
-    reader: Reader, kafka: Kafka, doors: Doors, metrics: tuple[str, int] | None
+    reader: Translator, kafka: Kafka, doors: Doors, metrics: tuple[str, int] | None
 ) -> None:
-    store, loop, stopped = Store(kafka), asyncio.get_running_loop(), asyncio.Event()
+    store, loop, stopped = Producer(kafka), asyncio.get_running_loop(), asyncio.Event()
     for stop in (signal.SIGINT, signal.SIGTERM):
         loop.add_signal_handler(stop, stopped.set)
     try:

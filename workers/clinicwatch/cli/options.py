@@ -14,7 +14,9 @@ ModelPath = Annotated[
 Positives = Annotated[
     Path | None, Option(exists=True, help="Positive tests, unless the visits carry labels.")
 ]
-Hazard = Annotated[Path | None, Option(exists=True, help="Daily incidence by region.")]
+IncidenceFile = Annotated[
+    Path | None, Option("--hazard", exists=True, help="Daily incidence by region.")
+]
 Broker = Annotated[
     str, Option(envvar="CLINICWATCH_BROKER", help="Kafka as HOST:PORT, or several with commas.")
 ]

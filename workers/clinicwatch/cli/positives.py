@@ -9,10 +9,10 @@ from clinicwatch.audit.outcomes import store_diagnoses, stored_positives
 from clinicwatch.audit.schema import connect
 from clinicwatch.cli.cohort import name_unmatched, profile_in_use
 from clinicwatch.cli.options import Database
-from clinicwatch.cli.reading import Dates, Decimal, Encoding, FeedPath, Reader
+from clinicwatch.cli.reading import Dates, Decimal, Encoding, FeedPath, FileReader
 from clinicwatch.cli.terminal import stderr
 from clinicwatch.feeds.positives import as_frame, withdrawal
-from clinicwatch.model.directory import Model
+from clinicwatch.model.directory import TrainedModel
 from clinicwatch.model.profile import load_profile
 
 _KEY = "patient_id", "time"
@@ -36,8 +36,12 @@ def positives(
 ) -> None:
     """Tell the audit who fell ill. Safe to repeat."""
     audit = connect(database)
-    given = load_profile(profile) if profile else Model.load(model).profile if model else None
-    found = Reader(dates, encoding, decimal, feed).diagnoses(file, given or profile_in_use(audit))
+    given = (
+        load_profile(profile) if profile else TrainedModel.load(model).profile if model else None
+    )
+    found = FileReader(dates, encoding, decimal, feed).diagnoses(
+        file, given or profile_in_use(audit)
+    )
     if withdraw:
         found = [withdrawal(each) for each in found if each.positive]
     with audit.transaction(deadline=LONG_DEADLINE) as connection:

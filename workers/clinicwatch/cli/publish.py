@@ -4,9 +4,9 @@ from typing import Annotated
 from typer import Option
 
 from clinicwatch.cli.options import Broker, ModelPath, Visits
-from clinicwatch.cli.reading import Dates, Decimal, Encoding, FeedPath, Reader
+from clinicwatch.cli.reading import Dates, Decimal, Encoding, FeedPath, FileReader
 from clinicwatch.cli.terminal import progress, stderr
-from clinicwatch.model.directory import Model
+from clinicwatch.model.directory import TrainedModel
 from clinicwatch.stream import clients
 from clinicwatch.stream.kafka import Kafka
 
@@ -24,8 +24,8 @@ def publish(
     ] = False,
 ) -> None:
     """Send a file's visits to the visits topic, oldest first."""
-    kafka, profile = Kafka.at(broker), Model.load(model).profile
-    batches = Reader(dates, encoding, decimal, feed).visits(
+    kafka, profile = Kafka.at(broker), TrainedModel.load(model).profile
+    batches = FileReader(dates, encoding, decimal, feed).visits(
         visits, profile, as_written=in_file_order
     )
     with progress("Publishing") as report:

@@ -41,7 +41,7 @@ FeedPath = Annotated[
 ]
 
 
-class Reader:
+class FileReader:
     """Reads the user's files, and reports on standard error what it could not use."""
 
     def __init__(

@@ -11,14 +11,14 @@ from typer import Option
 
 from clinicwatch.audit.export import write_decisions
 from clinicwatch.audit.schema import migrate
-from clinicwatch.cli.options import Hazard, ModelPath, Visits
-from clinicwatch.cli.reading import Dates, Decimal, Encoding, FeedPath, Reader
+from clinicwatch.cli.options import IncidenceFile, ModelPath, Visits
+from clinicwatch.cli.reading import Dates, Decimal, Encoding, FeedPath, FileReader
 from clinicwatch.cli.terminal import progress, stderr
 from clinicwatch.errors import InputError
-from clinicwatch.model.directory import Model
+from clinicwatch.model.directory import TrainedModel
 from clinicwatch.model.settings import RuleName
-from clinicwatch.monitor.hazard import Incidence
-from clinicwatch.monitor.step import Monitor, Result
+from clinicwatch.monitor.incidence import Incidence
+from clinicwatch.monitor.step import Decided, Monitor
 from clinicwatch.pipeline import CONFLICT, MemoryStore, Pipeline
 from clinicwatch.study import replay as in_memory
 
@@ -26,7 +26,7 @@ from clinicwatch.study import replay as in_memory
 def replay(
     visits: Visits,
     model: ModelPath,
-    hazard: Hazard = None,
+    incidence_file: IncidenceFile = None,
     rule: Annotated[RuleName | None, Option(help="In place of the model's own rule.")] = None,
     decisions: Annotated[Path | None, Option(help="Write every decision to this CSV file.")] = None,
     database: Annotated[
@@ -39,8 +39,11 @@ def replay(
     decimal: Decimal = None,
 ) -> None:
     """Run a file through the pipeline without a broker, and print its alerts as JSON lines."""
-    monitor, reader = Monitor(Model.load(model), rule), Reader(dates, encoding, decimal, feed)
-    incidence = Incidence(reader.incidence(hazard)) if hazard else None
+    monitor, reader = (
+        Monitor(TrainedModel.load(model), rule),
+        FileReader(dates, encoding, decimal, feed),
+    )
+    incidence = Incidence(reader.incidence(incidence_file)) if incidence_file else None
     source = reader.visits(visits, monitor.model.profile)
     counts = Counter[str]()
     if database:
@@ -67,7 +70,7 @@ def replay(
 
 def _backfill(
     pipeline: Pipeline, source: Iterable[pl.DataFrame], counts: Counter[str]
-) -> Iterator[Result]:
+) -> Iterator[Decided]:
     if pipeline.incidence is None:
         pipeline.refresh_incidence()
     store = MemoryStore()

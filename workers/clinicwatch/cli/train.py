@@ -4,8 +4,8 @@ from typing import Annotated
 from typer import Option
 
 from clinicwatch.cli import cohort as given
-from clinicwatch.cli.options import Hazard, Positives
-from clinicwatch.cli.reading import Dates, Decimal, Encoding, FeedPath, Reader
+from clinicwatch.cli.options import IncidenceFile, Positives
+from clinicwatch.cli.reading import Dates, Decimal, Encoding, FeedPath, FileReader
 from clinicwatch.cli.terminal import progress
 from clinicwatch.errors import InputError
 from clinicwatch.model.profile import load_profile
@@ -20,7 +20,7 @@ def train(
     visits: given.VisitsOrAudit = None,
     profile: given.ProfileName = None,
     positives: Positives = None,
-    hazard: Hazard = None,
+    incidence_file: IncidenceFile = None,
     alert_budget: given.AlertBudget = None,
     features: given.Features = None,
     from_audit: given.FromAudit = False,
@@ -37,13 +37,13 @@ def train(
         raise InputError(f"{out} is a file, and a model is a directory")
     source, reader = (
         given.choose(visits, from_audit, database),
-        Reader(dates, encoding, decimal, feed),
+        FileReader(dates, encoding, decimal, feed),
     )
     chosen = load_profile(profile) if profile else given.profile_in_use(source)
     period = given.read_period(since, until, chosen)
     with progress("Training") as report:
         report("reading")
-        cohort = given.read_cohort(source, chosen, period, reader, positives, hazard)
+        cohort = given.read_cohort(source, chosen, period, reader, positives, incidence_file)
         trained = training.train(
             cohort.visits,
             chosen,

@@ -13,7 +13,7 @@ from typer import Option
 
 from clinicwatch.cli.options import Broker, Database, MetricsHost, MetricsPort, ModelPath
 from clinicwatch.errors import InputError
-from clinicwatch.model.directory import Model
+from clinicwatch.model.directory import TrainedModel
 from clinicwatch.monitor.step import Monitor
 from clinicwatch.stream import probes
 from clinicwatch.stream.kafka import Kafka
@@ -47,7 +47,7 @@ def worker(
     ] = False,
 ) -> None:
     """Score visits as they arrive, audit each decision and raise alerts."""
-    monitor, kafka = Monitor(Model.load(model)), Kafka.at(broker)
+    monitor, kafka = Monitor(TrainedModel.load(model)), Kafka.at(broker)
     directory = DataDirectory(data_dir)
     service = Worker(monitor, kafka, database, directory, skip_expired, revise_on_conflict)
 

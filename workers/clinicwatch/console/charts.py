@@ -9,13 +9,13 @@ from zoneinfo import ZoneInfo
 
 from sqlalchemy import Row
 
-from clinicwatch.console.queries.patients import Visit
+from clinicwatch.console.queries.patients import ShownVisit
 from clinicwatch.model.profile import Profile
 
 LEAD = 4  # alert windows of history before an alert: enough to see what was usual
 RECENT = 40  # sessions
 
-Visits = Sequence[Visit]
+Visits = Sequence[ShownVisit]
 
 
 class Point(NamedTuple):
@@ -24,7 +24,7 @@ class Point(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Period:
+class TimeAxis:
     """The horizontal axis, and the visits that lie on it."""
 
     start: datetime
@@ -73,28 +73,28 @@ class Scale:
         return round(100 * (high - value) / (high - low), 2)
 
 
-def around(alert: Row[Any], visits: Visits, profile: Profile) -> Period:
+def around(alert: Row[Any], visits: Visits, profile: Profile) -> TimeAxis:
     window = alert.window_end - alert.time
     start = min(alert.onset - window, alert.time - LEAD * window)
     shown = [visit for visit in visits if start <= visit.time <= alert.window_end]
     first = min(shown[0].time, alert.onset) if shown else start
-    return Period(first - window / 10, alert.window_end, shown, profile)
+    return TimeAxis(first - window / 10, alert.window_end, shown, profile)
 
 
-def before(tested: datetime, visits: Visits, profile: Profile) -> Period:
+def before(tested: datetime, visits: Visits, profile: Profile) -> TimeAxis:
     window = profile.alert_window * profile.unit
     start, end = tested - LEAD * window, tested + window
-    return Period(start, end, [visit for visit in visits if start <= visit.time <= end], profile)
+    return TimeAxis(start, end, [visit for visit in visits if start <= visit.time <= end], profile)
 
 
 def sessions(visits: Visits) -> list[datetime]:
     return list(dict.fromkeys(visit.session for visit in visits))
 
 
-def recent(visits: Visits, profile: Profile) -> Period:
+def recent(visits: Visits, profile: Profile) -> TimeAxis:
     since, margin = sessions(visits)[-RECENT:][0], profile.unit
     shown = [visit for visit in visits if visit.time >= since]
-    return Period(shown[0].time - margin, shown[-1].time + margin, shown, profile)
+    return TimeAxis(shown[0].time - margin, shown[-1].time + margin, shown, profile)
 
 
 def scale(values: Sequence[float]) -> Scale:

@@ -20,7 +20,7 @@ class Slice(Listing):
     model: str | None = None
 
 
-class Search(Struct):
+class PatientQuery(Struct):
     id: Annotated[str, Meta(min_length=1)]
 
 

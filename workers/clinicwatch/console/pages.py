@@ -15,7 +15,7 @@ from clinicwatch.audit.clinics import NO_CLINICS, Survey, survey_clinics
 from clinicwatch.audit.database import Database
 from clinicwatch.console import charts, wording
 from clinicwatch.console.access import VIEWER
-from clinicwatch.console.forms import Answer, Listing, Search, Slice, read_form, read_query
+from clinicwatch.console.forms import Answer, Listing, PatientQuery, Slice, read_form, read_query
 from clinicwatch.console.queries.alerts import read_board, record
 from clinicwatch.console.queries.health import read_health
 from clinicwatch.console.queries.looks import record_looks
@@ -23,10 +23,10 @@ from clinicwatch.console.queries.outcomes import read_outcomes, sheet
 from clinicwatch.console.queries.patients import find_patients, read_patient
 from clinicwatch.console.queries.pulse import Pulse, read_pulse
 from clinicwatch.console.queries.risk import read_at_risk
-from clinicwatch.console.reader import Reader
+from clinicwatch.console.reader import AuditView
 from clinicwatch.console.viewer import Viewer
 from clinicwatch.errors import InputError
-from clinicwatch.model.directory import Model
+from clinicwatch.model.directory import TrainedModel
 
 log = logging.getLogger(__name__)
 
@@ -46,7 +46,7 @@ class Situation(NamedTuple):
 
     viewer: Viewer
     pulse: Pulse
-    model: Model | None
+    model: TrainedModel | None
     surveyed: Survey
 
     def page(self, name: str, status: int = 200, **values: Any) -> web.Response:
@@ -55,13 +55,13 @@ class Situation(NamedTuple):
             name, status, **self._asdict(), profile=profile, clinics=self.surveyed.each, **values
         )
 
-    def window_start(self, model: Model) -> datetime:
+    def window_start(self, model: TrainedModel) -> datetime:
         return self.pulse.clock - model.profile.alert_window * model.profile.unit
 
 
 class Pages:
     def __init__(self, database: Database) -> None:
-        self._audit = Reader(database)
+        self._audit = AuditView(database)
 
     async def alerts(self, request: web.Request) -> web.Response:
         listing, now = read_query(request, Listing), await self._situation(request)
@@ -85,7 +85,7 @@ class Pages:
         return now.page("risk", chosen=chosen, highest=highest)
 
     async def patient(self, request: web.Request) -> web.Response:
-        wanted, now = read_query(request, Search).id, await self._situation(request)
+        wanted, now = read_query(request, PatientQuery).id, await self._situation(request)
         scope = now.viewer.scope()
         if now.model and (patient := await self._audit.run(read_patient, scope, wanted, now.model)):
             await self._show(now.viewer, "patient", [wanted])

@@ -12,7 +12,7 @@ from sqlalchemy import Connection
 from clinicwatch.audit.database import LONG_DEADLINE, Database
 from clinicwatch.audit.models import stored_model
 from clinicwatch.console.viewer import Clinics
-from clinicwatch.model.directory import Model
+from clinicwatch.model.directory import TrainedModel
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -22,10 +22,10 @@ STUDY_PATIENCE = 3  # seconds for which a page waits
 STUDY_REST = 20  # times as long as it took, before a study is made again
 
 
-class Reader:
+class AuditView:
     def __init__(self, database: Database) -> None:
         self._database = database
-        self._model: Model | None = None
+        self._model: TrainedModel | None = None
         self._surveys: dict[object, tuple[float, asyncio.Task[Any]]] = {}
         self._studying: asyncio.Future[None] | None = None
         self._studied: Any = None
@@ -41,7 +41,7 @@ class Reader:
 
         return await asyncio.to_thread(transact)
 
-    async def model(self, version: str) -> Model:
+    async def model(self, version: str) -> TrainedModel:
         if not self._model or self._model.version != version:
             self._model = await self.run(stored_model, version)
             self._surveys.clear()
@@ -67,7 +67,9 @@ class Reader:
         result: T = await asyncio.shield(self._surveys[key][1])
         return result
 
-    async def study(self, query: Callable[[Connection, Model], T], model: Model) -> T | None:
+    async def study(
+        self, query: Callable[[Connection, TrainedModel], T], model: TrainedModel
+    ) -> T | None:
         """The one query that reads the whole audit. Its last result serves while it runs again."""
 
         def work(done: Future[None]) -> None:

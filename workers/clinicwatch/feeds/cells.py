@@ -21,7 +21,7 @@ from clinicwatch.feeds.layout import Form, Table
 from clinicwatch.feeds.notation import UNREADABLE, Notation
 from clinicwatch.feeds.patients import identifier
 from clinicwatch.feeds.report import MEASUREMENT, Report
-from clinicwatch.feeds.results import Hints, Result
+from clinicwatch.feeds.results import Hints, ParsedResult
 from clinicwatch.feeds.sources import UNDECODABLE
 
 _CLOCK = r"^\s*\d\d?(:\d\d.*|(\.\d\d)?\s*([AaPp]\.?[Mm].*)?)$"  # a time of day, with no date
@@ -51,7 +51,7 @@ class Input:
 
     def parts(
         self, interpreter: Interpreter | None, report: Report | None = None
-    ) -> Iterator[Table | list[Result]]:
+    ) -> Iterator[Table | list[ParsedResult]]:
         report = report or self._report
         for part in formats.read(self._path, self._form, self._hints.encoding, report, interpreter):
             yield (

@@ -11,13 +11,13 @@ from clinicwatch.feeds.interpreter import Interpreter
 from clinicwatch.feeds.references import Scope, context_of, search
 from clinicwatch.feeds.resources import (
     UCUM,
+    BundleEntry,
     Component,
     Concept,
     Condition,
-    Entry,
+    FhirReference,
     Meta,
     Observation,
-    Reference,
 )
 from clinicwatch.feeds.results import (
     CORRECTED,
@@ -26,8 +26,8 @@ from clinicwatch.feeds.results import (
     UNNAMED_DIAGNOSES,
     WITHDRAWN,
     Deletion,
+    ParsedResult,
     Part,
-    Result,
     Subject,
     Version,
     milliseconds,
@@ -54,7 +54,7 @@ def is_resource(content: object) -> bool:
 
 def results(
     source: str, line: int, content: Any, interpreter: Interpreter, scope: Scope, depth: int = 0
-) -> Iterator[Result]:
+) -> Iterator[ParsedResult]:
     try:
         if not is_resource(content):
             raise ValueError("is not a FHIR resource")
@@ -71,7 +71,8 @@ def results(
         if contained:  # whose ids mean nothing outside it
             inner = msgspec.convert(contained, list[dict[str, Any]])
             entries = {
-                n: Entry(f"#{each.get('id')}", each | {"id": ""}) for n, each in enumerate(inner, 1)
+                n: BundleEntry(f"#{each.get('id')}", each | {"id": ""})
+                for n, each in enumerate(inner, 1)
             }
             scope = scope.within(entries.values())
             for number, entry in entries.items():
@@ -95,12 +96,12 @@ def _count(content: Any) -> int:
     return own + len(parts) if isinstance(parts, list) and parts else 1
 
 
-def _entries(given: Any, place: str, interpreter: Interpreter) -> dict[int, Entry]:
+def _entries(given: Any, place: str, interpreter: Interpreter) -> dict[int, BundleEntry]:
     """One that cannot be read spoils no other."""
     entries = {}
     for number, each in enumerate(msgspec.convert(given, list[Any]), 1):
         try:
-            entries[number] = msgspec.convert(each, Entry)
+            entries[number] = msgspec.convert(each, BundleEntry)
         except ValueError as error:
             count = _count(each.get("resource")) if isinstance(each, dict) else 0
             interpreter.report.bad(place, number, str(error), count)
@@ -108,8 +109,8 @@ def _entries(given: Any, place: str, interpreter: Interpreter) -> dict[int, Entr
 
 
 def _entry(
-    place: str, number: int, entry: Entry, interpreter: Interpreter, scope: Scope, depth: int
-) -> Iterator[Result]:
+    place: str, number: int, entry: BundleEntry, interpreter: Interpreter, scope: Scope, depth: int
+) -> Iterator[ParsedResult]:
     request, resource = entry.request, entry.resource
     address = _OBSERVATION.fullmatch(request.url) or _OBSERVATION.fullmatch(entry.full_url)
     asked = search(request.url) or search(request.if_none_exist)
@@ -128,7 +129,7 @@ def _entry(
 
 def _merges(source: str, line: int, content: Any, interpreter: Interpreter, scope: Scope) -> None:
     patient = context_of(content)
-    own = Scope(near={"#": patient}).patient(Reference("#"))
+    own = Scope(near={"#": patient}).patient(FhirReference("#"))
     for link in patient.link:
         if link.type in ("replaced-by", "replaces"):
             other = scope.patient(link.other)
@@ -138,7 +139,7 @@ def _merges(source: str, line: int, content: Any, interpreter: Interpreter, scop
 
 def _observation(
     source: str, line: int, content: Any, interpreter: Interpreter, scope: Scope
-) -> list[Result]:
+) -> list[ParsedResult]:
     observation = msgspec.convert(content, Observation)
     if observation.status not in RANKS:
         raise ValueError("status is missing or is not one of FHIR's")
@@ -161,7 +162,7 @@ def _observation(
         order=f"Observation {name}",
         is_global=bool(observation.id),
     )
-    if excluded == WITHDRAWN and observation.id and observation.subject == Reference():
+    if excluded == WITHDRAWN and observation.id and observation.subject == FhirReference():
         interpreter.report.leave_out(WITHDRAWN, len(parts))
         interpreter.delete(version.order, Deletion(source, line, None, version.revision))
         return []
@@ -181,7 +182,7 @@ def _observation(
 
 def _condition(
     source: str, line: int, content: Any, interpreter: Interpreter, scope: Scope
-) -> list[Result]:
+) -> list[ParsedResult]:
     condition = msgspec.convert(content, Condition)
     status, codes = set(condition.verification_status.codes), condition.code.codes
     is_withdrawn = bool(status & {"refuted", "entered-in-error"})

@@ -14,19 +14,19 @@ from clinicwatch.feeds.delimited import Block
 from clinicwatch.feeds.interpreter import Interpreter
 from clinicwatch.feeds.layout import Form, Table, WrongKindError
 from clinicwatch.feeds.report import Report
-from clinicwatch.feeds.results import Result
+from clinicwatch.feeds.results import ParsedResult
 from clinicwatch.feeds.sources import BLOCK, HEAD, Source, readable, sources
 
 _SPREADSHEETS = (b"PK\3\4", b"\xd0\xcf\x11\xe0")
 _JSON = re.compile(r'\s*(\[\s*|(.*\n){1,2})?\{\s*["}]')  # its first two lines may be bad rows
 _ROW = 200  # about the characters in a row, to weigh rows against blocks
 
-Piece = Block | Table | Result
+Piece = Block | Table | ParsedResult
 
 
 def read(
     path: Path, form: Form, encoding: str | None, report: Report, interpreter: Interpreter | None
-) -> Iterator[Table | list[Result]]:
+) -> Iterator[Table | list[ParsedResult]]:
     """Parts of a useful size: large files are cut up, and small ones are joined.
 
     Without an interpreter, HL7 and FHIR are files of the wrong kind.
@@ -94,7 +94,7 @@ def _resources(path: Path, encoding: str | None) -> Iterator[object]:
 def _shape(piece: Piece) -> object:
     if isinstance(piece, Table):
         return piece.rows.schema, piece.units
-    return piece.dialect if isinstance(piece, Block) else Result
+    return piece.dialect if isinstance(piece, Block) else ParsedResult
 
 
 def _size(piece: Piece) -> int:
@@ -103,9 +103,9 @@ def _size(piece: Piece) -> int:
     return len(piece.text) if isinstance(piece, Block) else _ROW
 
 
-def _join(pieces: list[Piece], report: Report) -> Table | list[Result]:
+def _join(pieces: list[Piece], report: Report) -> Table | list[ParsedResult]:
     if blocks := [piece for piece in pieces if isinstance(piece, Block)]:
         return delimited.parse(blocks, report)
     if parts := [piece for piece in pieces if isinstance(piece, Table)]:
         return parts[0]._replace(rows=pl.concat(part.rows for part in parts))
-    return [piece for piece in pieces if isinstance(piece, Result)]
+    return [piece for piece in pieces if isinstance(piece, ParsedResult)]

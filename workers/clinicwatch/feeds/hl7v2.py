@@ -17,8 +17,8 @@ from clinicwatch.feeds.results import (
     UNOBTAINABLE,
     WITHDRAWN,
     Deletion,
+    ParsedResult,
     Part,
-    Result,
     Subject,
     Version,
     milliseconds,
@@ -39,7 +39,7 @@ _OF_A_THING = ("Cel", "kg", "cm")  # what a specimen has of its own
 _TIME = re.compile(r"(\d{4})(\d\d)(\d\d)(\d\d)?(\d\d)?(\d\d(?:\.\d+)?)?([+-]\d{4})?")
 
 
-def results(name: str, lines: Iterable[str], interpreter: Interpreter) -> Iterator[Result]:
+def results(name: str, lines: Iterable[str], interpreter: Interpreter) -> Iterator[ParsedResult]:
     source, report = f"{name}, line", interpreter.report
     for message in messages(lines):
         header, *_ = segments = message.segments
@@ -94,7 +94,7 @@ class _Reader:
         self._source, self._header, self._interpreter = source, header, interpreter
         self._pid = self._pv1 = self._obr = self._spm = Segment()
 
-    def results(self, segments: list[Segment]) -> Iterator[Result]:
+    def results(self, segments: list[Segment]) -> Iterator[ParsedResult]:
         for place, segment in enumerate(segments):
             # A new patient or order ends what was said under the last one.
             match segment.kind:
@@ -118,7 +118,7 @@ class _Reader:
                 case "DG1" if self._interpreter.reads_diagnoses and not self._obr.kind:
                     yield from self._diagnosis(segment)
 
-    def _diagnosis(self, dg1: Segment) -> list[Result]:
+    def _diagnosis(self, dg1: Segment) -> list[ParsedResult]:
         interpreter, action = self._interpreter, dg1.get(21).upper()
         counts, codes = interpreter.feed.positives, (dg1.get(3), dg1.get(3, 4))
         excluded = WITHDRAWN if action == "D" else "" if counts.codes else UNNAMED_DIAGNOSES
@@ -147,7 +147,7 @@ class _Reader:
                     f"OBR {obr.get(3)}", Deletion(self._source, obr.line, patient, revision)
                 )
 
-    def _result(self, obx: Segment) -> list[Result]:
+    def _result(self, obx: Segment) -> list[ParsedResult]:
         interpreter, status = self._interpreter, obx.get(11).upper()
         status = "D" if self._obr.get(25) == "X" else status
         codes = obx.get(3), obx.get(3, 4), obx.get(3, 2)

@@ -30,8 +30,8 @@ from clinicwatch.feeds.results import (
     UNOBTAINABLE,
     Deletion,
     Hints,
+    ParsedResult,
     Part,
-    Result,
     Subject,
     Value,
     Version,
@@ -81,7 +81,7 @@ class Interpreter:
         parts: Sequence[Part],
         version: Version,
         subject: Callable[[], Subject],
-    ) -> list[Result]:
+    ) -> list[ParsedResult]:
         """One result or none. `subject` is asked only if it matters, and may raise `ValueError`."""
         codes = [self.code(part.codes) for part in parts]
         values = list(chain.from_iterable(map(partial(self.usable, source, line), parts, codes)))
@@ -114,11 +114,11 @@ class Interpreter:
         region: str | None,
         version: Version,
         values: list[Value],
-    ) -> Result:
+    ) -> ParsedResult:
         self.position += 1
         name = _storable(version.name) + ("" if version.is_named else f"@{time}")
         kind = version.revision, version.corrects, _storable(version.order), version.is_global
-        return Result(self.position, patient, time, clinic, region, name, *kind, values)
+        return ParsedResult(self.position, patient, time, clinic, region, name, *kind, values)
 
     def patient(self, identifiers: Sequence[Identifier], source: str, line: int) -> str:
         if self.report.census:

@@ -16,7 +16,7 @@ from clinicwatch.events.results import standing_results
 from clinicwatch.events.visit import ID_TIME, SourceResult, Visit
 from clinicwatch.feeds.interpreter import Interpreter
 from clinicwatch.feeds.report import MEASUREMENT, Report
-from clinicwatch.feeds.results import WITHDRAWN, Deletion, Result
+from clinicwatch.feeds.results import WITHDRAWN, Deletion, ParsedResult
 
 _REPLACED = "versions that a newer one replaces are left out"
 
@@ -29,24 +29,24 @@ class Joiner:
         self._deletions, self._deleted = interpreter.deletions, set[Deletion]()
         self._register.check()
 
-    def join(self, results: Sequence[Result]) -> list[Visit]:
+    def join(self, results: Sequence[ParsedResult]) -> list[Visit]:
         """For an input that fits in memory."""
         visits = [visit for _, visit in self.visits(self.standing(results))]
         self.finish()
         return visits
 
-    def standing(self, results: Iterable[Result]) -> list[Result]:
+    def standing(self, results: Iterable[ParsedResult]) -> list[ParsedResult]:
         """Of results that come with all their versions."""
-        by_name: defaultdict[str, list[Result]] = defaultdict(list)
+        by_name: defaultdict[str, list[ParsedResult]] = defaultdict(list)
         for result in sorted(results, key=attrgetter("position")):
             result.patient_id = self._register.final(result.patient_id)
             by_name[result.result_id].append(self._unless_deleted(result))
         return [each for versions in by_name.values() for each in self._standing(versions)]
 
-    def visits(self, results: Iterable[Result]) -> list[tuple[int, Visit]]:
+    def visits(self, results: Iterable[ParsedResult]) -> list[tuple[int, Visit]]:
         """A patient's results at one instant are a visit. Each has its place in the input."""
 
-        def place(result: Result) -> tuple[object, ...]:
+        def place(result: ParsedResult) -> tuple[object, ...]:
             named = ((text is None, text) for text in (result.clinic_id, result.region))
             return result.time, result.patient_id, *named, result.position
 
@@ -63,7 +63,7 @@ class Joiner:
             for source, line, *_ in (each for each in deletions if each not in self._deleted):
                 self._report.bad(source, line, cause, 0)
 
-    def _unless_deleted(self, result: Result) -> Result:
+    def _unless_deleted(self, result: ParsedResult) -> ParsedResult:
         for deletion in self._deletions.get(result.order, ()):
             patient = deletion.patient_id
             if patient is None or self._register.final(patient) == result.patient_id:
@@ -72,17 +72,17 @@ class Joiner:
                     return self._withdrawn(result, deletion.revision, WITHDRAWN)
         return result
 
-    def _withdrawn(self, result: Result, revision: int, cause: str) -> Result:
+    def _withdrawn(self, result: ParsedResult, revision: int, cause: str) -> ParsedResult:
         """Its withdrawal is sent on, since an earlier input may have held it too."""
         self._report.leave_out(cause, len(result.values))
         return replace(result, revision=revision, corrects=True, values=[])
 
-    def _standing(self, versions: list[Result]) -> Iterator[Result]:
+    def _standing(self, versions: list[ParsedResult]) -> Iterator[ParsedResult]:
         if len(versions) == 1:
             yield versions[0]
             return
         newest = max(reversed(versions), key=attrgetter("revision"))
-        by_patient: defaultdict[str, list[Result]] = defaultdict(list)
+        by_patient: defaultdict[str, list[ParsedResult]] = defaultdict(list)
         for result in versions:
             if _was_moved(result, newest):
                 cause = "results that were moved to another patient are left out"
@@ -98,17 +98,17 @@ class Joiner:
             yield from (replace(each, corrects=False) if is_series else each for each in kept)
 
 
-def _was_moved(result: Result, newest: Result) -> bool:
+def _was_moved(result: ParsedResult, newest: ParsedResult) -> bool:
     """Two servers may give out one id, so it must be the same observation in some other way too."""
     is_alike = result.time == newest.time or result.values == newest.values
     is_replaced = newest.corrects and newest.revision > result.revision
     return result.is_global and result.patient_id != newest.patient_id and is_replaced and is_alike
 
 
-def _gather(results: list[Result], report: Report) -> list[Visit]:
+def _gather(results: list[ParsedResult], report: Report) -> list[Visit]:
     """One visit, or more where equally trusted results disagree: then all are used."""
 
-    def numeric(result: Result) -> list[tuple[str, int, float]]:
+    def numeric(result: ParsedResult) -> list[tuple[str, int, float]]:
         return [(name, trust, x) for name, trust, x in result.values if not isinstance(x, str)]
 
     best: dict[str, int] = {}
@@ -157,7 +157,7 @@ def _gather(results: list[Result], report: Report) -> list[Visit]:
     ]
 
 
-def _give_ids(visits: Sequence[tuple[Result, Visit]]) -> None:
+def _give_ids(visits: Sequence[tuple[ParsedResult, Visit]]) -> None:
     places = [f"{r.patient_id}\0{r.clinic_id or ''}\0{r.region or ''}" for r, _ in visits]
     columns: defaultdict[str, NDArray[np.float64]] = defaultdict(
         lambda: np.full(len(visits), np.nan)

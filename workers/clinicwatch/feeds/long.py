@@ -10,7 +10,7 @@ from clinicwatch.events.values import is_missing
 from clinicwatch.feeds import fhir, hl7v2
 from clinicwatch.feeds.feed import FeedColumns
 from clinicwatch.feeds.interpreter import Interpreter
-from clinicwatch.feeds.results import CORRECTED, WITHDRAWN, Part, Result, Version
+from clinicwatch.feeds.results import CORRECTED, WITHDRAWN, ParsedResult, Part, Version
 
 # OMOP's standard concepts, for a table whose source values are local: as LOINC, and as UCUM.
 _CONCEPTS = {
@@ -86,7 +86,7 @@ def _code(code: str, concept: str, interpreter: Interpreter) -> str | None:
     )
 
 
-def results(rows: pl.DataFrame, interpreter: Interpreter) -> Iterator[Result]:
+def results(rows: pl.DataFrame, interpreter: Interpreter) -> Iterator[ParsedResult]:
     """Of rows whose identifiers, numbers and times have been read."""
     for row in rows.with_columns(pl.col("time").to_physical()).iter_rows(named=True):
         place, status = (row["source"], row["line"]), row["status"].lower()

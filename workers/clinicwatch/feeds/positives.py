@@ -13,7 +13,7 @@ from clinicwatch.feeds.cells import Input
 from clinicwatch.feeds.interpreter import Interpreter
 from clinicwatch.feeds.joining import Joiner
 from clinicwatch.feeds.layout import Form, Table
-from clinicwatch.feeds.results import Part, Result, Value
+from clinicwatch.feeds.results import ParsedResult, Part, Value
 from clinicwatch.feeds.visits import as_truths, patient_and_time, timed
 
 _POSITIVE = ("positive", "pos", "detected", "1", "true", "yes", "+")
@@ -50,7 +50,7 @@ class Tests(Interpreter):
         self.report.leave_out("results that are neither positive nor negative are left out")
         return []
 
-    def diagnoses(self, results: Iterable[Result]) -> list[Diagnosis]:
+    def diagnoses(self, results: Iterable[ParsedResult]) -> list[Diagnosis]:
         """The newest version of each result in one input."""
         joiner, found = Joiner(self), []
         for result in joiner.standing(results):

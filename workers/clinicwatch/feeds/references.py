@@ -14,7 +14,7 @@ from msgspec.structs import replace
 
 from clinicwatch.feeds import patients, resources
 from clinicwatch.feeds.patients import RECORD_NUMBER
-from clinicwatch.feeds.resources import Context, Entry, Reference
+from clinicwatch.feeds.resources import BundleEntry, Context, FhirReference
 
 _FIELDS = {"Patient": ("address", "identifier", "link"), "Encounter": ("serviceProvider",)}
 _LITERAL = re.compile(r"(?:(.*)/)?([A-Z][A-Za-z]+)/([^/?]+)(?:/_history/[^/]+)?")
@@ -43,10 +43,10 @@ def directory(found: Iterable[object], *, is_nested: bool = False) -> dict[str, 
     return known
 
 
-def search(text: str) -> tuple[str, resources.Identifier] | None:
+def search(text: str) -> tuple[str, resources.FhirIdentifier] | None:
     """The type and the identifier in a conditional reference or request."""
     if found := _SEARCH.fullmatch(unquote(text)):
-        return found[1] or "", resources.Identifier(found[3], found[2] or "")
+        return found[1] or "", resources.FhirIdentifier(found[3], found[2] or "")
     return None
 
 
@@ -62,7 +62,7 @@ class Scope:
         literal = _LITERAL.fullmatch(url)
         return changed(self, server=literal[1]) if literal and literal[1] else self
 
-    def within(self, entries: Iterable[Entry]) -> Self:
+    def within(self, entries: Iterable[BundleEntry]) -> Self:
         near: dict[str, Context] = {}
         for entry in entries:
             with suppress(ValueError):  # the entry itself is named when its turn comes
@@ -80,7 +80,7 @@ class Scope:
                 near |= dict.fromkeys(filter(None, names), context)
         return changed(self, near=ChainMap(near, self.near) if self.near else near)
 
-    def follow(self, reference: Reference) -> Context:
+    def follow(self, reference: FhirReference) -> Context:
         url, near = reference.reference, self.near or {}
         if url in near:
             return near[url]
@@ -96,7 +96,7 @@ class Scope:
         )
         return known or Context(reference.type.rpartition("/")[2], own)
 
-    def patient(self, reference: Reference) -> list[patients.Identifier]:
+    def patient(self, reference: FhirReference) -> list[patients.Identifier]:
         """The resource's id, and then its identifiers. Raises `ValueError` if it is no Patient."""
         found = self.follow(reference)
         if found.resource_type not in ("Patient", ""):
@@ -111,11 +111,11 @@ class Scope:
             ),
         ]
 
-    def is_same(self, one: Reference, other: Reference) -> bool:
+    def is_same(self, one: FhirReference, other: FhirReference) -> bool:
         found = self.follow(one)
         return one == other or (bool(found.id or found.identifier) and found == self.follow(other))
 
-    def clinic(self, encounter: Reference) -> str:
+    def clinic(self, encounter: FhirReference) -> str:
         provider = self.follow(encounter).service_provider
         found, url = self.follow(provider), provider.reference
         temporary = url.removeprefix(_UUID) if url.startswith(_UUID) else ""

@@ -29,16 +29,16 @@ class Concept(_Element, frozen=True):
         return self.text or next((each.display for each in self.coding), "")
 
 
-class Identifier(_Element, frozen=True):
+class FhirIdentifier(_Element, frozen=True):
     value: str = ""
     system: str = ""
     type: Concept = Concept()
 
 
-class Reference(_Element, frozen=True):
+class FhirReference(_Element, frozen=True):
     reference: str = ""
     type: str = ""
-    identifier: Identifier = Identifier()
+    identifier: FhirIdentifier = FhirIdentifier()
 
 
 class Quantity(_Element, frozen=True):
@@ -48,7 +48,7 @@ class Quantity(_Element, frozen=True):
     code: str = ""
 
 
-class Period(_Element, frozen=True):
+class FhirPeriod(_Element, frozen=True):
     start: str = ""
     end: str = ""
 
@@ -77,15 +77,15 @@ class Component(_Element, frozen=True):
 class Observation(Component, frozen=True):
     id: str = ""
     meta: Meta = Meta()
-    identifier: tuple[Identifier, ...] = ()
+    identifier: tuple[FhirIdentifier, ...] = ()
     issued: str = ""
     status: str = ""
-    subject: Reference = Reference()
-    focus: tuple[Reference, ...] = ()
-    encounter: Reference = Reference()
+    subject: FhirReference = FhirReference()
+    focus: tuple[FhirReference, ...] = ()
+    encounter: FhirReference = FhirReference()
     effective_date_time: str = ""
     effective_instant: str = ""
-    effective_period: Period = Period()
+    effective_period: FhirPeriod = FhirPeriod()
     component: tuple[Component, ...] = ()
 
 
@@ -95,9 +95,9 @@ class Condition(_Element, frozen=True):
     modifier_extension: Any = None
     code: Concept = Concept()
     verification_status: Concept = Concept()
-    subject: Reference = Reference()
+    subject: FhirReference = FhirReference()
     onset_date_time: str = ""
-    onset_period: Period = Period()
+    onset_period: FhirPeriod = FhirPeriod()
     recorded_date: str = ""
 
 
@@ -107,7 +107,7 @@ class Address(_Element, frozen=True):
 
 class Link(_Element, frozen=True):
     type: str = ""
-    other: Reference = Reference()
+    other: FhirReference = FhirReference()
 
 
 class Context(_Element, frozen=True):
@@ -115,8 +115,8 @@ class Context(_Element, frozen=True):
 
     resource_type: str = ""
     id: str = ""
-    identifier: tuple[Identifier, ...] = ()
-    service_provider: Reference = Reference()
+    identifier: tuple[FhirIdentifier, ...] = ()
+    service_provider: FhirReference = FhirReference()
     address: tuple[Address, ...] = ()
     link: tuple[Link, ...] = ()
 
@@ -132,7 +132,7 @@ class Response(_Element, frozen=True):
     last_modified: str = ""
 
 
-class Entry(_Element, frozen=True):
+class BundleEntry(_Element, frozen=True):
     full_url: str = ""
     resource: dict[str, Any] = {}
     request: Request = Request()

@@ -87,7 +87,7 @@ class Subject(NamedTuple):
     region: str = ""
 
 
-class Result(Struct, array_like=True, gc=False):
+class ParsedResult(Struct, array_like=True, gc=False):
     """One version of one result."""
 
     position: int  # in the input

@@ -16,7 +16,7 @@ PAGE = 1_024  # rows read back at once; a merge holds up to a page of each run
 FAN_IN = 64  # runs merged at once
 
 
-class Page(NamedTuple):
+class Spilled(NamedTuple):
     first_key: int
     offset: int
     size: int
@@ -29,7 +29,7 @@ class Sorter:
         self._key = pl.col(key).to_physical()
         self._file = file
         self._waiting: list[pl.DataFrame] = []
-        self._runs: list[list[Page]] = []
+        self._runs: list[list[Spilled]] = []
 
     def add(self, rows: pl.DataFrame) -> None:
         if not rows.is_empty():
@@ -53,7 +53,7 @@ class Sorter:
             self._runs.append(self._write([pl.concat(self._waiting)]))
             self._waiting = []
 
-    def _write(self, batches: Iterable[pl.DataFrame]) -> list[Page]:
+    def _write(self, batches: Iterable[pl.DataFrame]) -> list[Spilled]:
         pages = []
         for batch in batches:
             batch = batch.sort(self._key)
@@ -61,11 +61,11 @@ class Sorter:
             for first, page in zip(firsts, batch.iter_slices(PAGE), strict=True):
                 data = page.write_ipc_stream(None).getbuffer()
                 with _room():
-                    pages.append(Page(first, self._file.tell(), self._file.write(data)))
+                    pages.append(Spilled(first, self._file.tell(), self._file.write(data)))
                     self._file.flush()
         return pages
 
-    def _merge(self, runs: list[list[Page]]) -> Iterator[pl.DataFrame]:
+    def _merge(self, runs: list[list[Spilled]]) -> Iterator[pl.DataFrame]:
         # Read pages by their first key: whatever is below the next page's is then complete.
         pages = sorted(chain.from_iterable(runs))
         held: list[pl.DataFrame] = []
@@ -78,7 +78,7 @@ class Sorter:
             if not rows.is_empty():
                 yield rows
 
-    def _read(self, page: Page) -> pl.DataFrame:
+    def _read(self, page: Spilled) -> pl.DataFrame:
         return pl.read_ipc_stream(os.pread(self._file.fileno(), page.size, page.offset))
 
 

@@ -9,10 +9,10 @@ import polars as pl
 from clinicwatch.events.visit import Visit
 from clinicwatch.feeds.interpreter import Interpreter
 from clinicwatch.feeds.joining import Joiner
-from clinicwatch.feeds.results import Result
+from clinicwatch.feeds.results import ParsedResult
 from clinicwatch.feeds.sorter import Sorter, sorted_by, sorter
 
-_decode = msgspec.msgpack.Decoder(Result).decode
+_decode = msgspec.msgpack.Decoder(ParsedResult).decode
 
 
 class Spool:
@@ -21,7 +21,7 @@ class Spool:
     def __init__(self, interpreter: Interpreter, by_id: Sorter) -> None:
         self._interpreter, self._by_id = interpreter, by_id
 
-    def add(self, results: Sequence[Result]) -> None:
+    def add(self, results: Sequence[ParsedResult]) -> None:
         self._by_id.add(_frame(results, [hash(result.result_id) for result in results]))
 
     def visits(self) -> Iterator[list[tuple[int, Visit]]]:
@@ -38,10 +38,10 @@ def spool(interpreter: Interpreter) -> Iterator[Spool]:
         yield Spool(interpreter, by_id)
 
 
-def _frame(results: Sequence[Result], keys: Sequence[int]) -> pl.DataFrame:
+def _frame(results: Sequence[ParsedResult], keys: Sequence[int]) -> pl.DataFrame:
     packed = list(map(msgspec.msgpack.encode, results))
     return pl.DataFrame({"key": keys, "result": packed}, {"key": pl.Int64, "result": pl.Binary})
 
 
-def _results(batch: pl.DataFrame) -> Iterable[Result]:
+def _results(batch: pl.DataFrame) -> Iterable[ParsedResult]:
     return map(_decode, batch["result"].to_list())

@@ -10,13 +10,13 @@ from uuid import uuid4
 
 from clinicwatch.feeds.segments import Marks, Segment, messages
 from clinicwatch.gateway import metrics
-from clinicwatch.gateway.reading import Reader, Reading, dead_letter
+from clinicwatch.gateway.reading import Reading, Translator, dead_letter
 from clinicwatch.gateway.settings import Limits
-from clinicwatch.gateway.store import Answer, Outcome, Store
+from clinicwatch.gateway.store import Fate, Producer, Reply
 
 START, END = b"\x0b", b"\x1c"
 
-_CODES = {Outcome.STORED: "AA", Outcome.UNUSABLE: "AE", Outcome.TRY_AGAIN: "AR"}
+_CODES = {Fate.STORED: "AA", Fate.UNUSABLE: "AE", Fate.TRY_AGAIN: "AR"}
 _HTTP = re.compile(rb"[A-Z]{3,7} [/*h]")  # a web page can make a browser post to any port
 
 
@@ -49,7 +49,7 @@ class Framer:
 
 
 class MllpDoor:
-    def __init__(self, reader: Reader, store: Store, limits: Limits) -> None:
+    def __init__(self, reader: Translator, store: Producer, limits: Limits) -> None:
         self._reader, self._store, self._limits = reader, store, limits
         self._open = 0
 
@@ -98,7 +98,7 @@ class MllpDoor:
         return Reading([dead_letter(content, fault)], fault)
 
 
-def acknowledgement(content: bytes, answer: Answer) -> bytes:
+def acknowledgement(content: bytes, answer: Reply) -> bytes:
     """In HL7's original mode. What it repeats of the message, it repeats byte for byte."""
     lines = re.split("[\r\n]", content[:4096].removeprefix(b"\xef\xbb\xbf").decode("latin-1"))
     first = next(messages(lines), None)

@@ -20,7 +20,7 @@ from clinicwatch.feeds.joining import Joiner
 from clinicwatch.feeds.positives import Tests
 from clinicwatch.feeds.references import Scope
 from clinicwatch.feeds.report import Report
-from clinicwatch.feeds.results import A_TEST, MERGED, Result
+from clinicwatch.feeds.results import A_TEST, MERGED, ParsedResult
 from clinicwatch.feeds.sources import HEAD, Source
 
 KEPT_BYTES = 900_000  # of a dead letter: what a broker takes by default, less room for the rest
@@ -28,28 +28,28 @@ MOST_FAULTS = 1000  # lines of one request; what follows them is kept unread
 MERGE_REFUSED = "a merge of patients cannot be applied: their earlier results stay under the old id"
 
 
-class Record(NamedTuple):
+class Outgoing(NamedTuple):
     key: bytes | None
     value: bytes
     headers: Headers = ()
 
 
 class Reading(NamedTuple):
-    records: list[Record]
+    records: list[Outgoing]
     fault: str | None = None  # why all or part of the message is among them as a dead letter
     report: Report | None = None
 
 
-def dead_letter(content: bytes, fault: str, patient: str | None = None) -> Record:
+def dead_letter(content: bytes, fault: str, patient: str | None = None) -> Outgoing:
     """It goes by the visits topic, so that the worker audits it and counts it among the refused."""
     if len(content) > KEPT_BYTES:
         fault = f"{fault}; only its first {KEPT_BYTES} bytes are kept"
     detail = fault.encode(errors="replace").replace(b"\0", b"")[:1000]
     key = patient.encode() if patient else None
-    return Record(key, content[:KEPT_BYTES], [(message.REFUSED_HEADER, detail)])
+    return Outgoing(key, content[:KEPT_BYTES], [(message.REFUSED_HEADER, detail)])
 
 
-class Reader:
+class Translator:
     def __init__(self, interpreter: Interpreter) -> None:
         self._interpreter = interpreter
         self._tests = None
@@ -72,7 +72,7 @@ class Reader:
     def fhir(self, content: bytes, named: tuple[str, str] | None = None) -> Reading:
         """`named` is the type and the id of the resource that it must be."""
 
-        def results(interpreter: Interpreter) -> Iterable[Result]:
+        def results(interpreter: Interpreter) -> Iterable[ParsedResult]:
             try:
                 resource = json.loads(content)
             except (ValueError, RecursionError):
@@ -117,7 +117,9 @@ class Reader:
             }
         return visit
 
-    def _read(self, content: bytes, results: Callable[[Interpreter], Iterable[Result]]) -> Reading:
+    def _read(
+        self, content: bytes, results: Callable[[Interpreter], Iterable[ParsedResult]]
+    ) -> Reading:
         said: list[str] = []
         interpreter = self._interpreter.for_next(report := Report(said.append))
         try:
@@ -146,16 +148,16 @@ class Reader:
         patient = patients.pop() if len(patients) == 1 else None
         return Reading([*records, dead_letter(content, fault, patient)], fault, report)
 
-    def _record(self, visit: Visit) -> Record:
+    def _record(self, visit: Visit) -> Outgoing:
         value = msgspec.json.encode(visit)
         if len(value) > parsing.MAX_MESSAGE_BYTES:
             raise UnusableError("oversized", "one visit has too many results")
-        return Record(visit.patient_id.encode(), value)
+        return Outgoing(visit.patient_id.encode(), value)
 
 
-def _diagnosis_record(diagnosis: Diagnosis) -> Record:
+def _diagnosis_record(diagnosis: Diagnosis) -> Outgoing:
     key, value = diagnosis.patient_id.encode(), msgspec.json.encode(diagnosis)
-    return Record(key, value, [(DIAGNOSIS_HEADER, b"1")])
+    return Outgoing(key, value, [(DIAGNOSIS_HEADER, b"1")])
 
 
 def _is_one_value(content: bytes) -> bool:

@@ -12,7 +12,7 @@ from aiokafka import AIOKafkaProducer
 from clinicwatch.errors import AwayError, InputError
 from clinicwatch.feeds.report import Report
 from clinicwatch.gateway import metrics
-from clinicwatch.gateway.reading import Reading, Record
+from clinicwatch.gateway.reading import Outgoing, Reading
 from clinicwatch.stream import topics
 from clinicwatch.stream.kafka import Kafka
 
@@ -23,18 +23,18 @@ SMALL = 1 << 15  # bytes; a larger message is read in a thread, so that it holds
 _NOTES = 200  # a feed of ever new codes must fill neither the log nor the memory
 
 
-class Outcome(StrEnum):
+class Fate(StrEnum):
     STORED = "stored"
     UNUSABLE = "unusable"  # in whole or in part, and kept as a dead letter
     TRY_AGAIN = "try_again"
 
 
-class Answer(NamedTuple):
-    outcome: Outcome
+class Reply(NamedTuple):
+    outcome: Fate
     text: str = ""
 
 
-class Store:
+class Producer:
     def __init__(self, kafka: Kafka) -> None:
         self._kafka = kafka
         self._producer: AIOKafkaProducer | None = None
@@ -67,17 +67,17 @@ class Store:
         if self._producer:
             await asyncio.wait([asyncio.create_task(self._producer.stop())], timeout=1)
 
-    async def take(self, door: str, content: bytes, read: Callable[[bytes], Reading]) -> Answer:
+    async def take(self, door: str, content: bytes, read: Callable[[bytes], Reading]) -> Reply:
         """Answers only once Kafka holds all that the message came to."""
         reading = read(content) if len(content) < SMALL else await asyncio.to_thread(read, content)
         try:
             await self._send(reading.records)
         except InputError as error:
             self._note(f"answering 'try again': {error}")
-            answer = Answer(Outcome.TRY_AGAIN, "it cannot be stored just now; send it again")
+            answer = Reply(Fate.TRY_AGAIN, "it cannot be stored just now; send it again")
         else:
-            outcome = Outcome.UNUSABLE if reading.fault else Outcome.STORED
-            answer = Answer(outcome, reading.fault or "")
+            outcome = Fate.UNUSABLE if reading.fault else Fate.STORED
+            answer = Reply(outcome, reading.fault or "")
             if reading.report:
                 self._account(reading.report)
         metrics.MESSAGES.labels(door, answer.outcome).inc()
@@ -93,7 +93,7 @@ class Store:
             raise
         return producer
 
-    async def _send(self, records: list[Record]) -> None:
+    async def _send(self, records: list[Outgoing]) -> None:
         if self._trouble or not self._producer:
             raise AwayError(self._trouble)
         topic = self._kafka.topics.visits

@@ -11,12 +11,12 @@ from aiohttp import web
 from aiohttp.http import HttpProcessingError
 
 from clinicwatch.gateway import metrics
-from clinicwatch.gateway.reading import Reader, Reading, dead_letter
+from clinicwatch.gateway.reading import Reading, Translator, dead_letter
 from clinicwatch.gateway.settings import Doors
-from clinicwatch.gateway.store import Outcome, Store
+from clinicwatch.gateway.store import Fate, Producer
 from clinicwatch.stream import probes
 
-_STATUSES = {Outcome.STORED: 200, Outcome.UNUSABLE: 422, Outcome.TRY_AGAIN: 503}
+_STATUSES = {Fate.STORED: 200, Fate.UNUSABLE: 422, Fate.TRY_AGAIN: 503}
 _ISSUES = {
     200: "informational",
     401: "login",
@@ -42,7 +42,7 @@ _silent.addFilter(
 
 
 class HttpDoor(web.Server):
-    def __init__(self, reader: Reader, store: Store, doors: Doors) -> None:
+    def __init__(self, reader: Translator, store: Producer, doors: Doors) -> None:
         self._reader, self._store, self._limits, self._token = (
             reader,
             store,
@@ -138,7 +138,7 @@ class HttpDoor(web.Server):
             await self._store.take(door, b"", lambda _: refusal)
             return _outcome(413, fault)
         outcome, text = await self._store.take(door, bytes(content), read)
-        wait = {"Retry-After": "5"} if outcome == Outcome.TRY_AGAIN else None
+        wait = {"Retry-After": "5"} if outcome == Fate.TRY_AGAIN else None
         return _outcome(_STATUSES[outcome], text or "stored", wait)
 
 

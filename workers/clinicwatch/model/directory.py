@@ -28,7 +28,7 @@ class _Manifest(_Header):
 
 
 @dataclass(frozen=True)
-class Model:
+class TrainedModel:
     """Always built from its files, so a model behaves the same before and after it is saved."""
 
     files: dict[str, bytes]

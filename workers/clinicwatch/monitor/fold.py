@@ -12,16 +12,15 @@ import polars as pl
 from numpy.typing import NDArray
 
 from clinicwatch.errors import InputError
-from clinicwatch.model.directory import Model
+from clinicwatch.model.directory import TrainedModel
 from clinicwatch.model.features import AGE, Features, History, advance, as_usual, read_values
 from clinicwatch.model.profile import Profile
 from clinicwatch.model.scoring import calibrated, margins
 from clinicwatch.model.sessions import EARLIER, Gathered, Sessions, gather
 from clinicwatch.model.settings import RuleName
-from clinicwatch.monitor.detector import Detector, Evidence
-from clinicwatch.monitor.hazard import exposure, hazard
 from clinicwatch.monitor.rules import RULES, Verdict
 from clinicwatch.monitor.state import ID_START, States
+from clinicwatch.monitor.tracker import ChangeTracker, Evidence
 
 
 class Readings(NamedTuple):
@@ -67,7 +66,7 @@ class Findings:
 class Fold:
     """A model and one of its rules."""
 
-    def __init__(self, model: Model, rule: str | None = None) -> None:
+    def __init__(self, model: TrainedModel, rule: str | None = None) -> None:
         name = rule or model.settings.adopted
         if name not in RULES:
             raise InputError(f"there is no rule {name!r}; choose from {', '.join(RULES)}")
@@ -75,7 +74,7 @@ class Fold:
         self.rule_name: RuleName = name
         self._rule, profile = model.settings.rules[name], model.profile
         rate, weight = self._rule.rate, self._rule.incidence_weight
-        self._detector = Detector(model.settings.calm, profile, rate, weight)
+        self._tracker = ChangeTracker(model.settings.calm, profile, rate, weight)
         self._low, self._high = np.array([m.urgent_bounds for m in profile.measurements.values()]).T
         shares = [
             each.present if (each := model.reference.get(name)) else 0
@@ -84,7 +83,7 @@ class Fold:
         self._routine = (np.array(shares) >= profile.constants.routine) & bool(profile.session)
 
     def new_states(self, patients: int) -> States:
-        profile, detector = self.model.profile, self._detector.new_states(patients)
+        profile, detector = self.model.profile, self._tracker.new_states(patients)
         return States.empty(
             detector, History.empty(patients, profile), Sessions.empty(patients, profile)
         )
@@ -98,7 +97,7 @@ class Fold:
         if len(closed.rows):
             features = advance(states.history, closed, profile)
             score, hazards = states.open_score[closed.rows], states.open_hazard[closed.rows]
-            self._detector.follow(states.detector, closed, features, score, hazards)
+            self._tracker.follow(states.detector, closed, features, score, hazards)
 
         features = advance(states.history, so_far, profile)
         hazards = self.hazards(features, readings)
@@ -110,12 +109,9 @@ class Fold:
         return found
 
     def hazards(self, features: Features, readings: Readings) -> NDArray[np.float64]:
-        constants, typical = self.model.profile.constants, self.model.settings.typical_incidence
-        exposures = exposure(features.gap, constants, readings.incidence, typical)
-        fixed = readings.fixed_hazard
-        return np.where(
-            (fixed > 0) & (fixed < 1), fixed, hazard(self._rule.rate, exposures, constants)
-        )
+        typical, fixed = self.model.settings.typical_incidence, readings.fixed_hazard
+        own = self._tracker.hazards(features, readings.incidence, typical)
+        return np.where((fixed > 0) & (fixed < 1), fixed, own)
 
     def assess(
         self,
@@ -128,7 +124,7 @@ class Fold:
         """From features to the rule's verdict."""
         score = self._score(features.matrix)
         states.open_score[visits.rows] = score
-        evidence = self._detector.follow(states.detector, visits, features, score, hazards)
+        evidence = self._tracker.follow(states.detector, visits, features, score, hazards)
         verdict = self._verdict(evidence, score, features.matrix, np.isnan(visits.values))
         urgent = (readings.values <= self._low) | (readings.values >= self._high)
         return Findings(visits.start, features, hazards, evidence, verdict, urgent)

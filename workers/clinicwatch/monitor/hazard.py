@@ -1,48 +1,10 @@
 """The prior probability that a patient has changed since the last visit."""
 
 import numpy as np
-import polars as pl
 from numpy.typing import NDArray
 from scipy.special import expm1
 
-from clinicwatch.model.profile import Constants, Profile
-
-_DAYS = 1 << 32  # leaves room for any date below a region's number, in one sortable key
-
-
-class Incidence:
-    """Each region's daily probability of infection, averaged over a trailing week."""
-
-    def __init__(self, frame: pl.DataFrame) -> None:
-        """Takes `region`, `day`, and `cases` with `population`, or `probability`."""
-        daily = pl.coalesce("probability", pl.col("cases") / pl.col("population"))
-        weekly = (
-            frame.select("region", "day", daily=daily.cast(pl.Float64))
-            .filter(pl.col("daily").is_finite())
-            .unique(["region", "day"], keep="last")
-            .sort("region", "day")
-            # Each window is summed afresh: a running sum would carry rounding from older days.
-            .rolling("day", period="7d", group_by="region")
-            .agg("daily")
-            .sort("region", "day")
-        )
-        self._regions = pl.Enum(weekly["region"].unique(maintain_order=True))
-        means = weekly["daily"].list.mean().to_numpy()
-        # A correction larger than the week's cases leaves the week unknown.
-        self._means = np.append(np.nan, np.where(means < 0, np.nan, means))
-        self._keys = np.append(-2 * _DAYS, self._key(weekly["region"], weekly["day"]))
-
-    def before(self, visits: pl.DataFrame, profile: Profile) -> NDArray[np.float64]:
-        """For each visit, the week to the last report before its local day. NaN if unknown."""
-        days = visits["time"].dt.convert_time_zone(profile.zone).dt.date()
-        keys = self._key(visits["region"], days)
-        last = np.searchsorted(self._keys, keys) - 1
-        fresh = keys - self._keys[last] <= profile.constants.stale_days
-        return np.where(fresh, self._means[last], np.nan)
-
-    def _key(self, regions: pl.Series, days: pl.Series) -> NDArray[np.int64]:
-        numbers = regions.cast(self._regions, strict=False).to_physical().cast(pl.Int64)
-        return np.asarray(numbers.fill_null(-1).to_numpy() * _DAYS + days.to_physical().to_numpy())
+from clinicwatch.model.profile import Constants
 
 
 def exposure(

@@ -22,10 +22,10 @@ from clinicwatch.monitor.ledger import Entry
 from clinicwatch.monitor.record import NOWHERE
 from clinicwatch.monitor.rules import Outcome, outcomes
 from clinicwatch.monitor.state import NO_ALERT
-from clinicwatch.monitor.step import Result
+from clinicwatch.monitor.step import Decided
 
 
-def decide(fold: Fold, audited: pl.DataFrame, again: NDArray[np.bool_]) -> Result:
+def decide(fold: Fold, audited: pl.DataFrame, again: NDArray[np.bool_]) -> Decided:
     """The decisions marked `again`, from patients' visits by patient and `seq`, from their first.
 
     The others keep their audited mutes.
@@ -75,7 +75,7 @@ def decide(fold: Fold, audited: pl.DataFrame, again: NDArray[np.bool_]) -> Resul
     ]
     raised = list(zip(places[alerting].tolist(), entries, strict=True))
     alerts = decisions.alerts(fold, found, raised, audited[alerting]) if raised else []
-    return Result(decided.filter(again), alerts, entries, [])
+    return Decided(decided.filter(again), alerts, entries, [])
 
 
 def _features(

@@ -6,13 +6,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from clinicwatch.events.alert import Reason
-from clinicwatch.model.directory import Model
+from clinicwatch.model.directory import TrainedModel
 from clinicwatch.model.features import AGE, CHANGE, VALUE, as_usual
 from clinicwatch.model.profile import Profile
 from clinicwatch.model.scoring import contributions
 
 
-def explain(model: Model, matrix: NDArray[np.float32]) -> list[list[Reason]]:
+def explain(model: TrainedModel, matrix: NDArray[np.float32]) -> list[list[Reason]]:
     """For each visit, the measurements that add most to the score, beyond what they usually add."""
     both = contributions(model.classifier, np.concatenate([matrix, as_usual(matrix)]))
     now, usually = np.split(model.settings.calibration.slope * both, 2)

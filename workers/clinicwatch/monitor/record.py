@@ -20,7 +20,7 @@ NOWHERE = -1
 MOST_READINGS = 50_000  # folded at once, to bound the memory that long histories take
 
 
-class Changes(NamedTuple):
+class Edits(NamedTuple):
     """One entry an arrival. A *place* counts along the readings of its `Plan`."""
 
     arrival: NDArray[np.int64]  # its number in the batch
@@ -38,7 +38,7 @@ class Plan(NamedTuple):
 
     versions: NDArray[np.int64]
     lanes: NDArray[np.int64]
-    changes: Changes
+    changes: Edits
 
 
 def in_order(
@@ -64,9 +64,7 @@ def appended(arrivals: NDArray[np.int64], rows: NDArray[np.int64]) -> Plan:
     """For arrivals that are in order. Their lanes are their patients' own rows."""
     place, yes = np.arange(len(arrivals)), np.ones(len(arrivals), np.bool_)
     nothing = np.full(len(arrivals), NOWHERE)
-    return Plan(
-        arrivals, rows, Changes(arrivals, place, place, place, place + 1, nothing, yes, ~yes)
-    )
+    return Plan(arrivals, rows, Edits(arrivals, place, place, place, place + 1, nothing, yes, ~yes))
 
 
 @dataclass
@@ -81,7 +79,7 @@ class _Planner:
     def finish(self) -> tuple[Plan, NDArray[np.int64]]:
         lanes = np.repeat(np.arange(len(self.rows)), np.diff([*self.starts, len(self.versions)]))
         *places, is_in_order, superseded = np.array(self.changes, np.int64).T
-        changes = Changes._make([*places, is_in_order > 0, superseded > 0])
+        changes = Edits._make([*places, is_in_order > 0, superseded > 0])
         return Plan(np.array(self.versions, np.int64), lanes, changes), np.array(self.rows)
 
 

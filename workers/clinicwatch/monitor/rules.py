@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from clinicwatch.model.settings import Rule, RuleName
-from clinicwatch.monitor.detector import Evidence
+from clinicwatch.monitor.tracker import Evidence
 
 
 class Outcome(IntEnum):

@@ -12,11 +12,11 @@ from numpy.typing import ArrayLike, NDArray
 
 from clinicwatch.events.alert import Alert
 from clinicwatch.events.visit import OPTIONAL, TIME, completed, standing
-from clinicwatch.model.directory import Model
+from clinicwatch.model.directory import TrainedModel
 from clinicwatch.monitor import decisions, record
 from clinicwatch.monitor.archive import Archive, MemoryArchive
 from clinicwatch.monitor.fold import Findings, Fold, Readings
-from clinicwatch.monitor.hazard import Incidence
+from clinicwatch.monitor.incidence import Incidence
 from clinicwatch.monitor.judge import Judge, Judgement, Retraction, Versions
 from clinicwatch.monitor.ledger import Entry
 from clinicwatch.monitor.record import NOWHERE, Plan
@@ -36,7 +36,7 @@ _OF_A_VERSION = (
 
 
 @dataclass(frozen=True)
-class Result:
+class Decided:
     decisions: pl.DataFrame  # a row for each arrival
     alerts: list[Alert]
     entries: list[Entry]  # one for each alert
@@ -55,7 +55,7 @@ class _Part(NamedTuple):
 class Monitor:
     """A model and one of its rules. Results do not depend on how arrivals are cut into batches."""
 
-    def __init__(self, model: Model, rule: str | None = None) -> None:
+    def __init__(self, model: TrainedModel, rule: str | None = None) -> None:
         self.fold = Fold(model, rule)
         self.model, self.rule_name = model, self.fold.rule_name
         self._layout = self.new_states(0).layout
@@ -76,7 +76,7 @@ class Monitor:
         archive: Archive | None = None,
         *,
         is_record: bool = False,
-    ) -> Result:
+    ) -> Decided:
         """Advance `states[rows[i]]` by arrival i, in place and in order.
 
         No version may arrive twice, and unless each is its visit's first, `is_first` says which.
@@ -166,7 +166,7 @@ class Monitor:
 
     def _result(
         self, states: States, rows: NDArray[np.int64], batch: Versions, parts: list[_Part]
-    ) -> Result:
+    ) -> Decided:
         """The parts together, in the order of arrival."""
         decided = pl.concat(part.decided for part in parts)
         if len(parts) > 1:
@@ -191,7 +191,7 @@ class Monitor:
         )
         raised = sorted((each for part in parts for each in part.alerts), key=lambda each: each[0])
         retractions = [retraction for each in judged.values() for retraction in each.retracted]
-        return Result(
+        return Decided(
             decided, [each[2] for each in raised], [each[1] for each in raised], retractions
         )
 

@@ -13,7 +13,7 @@ from clinicwatch.audit.database import ConflictError
 from clinicwatch.audit.offsets import Position, Span
 from clinicwatch.errors import AwayError, InputError
 from clinicwatch.events.message import Cause, Record
-from clinicwatch.pipeline import Pipeline, Report
+from clinicwatch.pipeline import Pipeline, Receipt
 from clinicwatch.stream import metrics
 from clinicwatch.stream.log import Log, Page, after
 from clinicwatch.stream.patience import RestartError, patiently
@@ -41,7 +41,7 @@ class Auditor:
     pipeline: Pipeline
     table: PatientTable
     skip_expired: bool
-    on_commit: Callable[[Report], None]
+    on_commit: Callable[[Receipt], None]
     owned: Callable[[], Collection[int] | None]  # our partitions; None during a rebalance
     # Called between fetch and commit: an offset means nothing in a topic that was made anew.
     check_topic: Callable[[], Awaitable[None]]
@@ -175,7 +175,7 @@ class Auditor:
         await self.check_topic()
         self._announce(await asyncio.to_thread(self.pipeline.record_loss, span, cause, detail))
 
-    def _announce(self, report: Report) -> None:
+    def _announce(self, report: Receipt) -> None:
         self.audited.update({span.partition: span.stop for span in report.batch.spans})
         self.on_commit(report)
         metrics.count(report)

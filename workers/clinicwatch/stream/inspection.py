@@ -37,7 +37,7 @@ def vital_rights(topics: Topics) -> list[Right]:
 
 
 @dataclass(frozen=True)
-class Inspection:
+class KafkaInspection:
     kafka: Kafka
     cluster: Cluster
     settings: Mapping[str, Mapping[str, str]]  # of the topics whose settings we may see
@@ -125,7 +125,7 @@ def quorum(replicas: int) -> int:
     return (replicas + 1) // 2
 
 
-async def inspect(kafka: Kafka, admin: AIOKafkaAdminClient) -> Inspection:
+async def inspect(kafka: Kafka, admin: AIOKafkaAdminClient) -> KafkaInspection:
     with kafka.explained():
         cluster = await describe(admin, *kafka.topics.every)
         wanted = dict.fromkeys(("cleanup.policy", "min.insync.replicas"))
@@ -143,9 +143,9 @@ async def inspect(kafka: Kafka, admin: AIOKafkaAdminClient) -> Inspection:
         # Any broker checks the right before it finds that there is no such member.
         beat = await admin._send_request(HeartbeatRequest(kafka.topics.group, -1, ""))
     in_group = beat.error_code != errors.GroupAuthorizationFailedError.errno
-    return Inspection(kafka, cluster, settings, in_group)
+    return KafkaInspection(kafka, cluster, settings, in_group)
 
 
-async def inspect_once(kafka: Kafka) -> Inspection:
+async def inspect_once(kafka: Kafka) -> KafkaInspection:
     async with kafka.connected(kafka.admin()) as admin:
         return await inspect(kafka, admin)

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from prometheus_client import Counter, Gauge, Histogram, Info
 
 from clinicwatch.events.problem import KINDS, Problem
-from clinicwatch.pipeline import Report
+from clinicwatch.pipeline import Receipt
 
 DECISIONS = Counter("clinicwatch_decisions_total", "Versions of visits audited.", ["outcome"])
 REPEATS = Counter("clinicwatch_repeats_total", "Visits received again and dropped.")
@@ -24,7 +24,7 @@ PROBLEM = Gauge("clinicwatch_problem", "1 while there is a problem of this kind.
 MODEL = Info("clinicwatch_model", "The model in use.")
 
 
-def count(report: Report) -> None:
+def count(report: Receipt) -> None:
     decided = report.batch.decided
     for outcome, visits in decided.decisions["outcome"].value_counts().iter_rows():
         DECISIONS.labels(outcome).inc(visits)

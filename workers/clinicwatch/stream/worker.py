@@ -16,7 +16,7 @@ from faust.exceptions import ConsistencyError, PartitionsMismatch
 from clinicwatch.audit import schema
 from clinicwatch.errors import AwayError, InputError
 from clinicwatch.monitor.step import Monitor
-from clinicwatch.pipeline import Pipeline, Report
+from clinicwatch.pipeline import Pipeline, Receipt
 from clinicwatch.stream import inspection, metrics, topics
 from clinicwatch.stream.app import add_agent, add_table, build_app
 from clinicwatch.stream.auditor import Auditor, Fetch
@@ -34,7 +34,7 @@ log = logging.getLogger(__name__)
 STOP_SECONDS = 15.0
 
 
-class Layout(NamedTuple):
+class TopicPair(NamedTuple):
     """What a worker depends on. When it changes, the worker starts over."""
 
     visits: Topic
@@ -89,7 +89,7 @@ class Worker:
         updates = EventRelay.of_updates(kafka, pipeline.database, for_updates)
         letters = DeadLetterRelay(kafka, pipeline.database, for_letters)
 
-        def wake_relays(report: Report) -> None:
+        def wake_relays(report: Receipt) -> None:
             if report.batch.decided.alerts:
                 alerts.wake()
             if report.batch.decided.retractions:
@@ -154,7 +154,7 @@ class Worker:
         pipeline.refresh_incidence()
         return pipeline
 
-    async def _prepare_topics(self, pipeline: Pipeline) -> Layout:
+    async def _prepare_topics(self, pipeline: Pipeline) -> TopicPair:
         kafka, name = self.kafka, self.kafka.topics.visits
         async with kafka.connected(kafka.admin()) as admin:
             found = await inspection.inspect(kafka, admin)
@@ -169,7 +169,7 @@ class Worker:
                 log.error("%s; going on, since the console shows alerts all the same", error)
         await topics.register(kafka, visits, pipeline.database)
         self.directory.bind(changelog.id)
-        return Layout(visits, changelog)
+        return TopicPair(visits, changelog)
 
     async def _run_faust(self, app: FetchApp) -> None:
         app.finalize()
@@ -181,7 +181,7 @@ class Worker:
         if app.crash_reason:
             raise app.crash_reason
 
-    async def _check_layout(self, admin: AIOKafkaAdminClient, expected: Layout) -> None:
+    async def _check_layout(self, admin: AIOKafkaAdminClient, expected: TopicPair) -> None:
         """Faust notices neither a topic that was made anew nor one that gained partitions."""
         names = self.kafka.topics.visits, self.kafka.topics.changelog
         with self.kafka.explained():

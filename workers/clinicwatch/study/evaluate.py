@@ -9,8 +9,8 @@ import polars as pl
 from msgspec import Struct
 
 from clinicwatch.errors import InputError
-from clinicwatch.model.directory import Model
-from clinicwatch.monitor.hazard import Incidence
+from clinicwatch.model.directory import TrainedModel
+from clinicwatch.monitor.incidence import Incidence
 from clinicwatch.study.episodes import Labelled, labelled
 from clinicwatch.study.measures import (
     Comparison,
@@ -96,7 +96,7 @@ class Evaluation:
 
 def evaluate(
     visits: pl.DataFrame,
-    model: Model,
+    model: TrainedModel,
     positives: pl.DataFrame | None = None,
     incidence: pl.DataFrame | None = None,
     *,

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from clinicwatch.model.profile import MICROSECOND
 from clinicwatch.study.episodes import NONE, Labelled
 from clinicwatch.study.rivals import Detections
+from clinicwatch.study.tally import alert_f1
 
 RESAMPLES = 1000
 _NEVER = np.iinfo(np.int64).max
@@ -126,7 +127,7 @@ def summarise(sums: Mapping[str, Sums]) -> dict[str, Measures]:
     """Measures for each method."""
     resampled = dict(zip(sums, _resample(*sums.values()), strict=True))
     with np.errstate(divide="ignore", invalid="ignore"):
-        baseline = alert_f1(resampled["threshold"]) if "threshold" in sums else np.array(np.nan)
+        baseline = f1_of(resampled["threshold"]) if "threshold" in sums else np.array(np.nan)
         return {method: _measures(each, baseline) for method, each in resampled.items()}
 
 
@@ -135,7 +136,7 @@ def compare(candidate: Sums, incumbent: Sums) -> Comparison:
     with np.errstate(divide="ignore", invalid="ignore"):
         more_alerts = 100 * (new["alerts"] - old["alerts"])
         return Comparison(
-            alert_f1_ratio=_estimate(alert_f1(new) / alert_f1(old)),
+            alert_f1_ratio=_estimate(f1_of(new) / f1_of(old)),
             caught_share=_estimate((new["caught"] - old["caught"]) / old["episodes"]),
             caught_before_test_share=_estimate((new["early"] - old["early"]) / old["episodes"]),
             alerts_per_100_patient_days=_estimate(more_alerts / old["days"]),
@@ -154,8 +155,8 @@ def _resample(*methods: Sums) -> list[Sums]:
     return [dict(zip(each, rows, strict=True)) for each, rows in zip(methods, totals, strict=True)]
 
 
-def alert_f1(s: Sums) -> NDArray[np.float64]:
-    return 2 * s["caught"] / (s["episodes"] + s["caught"] + s["false_alerts"])
+def f1_of(s: Sums) -> NDArray[np.float64]:
+    return alert_f1(s["episodes"], s["caught"], s["false_alerts"])
 
 
 def _measures(s: Sums, baseline: NDArray[np.float64]) -> Measures:
@@ -169,8 +170,8 @@ def _measures(s: Sums, baseline: NDArray[np.float64]) -> Measures:
         alerts_per_catch=_estimate((s["caught"] + s["false_alerts"]) / s["caught"]),
         alerts_per_100_patient_days=_estimate(100 * s["alerts"] / s["days"]),
         lead_time=_estimate(s["lead"] / s["caught"]),
-        alert_f1=_estimate(alert_f1(s)),
-        alert_f1_over_threshold=_estimate(alert_f1(s) / baseline),
+        alert_f1=_estimate(f1_of(s)),
+        alert_f1_over_threshold=_estimate(f1_of(s) / baseline),
         visit_precision=_estimate(s["hits"] / (s["hits"] + s["false_marks"])),
         visit_recall=_estimate(s["hits"] / s["labelled"]),
         visit_f1=_estimate(2 * s["hits"] / (s["hits"] + s["false_marks"] + s["labelled"])),

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from clinicwatch.feeds.joining import mix
-from clinicwatch.model.directory import Model
+from clinicwatch.model.directory import TrainedModel
 from clinicwatch.study.episodes import Labelled
 
 MARKS = "marks.json"
@@ -38,7 +38,7 @@ def lowest(*each: NDArray[np.uint64]) -> NDArray[np.uint64]:
     return np.asarray(every[every != _NO_MARK][:KEPT])
 
 
-def trained_share(model: Model, given: NDArray[np.uint64]) -> float | None:
+def trained_share(model: TrainedModel, given: NDArray[np.uint64]) -> float | None:
     """About what share of these marks' visits it was trained on. None if that cannot be told."""
     kept = np.array(msgspec.json.decode(model.files.get(MARKS, b"[]")), np.uint64)
     comparable = given[given <= kept[-1]] if len(kept) else given[:0]

@@ -6,13 +6,13 @@ import polars as pl
 
 from clinicwatch.events.visit import standing
 from clinicwatch.monitor.archive import MemoryArchive
-from clinicwatch.monitor.hazard import Incidence
-from clinicwatch.monitor.step import Monitor, Result
+from clinicwatch.monitor.incidence import Incidence
+from clinicwatch.monitor.step import Decided, Monitor
 
 
 def replay(
     monitor: Monitor, batches: Iterable[pl.DataFrame], incidence: Incidence | None = None
-) -> Iterator[Result]:
+) -> Iterator[Decided]:
     """Memory grows with the patients and alerts, not the visits.
 
     The batches hold each patient's visits by time and id, and no visit in two of them.

@@ -8,11 +8,11 @@ import numpy as np
 from numba import njit
 from numpy.typing import NDArray
 
-from clinicwatch.model.directory import Model, load_trees
+from clinicwatch.model.directory import TrainedModel, load_trees
 from clinicwatch.model.profile import MICROSECOND
 from clinicwatch.model.scoring import margins
 from clinicwatch.model.settings import Calm
-from clinicwatch.monitor.detector import Evidence
+from clinicwatch.monitor.tracker import Evidence
 from clinicwatch.study.bedside import news2, time_in_care
 from clinicwatch.study.classifiers import Linear
 from clinicwatch.study.episodes import Labelled
@@ -92,7 +92,7 @@ def tune_rivals(
     )
 
 
-def run_rivals(model: Model, scored: Scored) -> Iterator[tuple[str, Detections]]:
+def run_rivals(model: TrainedModel, scored: Scored) -> Iterator[tuple[str, Detections]]:
     if RIVALS not in model.files:
         return
     rivals = msgspec.json.decode(model.files[RIVALS], type=Rivals)

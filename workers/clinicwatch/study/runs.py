@@ -11,9 +11,9 @@ from scipy.special import logit
 
 from clinicwatch.errors import InputError
 from clinicwatch.events.visit import KEY
-from clinicwatch.model.directory import Model
+from clinicwatch.model.directory import TrainedModel
 from clinicwatch.model.scoring import calibrated, margins
-from clinicwatch.monitor.hazard import Incidence
+from clinicwatch.monitor.incidence import Incidence
 from clinicwatch.monitor.rules import RULES
 from clinicwatch.monitor.step import Monitor
 from clinicwatch.study import overlap
@@ -38,12 +38,12 @@ class Run:
     detections: dict[str, Detections]
     alerts: pl.DataFrame  # of that rule and of urgent limits: `visit`, `mutes` and `limits`
     trained_on_share: float | None
-    model: Model | None = None  # these two where there is one model
+    model: TrainedModel | None = None  # these two where there is one model
     scored: Scored | None = None
 
 
 def run_model(
-    model: Model, cohort: Labelled, incidence: Incidence | None, progress: Progress
+    model: TrainedModel, cohort: Labelled, incidence: Incidence | None, progress: Progress
 ) -> Run:
     """Each method with the settings that `train` chose. Nothing is tuned here."""
     settings, features = model.settings, describe(cohort)
@@ -66,7 +66,7 @@ def run_model(
 def cross_validate(
     cohort: Labelled,
     folds: int,
-    fit: Callable[[pl.DataFrame], Model],
+    fit: Callable[[pl.DataFrame], TrainedModel],
     incidence: Incidence | None,
     progress: Progress,
 ) -> Run:
@@ -87,7 +87,7 @@ def cross_validate(
     return _pooled(runs, np.argsort(fold, kind="stable"))
 
 
-def as_raised(cohort: Labelled, alerts: pl.DataFrame, models: Mapping[str, Model]) -> Run:
+def as_raised(cohort: Labelled, alerts: pl.DataFrame, models: Mapping[str, TrainedModel]) -> Run:
     """From the audit's alerts, and visits that have the columns `audited_risk` and `audited_by`."""
     own = placed(cohort, alerts).filter("stands").sort("visit", "told")
 

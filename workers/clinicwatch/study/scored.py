@@ -1,4 +1,7 @@
-"""A whole cohort through the parts of the step, so that many settings can be tried on it."""
+"""A cohort with its scores, for the step's `ChangeTracker` to follow under many settings.
+
+Tuning cannot call the whole step: its scores are cross-validated, and so no one model's.
+"""
 
 from dataclasses import dataclass
 
@@ -10,8 +13,7 @@ from clinicwatch.errors import InputError
 from clinicwatch.model.features import Features, History, advance
 from clinicwatch.model.sessions import Gathered
 from clinicwatch.model.settings import Calm
-from clinicwatch.monitor.detector import Detector, Evidence
-from clinicwatch.monitor.hazard import exposure, hazard
+from clinicwatch.monitor.tracker import ChangeTracker, Evidence
 from clinicwatch.study.episodes import Labelled
 
 _CALM_PATIENTS = 1000  # more leave the fit as it is
@@ -32,13 +34,11 @@ class Scored:
     typical_incidence: float
 
     def evidence(self, calm: Calm, rate: float, incidence_weight: float = 0.0) -> Evidence:
-        cohort, constants = self.cohort, self.cohort.profile.constants
-        _, visits, opener = cohort.gathering
-        exposures = exposure(self.features.gap, constants, self.incidence, self.typical_incidence)
-        hazards = hazard(rate, exposures, constants)[opener]
-        detector = Detector(calm, cohort.profile, rate, incidence_weight)
-        states = detector.new_states(cohort.patients)
-        return detector.follow(states, visits, self.features, self.score, hazards)
+        _, visits, opener = self.cohort.gathering
+        tracker = ChangeTracker(calm, self.cohort.profile, rate, incidence_weight)
+        hazards = tracker.hazards(self.features, self.incidence, self.typical_incidence)[opener]
+        states = tracker.new_states(self.cohort.patients)
+        return tracker.follow(states, visits, self.features, self.score, hazards)
 
     def calm(self, correlated: bool = True) -> Calm:
         """Fit the detector's model to the whole sessions of patients who stayed well."""

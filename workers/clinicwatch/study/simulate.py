@@ -65,8 +65,8 @@ class Cohort:
         visits = self.visits.select("visit_id", pl.exclude("visit_id", "sent")).unnest(
             "measurements"
         )
-        hazard = self.incidence.select("region", pl.col("day").alias("date"), "cases", "population")
-        tables = {"visits": visits, "positives": self.positives, "hazard": hazard}
+        daily = self.incidence.select("region", pl.col("day").alias("date"), "cases", "population")
+        tables = {"visits": visits, "positives": self.positives, "hazard": daily}
         try:
             Path(folder).mkdir(parents=True, exist_ok=True)
             for name, table in tables.items():

@@ -8,7 +8,7 @@ import polars as pl
 
 from clinicwatch.study.episodes import Labelled, Period
 from clinicwatch.study.evaluate import METHODS, Evaluation, Summary
-from clinicwatch.study.measures import Comparison, Estimate, alert_f1
+from clinicwatch.study.measures import Comparison, Estimate, f1_of
 from clinicwatch.study.runs import RAISED
 
 _MOST_GROUPS = 8  # of one kind; the largest are shown
@@ -21,13 +21,13 @@ class Cell:
 
 
 @dataclass(frozen=True)
-class Table:
+class Grid:
     title: str
     headings: list[str]
     rows: dict[str, list[Cell]]
 
 
-def method_tables(summary: Summary) -> list[Table]:
+def method_tables(summary: Summary) -> list[Grid]:
     unit = summary.time_unit
     felt = {
         "caught_share": ("Episodes caught", ".0%"),
@@ -46,7 +46,7 @@ def method_tables(summary: Summary) -> list[Table]:
     if summary.methods[summary.rule].utility:
         paper["utility"] = ("PhysioNet utility", ".3f")
 
-    def table(title: str, columns: dict[str, tuple[str, str]], methods: list[str]) -> Table:
+    def table(title: str, columns: dict[str, tuple[str, str]], methods: list[str]) -> Grid:
         rows = {
             METHODS[name]: [
                 _cell(getattr(summary.methods[name], key), form)
@@ -54,7 +54,7 @@ def method_tables(summary: Summary) -> list[Table]:
             ]
             for name in methods
         }
-        return Table(title, ["Method", *(heading for heading, _ in columns.values())], rows)
+        return Grid(title, ["Method", *(heading for heading, _ in columns.values())], rows)
 
     marking = [name for name, found in summary.methods.items() if found.visit_recall]
     tables = [
@@ -163,7 +163,7 @@ def limit_note(summary: Summary) -> str:
     )
 
 
-def subgroup_table(evaluation: Evaluation) -> Table:
+def subgroup_table(evaluation: Evaluation) -> Grid:
     """The rule in each group of patients, beside what was raised or else the threshold."""
     sums, rule, rows = evaluation.sums, evaluation.summary.rule, {}
     rivals = [name for name in (RAISED, "threshold") if name in sums and name != rule][:1]
@@ -180,7 +180,7 @@ def subgroup_table(evaluation: Evaluation) -> Table:
             f"{ill:,.0f}",
             *(f"{ours[key] / ill:.0%}" if ill else "–" for key in ("caught", "early")),
             f"{100 * ours['alerts'] / ours['days']:#.3g}",
-            *(f"{alert_f1(each):.3f}" if ill else "–" for each in (ours, *others)),
+            *(f"{f1_of(each):.3f}" if ill else "–" for each in (ours, *others)),
         ]
         rows[name] = [Cell(text) for text in texts]
     headings = [
@@ -188,7 +188,7 @@ def subgroup_table(evaluation: Evaluation) -> Table:
         *("Alerts per 100 patient days", "Alert F1"),
         *(f"F1 of {METHODS[name]}" for name in rivals),
     ]
-    return Table("By subgroup", headings, rows)
+    return Grid("By subgroup", headings, rows)
 
 
 def _subgroups(cohort: Labelled) -> Iterator[tuple[str, pl.Series]]:

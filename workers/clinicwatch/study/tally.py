@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 import polars as pl
@@ -12,6 +13,12 @@ from clinicwatch.events.alert import Alert
 from clinicwatch.model.profile import Profile
 from clinicwatch.monitor.ledger import unmuted
 from clinicwatch.study.episodes import NONE, Labelled, labelled
+
+Count = TypeVar("Count", float, NDArray[np.float64])
+
+
+def alert_f1(episodes: Count, caught: Count, false_alerts: Count) -> Count:
+    return 2 * caught / (episodes + caught + false_alerts)
 
 
 @dataclass(frozen=True)
@@ -26,7 +33,7 @@ class Tally:
 
     @property
     def f1(self) -> float:
-        return 2 * self.caught / max(self.episodes + self.caught + self.false_alerts, 1)
+        return alert_f1(self.episodes, self.caught, self.false_alerts) if self.caught else 0.0
 
 
 def tally(

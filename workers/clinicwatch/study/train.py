@@ -15,11 +15,11 @@ import polars as pl
 from numpy.typing import NDArray
 
 from clinicwatch.errors import InputError
-from clinicwatch.model.directory import CLASSIFIER, Model
+from clinicwatch.model.directory import CLASSIFIER, TrainedModel
 from clinicwatch.model.profile import Profile
 from clinicwatch.model.scoring import calibrated, margins
 from clinicwatch.model.settings import FeatureSet, Reference, RuleName, Settings
-from clinicwatch.monitor.hazard import Incidence
+from clinicwatch.monitor.incidence import Incidence
 from clinicwatch.study import classifiers, fitting, overlap
 from clinicwatch.study.classifiers import Linear
 from clinicwatch.study.episodes import ALWAYS, Labelled, Period, labelled, unmatched
@@ -38,7 +38,7 @@ _RIVALS_EXAMPLES = 200_000
 Parts = Callable[[], Iterator[Labelled]]
 
 
-class Census(NamedTuple):
+class Headcount(NamedTuple):
     patients: pl.DataFrame  # `patient_id` and `fold`
     visits: int
     ill_visits: int
@@ -50,8 +50,8 @@ class Census(NamedTuple):
 class Trained:
     """A model, and how it did on patients that the trees scoring them had not seen."""
 
-    model: Model
-    census: Census
+    model: TrainedModel
+    census: Headcount
     scored: Scored  # the sample
     auroc: float
     validation: dict[RuleName, Tally]
@@ -131,7 +131,7 @@ def train(
     )
     tried = [*tuned["paper"].tried, *tuned["posterior"].tried]
     return Trained(
-        model=Model.assemble(settings, files),
+        model=TrainedModel.assemble(settings, files),
         census=census,
         scored=scored,
         auroc=auroc(scored.score, cohort.label),
@@ -152,7 +152,7 @@ def _labelled_parts(
             yield labelled(cohort.visits.filter(cohort.counted), profile, positives)
 
 
-def _census(parts: Parts) -> Census:
+def _census(parts: Parts) -> Headcount:
     """Count the cohort, and deal its patients into folds."""
     patients, marks = [], np.empty(0, np.uint64)
     visits = ill_visits = episodes = 0
@@ -171,16 +171,16 @@ def _census(parts: Parts) -> Census:
             f"without; this cohort has {ill.sum()} and {(~ill).sum()}"
         )
     dealt = names.to_frame().with_columns(fold=fitting.deal(ill.to_numpy(), FOLDS))
-    return Census(dealt, visits, ill_visits, episodes, marks)
+    return Headcount(dealt, visits, ill_visits, episodes, marks)
 
 
-def _folds(cohort: Labelled, census: Census) -> NDArray[np.int64]:
+def _folds(cohort: Labelled, census: Headcount) -> NDArray[np.int64]:
     """Of each visit."""
     own = cohort.patient_ids.to_frame().join(census.patients, "patient_id", maintain_order="left")
     return np.asarray(own["fold"].to_numpy()[cohort.patient])
 
 
-def _examples(parts: Parts, census: Census, features: FeatureSet) -> Examples:
+def _examples(parts: Parts, census: Headcount, features: FeatureSet) -> Examples:
     share, rng = fitting.share_to_keep(census.ill_visits, census.visits), np.random.default_rng(1)
     return Examples.joined(
         [fitting.examples(part, _folds(part, census), share, features, rng) for part in parts()]

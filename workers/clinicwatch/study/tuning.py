@@ -12,8 +12,8 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.special import expit, logit
 
 from clinicwatch.model.settings import Calm, Rule, RuleName
-from clinicwatch.monitor.detector import Evidence
 from clinicwatch.monitor.rules import RULES
+from clinicwatch.monitor.tracker import Evidence
 from clinicwatch.study.episodes import Labelled
 from clinicwatch.study.scored import Scored
 from clinicwatch.study.tally import Tally, count, raised

@@ -8,7 +8,7 @@ from sqlalchemy import Connection, text
 
 from clinicwatch.console.viewer import IN_CLINICS, Clinics
 from clinicwatch.events.vocabulary import Take
-from clinicwatch.model.directory import Model
+from clinicwatch.model.directory import TrainedModel
 from clinicwatch.model.settings import Reference
 
 ENOUGH = 50  # values, for a mean or a share to be worth judging
@@ -44,7 +44,7 @@ class Drift:
 
 
 def read_drift(
-    connection: Connection, clinics: Clinics, model: Model, since: datetime, visits: int
+    connection: Connection, clinics: Clinics, model: TrainedModel, since: datetime, visits: int
 ) -> list[Drift]:
     """Among the sessions after `since`, each with the value that the model takes from it.
 

@@ -9,7 +9,7 @@ from sqlalchemy import Connection, Row, text
 
 from clinicwatch.console.queries.drift import Drift, read_drift
 from clinicwatch.console.viewer import IN_CLINICS, Clinics
-from clinicwatch.model.directory import Model
+from clinicwatch.model.directory import TrainedModel
 
 RATE_SPAN = 28  # in the profile's time unit
 _HOUR = timedelta(hours=1)
@@ -26,7 +26,9 @@ class Health:
     dead_letters: Sequence[Row[Any]]
 
 
-def read_health(connection: Connection, clinics: Clinics, model: Model, clock: datetime) -> Health:
+def read_health(
+    connection: Connection, clinics: Clinics, model: TrainedModel, clock: datetime
+) -> Health:
     """Spans are whole hours, up to the end of the clock's own."""
     unit, window = model.profile.unit, model.profile.alert_window * model.profile.unit
     end = clock.astimezone(UTC).replace(minute=0, second=0, microsecond=0) + _HOUR

@@ -11,7 +11,7 @@ from clinicwatch.audit import outcomes
 from clinicwatch.console.forms import Slice
 from clinicwatch.console.viewer import Clinics
 from clinicwatch.events.visit import EARLIEST
-from clinicwatch.model.directory import Model
+from clinicwatch.model.directory import TrainedModel
 from clinicwatch.study.episodes import ALWAYS, Period
 from clinicwatch.study.review import BANDS, GROUPS, Review, review
 
@@ -39,7 +39,7 @@ class Sheet:
     pages: int
 
 
-def read_outcomes(connection: Connection, model: Model) -> Outcomes:
+def read_outcomes(connection: Connection, model: TrainedModel) -> Outcomes:
     now, clock = datetime.now(UTC), outcomes.known_until(connection)
     positives, alerts = outcomes.stored_positives(connection), outcomes.every_alert(connection)
     period = ALWAYS.known_at(clock, model.profile) if clock else Period(None, EARLIEST)

@@ -13,7 +13,7 @@ from sqlalchemy import Connection, Row, text
 from clinicwatch.audit import history
 from clinicwatch.console.viewer import IN_CLINICS, Clinics
 from clinicwatch.events.visit import standing
-from clinicwatch.model.directory import Model
+from clinicwatch.model.directory import TrainedModel
 from clinicwatch.model.profile import MICROSECOND, Profile
 from clinicwatch.monitor.fold import Fold, Readings
 
@@ -21,7 +21,7 @@ MOST_MATCHES = 30
 
 
 @dataclass
-class Visit:
+class ShownVisit:
     """As it stands, under the names that the model in use gives its measurements."""
 
     time: datetime
@@ -33,22 +33,22 @@ class Visit:
     risk: float | None
     late: bool
     withdrawn: bool
-    earlier: "Visit | None"  # the version that this one replaced
+    earlier: "ShownVisit | None"  # the version that this one replaced
     session: datetime
 
 
 @dataclass(frozen=True)
 class Patient:
     id: str
-    visits: Sequence[Visit]  # the record, oldest first
-    withdrawn: Sequence[Visit]
+    visits: Sequence[ShownVisit]  # the record, oldest first
+    withdrawn: Sequence[ShownVisit]
     alerts: Sequence[Row[Any]]  # newest first
     actions: Sequence[Row[Any]]  # oldest first
     positives: Sequence[Row[Any]]  # newest first
 
 
 def read_patient(
-    connection: Connection, clinics: Clinics, patient_id: str, model: Model
+    connection: Connection, clinics: Clinics, patient_id: str, model: TrainedModel
 ) -> Patient | None:
     def rows(query: str) -> Sequence[Row[Any]]:
         return connection.execute(text(query), {"patient": patient_id, "clinics": clinics}).all()
@@ -59,7 +59,7 @@ def read_patient(
     """)
     if not versions:
         return None
-    visits: dict[str, Visit] = {}
+    visits: dict[str, ShownVisit] = {}
     for row in versions:
         visits[row.visit_id] = _visit(row, visits.get(row.visit_id), model.profile)
     if changed := {row.visit_id for row in versions if row.in_order is False}:
@@ -85,12 +85,12 @@ def read_patient(
     return Patient(patient_id, record, withdrawn, alerts, actions, positives)
 
 
-def _visit(row: Row[Any], earlier: Visit | None, profile: Profile) -> Visit:
+def _visit(row: Row[Any], earlier: ShownVisit | None, profile: Profile) -> ShownVisit:
     def renamed(values: dict[str, Any] | None) -> dict[str, Any]:
         return {profile.resolve(name) or name: value for name, value in (values or {}).items()}
 
     came_late = row.outcome == "late" or (row.outcome == "alert" and row.in_order is False)
-    return Visit(
+    return ShownVisit(
         time=row.time,
         clinic_id=row.clinic_id,
         measurements=renamed(row.measurements),
@@ -105,7 +105,7 @@ def _visit(row: Row[Any], earlier: Visit | None, profile: Profile) -> Visit:
     )
 
 
-def _risks(connection: Connection, patient_id: str, model: Model) -> dict[str, float]:
+def _risks(connection: Connection, patient_id: str, model: TrainedModel) -> dict[str, float]:
     versions = history.versions_after(connection, {patient_id: 0}, model.profile)
     record, fold = standing(versions).sort(pl.col("time", "visit_id")), Fold(model)
     rows, readings = np.zeros(len(record), np.int64), Readings.of(record, model.profile)
@@ -113,7 +113,7 @@ def _risks(connection: Connection, patient_id: str, model: Model) -> dict[str, f
     return dict(zip(record["visit_id"], risks.tolist(), strict=True))
 
 
-def _find_sessions(record: Sequence[Visit], profile: Profile) -> None:
+def _find_sessions(record: Sequence[ShownVisit], profile: Profile) -> None:
     for before, visit in pairwise(record):
         if visit.time - before.session <= profile.session_span * MICROSECOND:
             visit.session = before.session

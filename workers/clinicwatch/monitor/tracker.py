@@ -32,7 +32,7 @@ class Evidence:
         return replace(self, risk=risk, local_risk=local)
 
 
-class Detector:
+class ChangeTracker:
     def __init__(self, calm: Calm, profile: Profile, rate: float, incidence_weight: float) -> None:
         self._constants = constants = profile.constants
         self._rate, self._incidence_weight = rate, incidence_weight
@@ -43,6 +43,12 @@ class Detector:
 
     def new_states(self, patients: int) -> NDArray[np.float64]:
         return np.zeros((patients, self._bank.width))
+
+    def hazards(
+        self, features: Features, incidence: NDArray[np.float64] | None = None, typical: float = 1.0
+    ) -> NDArray[np.float64]:
+        exposures = exposure(features.gap, self._constants, incidence, typical)
+        return hazard(self._rate, exposures, self._constants)
 
     def follow(
         self,
@@ -59,6 +65,6 @@ class Detector:
         age = features.elapsed - steps.change_time
         recent = (steps.last_change > 0) & (age <= self._bank.window)
         # Incidence is read back from the hazard, so that an audited hazard decides all that it did.
-        relative = hazards / hazard(self._rate, exposure(features.gap, constants), constants)
+        relative = hazards / self.hazards(features)
         local = expit(score + xlogy(self._incidence_weight, relative))
         return Evidence(expit(score), local, features.informed <= constants.warm_up, steps, recent)
