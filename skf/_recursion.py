@@ -7,6 +7,8 @@ probability. Candidates are columns, in no particular order.
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from skf._jit import Floats, argmax, exp, inlined, log, squared_gamma_ratio
 from skf._kalman import (
     COUNT,
@@ -114,7 +116,7 @@ def observe(
             own, size, newborn, value, transition[j], observation, prior[NUGGET], order, scratch
         )
         if not math.isnan(value):
-            _density(own, size, scratch, prior)
+            _density(own, size, scratch, prior, system.gamma_ratios[j])
             if prior[OUTLIERS] > 0:
                 _doubt(own, size, value, scratch, prior)
             for i in range(size):
@@ -124,7 +126,7 @@ def observe(
 
 
 @inlined
-def _density(segments: Floats, size: int, errors: Floats, prior: Floats) -> None:
+def _density(segments: Floats, size: int, errors: Floats, prior: Floats, ratios: Floats) -> None:
     """Theorem 1: with μ and σ² integrated out, the predictive density is Student's t.
 
     Short loops let the processor overlap the long chains of arithmetic of several candidates.
@@ -132,8 +134,12 @@ def _density(segments: Floats, size: int, errors: Floats, prior: Floats) -> None
     strength, shape, scale = prior[STRENGTH], prior[SHAPE], prior[SCALE]
     rule, first_point = prior[RULE], prior[FIRST_POINT]
     constant = math.pi if rule == CONJUGATE else 1.0  # the paper drops π^−½
-    for i in range(size):
-        errors[WIDTH, i] = squared_gamma_ratio(shape + segments[COUNT, i] / 2)
+    if segments[COUNT, argmax(segments[COUNT], size)] < len(ratios):
+        for i in range(size):
+            errors[WIDTH, i] = ratios[np.uint8(segments[COUNT, i])]
+    else:
+        for i in range(size):
+            errors[WIDTH, i] = squared_gamma_ratio(shape + segments[COUNT, i] / 2)
     for i in range(size):
         count, mean, ones = segments[COUNT, i], segments[MEAN, i], errors[ONES, i]
         mean_variance = 1 / (strength + segments[PRECISION, i])

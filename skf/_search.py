@@ -4,6 +4,7 @@ import math
 import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -60,17 +61,15 @@ def as_models(model: Model | Sequence[Model]) -> tuple[Model, ...]:
 class Search:
     """The state of one series. It trusts its input."""
 
-    def __init__(self, options: Options) -> None:
+    _gap, _moves = math.nan, np.empty(0)  # what `step` keeps between calls
+
+    def __init__(self, options: Options, expected: int = 0) -> None:
         self.options, self._system = options, pack(options.models)
-        depth = _SEGMENTS + len(options.models) * height(len(self._system.order))
-        self.header, self.table = np.zeros(HEADER), np.zeros((depth, 0))
-        self._scratch, self._limit = np.empty((SCRATCH, 0)), int(options.candidates or sys.maxsize)
+        self.header, self._limit = np.zeros(HEADER), int(options.candidates or sys.maxsize)
+        self._allocate(expected)
         # The system is unpacked, since a named tuple takes longer to pass than a step takes.
         pruning = bool(options.truncate), self._limit, float(options.window)
         self._fixed: tuple[Any, ...] = *self._system, *pruning
-        # What `step` keeps between calls.
-        self._t, self._hazard, self._trace = np.empty(1), np.empty(1), np.empty((1, _TRACE))
-        self._gap, self._moves = math.nan, np.empty(0)
 
     @property
     def seen(self) -> int:
@@ -88,24 +87,31 @@ class Search:
     def reserve(self, more: int) -> None:
         needed, capacity = int(self.header[SIZE]) + more, self.table.shape[1]
         if capacity < needed and capacity < self._limit:
-            # An odd number of cache lines, so that the rows do not compete for one cache set.
-            lines = (min(max(needed, 2 * capacity), self._limit) // 8 + 1) | 1
-            table = np.zeros((len(self.table), 8 * lines))
-            table[:, :capacity] = self.table
-            self.table, self._scratch = table, np.empty((SCRATCH, 8 * lines))
+            old = self.table
+            self._allocate(max(needed, 2 * capacity))
+            self.table[:, :capacity] = old
+
+    def _allocate(self, columns: int) -> None:
+        depth = _SEGMENTS + len(self.options.models) * height(len(self._system.order))
+        # An odd number of cache lines, so that the rows do not compete for one cache set.
+        width = 8 * ((min(columns, self._limit) // 8 + 1) | 1)
+        self.table, self._scratch = np.zeros((depth, width)), np.empty((SCRATCH, width))
+
+    @cached_property
+    def _buffers(self) -> tuple[Floats, Floats, Floats]:
+        return np.empty(1), np.empty(1), np.empty((1, _TRACE))
 
     def run(self, y: Floats, t: Floats, hazard: Floats) -> Trace:
         self.reserve(len(y))
-        trace = np.empty((len(y), _TRACE))
+        trace, gaps = np.empty((len(y), _TRACE)), np.empty(len(y))
         y = as_gaussian(self.options.models, y, t)
-        gaps = np.empty(len(t))
         _find_gaps(self.header, t, gaps)
         for first in range(0, len(y), _CHUNK):
             part = slice(first, first + _CHUNK)
             moves = transitions(self.options.models, self._system, gaps[part])
             chunk = y[part], t[part], hazard[part], moves, trace[part]
             _advance(self.header, self.table, self._scratch, *chunk, *self._fixed)
-        return Trace(*trace.T)
+        return Trace(trace[:, 0], trace[:, 1], trace[:, 2], trace[:, 3])
 
     def step(self, y: Floats, t: float, hazard: float) -> list[float]:
         """`run` for one observation, with less overhead: G and W are kept while the gap is."""
@@ -114,11 +120,11 @@ class Search:
             self._moves = transitions(self.options.models, self._system, np.array([gap]))
             self._gap = gap
         self.reserve(1)
-        self._t[0], self._hazard[0] = t, hazard
-        y = as_gaussian(self.options.models, y, self._t)
-        chunk = y, self._t, self._hazard, self._moves, self._trace
+        times, hazards, trace = self._buffers
+        times[0], hazards[0] = t, hazard
+        chunk = as_gaussian(self.options.models, y, times), times, hazards, self._moves, trace
         _advance(self.header, self.table, self._scratch, *chunk, *self._fixed)
-        row: list[float] = self._trace.tolist()[0]
+        row: list[float] = trace.tolist()[0]
         return row
 
     def posterior(self) -> Floats:
@@ -157,11 +163,13 @@ def _advance(
     order: tuple[int, ...],
     observation: Floats,
     parameters: Floats,
+    gamma_ratios: Floats,
     truncate: bool,
     limit: int,
     window: float,
 ) -> None:
-    system, rule, d = System(order, observation, parameters), parameters[0, RULE], y.shape[1]
+    system = System(order, observation, parameters, gamma_ratios)
+    rule, d = parameters[0, RULE], y.shape[1]
     segments = table[_SEGMENTS:].reshape(d, (len(table) - _SEGMENTS) // d, table.shape[1])
     weights, starts = table[WEIGHT], table[START]
     candidates = Candidates(weights, table[TIME], segments, limit, window)

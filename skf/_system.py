@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skf._jit import Floats
+from skf._jit import Floats, compiled, squared_gamma_ratio
 from skf.model import ConjugatePrior, Model
 
 # The columns of `System.parameters`. RULE says how a segment's first two points are scored.
@@ -21,6 +21,7 @@ class System(NamedTuple):
     order: tuple[int, ...]  # of length q; see `predict`
     observation: Floats  # (d, q + 1, q): the initial covariance, then F
     parameters: Floats  # (d, 9)
+    gamma_ratios: Floats  # (d, 256): the costliest term of the density, for each short segment
 
 
 @lru_cache(maxsize=64)  # it would take a tenth of the time of a short series
@@ -30,7 +31,17 @@ def pack(models: tuple[Model, ...]) -> System:
     observation = np.zeros((len(models), q + 1, q))
     for block, (F, initial) in zip(observation, parts, strict=True):
         block[: len(F), : len(F)], block[q, : len(F)] = initial, F
-    return System((0,) * q, observation, np.array([_parameters(m) for m in models], dtype=float))
+    parameters = np.array([_parameters(model) for model in models], dtype=float)
+    ratios = np.empty((len(models), 256))
+    _tabulate(parameters, ratios)
+    return System((0,) * q, observation, parameters, ratios)
+
+
+@compiled
+def _tabulate(parameters: Floats, ratios: Floats) -> None:
+    for j in range(len(ratios)):
+        for count in range(ratios.shape[1]):
+            ratios[j, count] = squared_gamma_ratio(parameters[j, SHAPE] + count / 2)
 
 
 def _parameters(model: Model) -> tuple[float, ...]:

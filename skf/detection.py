@@ -149,7 +149,7 @@ def detect(
 
 
 def _run(y: Floats, t: Floats, hazard: Floats, options: Options) -> Result:
-    search, models = Search(options), options.models
+    search, models = Search(options, len(y)), options.models
     trace = search.run(y, t, hazard)
     changes, lone = search.segmentation(trace), []
     if changes and any(model.outliers for model in models):
