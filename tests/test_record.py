@@ -19,6 +19,7 @@ from clinicwatch.pipeline import MemoryStore, Pipeline
 from clinicwatch.study.charting import chart
 from clinicwatch.study.replay import replay
 from tests.log import Log, differences, visit
+from tests.monitor import ward
 from tests.rig import latest_risks
 
 ILL = {"temperature": 39.9, "pulse": 118, "oxygen": 86}
@@ -135,9 +136,9 @@ def test_updates_are_sent_only_of_alerts_that_were(log, database, feed):
     assert differences(database) == []
 
 
-def test_decision_is_verified_with_the_dismissals_that_it_knew(log, database):
-    log.send([visit(day, temperature=36.5, pulse=70, oxygen=98) for day in range(1, 12)])
-    fever = ILL | {"temperature": 39.4}
+def test_decision_is_verified_with_the_dismissals_that_it_knew(database, empty_database_url):
+    log, fever = Log(Monitor(ward.model()), database, empty_database_url), {"temperature": 39.4}
+    log.send([visit(day, temperature=36.5) for day in range(1, 12)])
     [first] = log.send([visit(12, **fever), visit(14, **fever)]).batch.decided.alerts
     log.sql(DISMISS, first.alert_id)
     log.send([visit(15, **fever)])

@@ -87,7 +87,7 @@ def test_alert_stands_when_the_corrected_value_would_raise_it_too(clinic):
 def test_correcting_another_reading_can_remove_an_alerts_ground():
     clinic = Clinic(Monitor(model(), "threshold"))
     clinic.send(version("typo", 0, temperature=40))
-    assert raised(clinic.send(version("pulse", 9, pulse=70))) == [("pulse", True)]
+    assert raised(clinic.send(version("pulse", 10, pulse=70))) == [("pulse", True)]
     assert retracted(clinic.send(version("typo", 0, 1, temperature=36.5))) == ["typo", "pulse"]
 
 
@@ -181,5 +181,5 @@ def test_tuning_counts_the_alerts_that_the_monitor_raises(history):
     frame = visits(temperatures, np.cumsum(gaps).tolist())
     decided = Clinic(Monitor(model(), "threshold")).send(frame).decisions.filter("fires")
     time, risk = decided["time"].to_physical().to_numpy(), decided["risk"].to_numpy()
-    found = unmuted(0 * time, time, risk, np.zeros(len(time), bool), PROFILE)
+    found = unmuted(0 * time, time, risk, np.ones(len(time), bool), PROFILE)
     assert found.tolist() == decided.select(pl.col("outcome") == "alert").to_series().to_list()

@@ -20,15 +20,15 @@ def test_reason_is_what_moved_the_score_not_what_merely_moved():
 
 
 def test_value_from_an_earlier_visit_says_how_old_it_is():
-    frame = visits([*[36.5] * 5, 40.0, None], days=[*range(6), 13])
+    frame = visits([*[36.5] * 5, 40.0, None], days=[*range(6), 15])
     _, second = alerts(Monitor(model(), "threshold"), frame)
     assert [reason.text for reason in second.reasons] == [
-        "temperature 40 °C (8 days earlier), usually 36.5"
+        "temperature 40 °C (10 days earlier), usually 36.5"
     ]
 
 
 def test_risk_that_was_always_high_still_has_a_reason():
-    _, second = alerts(Monitor(model(), "threshold"), visits([40.0] * 9))
+    _, second = alerts(Monitor(model(), "threshold"), visits([40.0] * 11))
     assert [reason.text for reason in second.reasons] == ["temperature 40 °C, usually 40"]
 
 

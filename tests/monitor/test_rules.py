@@ -73,7 +73,7 @@ def test_posterior_rule_ignores_a_rise_to_a_risk_that_is_still_low():
 
 def test_high_but_falling_risk_does_not_alert_again():
     frame = visits([42 - 0.1 * day for day in range(25)])
-    assert alert_days(frame, "threshold") == [0, 8, 16, 24]
+    assert alert_days(frame, "threshold") == [0, 10, 20]
     assert alert_days(frame, "posterior") == [0]
 
 
@@ -91,7 +91,7 @@ def test_new_clear_rise_alerts_as_soon_as_the_mute_ends():
 @pytest.mark.parametrize("before", [8, 20, 25000])
 def test_mute_works_before_and_across_1970(before):
     start = datetime(1970, 1, 1, tzinfo=UTC) - timedelta(before)
-    assert alert_days(visits([40.0] * 25, start=start), "threshold", start) == [0, 8, 16, 24]
+    assert alert_days(visits([40.0] * 25, start=start), "threshold", start) == [0, 10, 20]
 
 
 @pytest.mark.parametrize(

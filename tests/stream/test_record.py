@@ -14,6 +14,7 @@ from clinicwatch.monitor.step import Monitor
 from clinicwatch.study.charting import chart
 from clinicwatch.study.replay import replay
 from clinicwatch.study.simulate import simulate
+from clinicwatch.study.train import train
 from tests.stream import faults
 from tests.stream.faults import Trial
 
@@ -21,8 +22,10 @@ ILL = {"temperature": 39.9, "pulse": 118.0, "oxygen": 86.0}
 WELL = {"temperature": 36.5, "pulse": 72.0, "oxygen": 97.0}
 
 
-def without_limits(model):
-    profile = model.profile
+def without_limits(profile):
+    """Trained on five hundred episodes. With a fifth of that, it would need its limits."""
+    cohort = simulate(patients=3000, days=220, seed=1)
+    model = train(cohort.visits, profile, cohort.positives, cohort.incidence).model
     plain = {name: replace(m, urgent=(None, None)) for name, m in profile.measurements.items()}
     settings = replace(model.settings, profile=replace(profile, measurements=plain))
     return TrainedModel.assemble(settings, {CLASSIFIER: model.files[CLASSIFIER]})
@@ -46,10 +49,10 @@ def ways(time):
 
 @pytest.mark.parametrize("limits", [True, False], ids=["with limits", "by the model alone"])
 def test_ill_patients_alert_in_every_way(rig, feed, dialysis_model, tmp_path, limits):
-    model = dialysis_model if limits else without_limits(dialysis_model)
+    model = dialysis_model if limits else without_limits(dialysis_model.profile)
     model.save(tmp_path / "model")
     rig.env["CLINICWATCH_MODEL"] = str(tmp_path / "model")
-    [result] = replay(Monitor(dialysis_model), [feed.visits])
+    [result] = replay(Monitor(model), [feed.visits])
     calm = sorted(set(feed.visits["patient_id"]) - {alert.patient_id for alert in result.alerts})
     scenes = ways(feed.visits["time"].max() + timedelta(days=2))
     histories = feed.visits.filter(pl.col("patient_id").is_in(calm[:20]))

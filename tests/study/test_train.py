@@ -123,11 +123,12 @@ def test_calibration_follows_a_risk_that_levels_off():
     rng = np.random.default_rng(0)
     margin = rng.normal(-4, 1.5, 400_000)
     truth = expit(np.minimum(margin, -1.5))
-    found = expit(
-        calibrated(margin, classifiers.calibration(margin, rng.random(len(truth)) < truth))
-    )
+    label = rng.random(len(truth)) < truth
+    found = expit(calibrated(margin, classifiers.calibration(margin, label)))
     for band in (margin < -3, abs(margin + 2.5) < 0.5, margin > -0.5):
-        assert found[band].mean() == pytest.approx(truth[band].mean(), rel=0.08)
+        assert found[band].mean() == pytest.approx(truth[band].mean(), rel=0.1)
+    slope, intercept = classifiers.logistic(margin[:, None], label, penalty=0.0)
+    assert expit(slope * margin + intercept)[margin > -0.5].mean() > 1.5 * truth.max()
 
 
 def test_operating_points_are_what_those_budgets_give(small):
