@@ -7,7 +7,7 @@ demo: install
 	@$(BIN)/clinicwatch demo
 
 test: lint
-	$(BIN)/pytest --numprocesses 3 --dist worksteal
+	$(BIN)/pytest --numprocesses 4 --dist worksteal
 
 lint: .venv/requirements-dev.txt
 	$(BIN)/ruff check

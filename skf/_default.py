@@ -34,7 +34,7 @@ _SAMPLE, _CANDIDATES = 5000, 32  # enough to rank the models
 
 class Family(NamedTuple):
     kernels: Callable[[float, float, float], Iterator[tuple[Kernel, float]]]  # each with a nugget
-    outliers: tuple[float, ...]
+    untidy: bool  # it allows for outliers, skew, counts and very little noise
 
 
 class _Trial(NamedTuple):
@@ -51,8 +51,8 @@ def _correlated(gap: float, span: float, share: float) -> Iterator[tuple[Kernel,
         yield Drifting(gaps * gap, slope=4 / (span * share**0.5)), nugget
 
 
-CORRELATED = Family(_correlated, _OUTLIERS)
-INDEPENDENT = Family(lambda gap, span, share: iter([(Independent(), 1e-4)]), (0.0,))
+CORRELATED = Family(_correlated, untidy=True)
+INDEPENDENT = Family(lambda gap, span, share: iter([(Independent(), 1e-4)]), untidy=False)
 
 
 def choose(y: Floats, t: Floats, hazard: Floats, family: Family = CORRELATED) -> list[Model]:
@@ -61,10 +61,10 @@ def choose(y: Floats, t: Floats, hazard: Floats, family: Family = CORRELATED) ->
 
 
 def _choose(y: Floats, t: Floats, hazard: Floats, family: Family, alone: bool) -> Model:
-    sparse = _traits.is_sparse(y)
+    sparse = family.untidy and _traits.is_sparse(y)
     kept = np.flatnonzero(~np.isnan(y)) if sparse else _traits.telling(y)
     y, t, hazard = y[kept], t[kept], hazard[kept]
-    side = 0 if sparse else _traits.skew(y)
+    side = _traits.skew(y) if family.untidy and not sparse else 0
     if side and (warp := _traits.straightening(y, side)):
         return replace(_best(warp.of(y), t, hazard, family, alone, lopsided=False), warp=warp)
     return _best(y, t, hazard, family, alone, lopsided=sparse or bool(side))
@@ -96,14 +96,16 @@ def _best(
         evidence = round(search.header[EVIDENCE], 4)
         return _Trial(model, share, evidence, len(search.segmentation(trace)))
 
-    lower = [each for each in _traits.quiet_shares(y, variance) if 1e-18 < each < min(_SHARES)]
-    shares, shapes = [*_SHARES, *lower], [_SHAPE, _STEADY]
+    shares, outliers, shapes = [*_SHARES], [0.0], [_SHAPE]
+    if family.untidy:
+        shares += [s for s in _traits.quiet_shares(y, variance) if 1e-18 < s < min(_SHARES)]
+        outliers, shapes = [*_OUTLIERS], [_SHAPE, _STEADY]
     if lopsided:
         # With less variance than the noise has, or one that it may choose, every run of zeros
         # or of small values would be a segment.
         noise = float(np.var(np.diff(tame))) / 2 / variance
         shares, shapes = [float(f"{noise:.3g}")], [_KNOWN]
-    first, *others = itertools.product(family.outliers, shapes)
+    first, *others = itertools.product(outliers, shapes)
     trials = [trial(*pair, s, *first) for s in shares for pair in family.kernels(gap, span, s)]
     leaders = sorted(trials, key=lambda one: -one.evidence)[:_LEADERS]
     trials += [trial(m.kernel, m.nugget, s, *more) for m, s, *_ in leaders for more in others]

@@ -31,6 +31,18 @@ os.environ.setdefault("JAVA_TOOL_OPTIONS", "-XX:TieredStopAtLevel=1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
+def pytest_collection_modifyitems(items):
+    """Tests of the stream mostly wait, so two processes start on them while the others compute.
+
+    Each of the four processes of `make test` begins with a quarter of this list.
+    """
+    waiting = [item for item in items if item.path.parent.name == "stream"]
+    rest = [item for item in items if item not in waiting]
+    first, second = waiting[::2], waiting[1::2]
+    middle = len(items) // 2 - len(first)
+    items[:] = [*first, *rest[:middle], *second, *rest[middle:]]
+
+
 @pytest.fixture(scope="session")
 def postgres():
     with servers.postgres() as url:

@@ -132,10 +132,10 @@ def _against_raised(found: Comparison, incumbent: str) -> str:
         return f"{cell.text} ({cell.interval})"
 
     differences = (
-        f"Beside the alerts raised by {incumbent}, the candidate catches "
-        f"{spoken(found.caught_share, '+.1%')} of episodes, and "
-        f"{spoken(found.caught_before_test_share, '+.1%')} before the test, with "
-        f"{spoken(found.alerts_per_100_patient_days, '+.2g')} alerts in 100 patient-days."
+        f"The candidate, less the alerts raised by {incumbent}: "
+        f"episodes caught {spoken(found.caught_share, '+.1%')}; "
+        f"before the test {spoken(found.caught_before_test_share, '+.1%')}; "
+        f"alerts in 100 patient-days {spoken(found.alerts_per_100_patient_days, '+.2g')}."
     )
     if not (ratio := found.alert_f1_ratio):
         return f"{differences} Those that were raised caught nothing."
@@ -145,7 +145,7 @@ def _against_raised(found: Comparison, incumbent: str) -> str:
 
 def _winner(ratio: Estimate, first: str, second: str) -> str:
     if ratio.low <= 1 <= ratio.high:
-        return "These patients cannot tell the two apart."
+        return "By that measure, these patients cannot tell the two apart."
     return f"{first if ratio.low > 1 else second} did better."
 
 
