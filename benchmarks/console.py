@@ -15,6 +15,7 @@ from functools import partial
 import psycopg
 
 from benchmarks.bench import dialysis_model, scratch
+from clinicwatch.audit.clinics import survey_clinics
 from clinicwatch.audit.outcomes import store_diagnoses
 from clinicwatch.audit.schema import migrate
 from clinicwatch.console import reader
@@ -40,6 +41,12 @@ PAGES = {
     "feed health": ("/feed", EVERYWHERE),
     "feed health of one clinic": ("/feed", ONE_CLINIC),
     "outcomes": ("/outcomes", EVERYWHERE),
+}
+
+# Which of the results that screens share for 15 seconds are computed again for each request.
+STATES = {
+    "its own figures anew": lambda query: query is not survey_clinics,
+    "and the clinics' too": lambda query: True,
 }
 
 
@@ -79,7 +86,7 @@ def compare(name: str, works: list[Callable[[], object]], rounds: int) -> None:
     """In turns, so that whatever else the machine does falls on both."""
     taken = [[seconds(work) for work in works] for _ in range(rounds + 1)][1:]
     small, large = (1000 * statistics.median(each) for each in zip(*taken, strict=True))
-    print(f"{name:42} {small:7.0f} ms {large:7.0f} ms {large / small:5.1f}", flush=True)
+    print(f"{name:48} {small:7.0f} ms {large:7.0f} ms {large / small:5.1f}", flush=True)
 
 
 def fetch(console: Client, path: str, headers: dict[str, str]) -> str:
@@ -124,8 +131,15 @@ def main(copies: int) -> None:
 
 def measure(consoles: list[Client], urls: list[str]) -> None:
     reader.AuditView.study = _last_study  # its pass over the audit is timed above
-    for life, state in ((0, "recomputing"), (3600, "shared")):
-        reader.SURVEY_LIFE = life
+    shared = reader.AuditView.survey
+    for state, anew in STATES.items():
+
+        async def survey(self, query, *arguments, anew=anew):
+            return await (
+                self.run(query, *arguments) if anew(query) else shared(self, query, *arguments)
+            )
+
+        reader.AuditView.survey = survey
         for name, page in PAGES.items():
             compare(f"{name}, {state}", [partial(fetch, each, *page) for each in consoles], 15)
     compare("status", [partial(run, "status", "--database", url) for url in urls], 5)

@@ -10,12 +10,12 @@ from msgspec import Meta, Struct
 T = TypeVar("T", bound=Struct)
 
 
-class Listing(Struct):
+class Listing(Struct, frozen=True):
     clinic: str | None = None  # empty for the visits that name no clinic
     page: Annotated[int, Meta(ge=1, le=1_000_000)] = 1
 
 
-class Slice(Listing):
+class Slice(Listing, frozen=True):
     month: str | None = None
     model: str | None = None
 

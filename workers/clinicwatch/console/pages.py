@@ -19,7 +19,7 @@ from clinicwatch.console.forms import Answer, Listing, PatientQuery, Slice, read
 from clinicwatch.console.queries.alerts import read_board, record
 from clinicwatch.console.queries.health import read_health
 from clinicwatch.console.queries.looks import record_looks
-from clinicwatch.console.queries.outcomes import read_outcomes, sheet
+from clinicwatch.console.queries.outcomes import read_outcomes
 from clinicwatch.console.queries.patients import find_patients, read_patient
 from clinicwatch.console.queries.pulse import Pulse, read_pulse
 from clinicwatch.console.queries.risk import read_at_risk
@@ -110,7 +110,9 @@ class Pages:
             return now.page("empty")
         if not (found := await self._audit.study(read_outcomes, now.model)):
             return now.page("outcomes", chosen=chosen, found=None)
-        shown = await asyncio.to_thread(sheet, found.review, scope, chosen)
+        shown = await asyncio.to_thread(
+            found.sheet, None if scope is None else tuple(scope), chosen
+        )
         await self._show(now.viewer, "outcomes", (row["patient_id"] for row in shown.missed))
         return now.page("outcomes", chosen=chosen, found=found, sheet=shown)
 

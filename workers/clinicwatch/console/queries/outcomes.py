@@ -1,7 +1,9 @@
 """The figures for the clinical lead. They take a pass over the whole audit."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from functools import lru_cache, partial
 from typing import Any
 
 import polars as pl
@@ -26,7 +28,8 @@ class Outcomes:
     computed_at: datetime
     until: datetime | None  # outcomes are known; None if the audit has heard of no test
     unmatched: int
-    review: Review
+    # Of some clinics. Screens ask for the same one again and again, so the latest are kept.
+    sheet: Callable[[tuple[str, ...] | None, Slice], "Sheet"]
 
 
 @dataclass(frozen=True)
@@ -45,10 +48,11 @@ def read_outcomes(connection: Connection, model: TrainedModel) -> Outcomes:
     period = ALWAYS.known_at(clock, model.profile) if clock else Period(None, EARLIEST)
     versions = outcomes.every_version(connection, None) if clock else ()
     found = review(versions, alerts, positives, model.profile, period)
-    return Outcomes(now, clock and period.until, int((~positives["has_visits"]).sum()), found)
+    unmatched = int((~positives["has_visits"]).sum())
+    return Outcomes(now, clock and period.until, unmatched, lru_cache(partial(_sheet, found)))
 
 
-def sheet(whole: Review, clinics: Clinics, chosen: Slice) -> Sheet:
+def _sheet(whole: Review, clinics: Clinics, chosen: Slice) -> Sheet:
     tests = [
         pl.col(name) == value for name in GROUPS if (value := getattr(chosen, name)) is not None
     ]
