@@ -1,6 +1,6 @@
 """Repeat the simulation studies of arXiv:2310.18611, sections 3.1 and 3.2, with fixed seeds.
 
-python benchmarks/skf_paper.py [--figures docs/img]
+python -m benchmarks.skf_paper [--figures docs/img]
 """
 
 import argparse

@@ -1,6 +1,6 @@
 """Time skf beside other online detectors and the direct Gaussian-process computation.
 
-OMP_NUM_THREADS=1 python benchmarks/skf_speed.py [--figures docs/img]
+OMP_NUM_THREADS=1 python -m benchmarks.skf_speed [--figures docs/img]
 
 Needs the `benchmarks` extra. Times are process CPU time, the best of several interleaved rounds.
 """

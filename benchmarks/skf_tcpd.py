@@ -1,6 +1,6 @@
 """Score `skf.detect(y).segmentation` on the Turing Change Point Dataset (arXiv:2003.06222).
 
-python benchmarks/skf_tcpd.py FOLDER
+python -m benchmarks.skf_tcpd FOLDER
 
 FOLDER holds annotations.json, and the series as NAME.json at any depth.
 """

@@ -17,7 +17,7 @@ import skf
 from benchmarks.bench import scratch
 from benchmarks.skf_speed import race, table
 
-COUNTED = "_nrt=False, ", ""
+COUNTED = '"_nrt": False, ', ""
 PLAIN = "if cast(Any, numba.config).DISABLE_JIT:"
 GAMMA = "lambda a: math.exp(2 * (math.lgamma(a + 0.5) - math.lgamma(a)))"
 
@@ -29,13 +29,11 @@ def instead(code: str) -> tuple[str, str]:
 WITHOUT = {
     "nothing": [],
     "`_nrt=False`": [COUNTED],
-    "that and `stack`": [COUNTED, instead("stack = inlined(lambda shape: np.empty(shape))")],
-    "`forceinline`": [("forceinline=True", "forceinline=False")],
-    "`error_model`": [('error_model="numpy"', 'error_model="python"')],
+    "that and `stack`": [COUNTED, instead("stack = callee(lambda shape: np.empty(shape))")],
+    "`error_model`": [('"error_model": "numpy"', '"error_model": "python"')],
     "`log`": [instead("log = math.log")],
     "`exp`": [instead("exp = math.exp")],
-    "`squared_gamma_ratio`": [instead(f"squared_gamma_ratio = inlined({GAMMA})")],
-    "the hint in `argmax`": [(', fastmath={"nnan", "nsz"}', "")],
+    "`squared_gamma_ratio`": [instead(f"squared_gamma_ratio = callee({GAMMA})")],
 }
 
 
@@ -43,6 +41,8 @@ def variant(folder: Path, edits: list[tuple[str, str]]) -> dict[str, Callable[[]
     folder.mkdir()
     for source in Path(skf.__file__).parent.glob("*.py"):
         text = re.sub(r"from skf\b", f"from {folder.name}", source.read_text())
+        # numba knows a named tuple by its name, and would take one copy's for another's.
+        text = re.sub(r"\b(System|_Found|_Tests)\b", rf"\1_{folder.name}", text)
         for old, new in edits if source.name == "_jit.py" else ():
             assert old in text, old
             text = text.replace(old, new)

@@ -10,14 +10,13 @@ benchmarks/skf_tricks.py shows what each trick here is worth.
 import math
 import zlib
 from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 from numba.core import cgutils, types
-from numba.extending import intrinsic
+from numba.extending import intrinsic, register_jitable
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
@@ -26,7 +25,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Python allocates every array, so views need no reference counts (`_nrt`), which are atomic and
 # would cost more than the arithmetic. A check for division by zero would stop vectorisation.
-_njit: Any = partial(numba.njit, _nrt=False, error_model="numpy")
+_OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy"}
 _SOURCES = zlib.crc32(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("_*.py")))))
 
 
@@ -34,12 +33,12 @@ def compiled(function: Function) -> Function:
     """Compile an entry point: called from Python, cached on disk, free of the GIL."""
     # numba's cache misses a change to a callee in another file, but is named after the function.
     function.__qualname__ += f"_{_SOURCES:08x}"
-    return cast(Function, _njit(cache=True, nogil=True)(function))
+    return cast(Function, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
 
 
-def inlined(function: Function) -> Function:
-    """Compile a function that only compiled code may call."""
-    return cast(Function, _njit(forceinline=True)(function))
+def callee(function: Function) -> Function:
+    """Compile a function for the compiled code that calls it."""
+    return cast(Function, cast(Any, register_jitable)(no_cfunc_wrapper=True, **_OPTIONS)(function))
 
 
 def _stack(typing_context: Any, lengths: Any) -> Any:
@@ -72,7 +71,7 @@ _ATANH_SERIES = tuple(2 / k for k in range(19, 0, -2))
 _EXP_SERIES = tuple(1 / math.factorial(k) for k in range(12, -1, -1))
 
 
-@inlined
+@callee
 def log(x: float) -> float:
     """ln x for a positive, normal x. Unlike a call to libm, it vectorises."""
     bits = np.float64(x).view(np.int64)
@@ -85,7 +84,7 @@ def log(x: float) -> float:
     return float(np.int32(exponent) * math.log(2) + s * series)
 
 
-@inlined
+@callee
 def exp(x: float) -> float:
     """eˣ for x ≤ 0, and 0 where that is below 1e-304. Unlike a call to libm, it vectorises."""
     rounded = x / math.log(2) + _ROUNDER
@@ -102,7 +101,7 @@ def exp(x: float) -> float:
 _GAMMA_SERIES = (-227803437 / 1024, 1268343 / 256, -21429 / 128, 153 / 16, -9 / 8, 1 / 2, 1.0)
 
 
-@inlined
+@callee
 def squared_gamma_ratio(a: float) -> float:
     """(Γ(a + ½) / Γ(a))² to 13 digits: the recurrence eight times, then an asymptotic series."""
     above = below = 1.0
@@ -117,21 +116,19 @@ def squared_gamma_ratio(a: float) -> float:
     return x * series * (above / below) ** 2
 
 
-@inlined
+@callee
 def log_or_never(probability: float) -> float:
     return math.log(probability) if probability > 0 else -math.inf
 
 
-@partial(_njit, forceinline=True, fastmath={"nnan", "nsz"})
+@callee
 def argmax(values: Floats, size: int) -> int:
-    """The first of the greatest. Told that there is no NaN, the compiler vectorises the search."""
-    top = -math.inf
+    """The first of the greatest among the first `size`."""
+    best, top = 0, -math.inf
     for i in range(size):
-        top = values[i] if values[i] > top else top
-    for i in range(size):
-        if values[i] == top:
-            return i
-    return 0
+        if values[i] > top:
+            best, top = i, values[i]
+    return best
 
 
 if cast(Any, numba.config).DISABLE_JIT:  # for a debugger: plain Python, which has no stack arrays

@@ -6,7 +6,7 @@ loop over candidates reads consecutive memory and vectorises.
 
 import math
 
-from skf._jit import Floats, inlined, stack
+from skf._jit import Floats, callee, stack
 
 # A segment's summary: its length, uᵀu, μ̂ = uᵀv / uᵀu, and S = vᵀv − (uᵀv)² / uᵀu. Below it come
 # the two state means and the lower triangle of the covariance that they share.
@@ -20,7 +20,7 @@ def height(q: int) -> int:
     return SUMMARY + 2 * q + q * (q + 1) // 2
 
 
-@inlined
+@callee
 def predict(
     segments: Floats,
     size: int,
@@ -91,7 +91,7 @@ def predict(
         errors[ONES, i], errors[DATA, i], errors[VARIANCE, i] = ones_error, data_error, Q
 
 
-@inlined
+@callee
 def correct(
     segments: Floats, size: int, observation: Floats, order: tuple[int, ...], errors: Floats
 ) -> None:
@@ -114,12 +114,12 @@ def correct(
                     segments[_covariance_row(q, a, b), i] -= gain[a] * Q * gain[b]
 
 
-@inlined
+@callee
 def _covariance_row(q: int, a: int, b: int) -> int:
     return SUMMARY + 2 * q + max(a, b) * (max(a, b) + 1) // 2 + min(a, b)
 
 
-@inlined
+@callee
 def summarise(segments: Floats, size: int, errors: Floats) -> None:
     """Add an observation to each summary, by updating formulas in which a large μ̂ cancels early."""
     for i in range(size):

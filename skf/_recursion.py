@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skf._jit import Floats, argmax, exp, inlined, log, squared_gamma_ratio
+from skf._jit import Floats, argmax, callee, exp, log, squared_gamma_ratio
 from skf._kalman import (
     COUNT,
     DATA,
@@ -63,7 +63,7 @@ class Taken(NamedTuple):
     outlier_probability: float
 
 
-@inlined
+@callee
 def take(
     candidates: Candidates,
     size: int,
@@ -97,7 +97,7 @@ def take(
     return Taken(newborn, best, size, evidence, min(wild, 1.0))
 
 
-@inlined
+@callee
 def observe(
     weights: Floats,
     segments: Floats,
@@ -125,7 +125,7 @@ def observe(
             summarise(own, size, scratch)
 
 
-@inlined
+@callee
 def _density(segments: Floats, size: int, errors: Floats, prior: Floats, ratios: Floats) -> None:
     """Theorem 1: with μ and σ² integrated out, the predictive density is Student's t.
 
@@ -134,7 +134,10 @@ def _density(segments: Floats, size: int, errors: Floats, prior: Floats, ratios:
     strength, shape, scale = prior[STRENGTH], prior[SHAPE], prior[SCALE]
     rule, first_point = prior[RULE], prior[FIRST_POINT]
     constant = math.pi if rule == CONJUGATE else 1.0  # the paper drops π^−½
-    if segments[COUNT, argmax(segments[COUNT], size)] < len(ratios):
+    tabulated = True
+    for i in range(size):
+        tabulated &= segments[COUNT, i] < len(ratios)
+    if tabulated:
         for i in range(size):
             errors[WIDTH, i] = ratios[np.uint8(segments[COUNT, i])]
     else:
@@ -163,7 +166,7 @@ def _density(segments: Floats, size: int, errors: Floats, prior: Floats, ratios:
         errors[DENSITY, i] -= (shape + segments[COUNT, i] / 2 + 0.5) * log(1 + errors[TAIL, i])
 
 
-@inlined
+@callee
 def _doubt(segments: Floats, size: int, value: float, scratch: Floats, prior: Floats) -> None:
     """Mix in the outliers' Cauchy density, and have each filter trust the value as it deserves.
 
@@ -186,7 +189,7 @@ def _doubt(segments: Floats, size: int, value: float, scratch: Floats, prior: Fl
         segments[RESIDUAL, i] += (1 - trust) * expected
 
 
-@inlined
+@callee
 def normalise(weights: Floats, size: int, probabilities: Floats) -> tuple[int, float]:
     """Step 4: make the weights a posterior. Return the best column and the log of their sum."""
     best = argmax(weights, size)
@@ -203,7 +206,7 @@ def normalise(weights: Floats, size: int, probabilities: Floats) -> tuple[int, f
     return best, shift
 
 
-@inlined
+@callee
 def _weakest(weights: Floats, times: Floats, size: int, now: float, window: float) -> int:
     """The column to give up when all are taken: the least probable start outside the window.
 

@@ -8,13 +8,13 @@ import math
 
 import numpy as np
 
-from skf._jit import Floats, inlined
+from skf._jit import Floats, callee
 from skf._kalman import COUNT, MEAN, PRECISION, RESIDUAL
 
 _TABULATED = 4096
 
 
-@inlined
+@callee
 def screen(before: Floats, after: Floats, i: int, floor: float) -> tuple[float, float]:
     """T and its degrees of freedom for column i, or NaN if there is nothing to test.
 
@@ -28,7 +28,7 @@ def screen(before: Floats, after: Floats, i: int, floor: float) -> tuple[float, 
     return (after[MEAN, i] - before[MEAN, i]) / error, degrees
 
 
-@inlined
+@callee
 def passes(statistic: float, degrees: float, critical: Floats) -> bool:
     """Whether the p-value is at most the level for which `critical` was made."""
     if math.isnan(statistic):

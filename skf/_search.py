@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skf import _checks
-from skf._jit import Floats, argmax, compiled, inlined, log_or_never
+from skf._jit import Floats, argmax, callee, compiled, log_or_never
 from skf._kalman import height
 from skf._recursion import PROBABILITY, SCRATCH, Candidates, normalise, observe, take
 from skf._system import CONJUGATE, RULE, SKFCPD, System, as_gaussian, pack, transitions
@@ -215,7 +215,7 @@ def _advance(
     header[SIZE], header[BEST] = size, best
 
 
-@inlined
+@callee
 def _drop_before(table: Floats, size: int, start: float) -> int:
     kept = 0
     for i in range(size):

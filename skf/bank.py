@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from skf import _checks
-from skf._jit import Floats, Ints, compiled, inlined, log_or_never, stack
+from skf._jit import Floats, Ints, callee, compiled, log_or_never, stack
 from skf._kalman import COUNT, MEAN, SUMMARY, height
 from skf._recursion import PROBABILITY, SCRATCH, Candidates, take
 from skf._screening import critical_values, p_values, passes, screen
@@ -278,7 +278,7 @@ def _advance(
             _describe(rise, k, table, best_rise, floor, prior[CENTRE])
 
 
-@inlined
+@callee
 def _describe(tests: _Tests, k: int, table: Floats, i: int, floor: float, centre: float) -> None:
     before = table[_BEFORE:_SEGMENT]
     tests.time[k] = table[_TIME, i]

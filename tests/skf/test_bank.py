@@ -127,8 +127,8 @@ def test_zero_hazard_forbids_change():
 @pytest.mark.parametrize("degrees", [1, 30, 4096, 4097, 10_000, 10**7])
 def test_screening_threshold_is_students_quantile(degrees):
     quantile, critical = student.isf(0.01, degrees), critical_values(0.01)
-    assert passes.py_func(quantile + 1e-6, degrees, critical)
-    assert not passes.py_func(quantile - 1e-6, degrees, critical)
+    assert passes(quantile + 1e-6, degrees, critical)
+    assert not passes(quantile - 1e-6, degrees, critical)
 
 
 @pytest.mark.parametrize(
