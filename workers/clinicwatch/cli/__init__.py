@@ -1,5 +1,6 @@
 """The command line: one module a command, and the only place where the parts are wired together."""
 
+import gc
 import logging
 import os
 import sys
@@ -32,9 +33,11 @@ def main() -> None:
     app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
     app.callback()(_clinicwatch)
     # A command imports only what it needs: Faust, XGBoost and numba each take a while.
+    gc.disable()  # imports make many objects, and no garbage
     if sys.argv[1:2] != ["--version"]:
         for name in [name for name in sys.argv[1:2] if name in COMMANDS] or COMMANDS:
             app.command(name)(getattr(import_module(f"{__name__}.{name}"), name))
+    gc.enable()
     try:
         app(prog_name="clinicwatch")
     except InputError as error:
