@@ -177,6 +177,21 @@ def test_audit_restored_from_an_older_backup_is_filled_from_kafka(
         rig.assert_undisturbed(dialysis_monitor, feed.visits)
 
 
+def test_log_that_another_worker_is_reading_again_is_not_taken_for_a_restore(rig, feed):
+    rig.publish(feed.visits.head(5000))
+    worker = rig.start()
+    rig.drain()
+    assert worker.stop() == 0
+    rig.sql("""
+        INSERT INTO audit.dead_letters (cause, detail, headers, kafka_partition, kafka_offset)
+        SELECT 'rewound', '', '\\x90', partition, next_offset FROM audit.offsets WHERE partition > 0
+    """)
+    rig.sql("UPDATE audit.offsets SET next_offset = 250")  # and not the group's offsets
+    worker = rig.start()
+    rig.drain()
+    assert re.findall(r"AUDIT WAS REWOUND.*partition (\d)", worker.log) == ["0"]
+
+
 def test_unexpected_error_ends_the_process_with_nothing_acknowledged(rig, feed):
     rig.publish(feed.visits)
     failure = {"SLOW": "no such file", "FAIL_AFTER": "stepping", "FAIL_BY": "raising"}

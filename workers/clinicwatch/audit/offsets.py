@@ -59,6 +59,18 @@ def positions(connection: Connection, topic_id: UUID) -> dict[int, Position]:
     return {row.partition: Position(row.next_offset, row.fingerprint) for row in rows}
 
 
+def was_sent_back(connection: Connection, partition: int, offset: int) -> bool:
+    """Whether a worker has lately lowered this offset itself, because Kafka's log shrank."""
+    query = text("""
+        SELECT EXISTS (
+            SELECT FROM audit.dead_letters
+            WHERE cause = 'rewound' AND kafka_partition = :partition AND kafka_offset >= :offset
+                AND received_at > now() - interval '1 day'
+        )
+    """)
+    return bool(connection.scalar(query, {"partition": partition, "offset": offset}))
+
+
 def advance(connection: Connection, spans: Sequence[Span], keying: Keying) -> None:
     """Compare and set, so that of two workers with the same records only one can commit them."""
     moved = connection.execute(

@@ -22,7 +22,6 @@ from clinicwatch.stream.table import PatientTable, TableStore
 log = logging.getLogger(__name__)
 
 BATCH_RECORDS = 4000
-_SENT_BACK = b""  # in place of a fingerprint: a worker lowered the offset, and no restore did
 _NAMES_WARNED = 100  # a feed of ever new names must fill neither the log nor the memory
 
 
@@ -96,14 +95,15 @@ class Auditor:
         return bool(spans) and any(reached[each.partition].offset < each.stop for each in fetches)
 
     async def _positions(self, numbers: Collection[int]) -> dict[int, Position]:
-        found = await self.pipeline.database.run(offsets.positions, self.topic_id)
+        run = self.pipeline.database.run
+        found = await run(offsets.positions, self.topic_id)
         for number in numbers:
-            offset, fingerprint = found[number]
-            if offset < self.audited.get(number, 0) and fingerprint != _SENT_BACK:
+            offset, known = found[number].offset, self.audited.get(number, 0)
+            if offset < known and not await run(offsets.was_sent_back, number, known):
                 log.warning(
                     "THE AUDIT WAS REWOUND, as by a restore or a failover: partition %d is back at "
                     "offset %d from %d. Reading the difference from Kafka again.",
-                    *(number, offset, self.audited[number]),
+                    *(number, offset, known),
                 )
             self.audited[number] = offset
         return found
@@ -146,7 +146,7 @@ class Auditor:
             if (await self.visits.look(number, reached[number])).shrank:
                 was, earliest = reached[number].offset, await self.visits.earliest(number)
                 loss = f"the log no longer held the records that were audited before offset {was}"
-                back = Span(self.topic_id, number, was, earliest, _SENT_BACK)
+                back = Span(self.topic_id, number, was, earliest)
                 await self._record_loss(back, "rewound", loss)
                 log.error(
                     "KAFKA'S LOG SHRANK: in partition %d, %s. Reading it again from offset %d. "
