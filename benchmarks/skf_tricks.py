@@ -31,6 +31,7 @@ WITHOUT = {
     "`_nrt=False`": [COUNTED],
     "that and `stack`": [COUNTED, instead("stack = callee(lambda shape: np.empty(shape))")],
     "`error_model`": [('"error_model": "numpy"', '"error_model": "python"')],
+    "`LANES`": [instead("LANES = 1")],
     "`log`": [instead("log = math.log")],
     "`exp`": [instead("exp = math.exp")],
     "`squared_gamma_ratio`": [instead(f"squared_gamma_ratio = callee({GAMMA})")],
@@ -52,6 +53,7 @@ def variant(folder: Path, edits: list[tuple[str, str]]) -> dict[str, Callable[[]
     model = own.Model(own.Exponential(12), 0.1, own.ConjugatePrior(0, 0.1, 2, 2))
     bank, rows, t = own.Bank(model), np.zeros(len(y), int), np.arange(len(y))
     return {
+        "`detect`, 100 points": lambda: own.detect(y[:100], model=model),
         "`detect`, 500 points": lambda: own.detect(y, model=model),
         "`Bank`": lambda: bank.update(np.zeros((1, bank.width)), rows, y, t, 0.01),
     }

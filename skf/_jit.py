@@ -63,6 +63,10 @@ def _stack(typing_context: Any, lengths: Any) -> Any:
 # An empty array of constant shape on the stack, which the compiler can then keep in registers.
 stack: Callable[[tuple[int, ...]], Floats] = cast(Any, intrinsic)(prefer_literal=True)(_stack)
 
+# A loop over a multiple of this many values leaves none to scalar code, where a few cost as much as
+# all the rest of a short loop.
+LANES = 8
+
 _LN2_HIGH = 0.693359375  # 355/512, so that its integer multiples are exact
 _LN2_LOW = -2.1219444005469057e-4
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
@@ -133,3 +137,4 @@ def argmax(values: Floats, size: int) -> int:
 
 if cast(Any, numba.config).DISABLE_JIT:  # for a debugger: plain Python, which has no stack arrays
     stack, log, exp = np.empty, math.log, math.exp  # type: ignore[assignment]
+    LANES = 1

@@ -53,6 +53,7 @@ class Candidates(NamedTuple):
     segments: Floats  # by dimension
     limit: int
     window: float
+    lanes: int  # spare columns are computed too, up to a multiple of this; nothing reads them
 
 
 class Taken(NamedTuple):
@@ -75,21 +76,22 @@ def take(
     scratch: Floats,
 ) -> Taken:
     """Add a candidate with the log weight `birth`, and weigh them all by an observation."""
-    weights, times, segments, limit, window = candidates
+    weights, times, segments, limit, window, lanes = candidates
     if size == limit:
         newborn = _weakest(weights, times, size, now, window)
     else:
         newborn, size = size, size + 1
     weights[newborn], times[newborn] = birth, now
+    padded = min(size + -size % lanes, limit, len(weights))
 
     robust = False
     for j in range(len(y)):
         robust |= system.parameters[j, OUTLIERS] > 0
     if robust:
-        for i in range(size):
+        for i in range(padded):
             scratch[TAME, i] = 1.0
-    observe(weights, segments, size, newborn, y, transition, system, scratch)
-    best, evidence = normalise(weights, size, scratch[PROBABILITY])
+    observe(weights, segments, padded, newborn, y, transition, system, scratch)
+    best, evidence = normalise(weights, size, padded, scratch[PROBABILITY])
     wild = 0.0
     if robust:
         for i in range(size):
@@ -190,17 +192,17 @@ def _doubt(segments: Floats, size: int, value: float, scratch: Floats, prior: Fl
 
 
 @callee
-def normalise(weights: Floats, size: int, probabilities: Floats) -> tuple[int, float]:
+def normalise(weights: Floats, size: int, padded: int, probabilities: Floats) -> tuple[int, float]:
     """Step 4: make the weights a posterior. Return the best column and the log of their sum."""
     best = argmax(weights, size)
     top = weights[best]
-    for i in range(size):
+    for i in range(padded):
         probabilities[i] = exp(weights[i] - top)
     total = 0.0
     for i in range(size):
         total += probabilities[i]
     shift, share = top + math.log(total), 1 / total
-    for i in range(size):
+    for i in range(padded):
         weights[i] -= shift
         probabilities[i] *= share
     return best, shift

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skf import _checks
-from skf._jit import Floats, argmax, callee, compiled, log_or_never
+from skf._jit import LANES, Floats, argmax, callee, compiled, log_or_never
 from skf._kalman import height
 from skf._recursion import PROBABILITY, SCRATCH, Candidates, normalise, observe, take
 from skf._system import CONJUGATE, RULE, SKFCPD, System, as_gaussian, pack, transitions
@@ -172,7 +172,7 @@ def _advance(
     rule, d = parameters[0, RULE], y.shape[1]
     segments = table[_SEGMENTS:].reshape(d, (len(table) - _SEGMENTS) // d, table.shape[1])
     weights, starts = table[WEIGHT], table[START]
-    candidates = Candidates(weights, table[TIME], segments, limit, window)
+    candidates = Candidates(weights, table[TIME], segments, limit, window, LANES)
     size, best = int(header[SIZE]), int(header[BEST])
     for k in range(len(y)):
         # No segment starts at an observation that is wholly missing; only time passes.
@@ -182,7 +182,7 @@ def _advance(
         if seen:
             if truncate and size and starts[best] > 0:
                 size = _drop_before(table, size, starts[best])
-                header[EVIDENCE] += normalise(weights, size, scratch[PROBABILITY])[1]
+                header[EVIDENCE] += normalise(weights, size, size, scratch[PROBABILITY])[1]
             path, paths = 0.0, scratch[PROBABILITY]
             if size:
                 for i in range(size):

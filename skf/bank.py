@@ -249,7 +249,8 @@ def _advance(
         for row in range(SUMMARY):
             ended[row] = segment[row, best]
         segments = segment.reshape(1, depth - _SEGMENT, capacity)
-        candidates = Candidates(weights, times, segments, capacity, window)
+        lanes = 1  # a row is stored whole, so its spare columns stay zero
+        candidates = Candidates(weights, times, segments, capacity, window, lanes)
         birth = log_or_never(hazard[k] / (1 - hazard[k])) if seen else 0.0
         size = min(seen, capacity)
         taken = take(candidates, size, birth, y[k], t[k], transition[k], system, scratch)
