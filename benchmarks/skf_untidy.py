@@ -1,6 +1,6 @@
 """How often `skf.detect(y).segmentation` is right on simulated series that are not tidy.
 
-python -m benchmarks.skf_untidy [--series 50] [--seed 1000]
+python -m benchmarks.skf_untidy [--series 50] [--seed 70000]
 
 Right means every change within five points, and no other. Needs the `benchmarks` extra.
 """
@@ -35,5 +35,5 @@ def main(series: int, seed: int) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--series", type=int, default=50)
-    parser.add_argument("--seed", type=int, default=1000)
+    parser.add_argument("--seed", type=int, default=70_000)
     main(**vars(parser.parse_args()))

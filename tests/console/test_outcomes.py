@@ -48,7 +48,7 @@ def test_figures_match_a_case_worked_by_hand(spring, console):
     words = console.get("/outcomes").words
     for expected in (
         "Episodes caught 50% 2 of 4",
-        "Caught before the test 25% 1 of 4",
+        "Before the test 25% 1 of 4",
         "Alerts a catch 2.5 3 false alerts",
         "Time to answer 4 hours median; 2 of 5 answered",
         "Confirmed 1 of 5 alerts Dismissed 1 of 5 alerts",
