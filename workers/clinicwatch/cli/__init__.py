@@ -9,6 +9,7 @@ from typing import Annotated
 
 import typer
 
+from clinicwatch.cli.allocator import reuse_freed_pages
 from clinicwatch.cli.terminal import stderr
 from clinicwatch.errors import InputError
 
@@ -29,6 +30,7 @@ def main() -> None:
     if sys.argv[1:2] == ["worker"]:
         # Its batches are too small to gain from a pool, and polars reads this once, on import.
         os.environ.setdefault("POLARS_MAX_THREADS", "1")
+        reuse_freed_pages()
     # Plain tracebacks: Typer's own can show local variables, which hold patients and secrets.
     app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
     app.callback()(_clinicwatch)

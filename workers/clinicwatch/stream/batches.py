@@ -6,6 +6,8 @@ batch that would fill the memory. `Batches` stands in for aiokafka's `MemoryReco
 
 import mmap
 from collections.abc import Iterator
+from functools import cache
+from threading import get_ident
 from typing import Any
 
 import cramjam
@@ -83,9 +85,15 @@ def _unpack(packed: bytes) -> bytes:
     header[_CODEC] ^= codec
     if codec == _SNAPPY:  # it cannot expand more than some twenty times
         return b"".join((header, snappy_decode(packed[_RECORDS:])))
-    with mmap.mmap(-1, MAX_UNPACKED_BYTES) as room:  # only what is written takes memory
-        size = _BOUNDED[codec].decompress_into(packed[_RECORDS:], room)
-        return b"".join((header, room[:size]))
+    room = _room(get_ident(), MAX_UNPACKED_BYTES)
+    size = _BOUNDED[codec].decompress_into(packed[_RECORDS:], room)
+    return b"".join((header, room[:size]))
+
+
+@cache
+def _room(thread: int, size: int) -> memoryview:
+    """Kept, since fresh pages cost more than unpacking. Only what is written takes memory."""
+    return memoryview(mmap.mmap(-1, size))
 
 
 def _records(plain: bytes) -> list[Any]:
