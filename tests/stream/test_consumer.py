@@ -99,7 +99,7 @@ def test_event_is_a_fetch_and_the_group_offset_follows_it_across_a_restart(rig, 
 
     for part in feed.visits.iter_slices(len(feed.visits) // 2 + 1):
         rig.publish(part)
-        worker = rig.start()
+        worker = rig.start(module="tests.stream.unswept_worker")
         rig.drain()
         rig.wait(lambda: committed() == rig.count(), 30)
         assert 0 < worker.metric("clinicwatch_batch_duration_seconds_count") < len(part) / 100
