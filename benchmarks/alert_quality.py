@@ -19,20 +19,20 @@ import polars as pl
 from scipy.special import expit
 
 from clinicwatch.cli.reading import FileReader
+from clinicwatch.engine.engine import Engine
+from clinicwatch.engine.scoring.incidence import Incidence
+from clinicwatch.engine.scoring.rules import posterior
 from clinicwatch.model.directory import TrainedModel
 from clinicwatch.model.profile import load_profile
-from clinicwatch.monitor.incidence import Incidence
-from clinicwatch.monitor.rules import posterior
-from clinicwatch.monitor.step import Monitor
-from clinicwatch.study import plots
-from clinicwatch.study.charting import chart
-from clinicwatch.study.episodes import labelled
-from clinicwatch.study.evaluate import Evaluation, evaluate, judge
-from clinicwatch.study.measures import Estimate, auroc, summarise
-from clinicwatch.study.rivals import RIVALS
-from clinicwatch.study.simulate import Cohort, simulate
-from clinicwatch.study.tables import limit_note, method_tables, verdict
-from clinicwatch.study.train import Trained, train
+from clinicwatch.offline.cohort.labels import labelled
+from clinicwatch.offline.evaluation import plots
+from clinicwatch.offline.evaluation.evaluate import Evaluation, evaluate, evaluate_run
+from clinicwatch.offline.evaluation.metrics import Estimate, auroc, summarise
+from clinicwatch.offline.evaluation.tables import limit_note, method_tables, verdict
+from clinicwatch.offline.simulation.charting import chart
+from clinicwatch.offline.simulation.cohort import Cohort, simulate
+from clinicwatch.offline.training.baselines import RIVALS
+from clinicwatch.offline.training.train import Trained, train
 from tests.rig import undisturbed
 
 TRAINING_SHARE = 0.7
@@ -94,7 +94,7 @@ def dialysis(pictures: Path | None) -> None:
 
     for window in ((0, 7), (-4, 7), (-2, 14)):
         other = labelled(test.visits, profile, test.positives, window)
-        methods = judge(other, evaluation.run).summary.methods
+        methods = evaluate_run(other, evaluation.run).summary.methods
         scores = {name: m.visit_f1 for name, m in methods.items() if m.visit_f1}
         print(window, "visit F1:", ", ".join(f"{n} {f1.value:.3f}" for n, f1 in scores.items()))
 
@@ -103,11 +103,11 @@ def show_charting(model: TrainedModel, test: Cohort) -> None:
     """The alerts of the first 2,000 patients, as whole sessions and as a clinic charts them."""
     chosen = test.visits["patient_id"].unique().sort().head(2000).implode()
     visits = test.visits.filter(pl.col("patient_id").is_in(chosen))
-    monitor, zone = Monitor(model), ZoneInfo(model.profile.zone)
+    engine, zone = Engine(model), ZoneInfo(model.profile.zone)
 
     def days(versions: pl.DataFrame) -> tuple[list[tuple[str, date]], int]:
         """Of the alerts that staff are sent and that stand, and how many were retracted."""
-        _, alerts, retracted = undisturbed(monitor, versions, Incidence(test.incidence))
+        _, alerts, retracted = undisturbed(engine, versions, Incidence(test.incidence))
         standing = (alert for name, alert in alerts.items() if name not in retracted)
         when = ((each["patient_id"], datetime.fromisoformat(each["time"])) for each in standing)
         return [(who, time.astimezone(zone).date()) for who, time in when], len(retracted)

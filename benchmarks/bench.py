@@ -14,8 +14,8 @@ import psutil
 
 from clinicwatch.model.directory import TrainedModel
 from clinicwatch.model.profile import load_profile
-from clinicwatch.study.simulate import simulate
-from clinicwatch.study.train import train
+from clinicwatch.offline.simulation.cohort import simulate
+from clinicwatch.offline.training.train import train
 from tests import servers
 from tests.rig import Rig, deployment
 

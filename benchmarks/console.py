@@ -15,15 +15,15 @@ from functools import partial
 import psycopg
 
 from benchmarks.bench import dialysis_model, scratch
-from clinicwatch.audit.clinics import survey_clinics
-from clinicwatch.audit.outcomes import store_diagnoses
-from clinicwatch.audit.schema import migrate
+from clinicwatch.audit.db.migrations import migrate
+from clinicwatch.audit.health.clinics import read_clinic_activity
+from clinicwatch.audit.store.labels import store_diagnoses
 from clinicwatch.console import reader
 from clinicwatch.console.access import Access
-from clinicwatch.events.diagnosis import Diagnosis
-from clinicwatch.monitor.step import Monitor
+from clinicwatch.domain.diagnosis import Diagnosis
+from clinicwatch.engine.engine import Engine
+from clinicwatch.offline.simulation.cohort import simulate
 from clinicwatch.pipeline import MemoryStore, Pipeline
-from clinicwatch.study.simulate import simulate
 from tests import servers
 from tests.console.ward import Client, console_on
 from tests.rig import run
@@ -45,7 +45,7 @@ PAGES = {
 
 # Which of the results that screens share for 15 seconds are computed again for each request.
 STATES = {
-    "its own figures anew": lambda query: query is not survey_clinics,
+    "its own figures anew": lambda query: query is not read_clinic_activity,
     "and the clinics' too": lambda query: True,
 }
 
@@ -104,7 +104,7 @@ def main(copies: int) -> None:
     cohort = simulate(PATIENTS, DAYS, seed=2)
     with scratch() as folder, servers.postgres() as postgres, ExitStack() as stack:
         source, *urls = (stack.enter_context(servers.scratch_database(postgres)) for _ in range(3))
-        pipeline, store = Pipeline(Monitor(dialysis_model(folder)), migrate(source)), MemoryStore()
+        pipeline, store = Pipeline(Engine(dialysis_model(folder)), migrate(source)), MemoryStore()
         for visits in cohort.visits.iter_slices(20_000):
             pipeline.backfill(visits, store)
 

@@ -8,12 +8,12 @@ import argparse
 import time
 
 from benchmarks.bench import dialysis_model, scratch
-from clinicwatch.monitor.step import Monitor
-from clinicwatch.study.charting import chart
-from clinicwatch.study.simulate import simulate
+from clinicwatch.engine.engine import Engine
+from clinicwatch.offline.simulation.charting import chart
+from clinicwatch.offline.simulation.cohort import simulate
 from tests import servers
 from tests.rig import deployment
-from tests.stream import faults
+from tests.worker import faults
 
 
 def main(rounds: int, outage: int, seed: int) -> None:
@@ -26,7 +26,7 @@ def main(rounds: int, outage: int, seed: int) -> None:
         servers.local_cluster() as kafka,
         servers.local_postgres() as postgres,
     ):
-        monitor = Monitor(dialysis_model(folder / "model"))
+        engine = Engine(dialysis_model(folder / "model"))
         with deployment(kafka.broker, postgres.get_uri(), folder / "model", folder) as rig:
             setting = {"seed": seed, "outage": outage, "kafka": kafka, "postgres": postgres}
             trial = faults.Trial(rig, visits, slices=100 * rounds, **setting)
@@ -38,7 +38,7 @@ def main(rounds: int, outage: int, seed: int) -> None:
                 rig.drain(600)
                 trial.settle()
                 print(f"{name:<32}level again after {time.monotonic() - began:3.0f} s", flush=True)
-            trial.finish(monitor)
+            trial.finish(engine)
             rig.run("verify")
             copies = len(rig.read(rig.topics.alerts))
             print(

@@ -18,13 +18,13 @@ import aiohttp
 import polars as pl
 
 from benchmarks.bench import deployed, scratch
-from clinicwatch.events import message
+from clinicwatch.engine.engine import Engine
 from clinicwatch.gateway.mllp import END, START
+from clinicwatch.messages import codec
 from clinicwatch.model.profile import load_profile
-from clinicwatch.monitor.step import Monitor
-from clinicwatch.study.charting import chart
-from clinicwatch.study.simulate import simulate
-from clinicwatch.study.train import train
+from clinicwatch.offline.simulation.charting import chart
+from clinicwatch.offline.simulation.cohort import simulate
+from clinicwatch.offline.training.train import train
 from tests.gateway import senders
 from tests.gateway.gateway import Gateway, listening
 from tests.rig import Rig, latest_risks
@@ -47,9 +47,9 @@ def fetch_hapi(folder: Path) -> Path:
     return folder / "target/dependency/*"
 
 
-def through_hapi(folder: Path, monitor: Monitor, versions: pl.DataFrame) -> None:
+def through_hapi(folder: Path, engine: Engine, versions: pl.DataFrame) -> None:
     jars, source = fetch_hapi(folder), Path(__file__).with_name("Sender.java")
-    expected = [(who, at, risk) for who, _, at, risk in latest_risks(monitor, versions)]
+    expected = [(who, at, risk) for who, _, at, risk in latest_risks(engine, versions)]
     for name, form in {"hl7": senders.as_hl7, "fhir": senders.as_fhir}.items():
         (own := folder / name).mkdir()
         (own / "messages").write_bytes("\n".join(form(versions)).encode())
@@ -118,7 +118,7 @@ async def rates(rig: Rig, gateway: Gateway, versions: pl.DataFrame, seconds: flo
 
         return connect
 
-    plain = [value for _, value in message.encode(versions)]
+    plain = [value for _, value in codec.encode(versions)]
     doors = {
         "straight to Kafka": (kafka, plain),
         "MLLP": (mllp, [each.encode() for each in senders.as_hl7(versions)]),
@@ -145,7 +145,7 @@ if __name__ == "__main__":
     charted = chart(simulate(options.patients, days=30, seed=2).visits, seed=2, mistakes=10)
     with scratch() as folder:
         model.save(folder / "model")
-        through_hapi(folder, Monitor(model), charted)
+        through_hapi(folder, Engine(model), charted)
         with (
             deployed(folder / "model", folder) as rig,
             listening(rig, feed=senders.FEED) as gateway,

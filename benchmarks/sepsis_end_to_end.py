@@ -14,7 +14,7 @@ from benchmarks.alert_quality import split
 from benchmarks.bench import deployed, scratch
 from clinicwatch.cli.reading import FileReader
 from clinicwatch.model.profile import load_profile
-from clinicwatch.study.measures import auroc
+from clinicwatch.offline.evaluation.metrics import auroc
 from tests.rig import run
 
 

@@ -18,12 +18,12 @@ import polars as pl
 from aiokafka import TopicPartition
 
 from benchmarks.bench import cost, deployed, dialysis_model, peak_megabytes, scratch
-from clinicwatch.events import message
+from clinicwatch.engine import state_codec
+from clinicwatch.engine.engine import Engine
+from clinicwatch.messages import codec
 from clinicwatch.model.directory import TrainedModel
-from clinicwatch.monitor import snapshot
-from clinicwatch.monitor.step import Monitor
-from clinicwatch.study.replay import replay
-from clinicwatch.study.simulate import simulate
+from clinicwatch.offline.cohort.replay import replay
+from clinicwatch.offline.simulation.cohort import simulate
 from tests.rig import Rig, Worker
 
 
@@ -44,11 +44,11 @@ def audit_rate(worker: Worker, total: int) -> float:
     return (total - first) / (samples[-1][0] - began)
 
 
-def latencies(rig: Rig, monitor: Monitor, seconds: int) -> np.ndarray:
+def latencies(rig: Rig, engine: Engine, seconds: int) -> np.ndarray:
     """Milliseconds from sending a visit to receiving its alert, at 100 visits a second."""
     visits = simulate(patients=20_000, days=60, seed=3).visits
     visits = visits.with_columns(patient_id="live-" + pl.col("patient_id"))
-    [result] = replay(monitor, [visits])
+    [result] = replay(engine, [visits])
     # Alerts are rare, so follow only patients who get one.
     visits = visits.filter(pl.col("patient_id").is_in([each.patient_id for each in result.alerts]))
     warm = max(len(visits) - 100 * seconds, 0)
@@ -68,7 +68,7 @@ def latencies(rig: Rig, monitor: Monitor, seconds: int) -> np.ndarray:
             receiving, live = asyncio.create_task(receive(consumer)), visits.slice(warm)
             began = time.perf_counter()
             for n, (visit_id, (key, value)) in enumerate(
-                zip(live["visit_id"], message.encode(live), strict=True)
+                zip(live["visit_id"], codec.encode(live), strict=True)
             ):
                 await asyncio.sleep(began + n / 100 - time.perf_counter())
                 sent[visit_id] = time.perf_counter()
@@ -97,8 +97,8 @@ def worker_figures(
         print(f"bare agent  {bare:9,.0f} visits/s (before and after the worker)")
         print(f"worker      {rate:9,.0f} visits/s, {rate / bare:.2f} of the bare agent")
         print(f"  peak memory {peak_megabytes(worker.process.pid):.0f} MB")
-        monitor = Monitor(model)
-        state = len(snapshot.pack(monitor, monitor.new_states(1), 0)[0])
+        engine = Engine(model)
+        state = len(state_codec.pack(engine, engine.new_states(1), 0)[0])
         row = rig.sql("SELECT pg_total_relation_size('audit.decisions')")[0][0] / len(visits)
         print(f"  a state takes {state:,} bytes; a decision, with its indexes, {row:.0f}")
 
@@ -113,7 +113,7 @@ def worker_figures(
         print(f"  {worker.metric('clinicwatch_states_caught_up_total'):,.0f} states from the audit")
         print(f"  peak memory {peak_megabytes(worker.process.pid):.0f} MB")
 
-        delays = latencies(rig, monitor, seconds)
+        delays = latencies(rig, engine, seconds)
         median, tail, worst = np.quantile(delays, [0.5, 0.99, 1], method="higher")
         print(f"at 100 visits/s, {len(delays)} alerts: median {median:.0f} ms,", end=" ")
         print(f"99% {tail:.0f} ms, slowest {worst:.0f} ms")

@@ -13,9 +13,9 @@ import polars as pl
 from benchmarks.alert_quality import DAYS, PATIENTS, text
 from benchmarks.bench import cost, scratch
 from clinicwatch.model.directory import TrainedModel
-from clinicwatch.study.evaluate import evaluate
-from clinicwatch.study.measures import compare
-from clinicwatch.study.simulate import Cohort, simulate
+from clinicwatch.offline.evaluation.evaluate import evaluate
+from clinicwatch.offline.evaluation.metrics import compare
+from clinicwatch.offline.simulation.cohort import Cohort, simulate
 
 
 def write(folder: Path, visits: int, incidence: pl.DataFrame) -> int:

@@ -16,7 +16,7 @@ import polars as pl
 from benchmarks.bench import scratch
 from clinicwatch.cli.reading import FileReader
 from clinicwatch.model.profile import load_profile
-from clinicwatch.study.episodes import labelled
+from clinicwatch.offline.cohort.labels import labelled
 from tests import servers
 from tests.rig import run
 

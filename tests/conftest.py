@@ -7,12 +7,12 @@ from contextlib import ExitStack
 import pytest
 from hypothesis import settings
 
-from clinicwatch.audit.schema import migrate
+from clinicwatch.audit.db.migrations import migrate
+from clinicwatch.engine.engine import Engine
 from clinicwatch.errors import InputError
 from clinicwatch.model.profile import load_profile
-from clinicwatch.monitor.step import Monitor
-from clinicwatch.study.simulate import simulate
-from clinicwatch.study.train import train
+from clinicwatch.offline.simulation.cohort import simulate
+from clinicwatch.offline.training.train import train
 from tests import servers
 from tests.log import Log
 from tests.rig import deployment
@@ -96,8 +96,8 @@ def model_dir(dialysis_model, tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
-def dialysis_monitor(dialysis_model):
-    return Monitor(dialysis_model)
+def dialysis_engine(dialysis_model):
+    return Engine(dialysis_model)
 
 
 @pytest.fixture(scope="session")
@@ -107,8 +107,8 @@ def feed():
 
 
 @pytest.fixture
-def log(dialysis_monitor, database, empty_database_url):
-    return Log(dialysis_monitor, database, empty_database_url)
+def log(dialysis_engine, database, empty_database_url):
+    return Log(dialysis_engine, database, empty_database_url)
 
 
 @pytest.fixture

@@ -6,10 +6,10 @@ from uuid import uuid4
 
 import polars as pl
 
-from clinicwatch.audit import offsets
-from clinicwatch.audit.offsets import Span
-from clinicwatch.audit.verify import verify
-from clinicwatch.events import message
+from clinicwatch.audit.integrity.verify import verify
+from clinicwatch.audit.store import offsets
+from clinicwatch.audit.store.offsets import OffsetRange
+from clinicwatch.messages import codec
 from clinicwatch.pipeline import MemoryStore, Pipeline
 from tests.servers import sql
 
@@ -17,20 +17,20 @@ from tests.servers import sql
 class Log:
     """One partition, and a worker that reads it."""
 
-    def __init__(self, monitor, database, url, **options):
-        self.pipeline = Pipeline(monitor, database, **options)
+    def __init__(self, engine, database, url, **options):
+        self.pipeline = Pipeline(engine, database, **options)
         self.store, self.url, self.topic_id, self.offset = MemoryStore(), url, uuid4(), 0
         with database.transaction() as connection:
             offsets.register(connection, self.topic_id, {0: 0})
 
     def send(self, values):
         if isinstance(values, pl.DataFrame):
-            values = [value for _, value in message.encode(values)]
+            values = [value for _, value in codec.encode(values)]
         records = [
             SimpleNamespace(partition=0, offset=offset, key=None, value=value, headers=())
             for offset, value in enumerate(values, self.offset)
         ]
-        span = Span(self.topic_id, 0, self.offset, self.offset + len(records))
+        span = OffsetRange(self.topic_id, 0, self.offset, self.offset + len(records))
         report = self.pipeline.consume([span], records, self.store)
         self.offset = span.stop
         return report

@@ -18,15 +18,16 @@ from aiokafka import TopicPartition
 from aiokafka.admin.config_resource import ConfigResource, ConfigResourceType
 from aiokafka.protocol.produce import ProduceRequest
 
-from clinicwatch.audit.database import Database
-from clinicwatch.audit.problems import read_problems
-from clinicwatch.audit.schema import migrate
-from clinicwatch.events import message
-from clinicwatch.events.visit import KEY, standing
+from clinicwatch.audit.db.connection import Database
+from clinicwatch.audit.db.migrations import migrate
+from clinicwatch.audit.health.problems import read_problems
+from clinicwatch.domain.visit import current_versions
+from clinicwatch.kafka import commands, topics
+from clinicwatch.kafka.client import Kafka, Topics
 from clinicwatch.local.kafka import free_port
-from clinicwatch.stream import clients, topics
-from clinicwatch.stream.kafka import Kafka, Topics
-from clinicwatch.study.replay import replay
+from clinicwatch.messages import codec
+from clinicwatch.offline.cohort.replay import replay
+from tests.engine.examples import decide_all
 from tests.servers import sql
 
 ROOT = Path(__file__).parents[1]
@@ -46,23 +47,21 @@ def run(*arguments, env=None, status=0):
     return done
 
 
-def undisturbed(monitor, versions, incidence=None):
+def undisturbed(engine, versions, incidence=None):
     """The decisions, alerts and retractions of one step, without Kafka or Postgres."""
-    rows = versions["patient_id"].rank("dense").to_numpy()
-    versions = versions.with_columns(is_first=pl.struct(KEY).is_first_distinct())
-    result = monitor.step(monitor.new_states(rows.max() + 1), rows, versions, incidence)
+    result = decide_all(engine, versions, incidence)
     alerts = {
         alert.alert_id: json.loads(msgspec.json.encode(alert))
-        for alert, entry in zip(result.alerts, result.entries, strict=True)
+        for alert, entry in zip(result.alerts, result.alert_records, strict=True)
         if entry.published
     }
     retracted = {entry.alert_id for entry, _ in result.retractions if entry.published}
     return sorted(result.decisions.select(DECIDED).rows()), alerts, retracted
 
 
-def latest_risks(monitor, versions):
+def latest_risks(engine, versions):
     """What `audit.patients` must hold: from a replay of the tidy record."""
-    [result] = replay(monitor, [standing(versions).sort("time", "visit_id")])
+    [result] = replay(engine, [current_versions(versions).sort("time", "visit_id")])
     last = result.decisions.unique("patient_id", keep="last")
     return sorted(last.select("patient_id", "clinic_id", "time", "risk").rows())
 
@@ -159,11 +158,11 @@ class Rig:
         return self.call(self.kafka.admin, work)
 
     def publish(self, visits):
-        asyncio.run(clients.publish(self.kafka, [visits], lambda sent: None))
+        asyncio.run(commands.publish(self.kafka, [visits], lambda sent: None))
 
     def produce(self, messages, *, partition=None, headers=None, abort=False, **options):
         """Send visits, or pairs of key and value, as another program would."""
-        pairs = message.encode(messages) if isinstance(messages, pl.DataFrame) else messages
+        pairs = codec.encode(messages) if isinstance(messages, pl.DataFrame) else messages
 
         async def send(producer):
             if transactional := "transactional_id" in options:
@@ -179,7 +178,7 @@ class Rig:
         self.call(lambda: self.kafka.producer(linger_ms=5, **options), send)
 
     def produce_raw(self, partition, *batches):
-        """Send record batches exactly as they are. See tests/stream/wire.py."""
+        """Send record batches exactly as they are. See tests/kafka/wire.py."""
 
         async def send(producer):
             client, name = producer.client, self.topics.visits
@@ -253,13 +252,13 @@ class Rig:
     def drain(self, seconds=120):
         self.wait(lambda: self.lag() == 0 and self.count("outbox") == 0, seconds)
 
-    def assert_undisturbed(self, monitor, visits, seconds=120):
+    def assert_undisturbed(self, engine, visits, seconds=120):
         """Every decision and alert is what a replay gives, and every alert is on the topic."""
         self.drain(seconds)
-        decisions, alerts, retracted = undisturbed(monitor, visits)
+        decisions, alerts, retracted = undisturbed(engine, visits)
         assert alerts, "a feed without alerts would prove little"
         assert audited(self.url) == decisions
-        assert sorted(self.sql("SELECT * FROM audit.patients")) == latest_risks(monitor, visits)
+        assert sorted(self.sql("SELECT * FROM audit.patients")) == latest_risks(engine, visits)
         published = self.sql("SELECT alert_id FROM audit.alerts WHERE published")
         assert {each for (each,) in published} == set(alerts)
         updates = [json.loads(record.value) for record in self.read(self.topics.updates)]

@@ -9,9 +9,9 @@ import psutil
 import pytest
 from sqlalchemy import make_url, text
 
-from clinicwatch.audit import database as module
-from clinicwatch.audit.database import Database
-from clinicwatch.errors import AwayError
+from clinicwatch.audit.db import connection as module
+from clinicwatch.audit.db.connection import Database
+from clinicwatch.errors import UnavailableError
 from tests import servers
 from tests.rig import deployment
 from tests.servers import sql
@@ -24,7 +24,7 @@ def local():
 
 
 def test_whole_path_runs_through_pgbouncer(
-    local, broker, model_dir, feed, dialysis_monitor, tmp_path
+    local, broker, model_dir, feed, dialysis_engine, tmp_path
 ):
     with servers.pgbouncer(local) as url, deployment(broker, url, model_dir, tmp_path, 0) as rig:
         feed.write(tmp_path)
@@ -33,7 +33,7 @@ def test_whole_path_runs_through_pgbouncer(
         rig.wait(lambda: all(each.is_ready() for each in workers))
         for part in feed.visits.iter_slices(1000):
             rig.publish(part)
-        rig.assert_undisturbed(dialysis_monitor, feed.visits)
+        rig.assert_undisturbed(dialysis_engine, feed.visits)
         assert not any("Postgres" in each.log for each in workers)
         rig.run("hazard", tmp_path / "hazard.csv")
         rig.run("verify")
@@ -82,7 +82,7 @@ def standby_of(primary, directory):
         subprocess.run([*control, "-m", "immediate", "stop"], user=primary.system_user, cwd="/")
 
 
-def test_worker_follows_a_switchover(broker, model_dir, feed, dialysis_monitor, tmp_path):
+def test_worker_follows_a_switchover(broker, model_dir, feed, dialysis_engine, tmp_path):
     first, second = feed.visits.iter_slices(len(feed.visits) // 2 + 1)
     with servers.local_postgres() as old, standby_of(old, old.pgdata / "standby") as new:
         sockets = [quote(make_url(url).query["host"], safe="") for url in (new, old.get_uri())]
@@ -99,7 +99,7 @@ def test_worker_follows_a_switchover(broker, model_dir, feed, dialysis_monitor, 
             assert sql(new, "SELECT pg_promote()") == [(True,)]
             rig.url = new
             rig.publish(second)
-            rig.assert_undisturbed(dialysis_monitor, feed.visits)
+            rig.assert_undisturbed(dialysis_engine, feed.visits)
             assert "read-only" in worker.log
             assert "starting over" not in worker.log
 
@@ -115,10 +115,10 @@ def test_frozen_backend_is_given_up_and_a_slow_statement_cancelled(local, monkey
     backend = psutil.Process(ask("SELECT pg_backend_pid()"))
     backend.suspend()
     try:
-        with pytest.raises(AwayError, match="no answer within 1 s"):
+        with pytest.raises(UnavailableError, match="no answer within 1 s"):
             ask("SELECT 1")
         assert ask("SELECT pg_backend_pid()") != backend.pid
     finally:
         backend.resume()
-    with pytest.raises(AwayError, match="statement timeout"):
+    with pytest.raises(UnavailableError, match="statement timeout"):
         ask("SELECT pg_sleep(60)")

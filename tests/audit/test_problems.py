@@ -1,4 +1,4 @@
-"""Where each problem begins and ends. tests/stream/test_problems.py provokes them for real."""
+"""Where each problem begins and ends. tests/worker/test_problems.py provokes them for real."""
 
 import re
 import subprocess
@@ -8,10 +8,10 @@ import polars as pl
 import pytest
 from sqlalchemy import text
 
-from clinicwatch.audit.problems import read_problems
-from clinicwatch.events.problem import GRAVE, KINDS
+from clinicwatch.audit.health.problems import read_problems
+from clinicwatch.domain.problem import GRAVE, KINDS
+from clinicwatch.offline.simulation.cohort import simulate
 from clinicwatch.pipeline import MemoryStore, Pipeline
-from clinicwatch.study.simulate import simulate
 from tests.console.ward import Ward, day
 from tests.rig import ROOT
 from tests.servers import need
@@ -31,12 +31,12 @@ def kinds(ward, change=None):
         return [problem.kind for problem in read_problems(connection)]
 
 
-def test_healthy_feed_shows_no_problem_at_any_hour_of_ten_weeks(ward, dialysis_monitor):
+def test_healthy_feed_shows_no_problem_at_any_hour_of_ten_weeks(ward, dialysis_engine):
     """One clinic opens every day but Sunday, and another on three days a week."""
     visits = simulate(patients=240, days=70, seed=5).visits
     weekday = pl.col("time").dt.convert_time_zone("America/New_York").dt.weekday()
     visits = visits.filter((pl.col("clinic_id") != "c-001") | weekday.is_in([1, 3, 5]))
-    pipeline, store = Pipeline(dialysis_monitor, ward.database), MemoryStore()
+    pipeline, store = Pipeline(dialysis_engine, ward.database), MemoryStore()
     for (hour,), part in visits.group_by(pl.col("time").dt.truncate("1h"), maintain_order=True):
         pipeline.backfill(part, store)
         assert kinds(ward) == [], hour

@@ -12,8 +12,9 @@ import psycopg
 import pytest
 from psycopg.sql import quote
 
-from clinicwatch.audit.export import write_decisions
+from clinicwatch.audit.store.export import write_decisions
 from clinicwatch.pipeline import MemoryStore, Pipeline
+from tests.engine.examples import decide_all
 from tests.rig import ROOT, undisturbed
 from tests.servers import sql
 
@@ -38,8 +39,8 @@ def filled(query, patient="", visit=""):
 
 
 @pytest.fixture(scope="module")
-def expected(dialysis_monitor, feed):
-    decisions, alerts, _ = undisturbed(dialysis_monitor, feed.visits)
+def expected(dialysis_engine, feed):
+    decisions, alerts, _ = undisturbed(dialysis_engine, feed.visits)
     return decisions, list(alerts.values())
 
 
@@ -73,12 +74,12 @@ def test_counts(url, expected):
 
 
 def test_alert_is_open_until_it_is_closed_or_its_window_ends(
-    database, empty_database_url, dialysis_monitor, feed, expected
+    database, empty_database_url, dialysis_engine, feed, expected
 ):
     url, alerts = empty_database_url, expected[1]
     last = max(alerts, key=lambda alert: alert["time"])
     now = datetime.fromisoformat(last["time"])
-    Pipeline(dialysis_monitor, database).backfill(
+    Pipeline(dialysis_engine, database).backfill(
         feed.visits.filter(pl.col("time") <= now), MemoryStore()
     )
     current = Counter(
@@ -105,12 +106,10 @@ def test_export_holds_no_formula(url):
     assert {"'" + formula for formula in FORMULAS} < {row["patient_id"] for row in rows}
 
 
-def test_decisions_file_has_the_audits_columns_and_no_formula(url, dialysis_monitor, feed):
+def test_decisions_file_has_the_audits_columns_and_no_formula(url, dialysis_engine, feed):
     names = [*FORMULAS, "p-1"]
     visits = feed.visits.head(len(names)).with_columns(patient_id=pl.Series(names))
-    result = dialysis_monitor.step(
-        dialysis_monitor.new_states(len(names)), range(len(names)), visits
-    )
+    result = decide_all(dialysis_engine, visits)
     file = io.BytesIO()
     write_decisions(file, result.decisions, header=True)
     rows = list(csv.DictReader(io.StringIO(file.getvalue().decode(), newline="")))

@@ -3,7 +3,7 @@ from uuid import uuid4
 import psycopg
 import pytest
 
-from clinicwatch.audit.schema import migrate
+from clinicwatch.audit.db.migrations import migrate
 from clinicwatch.errors import InputError
 from tests.audit.test_schema import acting_as
 from tests.servers import scratch_database, sql

@@ -4,12 +4,12 @@ import psycopg
 import pytest
 from sqlalchemy import make_url
 
-from clinicwatch.audit.database import Database
-from clinicwatch.audit.schema import connect, migrate
-from clinicwatch.audit.status import read_status
+from clinicwatch.audit.db.connection import Database
+from clinicwatch.audit.db.migrations import connect, migrate
+from clinicwatch.audit.health.status import read_status
 from clinicwatch.errors import InputError
+from clinicwatch.offline.simulation.charting import chart
 from clinicwatch.pipeline import MemoryStore, Pipeline
-from clinicwatch.study.charting import chart
 from tests.servers import sql
 
 APPEND_ONLY = ["decisions", "alerts", "alert_actions", "models", "model_files", "erasures"]
@@ -74,11 +74,11 @@ def test_auditor_reads_everything_and_writes_nothing(url, feed):
 
 
 def test_writer_can_audit_but_not_lift_the_guard(
-    database, empty_database_url, dialysis_monitor, feed
+    database, empty_database_url, dialysis_engine, feed
 ):
     writer = acting_as(empty_database_url, "clinicwatch_writer")
     versions = chart(feed.visits.head(2000), 0, in_pieces=False, mistakes=20).drop("sent")
-    report = Pipeline(dialysis_monitor, migrate(writer)).backfill(versions, MemoryStore())
+    report = Pipeline(dialysis_engine, migrate(writer)).backfill(versions, MemoryStore())
     assert report.batch.decided.retractions
     with pytest.raises(psycopg.errors.InsufficientPrivilege):
         sql(writer, "ALTER TABLE audit.decisions DISABLE TRIGGER append_only")

@@ -4,13 +4,13 @@ import threading
 import psycopg
 import pytest
 
-from clinicwatch.audit import seal
-from clinicwatch.audit.database import Database
-from clinicwatch.audit.outcomes import store_diagnoses
+from clinicwatch.audit.db.connection import Database
+from clinicwatch.audit.integrity import seal
+from clinicwatch.audit.store.labels import store_diagnoses
+from clinicwatch.domain.diagnosis import Diagnosis
 from clinicwatch.errors import InputError
-from clinicwatch.events.diagnosis import Diagnosis
+from clinicwatch.offline.simulation.charting import chart
 from clinicwatch.pipeline import MemoryStore, Pipeline
-from clinicwatch.study.charting import chart
 from tests.rig import run
 from tests.servers import sql
 
@@ -34,10 +34,10 @@ def versions(feed):
 
 
 @pytest.fixture
-def patient(database, empty_database_url, dialysis_monitor, versions):
+def patient(database, empty_database_url, dialysis_engine, versions):
     """One with a row in every table, in an audit of the first half of the versions."""
     url = empty_database_url
-    Pipeline(dialysis_monitor, database).backfill(versions.head(2000), MemoryStore())
+    Pipeline(dialysis_engine, database).backfill(versions.head(2000), MemoryStore())
     [(name,)] = sql(
         url, "SELECT min(patient_id) FROM audit.alert_status WHERE status = 'retracted'"
     )
@@ -83,14 +83,14 @@ def test_every_change_breaks_it(database, empty_database_url, patient):
 
 
 def test_it_holds_through_growth_an_upgrade_and_a_recorded_erasure(
-    database, empty_database_url, patient, dialysis_monitor, versions, tmp_path
+    database, empty_database_url, patient, dialysis_engine, versions, tmp_path
 ):
     url, path = empty_database_url, tmp_path / "seal.json"
     run("verify", "--database", url, "--write-seal", path)
     assert b"p-0" not in path.read_bytes()
     assert "new file" in run("verify", "--database", url, "--write-seal", path, status=2).stderr
 
-    Pipeline(dialysis_monitor, database).backfill(versions, MemoryStore())
+    Pipeline(dialysis_engine, database).backfill(versions, MemoryStore())
     sql(url, f"{ANSWER} FROM audit.alerts")
     sql(url, "UPDATE audit.dead_letters SET redriven_at = now()")
     sql(url, "ALTER TABLE audit.access ADD newer integer DEFAULT 1")

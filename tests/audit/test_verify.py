@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from clinicwatch.audit.verify import verify
+from clinicwatch.audit.integrity.verify import verify
 from tests.rig import run
 from tests.servers import sql
 

@@ -9,8 +9,8 @@ import pytest
 from clinicwatch.model.directory import TrainedModel
 from clinicwatch.pipeline import MemoryStore, Pipeline
 from tests.console.ward import Ward, day
+from tests.pipeline.test_revisions import hl7
 from tests.servers import sql
-from tests.test_record import hl7
 
 COVID = "OBX|1|CWE|94500-6||260373001^Detected||||||F"
 
@@ -36,9 +36,9 @@ def load(run, tmp_path):
 
 
 @pytest.fixture
-def site(url, database, dialysis_monitor, feed, run, tmp_path):
+def site(url, database, dialysis_engine, feed, run, tmp_path):
     """The folder of a feed that has been backfilled, and whose positives are loaded."""
-    Pipeline(dialysis_monitor, database).backfill(feed.visits, MemoryStore())
+    Pipeline(dialysis_engine, database).backfill(feed.visits, MemoryStore())
     feed.write(tmp_path)
     run("positives", tmp_path / "positives.csv")
     return tmp_path

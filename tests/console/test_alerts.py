@@ -101,8 +101,8 @@ def test_database_away_is_a_503_and_not_an_empty_list(ward, console, postgres):
     assert listed(console.get()) == ["p-1"]
 
 
-def test_pages_show_what_the_pipeline_audited(database, console, dialysis_monitor, feed):
-    pipeline, store = Pipeline(dialysis_monitor, database), MemoryStore()
+def test_pages_show_what_the_pipeline_audited(database, console, dialysis_engine, feed):
+    pipeline, store = Pipeline(dialysis_engine, database), MemoryStore()
     few_days = feed.visits.sort("time").iter_slices(500)
     raised = next(
         filter(None, (pipeline.backfill(part, store).batch.decided.alerts for part in few_days))

@@ -4,9 +4,9 @@ from datetime import timedelta
 
 import pytest
 
-from clinicwatch.audit.outcomes import store_diagnoses
+from clinicwatch.audit.store.labels import store_diagnoses
 from clinicwatch.console import pages, reader
-from clinicwatch.events.diagnosis import Diagnosis
+from clinicwatch.domain.diagnosis import Diagnosis
 from tests.console.ward import day
 
 

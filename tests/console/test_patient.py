@@ -3,7 +3,7 @@ import re
 
 import pytest
 
-from clinicwatch.console import charts, wording
+from clinicwatch.console import charts, formatting
 from tests.console.ward import FEVER, day
 
 
@@ -103,4 +103,4 @@ def test_axis_survives_the_largest_doubles():
 
 def test_risk_is_never_worded_as_certain():
     shares = (0, 0.004, 0.0999, 0.5, 0.999)
-    assert list(map(wording.percent, shares)) == ["<0.1%", "0.4%", "10%", "50%", ">99%"]
+    assert list(map(formatting.percent, shares)) == ["<0.1%", "0.4%", "10%", "50%", ">99%"]

@@ -6,10 +6,10 @@ from datetime import timedelta
 
 import pytest
 
-from clinicwatch.console import wording
+from clinicwatch.console import formatting
 from clinicwatch.console.queries import risk
+from clinicwatch.offline.simulation.charting import chart
 from clinicwatch.pipeline import MemoryStore, Pipeline
-from clinicwatch.study.charting import chart
 from tests.log import visit
 from tests.servers import sql
 
@@ -44,8 +44,8 @@ def test_page_shows_the_record_as_it_stands_and_how_it_came_to_be(log, console):
     charted = page.html.rpartition('aria-label="Temperature over time"')[2].partition("</div>")[0]
     assert re.findall(r": ([\d.]+)</title>", charted) == ["36.5", "36.9", "36.5"]
     [(risk,)] = log.sql("SELECT risk FROM audit.patients")
-    assert wording.percent(risk) != wording.percent(log.column("risk")[3])
-    assert f"{wording.percent(risk)} Not enough history" in page.words
+    assert formatting.percent(risk) != formatting.percent(log.column("risk")[3])
+    assert f"{formatting.percent(risk)} Not enough history" in page.words
 
 
 def test_patient_whose_every_visit_was_withdrawn_is_not_called_well(log, console):
@@ -88,12 +88,12 @@ def test_sessions_in_pieces_are_no_drift(log, feed, console):
 
 @pytest.mark.parametrize("leaders", [5, 60, 1000])
 def test_short_cut_to_the_highest_risks_finds_what_a_look_at_everybody_does(
-    database, empty_database_url, dialysis_monitor, feed, monkeypatch, leaders
+    database, empty_database_url, dialysis_engine, feed, monkeypatch, leaders
 ):
     monkeypatch.setattr(risk, "LEADERS", leaders)
     monkeypatch.setattr(risk, "MOST", 5)
     versions = chart(feed.visits.tail(4000), 1, in_pieces=False, mistakes=30).drop("sent")
-    Pipeline(dialysis_monitor, database).backfill(versions, MemoryStore())
+    Pipeline(dialysis_engine, database).backfill(versions, MemoryStore())
     clock = versions["time"].max()
     since = clock - timedelta(days=7)
     with database.transaction() as connection:

@@ -9,7 +9,7 @@ import pytest
 
 from clinicwatch.console import reader, throttle
 from clinicwatch.console.access import Access
-from clinicwatch.console.queries import looks
+from clinicwatch.console.queries import access_log
 from clinicwatch.errors import InputError
 from tests.console.test_access import signed
 from tests.console.ward import console_on, day
@@ -147,7 +147,7 @@ def test_each_look_is_recorded_once_however_often_the_page_asks(ward, console, s
     console.get("/patient?id=n-1", proxied("lead", "*"))
     looked = [("nurse", True, "n-1", page) for page in ("alerts", "risk", "patient", "search")]
     assert seen() == [*looked, ("lead", True, "n-1", "patient")]
-    monkeypatch.setattr(looks, "ONE_LOOK", timedelta(0))
+    monkeypatch.setattr(access_log, "ONE_LOOK", timedelta(0))
     console.get("/patient?id=n-1", proxied())
     assert seen()[5:] == [("nurse", True, "n-1", "patient")]
 

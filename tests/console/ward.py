@@ -14,8 +14,8 @@ from uuid import UUID, uuid4
 from markupsafe import Markup
 from sqlalchemy import make_url, text
 
-from clinicwatch.audit.database import Database
-from clinicwatch.audit.models import store_model
+from clinicwatch.audit.db.connection import Database
+from clinicwatch.audit.store.models import store_model
 from clinicwatch.console.server import serving
 from tests.servers import sql
 

@@ -5,8 +5,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from clinicwatch.study.charting import chart
-from clinicwatch.study.simulate import simulate
+from clinicwatch.offline.simulation.charting import chart
+from clinicwatch.offline.simulation.cohort import simulate
 from tests import servers
 from tests.gateway import senders
 from tests.gateway.gateway import listening
@@ -22,7 +22,7 @@ def own_kafka(need_kafka):
 
 @pytest.mark.parametrize("form", [senders.as_hl7, senders.as_fhir], ids=["HL7", "FHIR"])
 def test_nothing_is_lost_or_doubled(
-    form, own_kafka, empty_database_url, model_dir, dialysis_monitor, tmp_path
+    form, own_kafka, empty_database_url, model_dir, dialysis_engine, tmp_path
 ):
     versions = chart(simulate(patients=30, days=30, seed=4).visits, 4, mistakes=30)
     messages = list(form(versions))
@@ -53,7 +53,7 @@ def test_nothing_is_lost_or_doubled(
         assert once[1] == sum(each.count() for each in versions["measurements"].struct.unnest())
         found = rig.sql("SELECT patient_id, time, risk FROM audit.patients ORDER BY 1")
         assert found == [
-            (p, time, risk) for p, _, time, risk in latest_risks(dialysis_monitor, versions)
+            (p, time, risk) for p, _, time, risk in latest_risks(dialysis_engine, versions)
         ]
         assert rig.count("dead_letters") == 0
         assert rig.run("verify").stdout == ""

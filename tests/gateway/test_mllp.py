@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from clinicwatch.gateway.mllp import END, START, Frame, Framer, acknowledgement
-from clinicwatch.gateway.store import Fate, Reply
-from tests.feeds.damage import damaged_text
+from clinicwatch.gateway.producer import AckStatus, Reply
+from tests.ingest.corruption import damaged_text
 
 MESSAGE = b"MSH|^~\\&|LAB|N\xe9RTH|CW|HERE|2021||ORU^R01|id\\F\\1|P|2.3\rPID|||4410\r"
 unmarked = st.binary(max_size=40).map(lambda data: data.translate(None, START + END))
@@ -36,7 +36,7 @@ def test_any_bytes_stay_within_the_limit_and_spoil_no_later_message(pieces):
 
 
 def test_acknowledgement_goes_back_to_its_sender_and_our_text_stays_text():
-    reply = acknowledgement(MESSAGE, Reply(Fate.UNUSABLE, "unit 'a|b^\r\x1cc' is °odd"))
+    reply = acknowledgement(MESSAGE, Reply(AckStatus.UNUSABLE, "unit 'a|b^\r\x1cc' is °odd"))
     ack = hl7.parse(reply.decode("latin-1"))
     assert [ack[f"MSH.F{n}"] for n in (3, 4, 5, 6, 9, 12)] == [
         "CW",
@@ -54,5 +54,7 @@ def test_any_damaged_message_gets_an_acknowledgement_of_two_segments():
     rng = random.Random(0)
     for _ in range(3000):
         content = damaged_text(MESSAGE, rng).translate(None, START + END)
-        header, answer, rest = acknowledgement(content, Reply(Fate.TRY_AGAIN, "a|b")).split(b"\r")
+        header, answer, rest = acknowledgement(content, Reply(AckStatus.TRY_AGAIN, "a|b")).split(
+            b"\r"
+        )
         assert (header[:3], answer[:3], answer[4:6], rest) == (b"MSH", b"MSA", b"AR", b"")

@@ -4,12 +4,12 @@ import pytest
 
 from clinicwatch.errors import InputError
 from clinicwatch.model.directory import TrainedModel
-from tests.monitor import ward
+from tests.engine import examples
 
 
 @pytest.fixture
 def saved(tmp_path):
-    ward.model().save(tmp_path / "model")
+    examples.model().save(tmp_path / "model")
     return tmp_path / "model"
 
 
@@ -21,13 +21,13 @@ def edit(folder, change):
 
 def test_saved_model_loads_as_it_was_whatever_lies_beside_it(saved):
     (saved / "notes.json").write_text("{}")
-    loaded, original = TrainedModel.load(saved), ward.model()
-    assert loaded.profile == ward.PROFILE
+    loaded, original = TrainedModel.load(saved), examples.model()
+    assert loaded.profile == examples.PROFILE
     assert (loaded.version, loaded.files) == (original.version, original.files)
 
 
 def test_version_follows_the_content():
-    assert ward.model().version != ward.model(incidence_weight=0.5).version
+    assert examples.model().version != examples.model(incidence_weight=0.5).version
 
 
 def test_newer_format_is_refused_before_anything_else_is_read(saved):

@@ -8,19 +8,21 @@ from clinicwatch.model.features import (
     RECENT,
     TREND,
     VALUE,
-    History,
-    advance,
+    FeatureState,
+    compute_features,
     read_values,
 )
-from clinicwatch.model.sessions import Gathered
-from tests.monitor.ward import PROFILE, visits
+from clinicwatch.model.sessions import SessionValues
+from tests.engine.examples import PROFILE, visits
 
 
 def features_of(frame):
     values, _ = read_values(frame, PROFILE)
     times = frame["time"].to_physical().to_numpy(writable=True)
     rows, whole = np.zeros(len(frame), np.int64), np.ones(len(frame), np.bool_)
-    return advance(History.empty(1, PROFILE), Gathered(rows, times, values, whole), PROFILE)
+    return compute_features(
+        FeatureState.empty(1, PROFILE), SessionValues(rows, times, values, whole), PROFILE
+    )
 
 
 @given(st.lists(st.tuples(st.integers(0, 9), st.none() | st.floats(35, 41)), min_size=1))

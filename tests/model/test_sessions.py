@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from msgspec.structs import replace
 
-from clinicwatch.model.sessions import Sessions, gather
-from tests.monitor.ward import CHARTED
+from clinicwatch.model.sessions import OpenSessions, update_sessions
+from tests.engine.examples import CHARTED
 
 
 @pytest.mark.parametrize("take", ["first", "last", "min", "max", "mean"])
@@ -16,7 +16,9 @@ def test_session_is_its_readings_within_the_span_of_the_first(take, readings):
     hours = np.cumsum([gap for gap, _ in readings])
     values = np.array([[value] for _, value in readings], float)
     rows = np.zeros(len(hours), np.int64)
-    so_far = gather(Sessions.empty(1, profile), rows, hours * 3600 * 10**6, values, profile).so_far
+    so_far = update_sessions(
+        OpenSessions.empty(1, profile), rows, hours * 3600 * 10**6, values, profile
+    ).so_far
 
     pick = {"first": lambda x: x[0], "last": lambda x: x[-1], "mean": np.mean}
     pick |= {"min": min, "max": max}

@@ -19,13 +19,13 @@ import numpy as np
 import polars as pl
 
 import skf
-from clinicwatch.events import message
+from clinicwatch.engine.engine import Engine
+from clinicwatch.engine.scoring.incidence import Incidence
+from clinicwatch.messages import codec
 from clinicwatch.model.profile import load_profile
-from clinicwatch.monitor.incidence import Incidence
-from clinicwatch.monitor.step import Monitor
-from clinicwatch.study.replay import replay
-from clinicwatch.study.simulate import Cohort, simulate
-from clinicwatch.study.train import train
+from clinicwatch.offline.cohort.replay import replay
+from clinicwatch.offline.simulation.cohort import Cohort, simulate
+from clinicwatch.offline.training.train import train
 from tests import servers
 from tests.rig import deployment
 
@@ -51,7 +51,7 @@ def record_service(folder, scratch):
 
     # Twelve patients who get an alert. Their last third is left for the later release.
     cohort = simulate(patients=400, days=120, seed=2)
-    [result] = replay(Monitor(model), [cohort.visits], Incidence(cohort.incidence))
+    [result] = replay(Engine(model), [cohort.visits], Incidence(cohort.incidence))
     ill = list(dict.fromkeys(alert.patient_id for alert in result.alerts))
     chosen = pl.col("patient_id").is_in(ill[:: len(ill) // 12][:12])
     visits = cohort.visits.filter(chosen)
@@ -78,7 +78,7 @@ def record_service(folder, scratch):
         worker = rig.start()
         rig.produce([(b"k", b"\xff garbage"), (b"k", b"{}")], headers=[("trace", b"\x01")])
         for part in pl.concat([live, untidy]).iter_slices(4):
-            rig.produce(message.encode(part))
+            rig.produce(codec.encode(part))
             rig.drain()
         assert worker.stop() == 0
         alerts = rig.sql("SELECT alert_id FROM audit.alerts ORDER BY time DESC LIMIT 3")

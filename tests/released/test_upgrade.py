@@ -11,8 +11,8 @@ import polars as pl
 import pytest
 
 import skf
-from clinicwatch.events.message import Headers
-from clinicwatch.stream import topics
+from clinicwatch.kafka import topics
+from clinicwatch.messages.codec import Headers
 from tests.released.record import SAVED_AFTER, SERIES, SERIES_MODEL
 from tests.rig import deployment
 from tests.servers import scratch_database, sql

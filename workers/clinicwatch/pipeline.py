@@ -16,20 +16,22 @@ import numpy.typing as npt
 import polars as pl
 from sqlalchemy import Connection
 
-from clinicwatch.audit import history
-from clinicwatch.audit.commit import Batch, commit
-from clinicwatch.audit.database import ConflictError, Database
-from clinicwatch.audit.incidence import last_loaded, stored_incidence
-from clinicwatch.audit.models import store_model
-from clinicwatch.audit.offsets import Keying, Span
-from clinicwatch.audit.results import derived_ids, known_results
-from clinicwatch.events import message
-from clinicwatch.events.message import Cause, DeadLetter, Decoded, Record
-from clinicwatch.events.visit import KEY, TIME
-from clinicwatch.monitor import intake, snapshot
-from clinicwatch.monitor.incidence import Incidence
-from clinicwatch.monitor.state import States
-from clinicwatch.monitor.step import Monitor
+from clinicwatch import fault_points
+from clinicwatch.audit.db.connection import ConflictError, Database
+from clinicwatch.audit.store import history
+from clinicwatch.audit.store.commit import Batch, commit
+from clinicwatch.audit.store.incidence import last_loaded, stored_incidence
+from clinicwatch.audit.store.models import store_model
+from clinicwatch.audit.store.observations import derived_visit_ids, known_observations
+from clinicwatch.audit.store.offsets import KeyFaults, OffsetRange
+from clinicwatch.domain.visit import TIME, VISIT_KEY
+from clinicwatch.engine import state_codec
+from clinicwatch.engine.engine import Engine
+from clinicwatch.engine.scoring.incidence import Incidence
+from clinicwatch.engine.scoring.state import States
+from clinicwatch.engine.versions import deduplicate
+from clinicwatch.messages import codec
+from clinicwatch.messages.codec import Cause, DeadLetter, Decoded, KafkaRecord
 
 log = logging.getLogger(__name__)
 
@@ -59,7 +61,7 @@ class MemoryStore:
 
 
 @dataclass
-class Receipt:
+class BatchResult:
     """What a batch came to."""
 
     batch: Batch
@@ -72,28 +74,31 @@ class Receipt:
 class Pipeline:
     def __init__(
         self,
-        monitor: Monitor,
+        engine: Engine,
         database: Database,
         incidence: Incidence | None = None,
         *,
         revise_on_conflict: bool = False,
     ) -> None:
-        self.monitor, self.database, self.incidence = monitor, database, incidence
+        self.engine, self.database, self.incidence = engine, database, incidence
         self._revise_on_conflict = revise_on_conflict
         self._incidence_loaded: datetime | None = None
         with database.transaction() as connection:
-            store_model(connection, monitor.model)
+            store_model(connection, engine.model)
 
-    def consume(self, spans: Sequence[Span], records: Sequence[Record], store: Store) -> Receipt:
+    def consume(
+        self, spans: Sequence[OffsetRange], records: Sequence[KafkaRecord], store: Store
+    ) -> BatchResult:
         """Audit the records of spans that go on from their partitions' audited offsets.
 
         Raises `ConflictError`, having changed nothing, if another worker came first.
         """
         # 1. Decode. What cannot be used becomes a dead letter.
-        decoded = message.decode(records, self.monitor.model.profile)
+        decoded = codec.decode(records, self.engine.model.profile)
+        fault_points.reached("decoded")
         return self._decide(decoded, store, spans, records)
 
-    def backfill(self, visits: pl.DataFrame, store: Store) -> Receipt:
+    def backfill(self, visits: pl.DataFrame, store: Store) -> BatchResult:
         """Audit visits that did not come through Kafka. Their alerts go to no topic."""
         while True:
             try:
@@ -101,9 +106,9 @@ class Pipeline:
             except ConflictError as conflict:
                 log.info("%s; reading again", conflict)
 
-    def record_loss(self, span: Span, cause: Cause, detail: str) -> Receipt:
+    def record_loss(self, span: OffsetRange, cause: Cause, detail: str) -> BatchResult:
         """Move a partition's offset to where Kafka's log resumes, with a dead letter to say so."""
-        nothing = message.decode([], self.monitor.model.profile).visits
+        nothing = codec.decode([], self.engine.model.profile).visits
         letter = DeadLetter(cause, detail, span.partition, span.start)
         return self._decide(Decoded(nothing, [letter]), MemoryStore(), [span])
 
@@ -119,46 +124,51 @@ class Pipeline:
         self,
         decoded: Decoded,
         store: Store,
-        spans: Sequence[Span] = (),
-        records: Sequence[Record] = (),
-    ) -> Receipt:
+        spans: Sequence[OffsetRange] = (),
+        records: Sequence[KafkaRecord] = (),
+    ) -> BatchResult:
         with self.database.transaction() as connection:
             last_revision = history.last_revision(connection)
             # 2. Tell the new versions from repeats and conflicts.
             new, results, conflicts, repeats = self._sort_out(connection, decoded.visits)
+            fault_points.reached("deduplicated")
             # 3. Load the states, and bring each level with the audit.
             patients = _patients(new)
             states, caught_up = self._load(connection, patients, store)
+            fault_points.reached("loaded")
             split = _is_split(connection, spans, new, caught_up)
 
         # 4. Score and step, in memory.
         now = datetime.now(UTC)
         new = new.with_columns(decided_at=pl.lit(now, TIME), live=bool(spans))
-        archive = history.AuditArchive(self.database, self.monitor.model.profile)
-        decided = self.monitor.step(states, _rows(new, patients), new, self.incidence, archive)
+        archive = history.AuditArchive(self.database, self.engine.model.profile)
+        decided = self.engine.step(states, _rows(new, patients), new, self.incidence, archive)
+        fault_points.reached("decided")
 
         # 5. Commit the decisions, alerts, retractions, dead letters and offset together.
         dead_letters = [*decoded.dead_letters, *_refused(conflicts, records)]
-        keying = Keying(decoded.unkeyed, split)
+        keying = KeyFaults(decoded.unkeyed, split)
         batch = Batch(
             decided, results, dead_letters, last_revision, spans, keying, decoded.diagnoses
         )
         commit(self.database, batch)
+        fault_points.reached("committed")
 
         # 6. Only now keep the states.
-        store.put(patients, snapshot.pack(self.monitor, states, message.ticks(now)))
-        return Receipt(batch, repeats, conflicts, len(caught_up), Counter(decoded.unknown))
+        store.put(patients, state_codec.pack(self.engine, states, codec.to_micros(now)))
+        fault_points.reached("stored")
+        return BatchResult(batch, repeats, conflicts, len(caught_up), Counter(decoded.unknown))
 
-    def _sort_out(self, connection: Connection, visits: pl.DataFrame) -> intake.Intake:
-        profile = self.monitor.model.profile
-        results = known_results(connection, keys := intake.result_keys(visits))
-        beside = derived_ids(connection, keys) | {(r.patient_id, r.visit_id) for r in results}
-        patients, ids = (visits[name].to_list() for name in KEY)
+    def _sort_out(self, connection: Connection, visits: pl.DataFrame) -> deduplicate.Deduplicated:
+        profile = self.engine.model.profile
+        results = known_observations(connection, keys := deduplicate.observation_keys(visits))
+        beside = derived_visit_ids(connection, keys) | {(r.patient_id, r.visit_id) for r in results}
+        patients, ids = (visits[name].to_list() for name in VISIT_KEY)
         for patient, visit_id in beside:
             patients.append(patient)
             ids.append(visit_id)
         known = history.known_versions(connection, patients, ids, profile)
-        return intake.take_in(
+        return deduplicate.deduplicate(
             visits, known, results, profile, revise_on_conflict=self._revise_on_conflict
         )
 
@@ -166,14 +176,14 @@ class Pipeline:
         self, connection: Connection, patients: Patients, store: Store
     ) -> tuple[States, Patients]:
         """The states, and the patients whose states had to be read from the audit."""
-        states, stamps = snapshot.unpack(self.monitor, store.get(patients))
-        mismatches = history.mismatches(connection, patients, states.seq.tolist(), stamps)
+        states, stamps = state_codec.unpack(self.engine, store.get(patients))
+        mismatches = history.stale_states(connection, patients, states.seq.tolist(), stamps)
         states.forget([each.row for each in mismatches if not each.behind])
         names = list(patients)
 
         def missed(rows: Sequence[int]) -> pl.DataFrame:
             seqs = {names[row]: int(states.seq[row]) for row in rows}
-            return history.versions_after(connection, seqs, self.monitor.model.profile)
+            return history.versions_after(connection, seqs, self.engine.model.profile)
 
         for start in range(0, len(mismatches), _CATCH_UP_PATIENTS):
             rows = [each.row for each in mismatches[start : start + _CATCH_UP_PATIENTS]]
@@ -183,7 +193,7 @@ class Pipeline:
             if states.seq[stray].any():
                 states.forget(stray.tolist())
                 versions = missed(rows)
-            self.monitor.catch_up(states, _rows(versions, patients), versions)
+            self.engine.catch_up(states, _rows(versions, patients), versions)
         return states, {names[each.row]: patients[names[each.row]] for each in mismatches}
 
 
@@ -195,7 +205,7 @@ def _patients(visits: pl.DataFrame) -> Patients:
 
 
 def _is_split(
-    connection: Connection, spans: Sequence[Span], visits: pl.DataFrame, caught_up: Patients
+    connection: Connection, spans: Sequence[OffsetRange], visits: pl.DataFrame, caught_up: Patients
 ) -> bool:
     """Whether a patient's visits come on several partitions, within this batch or before it."""
     if len(spans) > 1:
@@ -204,11 +214,13 @@ def _is_split(
             return True
     # Each partition has its own store, so a patient who strays has a state that is behind.
     return bool(
-        spans and caught_up and history.came_elsewhere(connection, spans[0].topic_id, caught_up)
+        spans
+        and caught_up
+        and history.came_on_other_partition(connection, spans[0].topic_id, caught_up)
     )
 
 
-def _refused(conflicts: pl.DataFrame, records: Sequence[Record]) -> list[DeadLetter]:
+def _refused(conflicts: pl.DataFrame, records: Sequence[KafkaRecord]) -> list[DeadLetter]:
     if conflicts.is_empty() or not records:
         return []
     positions = set(conflicts.select("kafka_partition", "kafka_offset").rows())

@@ -23,7 +23,10 @@ COMMANDS = (
 def main() -> None:
     logging.basicConfig(format="%(asctime)s %(levelname)s %(name)s: %(message)s")
     logging.getLogger("clinicwatch").setLevel(logging.INFO)
-    for subclasses_faust in ("clinicwatch.stream.consumer", "clinicwatch.stream.table"):
+    for subclasses_faust in (
+        "clinicwatch.worker.faust.consumer",
+        "clinicwatch.worker.faust.state_store",
+    ):
         logging.getLogger(subclasses_faust).setLevel(logging.WARNING)
     # It reports every failed attempt; we report the failure that matters, with its cause.
     logging.getLogger("aiokafka").setLevel(logging.CRITICAL)

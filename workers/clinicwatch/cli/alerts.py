@@ -6,11 +6,11 @@ import msgspec
 from typer import Option
 
 from clinicwatch.cli.options import Broker
+from clinicwatch.domain.alert import Alert, Update
 from clinicwatch.errors import InputError
-from clinicwatch.events.alert import Alert, Update
-from clinicwatch.events.risk_assessment import risk_assessment
-from clinicwatch.stream.clients import read_events
-from clinicwatch.stream.kafka import Kafka
+from clinicwatch.kafka.client import Kafka
+from clinicwatch.kafka.commands import read_events
+from clinicwatch.messages.fhir_alert import risk_assessment
 
 
 def alerts(

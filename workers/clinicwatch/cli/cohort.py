@@ -10,19 +10,19 @@ from zoneinfo import ZoneInfo
 import polars as pl
 from typer import Argument, Option
 
-from clinicwatch.audit import outcomes
-from clinicwatch.audit.database import LONG_DEADLINE, Database
-from clinicwatch.audit.incidence import bears_on_a_visit, stored_incidence
-from clinicwatch.audit.models import stored_model, stored_models
-from clinicwatch.audit.partitions import model_in_use
-from clinicwatch.audit.schema import connect
+from clinicwatch.audit.db.connection import LONG_TIMEOUT, Database
+from clinicwatch.audit.db.migrations import connect
+from clinicwatch.audit.health.partitions import model_in_use
+from clinicwatch.audit.store import labels
+from clinicwatch.audit.store.incidence import applies_to_any_visit, stored_incidence
+from clinicwatch.audit.store.models import stored_model, stored_models
 from clinicwatch.cli.reading import FileReader
 from clinicwatch.cli.terminal import stderr
 from clinicwatch.errors import InputError
 from clinicwatch.model.directory import TrainedModel
 from clinicwatch.model.profile import Profile
 from clinicwatch.model.settings import FeatureSet
-from clinicwatch.study.episodes import Period
+from clinicwatch.offline.cohort.labels import Period
 
 NAMED = 50  # positives that match no patient
 
@@ -112,17 +112,17 @@ def read_cohort(
         raise InputError("--from-audit takes the audit's positives; load a file with `positives`")
 
     def versions() -> Iterator[pl.DataFrame]:
-        with source.transaction(deadline=LONG_DEADLINE) as connection:
-            yield from outcomes.every_version(connection, profile)
+        with source.transaction(deadline=LONG_TIMEOUT) as connection:
+            yield from labels.all_versions(connection, profile)
 
-    with source.transaction(deadline=LONG_DEADLINE) as connection:
-        stored, clock = outcomes.stored_positives(connection), outcomes.known_until(connection)
+    with source.transaction(deadline=LONG_TIMEOUT) as connection:
+        stored, clock = labels.stored_positives(connection), labels.known_until(connection)
         if stored.is_empty() or not clock:
             lack = "visits" if len(stored) else "positives; load some with `clinicwatch positives`"
             raise InputError(f"the audit has no {lack}")
-        if incidence is None and bears_on_a_visit(connection):
+        if incidence is None and applies_to_any_visit(connection):
             incidence = stored_incidence(connection)
-        alerts, models = outcomes.every_alert(connection), stored_models(connection)
+        alerts, models = labels.all_alerts(connection), stored_models(connection)
     return Sources(versions(), stored, incidence, period.known_at(clock, profile), alerts, models)
 
 

@@ -4,7 +4,7 @@ from typing import Annotated
 
 from typer import Option
 
-from clinicwatch.audit.schema import connect
+from clinicwatch.audit.db.migrations import connect
 from clinicwatch.cli.options import Database
 from clinicwatch.cli.terminal import stderr
 from clinicwatch.console.access import Access

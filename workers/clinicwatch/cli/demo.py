@@ -21,28 +21,28 @@ from rich.console import Console
 from sqlalchemy import text
 from typer import Option
 
-from clinicwatch.audit.database import Database
-from clinicwatch.audit.incidence import store_incidence
-from clinicwatch.audit.outcomes import store_diagnoses
-from clinicwatch.audit.schema import migrate
-from clinicwatch.audit.status import read_status
+from clinicwatch.audit.db.connection import Database
+from clinicwatch.audit.db.migrations import migrate
+from clinicwatch.audit.health.status import read_status
+from clinicwatch.audit.store.incidence import store_incidence
+from clinicwatch.audit.store.labels import store_diagnoses
 from clinicwatch.cli.terminal import progress, stderr
+from clinicwatch.domain.alert import Alert, Update
+from clinicwatch.domain.diagnosis import Diagnosis
+from clinicwatch.engine.engine import Engine
+from clinicwatch.engine.scoring.incidence import Incidence
 from clinicwatch.errors import InputError
-from clinicwatch.events.alert import Alert, Update
-from clinicwatch.events.diagnosis import Diagnosis
+from clinicwatch.kafka import commands, topics
+from clinicwatch.kafka.client import Kafka, Topics
 from clinicwatch.local.kafka import LocalKafka, free_port
 from clinicwatch.local.postgres import embedded_postgres
 from clinicwatch.model.directory import TrainedModel
 from clinicwatch.model.profile import load_profile
-from clinicwatch.monitor.incidence import Incidence
-from clinicwatch.monitor.step import Monitor
+from clinicwatch.offline.cohort.alert_counts import count_alerts
+from clinicwatch.offline.simulation.charting import chart
+from clinicwatch.offline.simulation.cohort import simulate
+from clinicwatch.offline.training.train import train
 from clinicwatch.pipeline import MemoryStore, Pipeline
-from clinicwatch.stream import clients, topics
-from clinicwatch.stream.kafka import Kafka, Topics
-from clinicwatch.study.charting import chart
-from clinicwatch.study.simulate import simulate
-from clinicwatch.study.tally import tally
-from clinicwatch.study.train import train
 
 Feed = Callable[[pl.DataFrame], tuple[list[Alert], list[str]]]  # and the ids of those retracted
 QUERY = "SELECT outcome, count(*) FROM audit.versions GROUP BY 1 ORDER BY 1"
@@ -88,7 +88,7 @@ def demo(
 
         stderr.print("Streaming 90 days of 1,000 other simulated patients, with typos corrected.")
         alerts, retracted = _stream(chart(live.visits, seed=2, in_pieces=False), feed, out, watched)
-        result = tally(alerts, live.visits, profile, live.positives)
+        result = count_alerts(alerts, live.visits, profile, live.positives)
         with database.transaction() as connection:
             tested = live.positives.iter_rows()
             store_diagnoses(connection, [Diagnosis(who, when, True) for who, when in tested])
@@ -141,7 +141,7 @@ def _heading(alert: Alert) -> str:
 
 
 def _direct(model: TrainedModel, database: Database, incidence: pl.DataFrame) -> Feed:
-    pipeline, store = Pipeline(Monitor(model), database, Incidence(incidence)), MemoryStore()
+    pipeline, store = Pipeline(Engine(model), database, Incidence(incidence)), MemoryStore()
 
     def feed(visits: pl.DataFrame) -> tuple[list[Alert], list[str]]:
         decided = pipeline.backfill(visits, store).batch.decided
@@ -182,15 +182,15 @@ def _through_kafka(
     )
     database, published, shown = Database(url), 0, set[str]()
 
-    async def fresh(kind: type[clients.Event]) -> list[clients.Event]:
-        sent = clients.read_events(kafka, kind, new=False, follow=False)
+    async def fresh(kind: type[commands.Event]) -> list[commands.Event]:
+        sent = commands.read_events(kafka, kind, new=False, follow=False)
         events = [event async for event in sent if event.event_id not in shown]
         shown.update(event.event_id for event in events)
         return sorted(events, key=lambda event: event.time)
 
     async def exchange(visits: pl.DataFrame) -> tuple[list[Alert], list[str]]:
         nonlocal published
-        published += await clients.publish(kafka, [visits], lambda sent: None)
+        published += await commands.publish(kafka, [visits], lambda sent: None)
         while (status := await database.run(read_status)).unsent or (
             status.decisions + status.revisions < published
         ):

@@ -14,14 +14,14 @@ from clinicwatch.cli import cohort as given
 from clinicwatch.cli.options import IncidenceFile, Positives
 from clinicwatch.cli.reading import Dates, Decimal, Encoding, FeedPath, FileReader
 from clinicwatch.cli.terminal import progress, stderr
+from clinicwatch.engine.scoring.incidence import Incidence
 from clinicwatch.errors import InputError
 from clinicwatch.model.directory import TrainedModel
 from clinicwatch.model.profile import load_profile
-from clinicwatch.monitor.incidence import Incidence
-from clinicwatch.study import evaluate as evaluating
-from clinicwatch.study import runs, tables
-from clinicwatch.study.episodes import labelled, unmatched
-from clinicwatch.study.train import train
+from clinicwatch.offline.cohort.labels import labelled, unmatched
+from clinicwatch.offline.evaluation import evaluate as evaluating
+from clinicwatch.offline.evaluation import runs, tables
+from clinicwatch.offline.training.train import train
 
 
 def evaluate(
@@ -103,7 +103,7 @@ def evaluate(
             run = runs.run_model(candidate, cohort, incidence, status)
         assert run
         status("resampling patients")
-        evaluation = evaluating.judge(cohort, run, raised, len(strays))
+        evaluation = evaluating.evaluate_run(cohort, run, raised, len(strays))
 
     if json:
         print(msgspec.json.format(msgspec.json.encode(evaluation.summary)).decode())
@@ -148,10 +148,12 @@ def _show(summary: evaluating.Summary) -> None:
 
 
 def _write(evaluation: evaluating.Evaluation, path: Path) -> None:
-    from clinicwatch.study.report import report  # matplotlib takes a while to import
+    from clinicwatch.offline.evaluation.html_report import (
+        html_report,  # matplotlib takes a while to import
+    )
 
     with progress("Drawing the report"):
-        page = report(evaluation)
+        page = html_report(evaluation)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_text(page, encoding="utf-8")

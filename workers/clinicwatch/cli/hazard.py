@@ -3,9 +3,9 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from clinicwatch.audit.database import LONG_DEADLINE
-from clinicwatch.audit.incidence import store_incidence
-from clinicwatch.audit.schema import connect
+from clinicwatch.audit.db.connection import LONG_TIMEOUT
+from clinicwatch.audit.db.migrations import connect
+from clinicwatch.audit.store.incidence import store_incidence
 from clinicwatch.cli.options import Database
 from clinicwatch.cli.reading import Dates, Decimal, Encoding, FileReader
 from clinicwatch.cli.terminal import stderr
@@ -25,7 +25,7 @@ def hazard(
 ) -> None:
     """Load local incidence. Running workers take it up within seconds."""
     incidence = FileReader(dates, encoding, decimal).incidence(file, populations)
-    with connect(database).transaction(deadline=LONG_DEADLINE) as connection:
+    with connect(database).transaction(deadline=LONG_TIMEOUT) as connection:
         store_incidence(connection, incidence)
     days = incidence["day"].sort()
     regions = incidence["region"].n_unique()

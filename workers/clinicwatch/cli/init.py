@@ -3,13 +3,13 @@ from typing import Annotated
 
 from typer import Option
 
-from clinicwatch.audit import roles
-from clinicwatch.audit.schema import migrate
+from clinicwatch.audit.db import roles
+from clinicwatch.audit.db.migrations import migrate
 from clinicwatch.cli.options import Broker, Database
 from clinicwatch.cli.terminal import stderr
-from clinicwatch.stream import inspection, topics
-from clinicwatch.stream.inspection import Right
-from clinicwatch.stream.kafka import Kafka
+from clinicwatch.kafka import preflight, topics
+from clinicwatch.kafka.client import Kafka
+from clinicwatch.kafka.preflight import Permission
 
 
 def init(
@@ -34,24 +34,24 @@ def init(
     """Create or upgrade the audit, and create the topics. Safe to repeat."""
     kafka, audit = Kafka.at(broker), migrate(database, role_prefix)
     with audit.transaction() as connection:
-        for role, others in roles.reaching_others(connection).items():
+        for role, others in roles.shared_with_other_audits(connection).items():
             stderr.print(
                 f"warning: the role {role} also reaches {', '.join(map(repr, others[:5]))}"
                 f"{' and more' * (len(others) > 5)}, so its members can read each of these "
                 "databases; give each deployment roles of its own with --role-prefix"
             )
     if role_prefix:
-        stderr.print(f"The audit admits the roles {' and '.join(roles.names(role_prefix))}.")
+        stderr.print(f"The audit admits the roles {' and '.join(roles.role_names(role_prefix))}.")
     name = kafka.topics.visits
     visits = asyncio.run(topics.create_topics(kafka, partitions, replicas))
-    found = asyncio.run(inspection.inspect_once(kafka))
+    found = asyncio.run(preflight.inspect_once(kafka))
     found.require()
     asyncio.run(topics.register(kafka, visits, audit))
     if partitions not in (None, visits.partitions):
         stderr.print(f"warning: {name} exists already and keeps its partitions")
     if replicas not in (None, visits.replicas):
         stderr.print(f"warning: {name} exists already and keeps its replicas")
-    for right in found.lacks([Right("DescribeConfigs", "topic", name)]):
+    for right in found.lacks([Permission("DescribeConfigs", "topic", name)]):
         stderr.print(f"warning: without the right {right}, its settings go unchecked")
     for problem in found.topic_problems():
         stderr.print(f"warning: {problem.text}")

@@ -10,11 +10,11 @@ from clinicwatch.cli.options import Visits
 from clinicwatch.cli.reading import Dates, Decimal, Encoding, FeedPath
 from clinicwatch.cli.terminal import progress
 from clinicwatch.errors import InputError
-from clinicwatch.feeds import inspection
-from clinicwatch.feeds.census import Item
-from clinicwatch.feeds.feed import load_feed
-from clinicwatch.feeds.inspection import Inspection
-from clinicwatch.feeds.results import Hints
+from clinicwatch.ingest import preview
+from clinicwatch.ingest.common.feed_config import load_feed
+from clinicwatch.ingest.common.inventory import InventoryItem
+from clinicwatch.ingest.observations.types import Hints
+from clinicwatch.ingest.preview import Preview
 from clinicwatch.model.directory import TrainedModel
 from clinicwatch.model.profile import load_profile
 
@@ -44,7 +44,7 @@ def inspect(
     span = chosen.session_span if chosen.session else None
     with progress("Reading"):
         hints = Hints(dates, encoding, decimal)
-        found = inspection.inspect(visits, chosen, span, load_feed(feed), hints)
+        found = preview.preview_source(visits, chosen, span, load_feed(feed), hints)
     if out:
         try:
             with out.open("x", encoding="utf-8") as file:
@@ -64,7 +64,7 @@ def inspect(
     )
 
 
-def _describe(found: Inspection, profile: str) -> list[str]:
+def _describe(found: Preview, profile: str) -> list[str]:
     lines = [f"As it is, this would be refused: {found.refusal}", ""] if found.refusal else []
     if found.guessed_code_column:
         lines += [f"What follows takes {found.guessed_code_column!r} for its column of codes.", ""]
@@ -90,7 +90,7 @@ def _describe(found: Inspection, profile: str) -> list[str]:
     return [*lines, "", *notes] if notes else lines
 
 
-def _table(kind: str, items: list[Item]) -> list[str]:
+def _table(kind: str, items: list[InventoryItem]) -> list[str]:
     rows = [(kind, "count", "unit", "range", "maps to", "")]
     for item in items:
         span = "" if item.low is None else f"{item.low:g} to {item.high:g}"

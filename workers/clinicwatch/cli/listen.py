@@ -8,22 +8,22 @@ from typing import Annotated, Any
 import uvloop
 from typer import Option
 
+from clinicwatch import probes
 from clinicwatch.cli.options import Broker, MetricsHost, MetricsPort, ModelPath
 from clinicwatch.cli.reading import Encoding, FeedPath
 from clinicwatch.cli.terminal import stderr
-from clinicwatch.errors import AwayError, InputError
-from clinicwatch.feeds.feed import load_feed
-from clinicwatch.feeds.interpreter import Interpreter
-from clinicwatch.feeds.report import Report
-from clinicwatch.feeds.results import Hints
-from clinicwatch.gateway.mllp import MllpDoor
-from clinicwatch.gateway.reading import Translator
-from clinicwatch.gateway.settings import Doors, Limits, tls_context
-from clinicwatch.gateway.store import Producer
-from clinicwatch.gateway.web import HttpDoor
+from clinicwatch.errors import InputError, UnavailableError
+from clinicwatch.gateway.http import HttpListener
+from clinicwatch.gateway.mllp import MllpListener
+from clinicwatch.gateway.producer import Producer
+from clinicwatch.gateway.settings import Limits, ListenerSettings, tls_context
+from clinicwatch.gateway.translation import Translator
+from clinicwatch.ingest.common.diagnostics import Diagnostics
+from clinicwatch.ingest.common.feed_config import load_feed
+from clinicwatch.ingest.observations.code_mapping import CodeMapper
+from clinicwatch.ingest.observations.types import Hints
+from clinicwatch.kafka.client import Kafka
 from clinicwatch.model.directory import TrainedModel
-from clinicwatch.stream import probes
-from clinicwatch.stream.kafka import Kafka
 
 USUAL_PORTS = 2575, 8081
 
@@ -66,9 +66,11 @@ def listen(
     """Take HL7, FHIR and visits live, and answer once Kafka has them."""
     ports = USUAL_PORTS if mllp_port is None and http_port is None else (mllp_port, http_port)
     limits = Limits(max_bytes, max_connections, idle_seconds)
-    doors = Doors(host, *ports, limits, tls_context(tls_cert, tls_key, client_ca), token or None)
-    source, unread = load_feed(feed), Report(lambda _: None)
-    interpreter = Interpreter(
+    doors = ListenerSettings(
+        host, *ports, limits, tls_context(tls_cert, tls_key, client_ca), token or None
+    )
+    source, unread = load_feed(feed), Diagnostics(lambda _: None)
+    interpreter = CodeMapper(
         TrainedModel.load(model).profile, source, Hints(encoding=encoding), unread
     )
     if not (source.authority or source.qualify):
@@ -81,14 +83,14 @@ def listen(
 
 
 async def _serve(
-    reader: Translator, kafka: Kafka, doors: Doors, metrics: tuple[str, int] | None
+    reader: Translator, kafka: Kafka, doors: ListenerSettings, metrics: tuple[str, int] | None
 ) -> None:
     store, loop, stopped = Producer(kafka), asyncio.get_running_loop(), asyncio.Event()
     for stop in (signal.SIGINT, signal.SIGTERM):
         loop.add_signal_handler(stop, stopped.set)
     try:
         await store.check()
-    except AwayError as error:
+    except UnavailableError as error:
         stderr.print(f"warning: {error}; until it does, senders are told to try again")
     if metrics:
         await probes.serve(*metrics, store.is_ready)
@@ -96,9 +98,9 @@ async def _serve(
     starters: dict[str, tuple[int | None, Any]] = {
         "MLLP": (
             doors.mllp_port,
-            partial(asyncio.start_server, MllpDoor(reader, store, doors.limits).serve),
+            partial(asyncio.start_server, MllpListener(reader, store, doors.limits).serve),
         ),
-        "HTTP": (doors.http_port, partial(loop.create_server, HttpDoor(reader, store, doors))),
+        "HTTP": (doors.http_port, partial(loop.create_server, HttpListener(reader, store, doors))),
     }
     servers = []
     for name, (port, start) in starters.items():

@@ -4,14 +4,14 @@ from typing import Annotated
 import polars as pl
 from typer import Argument, Option
 
-from clinicwatch.audit.database import LONG_DEADLINE
-from clinicwatch.audit.outcomes import store_diagnoses, stored_positives
-from clinicwatch.audit.schema import connect
+from clinicwatch.audit.db.connection import LONG_TIMEOUT
+from clinicwatch.audit.db.migrations import connect
+from clinicwatch.audit.store.labels import store_diagnoses, stored_positives
 from clinicwatch.cli.cohort import name_unmatched, profile_in_use
 from clinicwatch.cli.options import Database
 from clinicwatch.cli.reading import Dates, Decimal, Encoding, FeedPath, FileReader
 from clinicwatch.cli.terminal import stderr
-from clinicwatch.feeds.positives import as_frame, withdrawal
+from clinicwatch.ingest.positives import as_frame, withdrawal
 from clinicwatch.model.directory import TrainedModel
 from clinicwatch.model.profile import load_profile
 
@@ -44,7 +44,7 @@ def positives(
     )
     if withdraw:
         found = [withdrawal(each) for each in found if each.positive]
-    with audit.transaction(deadline=LONG_DEADLINE) as connection:
+    with audit.transaction(deadline=LONG_TIMEOUT) as connection:
         before = stored_positives(connection)
         store_diagnoses(connection, found)
         after = stored_positives(connection)

@@ -6,9 +6,9 @@ from typer import Option
 from clinicwatch.cli.options import Broker, ModelPath, Visits
 from clinicwatch.cli.reading import Dates, Decimal, Encoding, FeedPath, FileReader
 from clinicwatch.cli.terminal import progress, stderr
+from clinicwatch.kafka import commands
+from clinicwatch.kafka.client import Kafka
 from clinicwatch.model.directory import TrainedModel
-from clinicwatch.stream import clients
-from clinicwatch.stream.kafka import Kafka
 
 
 def publish(
@@ -29,5 +29,5 @@ def publish(
         visits, profile, as_written=in_file_order
     )
     with progress("Publishing") as report:
-        sent = asyncio.run(clients.publish(kafka, batches, lambda n: report(f"{n:,} visits")))
+        sent = asyncio.run(commands.publish(kafka, batches, lambda n: report(f"{n:,} visits")))
     stderr.print(f"Published {sent:,} visits to {kafka.topics.visits}.")

@@ -8,16 +8,16 @@ import polars as pl
 from typer import Option
 
 from clinicwatch.cli.terminal import stderr
-from clinicwatch.events.diagnosis import Diagnosis
-from clinicwatch.events.visit import visit_schema
-from clinicwatch.events.vocabulary import Vocabulary
-from clinicwatch.feeds.feed import load_feed
-from clinicwatch.feeds.incidence import read_incidence
-from clinicwatch.feeds.interpreter import Interpreter
-from clinicwatch.feeds.positives import Tests, read_diagnoses, read_positives
-from clinicwatch.feeds.report import Report
-from clinicwatch.feeds.results import Hints
-from clinicwatch.feeds.visits import read_visits
+from clinicwatch.domain.diagnosis import Diagnosis
+from clinicwatch.domain.measurements import Vocabulary
+from clinicwatch.domain.visit import visit_schema
+from clinicwatch.ingest.common.diagnostics import Diagnostics
+from clinicwatch.ingest.common.feed_config import load_feed
+from clinicwatch.ingest.incidence import read_incidence
+from clinicwatch.ingest.observations.code_mapping import CodeMapper
+from clinicwatch.ingest.observations.types import Hints
+from clinicwatch.ingest.positives import LabTests, read_diagnoses, read_positives
+from clinicwatch.ingest.visits import read_visits
 
 Dates = Annotated[
     Literal["dmy", "mdy", "ymd"] | None,
@@ -56,7 +56,7 @@ class FileReader:
     def visits(
         self, path: Path, vocabulary: Vocabulary, *, as_written: bool = False
     ) -> Iterator[pl.DataFrame]:
-        interpreter = Interpreter(vocabulary, self._feed, self._hints, Report(stderr.print))
+        interpreter = CodeMapper(vocabulary, self._feed, self._hints, Diagnostics(stderr.print))
         return read_visits(path, interpreter, as_written=as_written)
 
     def all_visits(self, path: Path, vocabulary: Vocabulary) -> pl.DataFrame:
@@ -70,7 +70,7 @@ class FileReader:
         return read_diagnoses(path, self._tests(vocabulary))
 
     def incidence(self, path: Path, populations: Path | None = None) -> pl.DataFrame:
-        return read_incidence(path, populations, self._hints, Report(stderr.print))
+        return read_incidence(path, populations, self._hints, Diagnostics(stderr.print))
 
-    def _tests(self, vocabulary: Vocabulary) -> Tests:
-        return Tests(vocabulary, self._feed, self._hints, Report(stderr.print))
+    def _tests(self, vocabulary: Vocabulary) -> LabTests:
+        return LabTests(vocabulary, self._feed, self._hints, Diagnostics(stderr.print))

@@ -3,12 +3,12 @@ from typing import Annotated, get_args
 
 from typer import Option
 
-from clinicwatch.audit.schema import connect
+from clinicwatch.audit.db.migrations import connect
 from clinicwatch.cli.options import Broker, Database
 from clinicwatch.cli.terminal import stderr
-from clinicwatch.events.message import Cause
-from clinicwatch.stream import clients
-from clinicwatch.stream.kafka import Kafka
+from clinicwatch.kafka import commands
+from clinicwatch.kafka.client import Kafka
+from clinicwatch.messages.codec import Cause
 
 
 def redrive(
@@ -18,6 +18,6 @@ def redrive(
 ) -> None:
     """Send dead letters to the visits topic again. One that still fails becomes a new one."""
     causes = [cause] if cause else get_args(Cause)
-    resent, too_large = asyncio.run(clients.redrive(Kafka.at(broker), connect(database), causes))
+    resent, too_large = asyncio.run(commands.redrive(Kafka.at(broker), connect(database), causes))
     left = f" Left {too_large:,} that Kafka would refuse as too large." if too_large else ""
     stderr.print(f"Resent {resent:,} dead letters.{left}")

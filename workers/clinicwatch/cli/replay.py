@@ -9,18 +9,18 @@ import msgspec
 import polars as pl
 from typer import Option
 
-from clinicwatch.audit.export import write_decisions
-from clinicwatch.audit.schema import migrate
+from clinicwatch.audit.db.migrations import migrate
+from clinicwatch.audit.store.export import write_decisions
 from clinicwatch.cli.options import IncidenceFile, ModelPath, Visits
 from clinicwatch.cli.reading import Dates, Decimal, Encoding, FeedPath, FileReader
 from clinicwatch.cli.terminal import progress, stderr
+from clinicwatch.engine.engine import Engine, StepResult
+from clinicwatch.engine.scoring.incidence import Incidence
 from clinicwatch.errors import InputError
 from clinicwatch.model.directory import TrainedModel
 from clinicwatch.model.settings import RuleName
-from clinicwatch.monitor.incidence import Incidence
-from clinicwatch.monitor.step import Decided, Monitor
+from clinicwatch.offline.cohort import replay as in_memory
 from clinicwatch.pipeline import CONFLICT, MemoryStore, Pipeline
-from clinicwatch.study import replay as in_memory
 
 
 def replay(
@@ -39,18 +39,18 @@ def replay(
     decimal: Decimal = None,
 ) -> None:
     """Run a file through the pipeline without a broker, and print its alerts as JSON lines."""
-    monitor, reader = (
-        Monitor(TrainedModel.load(model), rule),
+    engine, reader = (
+        Engine(TrainedModel.load(model), rule),
         FileReader(dates, encoding, decimal, feed),
     )
     incidence = Incidence(reader.incidence(incidence_file)) if incidence_file else None
-    source = reader.visits(visits, monitor.model.profile)
+    source = reader.visits(visits, engine.model.profile)
     counts = Counter[str]()
     if database:
         stderr.print("Backfilling the audit.")
-        batches = _backfill(Pipeline(monitor, migrate(database), incidence), source, counts)
+        batches = _backfill(Pipeline(engine, migrate(database), incidence), source, counts)
     else:
-        batches = in_memory.replay(monitor, source, incidence)
+        batches = in_memory.replay(engine, source, incidence)
 
     with ExitStack() as stack:
         file = stack.enter_context(_create(decisions, visits)) if decisions else None
@@ -70,7 +70,7 @@ def replay(
 
 def _backfill(
     pipeline: Pipeline, source: Iterable[pl.DataFrame], counts: Counter[str]
-) -> Iterator[Decided]:
+) -> Iterator[StepResult]:
     if pipeline.incidence is None:
         pipeline.refresh_incidence()
     store = MemoryStore()

@@ -5,8 +5,8 @@ from typing import Annotated
 from typer import Option
 
 from clinicwatch.cli.terminal import progress
-from clinicwatch.study import simulate as simulator
-from clinicwatch.study.charting import chart
+from clinicwatch.offline.simulation import cohort as simulator
+from clinicwatch.offline.simulation.charting import chart
 
 
 def simulate(

@@ -4,13 +4,13 @@ from typing import Annotated
 import msgspec
 from typer import Exit, Option
 
-from clinicwatch.audit.database import LONG_DEADLINE
-from clinicwatch.audit.partitions import Sighting
-from clinicwatch.audit.schema import connect
-from clinicwatch.audit.status import Status, read_status
+from clinicwatch.audit.db.connection import LONG_TIMEOUT
+from clinicwatch.audit.db.migrations import connect
+from clinicwatch.audit.health.partitions import BrokerSnapshot
+from clinicwatch.audit.health.status import Status, read_status
 from clinicwatch.cli.options import Database
-from clinicwatch.stream import inspection, topics
-from clinicwatch.stream.kafka import Kafka
+from clinicwatch.kafka import preflight, topics
+from clinicwatch.kafka.client import Kafka
 
 
 def status(
@@ -25,18 +25,18 @@ def status(
     """Show the problems, the lag, the counts and the model in use."""
     audit = connect(database)
     seen = asyncio.run(_look(Kafka.at(broker))) if broker else None
-    with audit.transaction(deadline=LONG_DEADLINE) as connection:
+    with audit.transaction(deadline=LONG_TIMEOUT) as connection:
         found = read_status(connection, seen)
     print(msgspec.json.encode(found).decode() if json else _describe(found))
     raise Exit(1 if check and found.problems else 0)
 
 
-async def _look(kafka: Kafka) -> Sighting:
+async def _look(kafka: Kafka) -> BrokerSnapshot:
     visits = await topics.require(kafka, kafka.topics.visits)
     # Records behind an open transaction are waiting too.
     async with kafka.connected(kafka.consumer(isolation_level="read_uncommitted")) as consumer:
         ends = await topics.ends(consumer, kafka.topics.visits, range(visits.partitions))
-    return Sighting(visits.id, ends, (await inspection.inspect_once(kafka)).topic_problems())
+    return BrokerSnapshot(visits.id, ends, (await preflight.inspect_once(kafka)).topic_problems())
 
 
 def _describe(found: Status) -> str:

@@ -9,8 +9,8 @@ from clinicwatch.cli.reading import Dates, Decimal, Encoding, FeedPath, FileRead
 from clinicwatch.cli.terminal import progress
 from clinicwatch.errors import InputError
 from clinicwatch.model.profile import load_profile
-from clinicwatch.study import train as training
-from clinicwatch.study.tally import Tally
+from clinicwatch.offline.cohort.alert_counts import AlertCounts
+from clinicwatch.offline.training import train as training
 
 FEW_EPISODES = 100
 
@@ -67,7 +67,7 @@ def _describe(trained: training.Trained, budget: float | None) -> None:
     cohort, adopted = trained.scored.cohort, trained.model.settings.adopted
     episodes, per_alert = len(cohort.episodes), 100 / cohort.days.sum()
 
-    def table(title: str, rows: dict[str, Tally]) -> None:
+    def table(title: str, rows: dict[str, AlertCounts]) -> None:
         print(f"\n{title:10} alerts/100 days   caught   before the test   false   alert F1")
         for name, tally in rows.items():
             caught, early = (n / episodes for n in (tally.caught, tally.caught_before_test))

@@ -5,11 +5,11 @@ from typing import Annotated
 import msgspec
 from typer import Exit, Option
 
-from clinicwatch.audit import seal
-from clinicwatch.audit import verify as recomputing
-from clinicwatch.audit.database import Database as Audit
-from clinicwatch.audit.schema import connect
-from clinicwatch.audit.verify import Difference
+from clinicwatch.audit.db.connection import Database as Audit
+from clinicwatch.audit.db.migrations import connect
+from clinicwatch.audit.integrity import seal
+from clinicwatch.audit.integrity import verify as recomputing
+from clinicwatch.audit.integrity.verify import Difference
 from clinicwatch.cli.options import Database
 from clinicwatch.cli.terminal import progress, stderr
 from clinicwatch.errors import InputError

@@ -11,15 +11,15 @@ from typing import Annotated
 import uvloop
 from typer import Option
 
+from clinicwatch import probes
 from clinicwatch.cli.options import Broker, Database, MetricsHost, MetricsPort, ModelPath
+from clinicwatch.engine.engine import Engine
 from clinicwatch.errors import InputError
+from clinicwatch.kafka.client import Kafka
 from clinicwatch.model.directory import TrainedModel
-from clinicwatch.monitor.step import Monitor
-from clinicwatch.stream import probes
-from clinicwatch.stream.kafka import Kafka
-from clinicwatch.stream.patience import RestartError
-from clinicwatch.stream.table import DataDirectory
-from clinicwatch.stream.worker import Worker
+from clinicwatch.worker.faust.state_store import DataDirectory
+from clinicwatch.worker.retry import RestartError
+from clinicwatch.worker.service import Worker
 
 log = logging.getLogger(__name__)
 
@@ -47,9 +47,9 @@ def worker(
     ] = False,
 ) -> None:
     """Score visits as they arrive, audit each decision and raise alerts."""
-    monitor, kafka = Monitor(TrainedModel.load(model)), Kafka.at(broker)
+    engine, kafka = Engine(TrainedModel.load(model)), Kafka.at(broker)
     directory = DataDirectory(data_dir)
-    service = Worker(monitor, kafka, database, directory, skip_expired, revise_on_conflict)
+    service = Worker(engine, kafka, database, directory, skip_expired, revise_on_conflict)
 
     async def serve() -> None:
         if metrics_port:

@@ -11,17 +11,17 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from clinicwatch.audit.clinics import NO_CLINICS, Survey, survey_clinics
-from clinicwatch.audit.database import Database
-from clinicwatch.console import charts, wording
+from clinicwatch.audit.db.connection import Database
+from clinicwatch.audit.health.clinics import NO_CLINICS, ClinicActivity, read_clinic_activity
+from clinicwatch.console import charts, formatting
 from clinicwatch.console.access import VIEWER
 from clinicwatch.console.forms import Answer, Listing, PatientQuery, Slice, read_form, read_query
+from clinicwatch.console.queries.access_log import record_looks
 from clinicwatch.console.queries.alerts import read_board, record
+from clinicwatch.console.queries.feed_status import Pulse, read_pulse
 from clinicwatch.console.queries.health import read_health
-from clinicwatch.console.queries.looks import record_looks
 from clinicwatch.console.queries.outcomes import read_outcomes
 from clinicwatch.console.queries.patients import find_patients, read_patient
-from clinicwatch.console.queries.pulse import Pulse, read_pulse
 from clinicwatch.console.queries.risk import read_at_risk
 from clinicwatch.console.reader import AuditView
 from clinicwatch.console.viewer import Viewer
@@ -37,8 +37,8 @@ _templates = Environment(
     trim_blocks=True,
     lstrip_blocks=True,
 )
-_templates.filters.update(wording.FILTERS)
-_templates.globals.update(charts=charts, link=wording.link)
+_templates.filters.update(formatting.FILTERS)
+_templates.globals.update(charts=charts, link=formatting.link)
 
 
 class Situation(NamedTuple):
@@ -47,7 +47,7 @@ class Situation(NamedTuple):
     viewer: Viewer
     pulse: Pulse
     model: TrainedModel | None
-    surveyed: Survey
+    surveyed: ClinicActivity
 
     def page(self, name: str, status: int = 200, **values: Any) -> web.Response:
         profile = self.model.profile if self.model else None
@@ -122,7 +122,7 @@ class Pages:
             raise web.HTTPBadRequest(text="The request cannot be used: give your name.")
         if (patient_id := await self._audit.run(record, viewer, answer)) is None:
             raise web.HTTPNotFound(text="The audit holds no such alert.")
-        raise web.HTTPSeeOther(wording.link("/patient", id=patient_id))
+        raise web.HTTPSeeOther(formatting.link("/patient", id=patient_id))
 
     async def _situation(self, request: web.Request) -> Situation:
         viewer, pulse = request[VIEWER], await self._audit.run(read_pulse)
@@ -130,7 +130,7 @@ class Pages:
         clinics = NO_CLINICS
         if model and pulse.newest_visit:
             clinics = await self._audit.survey(
-                survey_clinics, None, model.profile.unit, pulse.clock
+                read_clinic_activity, None, model.profile.unit, pulse.clock
             )
         clinics = clinics.only(viewer.clinics)
         return Situation(viewer, pulse.seen_by(viewer, clinics), model, clinics)

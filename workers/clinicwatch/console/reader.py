@@ -9,8 +9,8 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 
 from sqlalchemy import Connection
 
-from clinicwatch.audit.database import LONG_DEADLINE, Database
-from clinicwatch.audit.models import stored_model
+from clinicwatch.audit.db.connection import LONG_TIMEOUT, Database
+from clinicwatch.audit.store.models import stored_model
 from clinicwatch.console.viewer import Clinics
 from clinicwatch.model.directory import TrainedModel
 
@@ -75,7 +75,7 @@ class AuditView:
         def work(done: Future[None]) -> None:
             began = monotonic()
             try:
-                with self._database.transaction(snapshot=True, deadline=LONG_DEADLINE) as own:
+                with self._database.transaction(snapshot=True, deadline=LONG_TIMEOUT) as own:
                     self._studied = query(own, model)
             except Exception as error:  # noqa: BLE001 (the page that asks next raises it)
                 done.set_exception(error)

@@ -8,7 +8,7 @@ from traceback import format_tb
 
 from aiohttp import web
 
-from clinicwatch.audit.database import Database
+from clinicwatch.audit.db.connection import Database
 from clinicwatch.console.access import Access
 from clinicwatch.console.pages import Pages, explain_problems
 from clinicwatch.errors import InputError

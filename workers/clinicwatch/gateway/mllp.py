@@ -8,15 +8,15 @@ from datetime import UTC, datetime
 from typing import NamedTuple
 from uuid import uuid4
 
-from clinicwatch.feeds.segments import Marks, Segment, messages
 from clinicwatch.gateway import metrics
-from clinicwatch.gateway.reading import Reading, Translator, dead_letter
+from clinicwatch.gateway.producer import AckStatus, Producer, Reply
 from clinicwatch.gateway.settings import Limits
-from clinicwatch.gateway.store import Fate, Producer, Reply
+from clinicwatch.gateway.translation import Reading, Translator, dead_letter
+from clinicwatch.ingest.hl7.parser import Delimiters, Segment, messages
 
 START, END = b"\x0b", b"\x1c"
 
-_CODES = {Fate.STORED: "AA", Fate.UNUSABLE: "AE", Fate.TRY_AGAIN: "AR"}
+_CODES = {AckStatus.STORED: "AA", AckStatus.UNUSABLE: "AE", AckStatus.TRY_AGAIN: "AR"}
 _HTTP = re.compile(rb"[A-Z]{3,7} [/*h]")  # a web page can make a browser post to any port
 
 
@@ -48,7 +48,7 @@ class Framer:
                 self._content += piece
 
 
-class MllpDoor:
+class MllpListener:
     def __init__(self, reader: Translator, store: Producer, limits: Limits) -> None:
         self._reader, self._store, self._limits = reader, store, limits
         self._open = 0
@@ -103,7 +103,7 @@ def acknowledgement(content: bytes, answer: Reply) -> bytes:
     lines = re.split("[\r\n]", content[:4096].removeprefix(b"\xef\xbb\xbf").decode("latin-1"))
     first = next(messages(lines), None)
     marks, header = (
-        (first.marks, first.segments[0]) if first and first.marks else (Marks(), Segment())
+        (first.marks, first.segments[0]) if first and first.marks else (Delimiters(), Segment())
     )
     code, text = (
         _CODES[answer.outcome],

@@ -18,7 +18,7 @@ class Limits:
 
 
 @dataclass(frozen=True)
-class Doors:
+class ListenerSettings:
     host: str
     mllp_port: int | None
     http_port: int | None

@@ -9,7 +9,7 @@ from numba import njit
 from numpy.typing import NDArray
 
 from clinicwatch.model.profile import MICROSECOND, Profile
-from clinicwatch.model.sessions import Gathered
+from clinicwatch.model.sessions import SessionValues
 
 # What the classifier is told about each measurement.
 KINDS = VALUE, RECENT, AGE, CHANGE, TREND = range(5)
@@ -22,7 +22,7 @@ _LARGEST = 1e30  # XGBoost works in single precision, where a difference must st
 
 
 @dataclass(frozen=True)
-class History:
+class FeatureState:
     """The memory of many patients, one row each. Zeros are a patient never seen."""
 
     clock: NDArray[np.int64]
@@ -63,7 +63,7 @@ def read_values(
     return values.clip(-_LARGEST, _LARGEST, out=values), implausible
 
 
-def advance(history: History, visits: Gathered, profile: Profile) -> Features:
+def compute_features(history: FeatureState, visits: SessionValues, profile: Profile) -> Features:
     """Describe each visit, in time order, and add those that are whole to their patients' rows."""
     unit, constants, times = profile.unit / MICROSECOND, profile.constants, visits.start
     matrix = np.empty((*visits.values.shape, len(KINDS)), np.float32)
@@ -79,7 +79,7 @@ def advance(history: History, visits: Gathered, profile: Profile) -> Features:
     )
 
 
-def as_usual(
+def at_baseline(
     matrix: NDArray[np.float32], which: NDArray[np.bool_] | None = None
 ) -> NDArray[np.float32]:
     """The same visits, had these measurements, or all, been at their usual level or unknown."""
@@ -91,7 +91,7 @@ def as_usual(
     return usual if which is None else np.where(which[..., None], usual, matrix)
 
 
-def as_first(matrix: NDArray[np.float32]) -> NDArray[np.float32]:
+def without_history(matrix: NDArray[np.float32]) -> NDArray[np.float32]:
     """The same visits, had each been the first that was seen of its patient."""
     first = np.where(matrix[..., AGE, None] == 0, matrix, np.nan)
     first[..., RECENT] = first[..., VALUE]

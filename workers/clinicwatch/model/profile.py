@@ -8,9 +8,9 @@ from zoneinfo import available_timezones
 
 from msgspec import Meta, Struct
 
+from clinicwatch.domain.measurements import Vocabulary
+from clinicwatch.domain.toml_file import read_toml
 from clinicwatch.errors import InputError
-from clinicwatch.events.toml import read_toml
-from clinicwatch.events.vocabulary import Vocabulary
 
 BUILT_IN = ("dialysis", "sepsis")
 MICROSECOND, _MINUTE = timedelta(microseconds=1), timedelta(minutes=1)

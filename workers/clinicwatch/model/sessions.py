@@ -11,15 +11,15 @@ import numpy as np
 from numba import njit
 from numpy.typing import NDArray
 
-from clinicwatch.events.vocabulary import Take
+from clinicwatch.domain.measurements import Aggregation
 from clinicwatch.model.profile import Profile
 
-_FIRST, _LAST, _MIN, _MAX, _MEAN = range(len(get_args(Take)))
-EARLIER = -1  # in place of a reading's number: one of an earlier batch
+_FIRST, _LAST, _MIN, _MAX, _MEAN = range(len(get_args(Aggregation)))
+EARLIER_BATCH = -1  # in place of a reading's number: one of an earlier batch
 
 
 @dataclass(frozen=True)
-class Sessions:
+class OpenSessions:
     """The open session of many patients, one row each. Zeros are a patient who has none."""
 
     is_open: NDArray[np.bool_]
@@ -34,7 +34,7 @@ class Sessions:
         return cls(is_open, start, np.zeros(shape), np.zeros(shape, np.int32))
 
 
-class Gathered(NamedTuple):
+class SessionValues(NamedTuple):
     """Sessions as visits."""
 
     rows: NDArray[np.int64]  # their patients
@@ -42,41 +42,47 @@ class Gathered(NamedTuple):
     values: NDArray[np.float64]  # [session, measurement]; NaN where there is none
     whole: NDArray[np.bool_]
 
-    def take(self, which: NDArray[np.int64] | NDArray[np.bool_]) -> "Gathered":
-        return Gathered(*(column[which] for column in self))  # type: ignore[arg-type]
+    def take(self, which: NDArray[np.int64] | NDArray[np.bool_]) -> "SessionValues":
+        return SessionValues(*(column[which] for column in self))  # type: ignore[arg-type]
 
 
-class Gathering(NamedTuple):
-    closed: Gathered  # the sessions that were open, and that these readings have ended
-    so_far: Gathered  # each reading's session, up to that reading
+class SessionUpdate(NamedTuple):
+    closed: SessionValues  # the sessions that were open, and that these readings have ended
+    so_far: SessionValues  # each reading's session, up to that reading
     opener: NDArray[np.int64]  # the number of the reading that began it, or EARLIER
 
 
-def gather(
-    sessions: Sessions,
+def update_sessions(
+    sessions: OpenSessions,
     rows: NDArray[np.int64],
     times: NDArray[np.int64],
     values: NDArray[np.float64],
     profile: Profile,
-) -> Gathering:
+) -> SessionUpdate:
     """Add readings, in time order, to their patients' sessions."""
     n = len(rows)
     if profile.session is None:
-        alone = Gathered(rows, times, values, np.ones(n, np.bool_))
-        return Gathering(alone.take(np.arange(0)), alone, np.arange(n))
+        alone = SessionValues(rows, times, values, np.ones(n, np.bool_))
+        return SessionUpdate(alone.take(np.arange(0)), alone, np.arange(n))
 
     patients, firsts = np.unique(rows, return_index=True)
     ended = times[firsts] - sessions.start[patients] > profile.session_span
     patients = patients[sessions.is_open[patients] & ended]
     taken = np.where(sessions.counts[patients] > 0, sessions.values[patients], np.nan)
-    closed = Gathered(patients, sessions.start[patients], taken, np.ones(len(patients), np.bool_))
+    closed = SessionValues(
+        patients, sessions.start[patients], taken, np.ones(len(patients), np.bool_)
+    )
 
-    takes = np.array([get_args(Take).index(each.take) for each in profile.measurements.values()])
-    so_far = Gathered(rows, np.empty(n, np.int64), np.empty(values.shape), np.zeros(n, np.bool_))
+    takes = np.array(
+        [get_args(Aggregation).index(each.take) for each in profile.measurements.values()]
+    )
+    so_far = SessionValues(
+        rows, np.empty(n, np.int64), np.empty(values.shape), np.zeros(n, np.bool_)
+    )
     opener, values = np.empty(n, np.int64), np.ascontiguousarray(values)
     state = sessions.is_open, sessions.start, sessions.values, sessions.counts
     _gather(*state, rows, times, values, takes, profile.session_span, *so_far[1:], opener)
-    return Gathering(closed, so_far, opener)
+    return SessionUpdate(closed, so_far, opener)
 
 
 @njit(cache=True, nogil=True)
@@ -97,15 +103,17 @@ def _gather(
 ) -> None:
     latest = np.empty(len(start), np.int64)  # each patient's reading before this one
     for p in rows:
-        latest[p] = EARLIER
+        latest[p] = EARLIER_BATCH
     for i in range(len(rows)):
         p = rows[i]
         opens = not is_open[p] or times[i] - start[p] > span
         if opens:
             is_open[p], start[p] = True, times[i]
-            if latest[p] != EARLIER:
+            if latest[p] != EARLIER_BATCH:
                 whole[latest[p]] = True
-        opener[i] = i if opens else EARLIER if latest[p] == EARLIER else opener[latest[p]]
+        opener[i] = (
+            i if opens else EARLIER_BATCH if latest[p] == EARLIER_BATCH else opener[latest[p]]
+        )
         starts[i], latest[p] = start[p], i
 
         for j in range(values.shape[1]):

@@ -20,7 +20,7 @@ class Calibration(Struct, frozen=True):
     bends: tuple[tuple[float, float], ...] = ()  # a margin, and what is added to the slope above it
 
 
-class Calm(Struct, frozen=True):
+class DetectorParameters(Struct, frozen=True):
     """How the score moves in a patient who stays well: an skf.Model's parameters."""
 
     range: Positive | None  # of the exponential kernel; null for independent scores
@@ -54,7 +54,7 @@ class Settings(Struct, frozen=True, kw_only=True):
     profile: Profile
     features: FeatureSet = "all"  # those that the trees were shown
     calibration: Calibration
-    calm: Calm
+    calm: DetectorParameters
     rules: dict[RuleName, Rule]
     adopted: RuleName
     typical_incidence: Positive

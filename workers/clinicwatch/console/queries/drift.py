@@ -7,7 +7,7 @@ from typing import Literal, get_args
 from sqlalchemy import Connection, text
 
 from clinicwatch.console.viewer import IN_CLINICS, Clinics
-from clinicwatch.events.vocabulary import Take
+from clinicwatch.domain.measurements import Aggregation
 from clinicwatch.model.directory import TrainedModel
 from clinicwatch.model.settings import Reference
 
@@ -70,7 +70,7 @@ def read_drift(
                 GROUP BY session, key
             )
             SELECT key, (SELECT count(DISTINCT session) FROM sample) AS sessions, count(*) AS held,
-                   {", ".join(f"avg({take}) AS {take}" for take in get_args(Take))}
+                   {", ".join(f"avg({take}) AS {take}" for take in get_args(Aggregation))}
             FROM taken GROUP BY ROLLUP (key)
         """),
             {"since": since, "clinics": clinics},

@@ -9,13 +9,18 @@ from typing import Any
 import polars as pl
 from sqlalchemy import Connection
 
-from clinicwatch.audit import outcomes
+from clinicwatch.audit.store import labels
 from clinicwatch.console.forms import Slice
 from clinicwatch.console.viewer import Clinics
-from clinicwatch.events.visit import EARLIEST
+from clinicwatch.domain.visit import EARLIEST
 from clinicwatch.model.directory import TrainedModel
-from clinicwatch.study.episodes import ALWAYS, Period
-from clinicwatch.study.review import BANDS, GROUPS, Review, review
+from clinicwatch.offline.cohort.labels import ALWAYS, Period
+from clinicwatch.offline.evaluation.live_outcomes import (
+    BANDS,
+    GROUPS,
+    LiveOutcomes,
+    measure_live_outcomes,
+)
 
 PAGE = 50  # missed episodes
 MOST_GROUPS = 60  # of one kind
@@ -43,16 +48,16 @@ class Sheet:
 
 
 def read_outcomes(connection: Connection, model: TrainedModel) -> Outcomes:
-    now, clock = datetime.now(UTC), outcomes.known_until(connection)
-    positives, alerts = outcomes.stored_positives(connection), outcomes.every_alert(connection)
+    now, clock = datetime.now(UTC), labels.known_until(connection)
+    positives, alerts = labels.stored_positives(connection), labels.all_alerts(connection)
     period = ALWAYS.known_at(clock, model.profile) if clock else Period(None, EARLIEST)
-    versions = outcomes.every_version(connection, None) if clock else ()
-    found = review(versions, alerts, positives, model.profile, period)
+    versions = labels.all_versions(connection, None) if clock else ()
+    found = measure_live_outcomes(versions, alerts, positives, model.profile, period)
     unmatched = int((~positives["has_visits"]).sum())
     return Outcomes(now, clock and period.until, unmatched, lru_cache(partial(_sheet, found)))
 
 
-def _sheet(whole: Review, clinics: Clinics, chosen: Slice) -> Sheet:
+def _sheet(whole: LiveOutcomes, clinics: Clinics, chosen: Slice) -> Sheet:
     tests = [
         pl.col(name) == value for name in GROUPS if (value := getattr(chosen, name)) is not None
     ]

@@ -6,16 +6,14 @@ from datetime import datetime
 from itertools import pairwise
 from typing import Any
 
-import numpy as np
-import polars as pl
 from sqlalchemy import Connection, Row, text
 
-from clinicwatch.audit import history
+from clinicwatch.audit.store import history
 from clinicwatch.console.viewer import IN_CLINICS, Clinics
-from clinicwatch.events.visit import standing
+from clinicwatch.domain.visit import current_versions
+from clinicwatch.engine.scoring.scorer import Scorer
 from clinicwatch.model.directory import TrainedModel
 from clinicwatch.model.profile import MICROSECOND, Profile
-from clinicwatch.monitor.fold import Fold, Readings
 
 MOST_MATCHES = 30
 
@@ -107,9 +105,8 @@ def _visit(row: Row[Any], earlier: ShownVisit | None, profile: Profile) -> Shown
 
 def _risks(connection: Connection, patient_id: str, model: TrainedModel) -> dict[str, float]:
     versions = history.versions_after(connection, {patient_id: 0}, model.profile)
-    record, fold = standing(versions).sort(pl.col("time", "visit_id")), Fold(model)
-    rows, readings = np.zeros(len(record), np.int64), Readings.of(record, model.profile)
-    risks = fold.advance(fold.new_states(1), rows, readings).evidence.risk
+    record = current_versions(versions).sort("time", "visit_id")
+    risks = Scorer(model).risks(record)
     return dict(zip(record["visit_id"], risks.tolist(), strict=True))
 
 

@@ -1,0 +1,185 @@
+from datetime import UTC, datetime
+
+import hl7
+import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+
+from clinicwatch.errors import InputError
+from clinicwatch.ingest.hl7.parser import Segment
+
+PULSE = "OBX|1|NM|147842^MDC_ECG_HEART_RATE^MDC||70|264864^MDC_DIM_BEAT_PER_MIN^MDC|||||F"
+
+
+def message(*segments, kind="ORU^R01", sent="20210104090000", patient="007^^^A^MR"):
+    header = f"MSH|^~\\&|engine|c-2|||{sent}||{kind}|1|P|2.6"
+    return "\r".join([header, f"PID|||{patient}", "OBR|1||order|||| 20210104083000", *segments, ""])
+
+
+def obx(value, unit="Cel", status="F", kind="NM", time=""):
+    return f"OBX|2|{kind}|8310-5^Temperature^LN||{value}|{unit}|||||{status}|||{time}"
+
+
+def temperatures(visits):
+    return [visit.get("temperature") for visit in visits]
+
+
+@pytest.mark.parametrize(
+    "pack",
+    [
+        lambda text: text,
+        lambda text: text.replace("\r", "\r\n\n"),
+        lambda text: f"\x0b{text}\x1c\r",
+        lambda text: f"FHS|^~\\&\rBHS|^~\\&\r{text}BTS|1\rFTS|1\r",
+        lambda text: text.replace("|", "!").replace("^", "@"),
+    ],
+    ids=["plain", "line ends", "MLLP", "batch", "other separators"],
+)
+def test_message_is_the_visit_that_a_table_would_give(pack, read, said):
+    table = "patient_id,time,clinic_id,temp,pulse\n007,2021-01-04 08:30,c-2,37,70"
+    assert read(pack(message(PULSE, obx(98.6, "[degF]^^UCUM")))) == read(table)
+    assert said() == []
+
+
+def test_record_number_facility_county_and_escapes_are_read(read):
+    patient = "99^^^A^SS~a\\T\\b^^^A^MR||||||||^^^^^^^^25017"
+    [visit] = read(message("PV1||O|ward^^^c-9", PULSE, patient=patient))
+    assert (visit["patient_id"], visit["clinic_id"], visit["region"]) == ("a&b", "c-9", "25017")
+
+
+def test_declared_character_set_is_honoured(read):
+    text = message(PULSE, patient="é1").replace("|2.6", "|2.6||||||8859/1")
+    assert read(text.encode("latin-1"))[0]["patient_id"] == "é1"
+
+
+def test_second_patient_in_a_message_takes_nothing_from_the_first(read, said):
+    second = ["PID|||008", obx(38), obx(39, time="202101050830")]
+    visits = read(message(PULSE, *second))
+    assert [(v["patient_id"], v.get("temperature")) for v in visits] == [("007", None), ("008", 39)]
+    assert said()[0] == "bad row: visits.csv, line 6: time is missing"
+
+
+def test_results_own_time_wins_and_the_headers_offset_is_the_default(read):
+    visits = read(message(PULSE, obx(37, time="202101041000-0500"), sent="202101041600+0100"))
+    assert [visit["time"] for visit in visits] == [
+        datetime(2021, 1, 4, 7, 30, tzinfo=UTC),
+        datetime(2021, 1, 4, 15, tzinfo=UTC),
+    ]
+
+
+@pytest.mark.parametrize(
+    ("status", "value", "expected"),
+    [
+        ("C", 38, 38),
+        ("C", '""', None),
+        ("D", "", None),
+        ("W", 37, None),
+        ("P", 38, 37),
+        ("X", 0, 37),
+    ],
+)
+def test_later_message_revises_a_final_result_as_its_status_says(status, value, expected, read):
+    text = message(PULSE, obx(37)) + message(obx(value, status=status))
+    assert temperatures(read(text)) == [expected]
+
+
+def test_structured_number_is_read_as_its_limit(read):
+    assert temperatures(read(message(obx(">^42", kind="SN")))) == [42]
+
+
+def test_temperature_of_a_specimen_is_not_the_patients(read):
+    assert temperatures(read(message(PULSE, "SPM|1", obx(4)))) == [None]
+
+
+def test_other_messages_are_counted_and_ignored(read, said):
+    assert temperatures(read(message(obx(37), kind="ADT^A01") + message(PULSE))) == [None]
+    assert said() == ["warning: messages other than ORU and OUL results are ignored (1 message)"]
+
+
+@pytest.mark.parametrize(
+    ("segment", "cause"),
+    [
+        (obx(30, "[degRe]"), "temperature: the unit '[degRe]' cannot be converted to Cel"),
+        (obx(37, ""), "temperature: no unit is given, and the profile's is Cel"),
+        (obx("37~38"), "temperature is not a number"),
+        (obx("^37^-^38", kind="SN"), "temperature is not a number"),
+        (obx(37, status="Q"), "OBX-11 is not a result status"),
+        (f"MSH|^\r{obx(37)}", "the message has no readable MSH segment"),
+    ],
+)
+def test_bad_segment_is_named_by_its_line_and_the_rest_go_on(segment, cause, read, said):
+    assert temperatures(read(message(PULSE, segment))) == [None]
+    lost = "value" if "not a number" in cause else "row"
+    assert said()[0] == f"bad {lost}: visits.csv, line 5: {cause}"
+
+
+@settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
+@given(st.integers(0, 200), st.integers(0, 9), st.text("|^~\\&\r\0X1", max_size=4))
+def test_damaged_message_never_harms_the_one_before(read, at, cut, damage):
+    [expected] = read(first := message(PULSE, patient="first"))
+    second = message(obx(37), PULSE)
+    assert expected in read(first + second[: 3 + at] + damage + second[3 + at + cut :])
+
+
+def test_unreadable_escape_neither_shortens_a_patient_id_nor_reaches_the_log(read, said, caplog):
+    [visit] = read(message(PULSE, patient="a\\b") + message("PV1|||^^^c\\Q\\", PULSE))
+    assert visit["patient_id"] == "007"
+    assert said()[0].endswith("line 4: PID-3 has an escape sequence that cannot be read")
+    assert caplog.records == []
+
+
+def test_character_set_is_found_behind_batch_headers(read):
+    text = message(PULSE, patient="é1").replace("|2.6", "|2.6||||||8859/1")
+    batch = f"FHS|^~\\&|{'x' * 600}\rBHS|^~\\&\r{text}BTS|1\rFTS|1\r"
+    assert read(batch.encode("latin-1"))[0]["patient_id"] == "é1"
+
+
+def test_date_with_an_offset_is_that_days_midnight(read):
+    assert read(message(obx(37, time="20210107-0800")))[0]["time"] == datetime(
+        2021, 1, 7, 8, tzinfo=UTC
+    )
+
+
+def test_newest_correction_stands_wherever_it_is_in_the_file(read):
+    newer, older = (message(obx(t, status="C"), sent=f"2021010{t - 30}") for t in (39, 36))
+    assert temperatures(read(newer + older + message(obx(37)))) == [39]
+
+
+def test_order_that_is_cancelled_without_its_results_withdraws_them_for_its_patient_alone(read):
+    cancelled = message().replace("20210104083000", "20210104083000" + "|" * 18 + "X")
+    visits = read(message(obx(39)) + message(obx(37), patient="008") + cancelled)
+    assert temperatures(visits) == [37]
+
+
+def test_preliminary_result_that_cannot_be_obtained_after_all_is_withdrawn(read):
+    assert temperatures(
+        read(message(PULSE, obx(39, status="P")) + message(obx("", status="X")))
+    ) == [None]
+
+
+def test_patient_who_goes_by_two_ids_stops_the_reading_unless_the_feed_chooses(read):
+    text = message(obx(37), patient="1^^^A^MR~2^^^B^MR") + message(PULSE, patient="2^^^B^MR")
+    with pytest.raises(InputError, match="goes by another id"):
+        read(text)
+    assert [visit["patient_id"] for visit in read(text, feed='authority = "B"')] == ["2"]
+
+
+@given(
+    st.lists(st.text("ab1 |^~&", max_size=12), max_size=6),
+    st.sampled_from(["", "\\F\\\\S\\", "\\X41\\\\E\\"]),
+)
+def test_fields_are_those_that_another_parser_finds(fields, escapes):
+    text = "|".join(["ZZZ", *fields, f"x{escapes}x"])
+    theirs = hl7.parse(f"MSH|^~\\&|\r{text}")[1]
+    for field in range(1, len(theirs)):
+        for component in (1, 2, 3):
+            try:
+                expected = str(theirs.extract_field(1, field, 1, component, 1)).strip()
+            except IndexError:
+                expected = ""
+            assert Segment(text).get(field, component) == expected
+
+
+def test_neither_a_field_that_ends_like_a_segment_nor_a_logs_own_lines_do_harm(read, said):
+    text = message(obx(37)).replace("order||||", "order|LIPID|||") + "09:00 | INFO | sent\n"
+    assert (temperatures(read(text)), said()) == ([37], [])

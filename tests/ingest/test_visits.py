@@ -1,0 +1,160 @@
+"""Order, repeats and ids."""
+
+import random
+import tempfile
+from datetime import UTC, datetime
+
+import polars as pl
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from clinicwatch.cli.reading import FileReader
+from clinicwatch.domain.visit import visit_schema
+from clinicwatch.errors import InputError
+from clinicwatch.ingest import dispatch
+from clinicwatch.ingest.common import external_sort
+from clinicwatch.ingest.tables import delimited
+from clinicwatch.model.profile import load_profile
+
+HEADER = "patient_id,visit_id,time,pulse\n"
+
+
+def shrink(patch):
+    """So that a few hundred rows take every path that millions would."""
+    for name, size in {"RUN": 32, "PAGE": 8, "FAN_IN": 3}.items():
+        patch.setattr(external_sort, name, size)
+    for module in (delimited, dispatch):
+        patch.setattr(module, "BLOCK", 1500)
+
+
+@given(st.lists(st.lists(st.integers(-20, 20), max_size=50), max_size=8))
+def test_sorter_returns_every_row_and_never_splits_a_key(parts):
+    frames = [pl.DataFrame({"key": keys}, {"key": pl.Int64}) for keys in parts]
+    with pytest.MonkeyPatch.context() as patch:
+        shrink(patch)
+        batches = [sorted(batch["key"]) for batch in external_sort.sorted_by("key", frames)]
+    assert [key for batch in batches for key in batch] == sorted(k for p in parts for k in p)
+    assert sum(len(set(batch)) for batch in batches) == len({k for p in parts for k in p})
+
+
+def test_sorter_holds_no_more_rows_at_once_as_its_input_grows(monkeypatch):
+    shrink(monkeypatch)
+    sizes, concat = [], pl.concat
+    monkeypatch.setattr(pl, "concat", lambda f, **_: sizes.append(sum(map(len, f))) or concat(f))
+    keys = pl.DataFrame({"key": random.Random(0).sample(range(1000), 1000)})
+    assert sum(map(len, external_sort.sorted_by("key", keys.iter_slices(16)))) == 1000
+    assert max(sizes) <= 64
+
+
+def test_order_and_repeats_do_not_depend_on_where_rows_are(read, said, monkeypatch):
+    shrink(monkeypatch)
+    keys = [(day, f"p{p}", f"v{day}{v}") for day in range(10, 30) for p in range(5) for v in "ab"]
+    lines = [f"{patient},{visit},2021-01-{day},70\n" for day, patient, visit in keys]
+    lines += lines[::4]
+    random.Random(0).shuffle(lines)
+    visits = read(HEADER + "".join(lines))
+    assert [(v["time"].day, v["patient_id"], v["visit_id"]) for v in visits] == keys
+    assert said() == ["warning: exact repeats of a visit are dropped (50 rows)"]
+
+
+def test_known_id_with_other_content_is_a_bad_row_and_the_first_stands(read, said):
+    visits = read(f"{HEADER}p,v,2021-01-05,70\nq,v,2021-01-06,72\np,v,2021-01-04,71\n")
+    assert [visit["pulse"] for visit in visits] == [70, 72]
+    assert said()[0].endswith("line 4: visit_id was given before, with other content")
+
+
+VERSIONS = """patient_id,visit_id,time,pulse,revision,withdrawn
+p,a,2021-01-06,72,2,
+p,a,2021-01-04,170,,false
+p,b,2021-01-05,70,0,no
+p,b,,,1,TRUE
+"""
+
+
+def test_highest_revision_stands_wherever_its_row_is(read, said):
+    assert [(v["visit_id"], v["pulse"], v["time"].day) for v in read(VERSIONS)] == [("a", 72, 6)]
+    assert said() == ["warning: versions that a higher revision replaces are dropped (2 rows)"]
+
+
+def test_every_version_can_be_read_as_written(save):
+    [batch] = FileReader().visits(save(VERSIONS), load_profile("dialysis"), as_written=True)
+    assert batch["revision", "withdrawn"].rows() == [(2, False), (0, False), (0, False), (1, True)]
+
+
+def test_table_of_withdrawals_needs_only_their_ids(save):
+    path = save("patient_id,visit_id,revision,withdrawn\np,a,1,t\n")
+    [batch] = FileReader().visits(path, load_profile("dialysis"))
+    assert batch["visit_id", "revision", "withdrawn"].rows() == [("a", 1, True)]
+
+
+@pytest.mark.parametrize(
+    ("row", "cause"),
+    [
+        ("p,c,2021-01-04,70,1.5,", "revision is not a whole number from 0"),
+        ("p,c,2021-01-04,70,-1,", "revision is not a whole number from 0"),
+        ("p,c,2021-01-04,70,B,", "revision is not a number"),
+        ("p,,2021-01-04,70,1,", "revision needs a visit_id"),
+        ("p,,2021-01-04,70,,yes", "withdrawn needs a visit_id"),
+        ("p,c,2021-01-04,70,1,2", "withdrawn is not true or false"),
+        ("p,c,,70,1,", "time is missing"),
+    ],
+)
+def test_version_that_cannot_be_placed_is_a_bad_row(row, cause, read, said):
+    assert len(read(f"{VERSIONS}{row}\n")) == 1
+    assert said()[0] == f"bad row: visits.csv, line 6: {cause}"
+
+
+def test_rows_without_ids_at_one_instant_are_both_used_and_a_repeat_is_not(read):
+    visits = read("patient_id,time,pulse\np,2021-01-04,70\np,2021-01-04,71\np,2021-01-04,70.0\n")
+    assert sorted(visit["pulse"] for visit in visits) == [70, 71]
+
+
+def test_derived_id_never_changes_and_ignores_the_rest_of_the_file(read):
+    [alone] = read("patient_id,time,pulse\np,2021-01-04T13:30:00Z,70\n")
+    assert alone["visit_id"] == "20210104T133000Z-df6abaa548"
+    assert alone in read("temp;hr;time;patient\n37;;4 Jan 2021 8:30;p\n;70;4 Jan 2021 8:30;p\n")
+
+
+def test_batches_have_the_visit_schema_whatever_columns_the_file_has(save):
+    profile = load_profile("dialysis")
+    [batch] = FileReader().visits(save("pulse,time,patient_id\nNaN,2021-01-04,p\n"), profile)
+    assert batch.schema == visit_schema(profile)
+    assert set(batch["measurements"][0].values()) == {None}
+
+
+def test_sepsis_patient_is_the_file_and_its_time_counts_hours(read, save, said):
+    save("HR|ICULOS|SepsisLabel\n80|2|0\nNaN|3|1\n81|4|2\n82|NaN|0\n", "in/p01.psv")
+    visits = read(save("HR|ICULOS|SepsisLabel\n90|1.5|false\n", "in/p02.psv").parent, "sepsis")
+    assert [(v["patient_id"], v["ICULOS"], v.get("HR"), v["label"]) for v in visits] == [
+        ("p02", 1.5, 90, 0),
+        ("p01", 2, 80, 0),
+        ("p01", 3, None, 1),
+    ]
+    assert visits[0]["time"] == datetime(2000, 1, 1, 1, 30, tzinfo=UTC)
+    assert said()[:2] == [
+        "bad row: in/p01.psv, line 5: ICULOS is missing",
+        "bad row: in/p01.psv, line 4: SepsisLabel is not 0 or 1",
+    ]
+
+
+def test_messages_are_read_under_a_profile_with_other_columns(read):
+    message = '{"patient_id": "p", "time": "2000-01-01T05:00:00Z", "measurements": {"ICULOS": 5}}'
+    [visit] = read(message, "sepsis")
+    assert (visit["patient_id"], visit["time"].hour, visit["ICULOS"]) == ("p", 5, 5)
+    assert "label" not in visit
+
+
+def test_sorting_leaves_no_file_in_sight_even_while_it_runs(save, tmp_path, monkeypatch):
+    shrink(monkeypatch)
+    path = save(HEADER + "".join(f"p,v{n},{1900 + n}-01-04,70\n" for n in range(120)))
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    batches = FileReader().visits(path, load_profile("dialysis"))
+    assert len(next(batches)) < 120
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def test_no_room_to_sort_names_the_cure(read, tmp_path, monkeypatch):
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "absent"))
+    with pytest.raises(InputError, match="set TMPDIR"):
+        read(f"{HEADER}p,v,2021-01-04,70\n")

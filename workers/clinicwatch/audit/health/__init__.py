@@ -1,0 +1,1 @@
+"""The state of the feed and its problems, read from the audit."""

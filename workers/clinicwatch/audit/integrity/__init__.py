@@ -1,0 +1,1 @@
+"""Checks that the audit is complete and unaltered."""

@@ -1,0 +1,1 @@
+"""The queries that write the audit and read it back."""

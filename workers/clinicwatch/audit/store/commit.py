@@ -1,0 +1,206 @@
+"""The one transaction that decides what happened."""
+
+from collections.abc import Sequence
+from io import BytesIO
+from typing import NamedTuple
+
+import msgspec
+import polars as pl
+from sqlalchemy import Connection, text
+
+from clinicwatch import fault_points
+from clinicwatch.audit.db.connection import BlockedError, ConflictError, Database
+from clinicwatch.audit.store import offsets
+from clinicwatch.audit.store.labels import store_diagnoses
+from clinicwatch.domain.diagnosis import Diagnosis
+from clinicwatch.domain.observation import ObservationVersion
+from clinicwatch.domain.visit import TIME
+from clinicwatch.engine.engine import StepResult
+from clinicwatch.messages.codec import LOSSES, DeadLetter, measurements_json
+
+COLUMNS = (
+    *("patient_id", "visit_id", "seq", "time", "clinic_id", "region", "measurements"),
+    *("out_of_range", "outcome", "risk", "hazard", "onset", "change_probability", "baseline_risk"),
+    *("screening_statistic", "screening_p_value", "muted_until", "rule", "model_version"),
+    *("kafka_partition", "kafka_offset", "decided_at"),
+    *("method", "revision", "withdrawn", "unreadable", "session", "incidence", "dismissed"),
+    *("in_order", "newest_time", "newest_clinic_id", "newest_risk"),
+)
+PATIENCE = "5s"  # for a lock; a healthy writer holds its locks for a fraction of a second
+
+
+class Batch(NamedTuple):
+    decided: StepResult
+    results: Sequence[ObservationVersion]
+    dead_letters: Sequence[DeadLetter]
+    last_revision: int  # the id of the newest row of audit.revisions before anything was read
+    spans: Sequence[offsets.OffsetRange] = ()  # none in a backfill
+    keying: offsets.KeyFaults = offsets.KeyFaults()
+    diagnoses: Sequence[Diagnosis] = ()
+
+
+def commit(database: Database, batch: Batch) -> None:
+    """Write all of it or none of it. Raises `ConflictError` if another writer came first."""
+    rows, is_first = as_rows(batch.decided.decisions), batch.decided.decisions["is_first"]
+    if is_first.all():
+        firsts, revisions = _as_csv(rows), memoryview(b"")
+    else:
+        firsts, revisions = _as_csv(rows.filter(is_first)), _as_csv(rows.filter(~is_first))
+    try:
+        with database.transaction() as connection:
+            connection.execute(text(f"SET LOCAL lock_timeout = '{PATIENCE}'"))
+            if batch.spans:
+                offsets.advance(connection, batch.spans, batch.keying)
+            _copy(connection, "decisions", firsts)
+            _insert_results(connection, batch.results)
+            store_diagnoses(connection, batch.diagnoses)
+            _insert_dead_letters(connection, batch.dead_letters)
+            _insert_alerts(connection, batch.decided)
+            _insert_retractions(connection, batch.decided)
+            _insert_revisions(connection, revisions, batch.last_revision)
+            fault_points.reached("written")
+    except BlockedError:
+        _end_frozen_writers(database)
+        raise
+
+
+def as_rows(decisions: pl.DataFrame) -> pl.DataFrame:
+    """The decisions as the audit holds them."""
+    derived = {
+        "measurements": measurements_json(),
+        **{name: "{" + pl.col(name) + "}" for name in ("out_of_range", "dismissed")},
+    }
+    if "kafka_partition" not in decisions:
+        derived |= dict.fromkeys(("kafka_partition", "kafka_offset"), pl.lit(None, pl.Int64))
+    return decisions.select(derived.get(name, pl.col(name)).alias(name) for name in COLUMNS)
+
+
+def _as_csv(rows: pl.DataFrame) -> memoryview:
+    rows.write_csv(content := BytesIO(), include_header=False)
+    return content.getbuffer()
+
+
+def _copy(
+    connection: Connection, table: str, rows: memoryview, columns: Sequence[str] = COLUMNS
+) -> None:
+    statement = f"COPY audit.{table} ({', '.join(columns)}) FROM STDIN (FORMAT csv)"
+    with connection.connection.cursor().copy(statement) as copy:
+        copy.write(rows)
+
+
+def _insert_revisions(connection: Connection, rows: memoryview, last_seen: int) -> None:
+    """No key spans two tables, so look for a `seq` that another writer took in the other.
+
+    Revisions are written alone, and so their ids are in the order of their commits. The lock comes
+    last, to be held for no longer than this look and the commit.
+    """
+    lock = "pg_advisory_xact_lock" if rows else "pg_advisory_xact_lock_shared"
+    connection.execute(text(f"SELECT {lock}(hashtext('clinicwatch revisions'))"))
+    if rows:
+        _copy(connection, "revisions", rows)
+    clash = text("""
+        SELECT true FROM audit.revisions, LATERAL (
+            SELECT FROM audit.decisions
+            WHERE (patient_id, seq) = (revisions.patient_id, revisions.seq) LIMIT 1
+        ) AS other
+        WHERE id > :last_seen
+    """)
+    if connection.scalar(clash, {"last_seen": last_seen}):
+        raise ConflictError("another writer has added to a patient's record")
+
+
+def _insert_results(connection: Connection, results: Sequence[ObservationVersion]) -> None:
+    if results:
+        columns = dict(zip(ObservationVersion._fields, zip(*results, strict=True), strict=True))
+        values = [msgspec.json.encode(each).decode() for each in columns["measurements"]]
+        rows = pl.DataFrame(columns | {"measurements": values})
+        rows = rows.with_columns(pl.col("time").cast(TIME))
+        _copy(connection, "results", _as_csv(rows), rows.columns)
+
+
+def _insert_alerts(connection: Connection, decided: StepResult) -> None:
+    if not decided.alerts:
+        return
+    rows = [
+        msgspec.structs.asdict(alert)
+        | {"screening_statistic": alert.screening.statistic}
+        | {"screening_p_value": alert.screening.p_value}
+        | {"seq": entry.seq, "mutes": entry.mutes, "published": entry.published}
+        for alert, entry in zip(decided.alerts, decided.alert_records, strict=True)
+    ]
+    connection.execute(
+        text("""
+            WITH raised AS (
+                INSERT INTO audit.alerts
+                SELECT row.* FROM jsonb_array_elements(CAST(:alerts AS jsonb)) AS alert,
+                jsonb_populate_record(
+                    NULL::audit.alerts, alert || jsonb_build_object('raised_at', now())
+                ) AS row
+                RETURNING alert_id, published
+            )
+            INSERT INTO audit.outbox (alert_id) SELECT alert_id FROM raised WHERE published
+        """),
+        {"alerts": msgspec.json.encode(rows).decode()},
+    )
+
+
+def _insert_retractions(connection: Connection, decided: StepResult) -> None:
+    """Whoever was told of an alert is told of its retraction, be that from a backfill."""
+    if not decided.retractions:
+        return
+    connection.execute(
+        text("""
+            WITH retracted AS (
+                INSERT INTO audit.retractions (alert_id, seq) VALUES (:alert, :seq)
+                RETURNING alert_id
+            )
+            INSERT INTO audit.outbox (update_of) SELECT alert_id FROM retracted WHERE :published
+        """),
+        [
+            {"alert": entry.alert_id, "seq": seq, "published": entry.published}
+            for entry, seq in decided.retractions
+        ],
+    )
+
+
+def _insert_dead_letters(connection: Connection, letters: Sequence[DeadLetter]) -> None:
+    """A message that is read again, after Kafka's log shrank, is not kept again."""
+    if not letters:
+        return
+    connection.execute(
+        text(f"""
+            WITH refused AS (
+                INSERT INTO audit.dead_letters
+                    (cause, detail, key, value, headers, kafka_partition, kafka_offset)
+                SELECT :cause, :detail, :key, :value, :headers, :partition, :offset
+                WHERE NOT EXISTS (
+                    SELECT FROM audit.dead_letters
+                    WHERE (kafka_partition, kafka_offset, cause) = (:partition, :offset, :cause)
+                      AND value IS NOT DISTINCT FROM :value AND cause NOT IN {LOSSES}
+                )
+                RETURNING id
+            )
+            INSERT INTO audit.outbox (dead_letter_id) SELECT id FROM refused
+        """),
+        [
+            letter._asdict() | {"headers": msgspec.msgpack.encode(letter.headers)}
+            for letter in letters
+        ],
+    )
+
+
+def _end_frozen_writers(database: Database) -> None:
+    """A worker frozen in mid-commit would hold its partition's lock for as long as it sleeps.
+
+    Postgres's own timeouts do not cover a client that stalls in the middle of a COPY.
+    """
+    with database.transaction() as connection:
+        connection.execute(
+            text(f"""
+                SELECT pg_terminate_backend(pid) FROM pg_stat_activity
+                WHERE datname = current_database() AND usename = current_user
+                  AND application_name = current_setting('application_name')
+                  AND wait_event = 'ClientRead' AND backend_xid IS NOT NULL
+                  AND xact_start < now() - interval '{PATIENCE}'
+            """)
+        )

@@ -1,0 +1,1 @@
+"""Which alerts are raised, suppressed and retracted, and the reasons that they give."""

@@ -1,0 +1,1 @@
+"""Features, risk, changepoint and rule for many visits at once, as arrays."""

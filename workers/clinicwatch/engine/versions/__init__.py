@@ -1,0 +1,1 @@
+"""How messages become versions of visits, and versions become a patient's history."""

@@ -1,0 +1,1 @@
+"""The reader of FHIR R4 resources."""

@@ -1,0 +1,1 @@
+"""The reader of HL7 v2 messages."""

@@ -1,0 +1,1 @@
+"""Observations as HL7, FHIR and long tables send them, and their grouping into visits."""

@@ -1,0 +1,1 @@
+"""Kafka clients, topics and checks of a cluster. Nothing here imports Faust."""

@@ -1,0 +1,202 @@
+"""Where Kafka is, how to prove who we are, and what the topics are called."""
+
+import os
+import re
+import ssl
+from collections.abc import AsyncIterator, Iterator
+from contextlib import asynccontextmanager, contextmanager
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import aiokafka.client
+import aiokafka.consumer.fetcher
+from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, errors
+from aiokafka.admin import AIOKafkaAdminClient
+from aiokafka.conn import create_conn
+from aiokafka.protocol.metadata import MetadataRequest
+
+from clinicwatch.errors import InputError, UnavailableError
+from clinicwatch.kafka.record_batches import Batches
+
+PROTOCOLS = ("PLAINTEXT", "SSL", "SASL_SSL", "SASL_PLAINTEXT")
+MECHANISMS = ("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512")
+_DENIED = (errors.TopicAuthorizationFailedError, errors.ClusterAuthorizationFailedError)
+
+# Two changes to every aiokafka client in the process, Faust's included. It has no option for them.
+# Left to itself it asks brokers to create any topic that it misses, with their default settings.
+aiokafka.client.MetadataRequest = partial(MetadataRequest, allow_auto_topic_creation=False)
+aiokafka.consumer.fetcher.MemoryRecords = Batches
+
+
+@dataclass(frozen=True)
+class Topics:
+    prefix: str = "clinic"
+
+    @property
+    def visits(self) -> str:
+        return f"{self.prefix}.visits"
+
+    @property
+    def alerts(self) -> str:
+        return f"{self.prefix}.alerts"
+
+    @property
+    def updates(self) -> str:
+        return f"{self.prefix}.alerts.updates"
+
+    @property
+    def dead(self) -> str:
+        return f"{self.prefix}.visits.dead"
+
+    @property
+    def changelog(self) -> str:
+        return f"{self.prefix}.patients.changelog"
+
+    @property
+    def every(self) -> tuple[str, ...]:
+        return self.visits, self.alerts, self.updates, self.dead, self.changelog
+
+    @property
+    def group(self) -> str:
+        return f"{self.prefix}.workers"
+
+
+class _Admin(AIOKafkaAdminClient):  # type: ignore[misc]
+    async def _send_request(self, request: Any, node_id: int | None = None) -> Any:
+        """To a broker that answers. One that has just died is still listed for some seconds."""
+        if node_id is None:
+            for broker in self._client.cluster.brokers():
+                if await self._client.ready(broker.nodeId):
+                    return await super()._send_request(request, broker.nodeId)
+        return await super()._send_request(request, node_id)
+
+
+@dataclass(frozen=True)
+class Kafka:
+    servers: tuple[str, ...]
+    topics: Topics = Topics()
+    protocol: str = "PLAINTEXT"
+    tls: ssl.SSLContext | None = None
+    mechanism: str = "PLAIN"
+    username: str | None = None
+    password: str | None = field(default=None, repr=False)
+
+    @classmethod
+    def at(cls, broker: str) -> "Kafka":
+        """The rest comes from the environment, which unlike a command line is not public."""
+        servers = tuple(server.strip() for server in broker.split(","))
+        for server in servers:
+            address = re.fullmatch(r"(?:[\w.-]+|\[[\da-fA-F:]+\]):(\d{1,5})", server)
+            if not address or int(address[1]) > 65535:
+                raise InputError("the broker must be HOST:PORT, or several with commas")
+        prefix = os.environ.get("CLINICWATCH_TOPIC_PREFIX") or Topics.prefix
+        if not re.fullmatch(r"[\w.-]{1,200}", prefix, re.ASCII):
+            raise InputError("CLINICWATCH_TOPIC_PREFIX may hold letters, digits, . _ and - only")
+
+        username, password = _setting("USERNAME"), _setting("PASSWORD")
+        encrypted = _setting("CA_FILE") or _setting("CERT_FILE")
+        implied = "SASL_SSL" if username else "SSL" if encrypted else "PLAINTEXT"
+        protocol = _choice("PROTOCOL", PROTOCOLS, implied)
+        if protocol.startswith("SASL") and not (username and password):
+            raise InputError("SASL needs CLINICWATCH_KAFKA_USERNAME and CLINICWATCH_KAFKA_PASSWORD")
+        tls = _tls() if protocol.endswith("SSL") else None
+        mechanism = _choice("MECHANISM", MECHANISMS, "PLAIN")
+        return cls(servers, Topics(prefix), protocol, tls, mechanism, username, password)
+
+    def admin(self) -> AIOKafkaAdminClient:
+        return _Admin(**self._client_options())
+
+    def producer(self, *, idempotent: bool = True, **options: Any) -> AIOKafkaProducer:
+        # Without idempotence a retry can repeat a record.
+        options = {"acks": "all", "enable_idempotence": idempotent} | options
+        return AIOKafkaProducer(**self._client_options(), **options)
+
+    def consumer(self, **options: Any) -> AIOKafkaConsumer:
+        options = {"isolation_level": "read_committed"} | options
+        return AIOKafkaConsumer(**self._client_options(), **options)
+
+    @asynccontextmanager
+    async def connected(self, client: Any) -> AsyncIterator[Any]:
+        """Start one of the clients above, and put its failures in the user's terms."""
+        try:
+            with self.explained():
+                try:
+                    await client.start()
+                except errors.KafkaConnectionError:
+                    await self._find_cause()
+                    raise
+                yield client
+        finally:
+            await (client.close() if isinstance(client, AIOKafkaAdminClient) else client.stop())
+
+    @contextmanager
+    def explained(self, right: str | None = None) -> Iterator[None]:
+        """Put failures in the user's terms. `right` is the one that the work takes."""
+        try:
+            yield
+        except TimeoutError:
+            raise UnavailableError(f"{self} does not answer in time") from None
+        except errors.KafkaError as error:
+            if right and isinstance(error, _DENIED):
+                raise self.denial(right) from None
+            if isinstance(error, errors.UnknownTopicOrPartitionError):
+                raise UnavailableError(
+                    f"{self} lacks a topic; `clinicwatch init` creates it"
+                ) from None
+            if error.retriable or isinstance(error, errors.KafkaTimeoutError):
+                raise UnavailableError(f"{self} does not answer: {error}") from None
+            raise InputError(f"{self} refused: {error}") from None
+
+    def denial(self, rights: str) -> InputError:
+        who = f"user {self.username}" if self.username else "this client"
+        return InputError(f"{self} denies {who} the right {rights}; add an ACL that allows it")
+
+    def __str__(self) -> str:
+        return f"Kafka at {','.join(self.servers)} ({self.protocol})"
+
+    async def _find_cause(self) -> None:
+        """aiokafka says only that it could not connect, even when it was turned away."""
+        host, _, port = self.servers[0].rpartition(":")
+        try:
+            (await create_conn(host.strip("[]"), int(port), **self._options())).close()
+        except ssl.SSLError as error:
+            raise InputError(f"TLS with {self} failed: {error}") from None
+        except OSError as error:
+            raise UnavailableError(
+                f"{self} does not answer: {error.strerror or repr(error)}"
+            ) from None
+
+    def _client_options(self) -> dict[str, Any]:
+        return self._options() | {"bootstrap_servers": list(self.servers)}
+
+    def _options(self) -> dict[str, Any]:
+        return {
+            "client_id": "clinicwatch",
+            "request_timeout_ms": 20_000,
+            "security_protocol": self.protocol,
+            "ssl_context": self.tls,
+            "sasl_mechanism": self.mechanism,
+            "sasl_plain_username": self.username,
+            "sasl_plain_password": self.password,
+        }
+
+
+def _setting(name: str) -> str | None:
+    return os.environ.get(f"CLINICWATCH_KAFKA_{name}") or None
+
+
+def _choice(name: str, choices: tuple[str, ...], default: str) -> str:
+    if (value := (_setting(name) or default).upper()) not in choices:
+        raise InputError(f"CLINICWATCH_KAFKA_{name} must be one of {', '.join(choices)}")
+    return value
+
+
+def _tls() -> ssl.SSLContext:
+    try:
+        context = ssl.create_default_context(cafile=_setting("CA_FILE"))
+        if certificate := _setting("CERT_FILE"):
+            context.load_cert_chain(certificate, _setting("KEY_FILE"))
+    except OSError as error:
+        raise InputError(f"CLINICWATCH_KAFKA_CA_FILE, _CERT_FILE or _KEY_FILE: {error}") from None
+    return context

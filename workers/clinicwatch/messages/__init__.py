@@ -1,0 +1,1 @@
+"""The messages on the Kafka topics: encoding, validation and their published schemas."""

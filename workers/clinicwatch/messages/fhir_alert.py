@@ -1,0 +1,37 @@
+"""An alert as a FHIR R4 RiskAssessment."""
+
+import re
+from datetime import UTC, datetime
+from typing import Any
+
+from clinicwatch.domain.alert import Alert
+
+_FHIR_ID = re.compile(r"[A-Za-z0-9.-]{1,64}")
+
+
+def risk_assessment(alert: Alert) -> dict[str, Any]:
+    subject: dict[str, Any] = {"type": "Patient", "identifier": {"value": alert.patient_id}}
+    if _FHIR_ID.fullmatch(alert.patient_id):
+        subject["reference"] = f"Patient/{alert.patient_id}"
+    prediction = {
+        "outcome": {"text": "The patient has begun to fall ill"},
+        "probabilityDecimal": round(100 * alert.risk, 6),  # FHIR's is a percentage
+        "whenPeriod": {"start": _instant(alert.onset), "end": _instant(alert.window_end)},
+    }
+    if rationale := "; ".join(reason.text for reason in alert.reasons):  # FHIR has no empty text
+        prediction["rationale"] = rationale
+    return {
+        "resourceType": "RiskAssessment",
+        "id": alert.alert_id,
+        "identifier": [{"system": "urn:ietf:rfc:3986", "value": f"urn:uuid:{alert.alert_id}"}],
+        "status": "final",
+        "method": {"text": f"clinicwatch model {alert.model_version}, rule {alert.rule}"},
+        "subject": subject,
+        "occurrenceDateTime": _instant(alert.time),
+        "basis": [{"identifier": {"value": alert.visit_id}, "display": "The visit assessed"}],
+        "prediction": [prediction],
+    }
+
+
+def _instant(moment: datetime) -> str:
+    return moment.astimezone(UTC).isoformat().replace("+00:00", "Z")

@@ -1,0 +1,1 @@
+"""A labelled cohort, and what training and evaluation both compute on it."""

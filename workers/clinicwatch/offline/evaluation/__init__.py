@@ -1,0 +1,1 @@
+"""Measuring a model and its baselines, and reporting the figures."""

@@ -1,0 +1,1 @@
+"""Fitting and tuning a model and its baselines."""

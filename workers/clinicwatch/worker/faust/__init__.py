@@ -1,0 +1,1 @@
+"""The Faust app, and our changes to its consumer and table."""

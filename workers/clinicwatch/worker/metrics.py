@@ -1,0 +1,43 @@
+"""Every metric of the worker. Counted by the batch; no label names a patient."""
+
+from collections.abc import Iterable
+
+from prometheus_client import Counter, Gauge, Histogram, Info
+
+from clinicwatch.domain.problem import KINDS, Problem
+from clinicwatch.pipeline import BatchResult
+
+DECISIONS = Counter("clinicwatch_decisions_total", "Versions of visits audited.", ["outcome"])
+REPEATS = Counter("clinicwatch_repeats_total", "Visits received again and dropped.")
+DEAD_LETTERS = Counter("clinicwatch_dead_letters_total", "Messages refused.", ["cause"])
+UNKNOWN = Counter("clinicwatch_unknown_measurements_total", "Values that the profile lacks.")
+ALERTS_SENT = Counter("clinicwatch_alerts_sent_total", "Alerts that Kafka acknowledged.")
+UPDATES_SENT = Counter("clinicwatch_updates_sent_total", "Updates that Kafka acknowledged.")
+RETRACTIONS = Counter("clinicwatch_retractions_total", "Alerts that lost their ground.")
+REWORKED = Counter("clinicwatch_reworked_total", "Late, revised or withdrawn visits.")
+CAUGHT_UP = Counter("clinicwatch_states_caught_up_total", "States restored from the audit.")
+REREAD = Counter("clinicwatch_records_reread_total", "Records read outside Faust to fill a gap.")
+RETRIES = Counter("clinicwatch_retries_total", "Attempts that were repeated.", ["reason"])
+BATCH_SECONDS = Histogram("clinicwatch_batch_duration_seconds", "From bytes to stored states.")
+LAG = Gauge("clinicwatch_lag_records", "Offsets not yet audited.", ["partition"])
+PROBLEM = Gauge("clinicwatch_problem", "1 while there is a problem of this kind.", ["kind"])
+MODEL = Info("clinicwatch_model", "The model in use.")
+
+
+def count(report: BatchResult) -> None:
+    decided = report.batch.decided
+    for outcome, visits in decided.decisions["outcome"].value_counts().iter_rows():
+        DECISIONS.labels(outcome).inc(visits)
+    REWORKED.inc(int((~decided.decisions["in_order"]).sum()))
+    RETRACTIONS.inc(len(decided.retractions))
+    for letter in report.batch.dead_letters:
+        DEAD_LETTERS.labels(letter.cause).inc()
+    REPEATS.inc(report.repeats)
+    UNKNOWN.inc(report.unknown.total())
+    CAUGHT_UP.inc(report.caught_up)
+
+
+def show(problems: Iterable[Problem]) -> None:
+    present = {problem.kind for problem in problems}
+    for kind in KINDS:
+        PROBLEM.labels(kind).set(kind in present)
