@@ -32,7 +32,7 @@ class InvalidMessageError(Exception):
 
 
 def read_message(value: bytes | None, zone: ZoneInfo, latest: datetime) -> list[Visit]:
-    """The visit in a message, or those in an envelope. Raises `InvalidMessageError` with the cause."""
+    """The visit in a message, or those in an envelope. Raises `InvalidMessageError`."""
     try:
         visits = _parse(value)
         for visit in visits:

@@ -15,7 +15,7 @@ from clinicwatch.errors import InputError
 log = logging.getLogger(__name__)
 
 _PACKAGE = Path(__file__).parents[2]
-_IN_WHEEL, _IN_CHECKOUT = _PACKAGE / "migrations", _PACKAGE.parents[2] / "migrations"
+_IN_WHEEL, _IN_CHECKOUT = _PACKAGE / "migrations", _PACKAGE.parents[1] / "migrations"
 MIGRATIONS = _IN_WHEEL if _IN_WHEEL.is_dir() else _IN_CHECKOUT
 
 
