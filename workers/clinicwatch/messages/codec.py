@@ -13,7 +13,7 @@ import msgspec
 import numpy as np
 import polars as pl
 
-from clinicwatch.domain.diagnosis import DIAGNOSIS_HEADER, Diagnosis, read_diagnosis
+from clinicwatch.domain.diagnosis import DIAGNOSIS_HEADER, Diagnosis
 from clinicwatch.domain.measurements import Vocabulary
 from clinicwatch.domain.visit import (
     CLOCK_SKEW,
@@ -24,6 +24,7 @@ from clinicwatch.domain.visit import (
 )
 from clinicwatch.messages.validation import (
     InvalidMessageError,
+    read_diagnosis,
     read_message,
     resolve_measurements,
     unreadable_json,

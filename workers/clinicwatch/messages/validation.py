@@ -9,6 +9,7 @@ from zoneinfo import ZoneInfo
 import msgspec
 from msgspec import UNSET
 
+from clinicwatch.domain.diagnosis import Diagnosis
 from clinicwatch.domain.measurements import Vocabulary
 from clinicwatch.domain.numbers import interpretations, read_value
 from clinicwatch.domain.visit import (
@@ -45,6 +46,19 @@ def read_message(value: bytes | None, zone: ZoneInfo, latest: datetime) -> list[
             ) from None
         raise
     return visits
+
+
+def read_diagnosis(value: bytes | None, latest: datetime) -> Diagnosis:
+    try:
+        found = msgspec.json.decode(value or b"", type=Diagnosis)
+    except (ValueError, RecursionError) as error:
+        cause = str(error) if isinstance(error, msgspec.DecodeError) else "it cannot be decoded"
+        raise InvalidMessageError("invalid", f"not a test or a diagnosis: {cause}") from None
+    if "\0" in f"{found.patient_id}{found.code}{found.result_id}":
+        raise InvalidMessageError("invalid", "an identifier contains NUL")
+    if not EARLIEST <= found.time <= latest:
+        raise InvalidMessageError("invalid", f"dated before {EARLIEST.year}, or over a day ahead")
+    return found
 
 
 def unreadable_json(texts: Mapping[str, str]) -> str:
