@@ -9,7 +9,7 @@ from typing import NamedTuple, Self, get_args
 
 import numpy as np
 from numba import njit
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from clinicwatch.domain.measurements import Aggregation
 from clinicwatch.model.profile import Profile
@@ -50,6 +50,18 @@ class SessionUpdate(NamedTuple):
     closed: SessionValues  # the sessions that were open, and that these readings have ended
     so_far: SessionValues  # each reading's session, up to that reading
     opener: NDArray[np.int64]  # the number of the reading that began it, or EARLIER
+
+
+def session_starts(times: ArrayLike, profile: Profile) -> NDArray[np.int64]:
+    """Return the start of the session of each of one patient's visits.
+
+    `times` must be sorted. The times and the result are in epoch microseconds, with shape [visit].
+    """
+    times = np.array(times, np.int64)
+    rows = np.zeros(len(times), np.int64)
+    no_values = np.full((len(times), len(profile.measurements)), np.nan)
+    update = update_sessions(OpenSessions.empty(1, profile), rows, times, no_values, profile)
+    return update.so_far.start
 
 
 def update_sessions(
