@@ -1,7 +1,8 @@
-"""Real servers and a small simulated cohort, for every test that asks for them."""
+"""Fixtures for all the tests: real servers, a trained model and a simulated cohort."""
 
 import logging
 import os
+import shutil
 from contextlib import ExitStack
 
 import pytest
@@ -10,17 +11,17 @@ from hypothesis import settings
 from clinicwatch.audit.db.migrations import migrate
 from clinicwatch.engine.engine import Engine
 from clinicwatch.errors import InputError
-from clinicwatch.model.profile import load_profile
+from clinicwatch.model.directory import TrainedModel
 from clinicwatch.offline.simulation.cohort import simulate
-from clinicwatch.offline.training.train import train
 from tests import servers
 from tests.log import Log
 from tests.rig import deployment
+from tests.trained_model import model_directory
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=50, database=None)
 settings.load_profile("seeded")
 
-logging.getLogger("aiokafka").setLevel(logging.CRITICAL)  # as in the commands
+logging.getLogger("aiokafka").setLevel(logging.CRITICAL)  # The commands do the same.
 
 # A developer's own deployment must not leak into the commands under test.
 for name in [name for name in os.environ if name.startswith("CLINICWATCH_")]:
@@ -30,34 +31,50 @@ for name in [name for name in os.environ if name.startswith("CLINICWATCH_")]:
 os.environ.setdefault("JAVA_TOOL_OPTIONS", "-XX:TieredStopAtLevel=1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+# A test gets the marker if it uses the fixture, directly or through another fixture.
+MARKER_OF_FIXTURE = {
+    "postgres": "postgres",
+    "broker": "kafka",
+    "need_kafka": "kafka",
+    "browser": "browser",
+}
 
+
+@pytest.hookimpl(tryfirst=True)  # The markers must be in place before `-m` selects by them.
 def pytest_collection_modifyitems(items):
-    """Tests of the stream mostly wait, so two processes start on them while the others compute.
-
-    Each of the four processes of `make test` begins with a quarter of this list.
-    """
-    waiting = [item for item in items if item.path.parent.name == "stream"]
-    rest = [item for item in items if item not in waiting]
-    first, second = waiting[::2], waiting[1::2]
-    middle = len(items) // 2 - len(first)
-    items[:] = [*first, *rest[:middle], *second, *rest[middle:]]
+    for item in items:
+        fixtures = MARKER_OF_FIXTURE.keys() & set(getattr(item, "fixturenames", ()))
+        for marker in {MARKER_OF_FIXTURE[fixture] for fixture in fixtures}:
+            item.add_marker(marker)
 
 
 @pytest.fixture(scope="session")
 def postgres():
+    """The URL of a Postgres server, for its superuser."""
     with servers.postgres() as url:
         yield url
 
 
-@pytest.fixture
-def empty_database_url(postgres):
+@pytest.fixture(scope="session")
+def migrated_template(postgres):
+    """The URL of a migrated database. Copying it is quicker than running the migrations."""
     with servers.scratch_database(postgres) as url:
+        migrate(url).engine.dispose()  # Postgres copies only a database that has no connections.
+        yield url
+
+
+@pytest.fixture
+def empty_database_url(request, postgres):
+    """The URL of the test's own database. It has no tables, unless the test uses `database`."""
+    migrated = "database" in request.fixturenames
+    template = request.getfixturevalue("migrated_template") if migrated else None
+    with servers.scratch_database(postgres, template) as url:
         yield url
 
 
 @pytest.fixture
 def database(empty_database_url):
-    """A migrated audit. Its URL is `empty_database_url`."""
+    """A migrated audit database with no rows. Its URL is `empty_database_url`."""
     database = migrate(empty_database_url)
     yield database
     database.engine.dispose()
@@ -65,34 +82,36 @@ def database(empty_database_url):
 
 @pytest.fixture(scope="session")
 def need_kafka():
-    """Enters a context that gives a Kafka, or skips the test. In CI nothing may be skipped."""
+    """A function that enters a Kafka context from `servers`, and leaves it when the run ends.
+
+    If Kafka cannot start, the function skips the test, or fails it in CI.
+    """
     with ExitStack() as stack:
 
         def enter(server):
             try:
                 return stack.enter_context(server)
             except InputError as error:
-                (pytest.fail if os.environ.get("CI") else pytest.skip)(f"no Kafka: {error}")
+                servers.skip_or_fail(f"no Kafka: {error}")
 
         yield enter
 
 
 @pytest.fixture(scope="session")
 def broker(need_kafka):
+    """The address of the Kafka that the tests in this process share."""
     return need_kafka(servers.kafka())
 
 
 @pytest.fixture(scope="session")
-def dialysis_model():
-    cohort = simulate(patients=1200, days=120, seed=1)
-    return train(cohort.visits, load_profile("dialysis"), cohort.positives, cohort.incidence).model
+def model_dir(tmp_path_factory):
+    """A copy of the trained model's directory, so that no test can damage the cached one."""
+    return shutil.copytree(model_directory(), tmp_path_factory.mktemp("trained") / "model")
 
 
 @pytest.fixture(scope="session")
-def model_dir(dialysis_model, tmp_path_factory):
-    path = tmp_path_factory.mktemp("trained") / "model"
-    dialysis_model.save(path)
-    return path
+def dialysis_model(model_dir):
+    return TrainedModel.load(model_dir)
 
 
 @pytest.fixture(scope="session")
@@ -102,7 +121,7 @@ def dialysis_engine(dialysis_model):
 
 @pytest.fixture(scope="session")
 def feed():
-    """Patients that the model has not seen."""
+    """A simulated cohort of patients that the model has not seen."""
     return simulate(patients=400, days=120, seed=2)
 
 

@@ -1,4 +1,8 @@
-"""Finding Kafka and Postgres: an address in the environment, a container, or a local process."""
+"""The servers that the tests run against.
+
+`postgres` and `kafka` use an address from the environment if there is one, else a container if
+Docker answers, else a local process. Tests that restart or secure a server use the `local_` ones.
+"""
 
 import os
 import shutil
@@ -31,6 +35,7 @@ def docker_answers():
 
 @contextmanager
 def postgres():
+    """Yield the URL of a Postgres server, for its superuser."""
     if url := os.environ.get("CLINICWATCH_TEST_DATABASE"):
         yield url
     elif docker_answers():
@@ -45,6 +50,7 @@ def postgres():
 
 @contextmanager
 def kafka():
+    """Yield the address of a Kafka broker."""
     if broker := os.environ.get("CLINICWATCH_TEST_BROKER"):
         yield broker
     elif docker_answers():
@@ -73,14 +79,15 @@ def local_kafka(settings=None):
         yield server
 
 
-class Brokers:
-    """Local brokers that act as one Kafka."""
+class LocalCluster:
+    """Several local brokers, with the same interface as one `LocalKafka`."""
 
     def __init__(self, nodes):
-        self.nodes, self.broker = nodes, ",".join(node.broker for node in nodes)
+        self.nodes = nodes
+        self.broker = ",".join(node.broker for node in nodes)
 
     def start(self):
-        with ThreadPoolExecutor() as pool:  # none is ready before a majority is up
+        with ThreadPoolExecutor() as pool:  # No broker is ready until a majority is up.
             list(pool.map(LocalKafka.start, self.nodes))
 
     def stop(self):
@@ -90,16 +97,17 @@ class Brokers:
 
 @contextmanager
 def local_cluster(size=3):
-    """With Kafka's own defaults, under which a topic is created on demand, with one replica."""
+    """Yield a running cluster. As by default in Kafka, it auto-creates topics with one replica."""
     controllers = [f"127.0.0.1:{free_port()}" for _ in range(size)]
+    voters = [f"{number}@{address}" for number, address in enumerate(controllers)]
     settings = {
-        "controller.quorum.voters": ",".join(f"{n}@{at}" for n, at in enumerate(controllers)),
+        "controller.quorum.voters": ",".join(voters),
         "auto.create.topics.enable": "true",
         "offsets.topic.replication.factor": size,
         "transaction.state.log.replication.factor": size,
     }
     with tempfile.TemporaryDirectory() as scratch:
-        cluster = Brokers(
+        cluster = LocalCluster(
             [
                 LocalKafka(Path(scratch, str(number)), settings | {"node.id": number}, controller)
                 for number, controller in enumerate(controllers)
@@ -112,17 +120,24 @@ def local_cluster(size=3):
             cluster.stop()
 
 
+def skip_or_fail(reason):
+    """Skip a test that lacks a program or a server. In CI, which must run every test, fail it."""
+    if os.environ.get("CI"):
+        pytest.fail(reason)
+    pytest.skip(reason)
+
+
 def need(program):
-    """The path of a program that a test runs. In CI nothing may be skipped."""
-    places = os.pathsep.join([os.environ["PATH"], "/usr/sbin"])
-    if not (path := shutil.which(program, path=places)):
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{program} is not installed")
+    """Return the path of a program. If it is not installed, skip the test, or fail it in CI."""
+    search_path = os.pathsep.join([os.environ["PATH"], "/usr/sbin"])
+    if not (path := shutil.which(program, path=search_path)):
+        skip_or_fail(f"{program} is not installed")
     return path
 
 
 @contextmanager
 def pgbouncer(server):
-    """In transaction mode, before an embedded Postgres. Yields its URL."""
+    """Run PgBouncer in transaction mode in front of an embedded Postgres, and yield its URL."""
     port = free_port()
     with tempfile.TemporaryDirectory() as scratch:
         Path(scratch).chmod(0o755)
@@ -131,11 +146,11 @@ def pgbouncer(server):
             f"[databases]\n* = host={make_url(server.get_uri()).query['host']}\n"
             f"[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = {port}\nunix_socket_dir =\n"
             f"auth_type = trust\nauth_file = {scratch}/users\nserver_login_retry = 1\n"
-            # Taking turns, so that nothing can count on meeting the same backend again.
+            # With round robin, no client can rely on getting the same backend twice.
             "pool_mode = transaction\nserver_round_robin = 1\nmin_pool_size = 3\n"
         )
         command = [need("pgbouncer"), "--quiet", f"{scratch}/pgbouncer.ini"]
-        with subprocess.Popen(command, user=server.system_user) as process:  # it refuses root
+        with subprocess.Popen(command, user=server.system_user) as process:  # It refuses root.
             try:
                 while process.poll() is None:
                     with suppress(OSError), socket.create_connection(("127.0.0.1", port)):
@@ -146,9 +161,11 @@ def pgbouncer(server):
 
 
 @contextmanager
-def scratch_database(server_url):
+def scratch_database(server_url, template_url=None):
+    """Yield the URL of a new database, empty or a copy of the template, and then drop it."""
     name = f"clinicwatch_test_{uuid4().hex[:12]}"
-    sql(server_url, f"CREATE DATABASE {name}")
+    template = f"TEMPLATE {make_url(template_url).database}" if template_url else ""
+    sql(server_url, f"CREATE DATABASE {name} {template}")
     try:
         yield make_url(server_url).set(database=name).render_as_string(hide_password=False)
     finally:
