@@ -5,7 +5,7 @@ import os
 import re
 from collections.abc import Iterator
 from contextlib import suppress
-from enum import EnumType
+from enum import Enum
 from typing import Any, Literal, get_args, get_origin
 from unittest import mock
 
@@ -119,8 +119,8 @@ def _value_type(parameter: Any) -> str:
 
 def _choices(parameter: Any) -> list[str]:
     annotation = parameter.type_descriptor.annotation
-    if isinstance(annotation, EnumType):
-        return [str(member.value) for member in annotation.__members__.values()]
+    if isinstance(annotation, type) and issubclass(annotation, Enum):
+        return [str(member.value) for member in annotation]
     return list(map(str, get_args(annotation))) if get_origin(annotation) is Literal else []
 
 

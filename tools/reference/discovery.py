@@ -16,7 +16,7 @@ PACKAGE = Path(clinicwatch.__file__).parent
 @cache
 def module_globals() -> list[Any]:
     """Import every module of clinicwatch, and return each top-level object once."""
-    objects = {}
+    objects: dict[int, Any] = {}
     for module in pkgutil.walk_packages(clinicwatch.__path__, "clinicwatch."):
         if not module.name.endswith("__main__"):
             objects |= {id(value): value for value in vars(import_module(module.name)).values()}
