@@ -11,8 +11,8 @@ FaultPoint = Literal[
     "written",  # the transaction holds every row, and is not yet committed
     "committed",
     "stored",  # RocksDB has the states, and the fetch is not yet acknowledged
-    "sent",  # an alert is leased and handed to the producer; the broker may not have it yet
-    "marked",  # the broker has it, and its removal from the outbox is not yet committed
+    "leased",  # the relay has leased alerts or updates, and has not yet sent them
+    "published",  # the broker has them, and they are still in the outbox
 ]
 
 # Only tests add to this list.

@@ -1,4 +1,4 @@
-"""What a supervisor and Prometheus ask of a process."""
+"""The HTTP endpoints /healthz, /readyz and /metrics, for a supervisor and for Prometheus."""
 
 from collections.abc import Callable
 
@@ -11,6 +11,7 @@ disable_created_metrics()  # type: ignore[no-untyped-call]
 
 
 def answer(name: str, is_ready: Callable[[], bool]) -> web.Response | None:
+    """Return the response of the endpoint with this name, or None if there is no such one."""
     match name:
         case "healthz":
             return web.Response(text="alive\n")
@@ -24,6 +25,8 @@ def answer(name: str, is_ready: Callable[[], bool]) -> web.Response | None:
 
 
 async def serve(host: str, port: int, is_ready: Callable[[], bool]) -> web.AppRunner:
+    """Start serving the endpoints in the background, and return the server's runner."""
+
     async def probe(request: web.Request) -> web.Response:
         response = answer(request.match_info["name"], is_ready)
         return web.Response(status=404) if response is None else response

@@ -1,3 +1,5 @@
+"""The `alerts` command."""
+
 import asyncio
 from contextlib import aclosing
 from typing import Annotated, Any
@@ -25,12 +27,12 @@ def alerts(
     """Follow the alerts topic as JSON lines, each alert once."""
     if fhir and updates:
         raise InputError("updates have no FHIR form; give --fhir or --updates")
-    kind: Any = Update if updates else Alert
+    event_type: Any = Update if updates else Alert
 
     async def follow() -> None:
-        stream = read_events(Kafka.at(broker), kind, new=new, follow=not exit_)
-        async with aclosing(stream):
-            async for event in stream:
+        events = read_events(Kafka.at(broker), event_type, new=new, follow=not exit_)
+        async with aclosing(events):
+            async for event in events:
                 line = msgspec.json.encode(risk_assessment(event) if fhir else event)
                 print(line.decode(), flush=True)
 

@@ -1,3 +1,5 @@
+"""The `init` command."""
+
 import asyncio
 from typing import Annotated
 
@@ -32,28 +34,31 @@ def init(
     ] = None,
 ) -> None:
     """Create or upgrade the audit, and create the topics. Safe to repeat."""
-    kafka, audit = Kafka.at(broker), migrate(database, role_prefix)
+    kafka = Kafka.at(broker)
+    audit = migrate(database, role_prefix)
     with audit.transaction() as connection:
         for role, others in roles.shared_with_other_audits(connection).items():
+            listed = ", ".join(map(repr, others[:5])) + (" and more" if len(others) > 5 else "")
             stderr.print(
-                f"warning: the role {role} also reaches {', '.join(map(repr, others[:5]))}"
-                f"{' and more' * (len(others) > 5)}, so its members can read each of these "
-                "databases; give each deployment roles of its own with --role-prefix"
+                f"warning: the role {role} also reaches {listed}, so its members can read each of "
+                "these databases; give each deployment roles of its own with --role-prefix"
             )
     if role_prefix:
         stderr.print(f"The audit admits the roles {' and '.join(roles.role_names(role_prefix))}.")
     name = kafka.topics.visits
     visits = asyncio.run(topics.create_topics(kafka, partitions, replicas))
-    found = asyncio.run(preflight.inspect_once(kafka))
-    found.require()
+    inspection = asyncio.run(preflight.inspect_once(kafka))
+    inspection.require()
     asyncio.run(topics.register(kafka, visits, audit))
     if partitions not in (None, visits.partitions):
         stderr.print(f"warning: {name} exists already and keeps its partitions")
     if replicas not in (None, visits.replicas):
         stderr.print(f"warning: {name} exists already and keeps its replicas")
-    for right in found.lacks([Permission("DescribeConfigs", "topic", name)]):
-        stderr.print(f"warning: without the right {right}, its settings go unchecked")
-    for problem in found.topic_problems():
+    for permission in inspection.missing_permissions(
+        [Permission("DescribeConfigs", "topic", name)]
+    ):
+        stderr.print(f"warning: without the right {permission}, its settings go unchecked")
+    for problem in inspection.topic_problems():
         stderr.print(f"warning: {problem.text}")
-    copies = f"{visits.replicas} replica{'s' * (visits.replicas > 1)}"
+    copies = f"{visits.replicas} {'replicas' if visits.replicas > 1 else 'replica'}"
     stderr.print(f"The audit is ready; {name} has {visits.partitions} partitions, with {copies}.")

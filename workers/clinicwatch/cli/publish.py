@@ -1,3 +1,5 @@
+"""The `publish` command."""
+
 import asyncio
 from typing import Annotated
 
@@ -24,10 +26,13 @@ def publish(
     ] = False,
 ) -> None:
     """Send a file's visits to the visits topic, oldest first."""
-    kafka, profile = Kafka.at(broker), TrainedModel.load(model).profile
+    kafka = Kafka.at(broker)
+    profile = TrainedModel.load(model).profile
     batches = FileReader(dates, encoding, decimal, feed).visits(
         visits, profile, as_written=in_file_order
     )
-    with progress("Publishing") as report:
-        sent = asyncio.run(commands.publish(kafka, batches, lambda n: report(f"{n:,} visits")))
+    with progress("Publishing") as show_progress:
+        sent = asyncio.run(
+            commands.publish(kafka, batches, lambda total: show_progress(f"{total:,} visits"))
+        )
     stderr.print(f"Published {sent:,} visits to {kafka.topics.visits}.")

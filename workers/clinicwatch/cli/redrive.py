@@ -1,3 +1,5 @@
+"""The `redrive` command."""
+
 import asyncio
 from typing import Annotated, get_args
 
@@ -19,5 +21,5 @@ def redrive(
     """Send dead letters to the visits topic again. One that still fails becomes a new one."""
     causes = [cause] if cause else get_args(Cause)
     resent, too_large = asyncio.run(commands.redrive(Kafka.at(broker), connect(database), causes))
-    left = f" Left {too_large:,} that Kafka would refuse as too large." if too_large else ""
-    stderr.print(f"Resent {resent:,} dead letters.{left}")
+    note = f" Left {too_large:,} that Kafka would refuse as too large." if too_large else ""
+    stderr.print(f"Resent {resent:,} dead letters.{note}")

@@ -1,3 +1,5 @@
+"""The `status` command."""
+
 import asyncio
 from typing import Annotated
 
@@ -24,39 +26,43 @@ def status(
 ) -> None:
     """Show the problems, the lag, the counts and the model in use."""
     audit = connect(database)
-    seen = asyncio.run(_look(Kafka.at(broker))) if broker else None
+    snapshot = asyncio.run(_read_broker_snapshot(Kafka.at(broker))) if broker else None
     with audit.transaction(deadline=LONG_TIMEOUT) as connection:
-        found = read_status(connection, seen)
-    print(msgspec.json.encode(found).decode() if json else _describe(found))
-    raise Exit(1 if check and found.problems else 0)
+        summary = read_status(connection, snapshot)
+    print(msgspec.json.encode(summary).decode() if json else _format_status(summary))
+    raise Exit(1 if check and summary.problems else 0)
 
 
-async def _look(kafka: Kafka) -> BrokerSnapshot:
+async def _read_broker_snapshot(kafka: Kafka) -> BrokerSnapshot:
     visits = await topics.require(kafka, kafka.topics.visits)
-    # Records behind an open transaction are waiting too.
+    # The lag must also count the records that wait behind an open transaction.
     async with kafka.connected(kafka.consumer(isolation_level="read_uncommitted")) as consumer:
-        ends = await topics.ends(consumer, kafka.topics.visits, range(visits.partitions))
-    return BrokerSnapshot(visits.id, ends, (await preflight.inspect_once(kafka)).topic_problems())
+        end_offsets = await topics.end_offsets(
+            consumer, kafka.topics.visits, range(visits.partitions)
+        )
+    inspection = await preflight.inspect_once(kafka)
+    return BrokerSnapshot(visits.id, end_offsets, inspection.topic_problems())
 
 
-def _describe(found: Status) -> str:
+def _format_status(summary: Status) -> str:
     def total(counts: dict[str, int]) -> str:
         parts = ", ".join(f"{count:,} {name}" for name, count in counts.items())
         return f"{sum(counts.values()):,}" + (f" ({parts})" if parts else "")
 
-    attended = [each for each in found.partitions if each.attended]
-    versions = {each.model_version for each in attended} or {found.model_version}
+    attended = [partition for partition in summary.partitions if partition.attended]
+    versions = {partition.model_version for partition in attended} or {summary.model_version}
+    alert_counts = f"{summary.open_alerts:,} open, {summary.retractions:,} retracted"
     lines = {
         "model": ", ".join(sorted(version or "none yet" for version in versions)),
-        "workers": f"on {len(attended)} of {len(found.partitions)} partitions",
-        "lag": f"{found.lag:,} records",
-        "decisions": total(found.outcomes),
-        "revisions": f"{found.revisions:,}",
-        "newest visit": found.newest_visit.isoformat() if found.newest_visit else "none yet",
-        "alerts": f"{found.alerts:,} ({found.open_alerts:,} open, {found.retractions:,} retracted)",
-        "dead letters": total(found.dead_letters),
-        "unsent": f"{found.unsent:,} alerts, updates and dead letters",
+        "workers": f"on {len(attended)} of {len(summary.partitions)} partitions",
+        "lag": f"{summary.lag:,} records",
+        "decisions": total(summary.outcomes),
+        "revisions": f"{summary.revisions:,}",
+        "newest visit": summary.newest_visit.isoformat() if summary.newest_visit else "none yet",
+        "alerts": f"{summary.alerts:,} ({alert_counts})",
+        "dead letters": total(summary.dead_letters),
+        "unsent": f"{summary.unsent:,} alerts, updates and dead letters",
     }
-    problems = [f"{problem.kind}: {problem.text}" for problem in found.problems] or ["none"]
+    problems = [f"{problem.kind}: {problem.text}" for problem in summary.problems] or ["none"]
     lines["problems"] = f"\n{'':<14}".join(problems)
     return "\n".join(f"{name:<14}{value}" for name, value in lines.items())

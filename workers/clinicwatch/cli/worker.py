@@ -1,3 +1,5 @@
+"""The `worker` command."""
+
 import asyncio
 import gc
 import logging
@@ -6,7 +8,7 @@ import signal
 import sys
 import time
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, NoReturn
 
 import uvloop
 from typer import Option
@@ -22,6 +24,8 @@ from clinicwatch.worker.retry import RestartError
 from clinicwatch.worker.service import Worker
 
 log = logging.getLogger(__name__)
+
+_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 
 def worker(
@@ -47,40 +51,46 @@ def worker(
     ] = False,
 ) -> None:
     """Score visits as they arrive, audit each decision and raise alerts."""
-    engine, kafka = Engine(TrainedModel.load(model)), Kafka.at(broker)
+    engine = Engine(TrainedModel.load(model))
+    kafka = Kafka.at(broker)
     directory = DataDirectory(data_dir)
     service = Worker(engine, kafka, database, directory, skip_expired, revise_on_conflict)
+    _run_and_exit(service, metrics_host, metrics_port)
+
+
+def _run_and_exit(service: Worker, metrics_host: str, metrics_port: int | None) -> NoReturn:
+    """Run the worker until a signal or an error, and then end or restart the process."""
 
     async def serve() -> None:
         if metrics_port:
             await probes.serve(metrics_host, metrics_port, service.is_ready)
         await service.run()
 
-    # A batch makes tens of thousands of short-lived objects. Left as it is, the collector would
-    # walk every imported module for them, and Faust runs it in a loop during a rebalance.
+    # A batch makes tens of thousands of short-lived objects. By default the garbage collector
+    # would keep walking every imported module, and Faust runs it in a loop during a rebalance.
     gc.freeze()
     gc.set_threshold(50_000)
     loop = uvloop.new_event_loop()
     asyncio.set_event_loop(loop)
     task = loop.create_task(serve())
-    for stop in (signal.SIGINT, signal.SIGTERM):
-        loop.add_signal_handler(stop, task.cancel)
-    # Each way out ends the process at once. Faust's threads can hang an orderly exit, and all that
-    # matters is in Postgres.
-    status = 1
+    for stop_signal in _STOP_SIGNALS:
+        loop.add_signal_handler(stop_signal, task.cancel)
+    # Every path below ends the process at once. Faust's threads can hang an orderly exit, and
+    # everything that matters is already in Postgres.
+    exit_status = 1
     try:
         loop.run_until_complete(task)
     except asyncio.CancelledError:
-        status = 0
+        exit_status = 0
     except RestartError as reason:
         log.warning("starting over: %s", reason)
-        for stop in (signal.SIGINT, signal.SIGTERM):
-            loop.remove_signal_handler(stop)
-        time.sleep(1)
+        for stop_signal in _STOP_SIGNALS:
+            loop.remove_signal_handler(stop_signal)
+        time.sleep(service.timeouts.restart_pause)
         os.execv(sys.executable, [sys.executable, *sys.orig_argv[1:]])
     except InputError as error:
         log.error("%s", error)
-        status = 2
+        exit_status = 2
     except Exception:
         log.exception("stopping on an unexpected error; the batch in hand is not acknowledged")
-    os._exit(status)
+    os._exit(exit_status)

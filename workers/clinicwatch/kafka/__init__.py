@@ -1,1 +1,1 @@
-"""Kafka clients, topics and checks of a cluster. Nothing here imports Faust."""
+"""Kafka clients, topic administration and checks of a cluster. Nothing here imports Faust."""

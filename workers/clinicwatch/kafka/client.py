@@ -1,4 +1,4 @@
-"""Where Kafka is, how to prove who we are, and what the topics are called."""
+"""Kafka's connection settings, the names of the topics, and the clients made from them."""
 
 import os
 import re
@@ -17,20 +17,26 @@ from aiokafka.conn import create_conn
 from aiokafka.protocol.metadata import MetadataRequest
 
 from clinicwatch.errors import InputError, UnavailableError
-from clinicwatch.kafka.record_batches import Batches
+from clinicwatch.kafka.record_batches import BatchReader
 
 PROTOCOLS = ("PLAINTEXT", "SSL", "SASL_SSL", "SASL_PLAINTEXT")
 MECHANISMS = ("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512")
-_DENIED = (errors.TopicAuthorizationFailedError, errors.ClusterAuthorizationFailedError)
+_AUTHORIZATION_ERRORS = (
+    errors.TopicAuthorizationFailedError,
+    errors.ClusterAuthorizationFailedError,
+)
 
-# Two changes to every aiokafka client in the process, Faust's included. It has no option for them.
-# Left to itself it asks brokers to create any topic that it misses, with their default settings.
+# These two patches apply to every aiokafka client in the process, including Faust's, because
+# aiokafka has no option for either. Without the first, it asks brokers to create any missing topic
+# with their default settings. `record_batches` explains the second.
 aiokafka.client.MetadataRequest = partial(MetadataRequest, allow_auto_topic_creation=False)
-aiokafka.consumer.fetcher.MemoryRecords = Batches
+aiokafka.consumer.fetcher.MemoryRecords = BatchReader
 
 
 @dataclass(frozen=True)
 class Topics:
+    """The names of one deployment's topics and of its consumer group."""
+
     prefix: str = "clinic"
 
     @property
@@ -54,7 +60,7 @@ class Topics:
         return f"{self.prefix}.patients.changelog"
 
     @property
-    def every(self) -> tuple[str, ...]:
+    def all_names(self) -> tuple[str, ...]:
         return self.visits, self.alerts, self.updates, self.dead, self.changelog
 
     @property
@@ -64,7 +70,7 @@ class Topics:
 
 class _Admin(AIOKafkaAdminClient):  # type: ignore[misc]
     async def _send_request(self, request: Any, node_id: int | None = None) -> Any:
-        """To a broker that answers. One that has just died is still listed for some seconds."""
+        """Send to a broker that answers, since a dead one stays listed for some seconds."""
         if node_id is None:
             for broker in self._client.cluster.brokers():
                 if await self._client.ready(broker.nodeId):
@@ -74,6 +80,8 @@ class _Admin(AIOKafkaAdminClient):  # type: ignore[misc]
 
 @dataclass(frozen=True)
 class Kafka:
+    """The address of a cluster and the credentials for it. It makes aiokafka clients."""
+
     servers: tuple[str, ...]
     topics: Topics = Topics()
     protocol: str = "PLAINTEXT"
@@ -84,7 +92,11 @@ class Kafka:
 
     @classmethod
     def at(cls, broker: str) -> "Kafka":
-        """The rest comes from the environment, which unlike a command line is not public."""
+        """Return the settings for `broker`, which is HOST:PORT, or several with commas.
+
+        The topic prefix and the credentials come from the environment, because other users of a
+        machine can read a command line.
+        """
         servers = tuple(server.strip() for server in broker.split(","))
         for server in servers:
             address = re.fullmatch(r"(?:[\w.-]+|\[[\da-fA-F:]+\]):(\d{1,5})", server)
@@ -94,13 +106,12 @@ class Kafka:
         if not re.fullmatch(r"[\w.-]{1,200}", prefix, re.ASCII):
             raise InputError("CLINICWATCH_TOPIC_PREFIX may hold letters, digits, . _ and - only")
 
-        username, password = _setting("USERNAME"), _setting("PASSWORD")
-        encrypted = _setting("CA_FILE") or _setting("CERT_FILE")
-        implied = "SASL_SSL" if username else "SSL" if encrypted else "PLAINTEXT"
-        protocol = _choice("PROTOCOL", PROTOCOLS, implied)
+        username = _setting("USERNAME")
+        password = _setting("PASSWORD")
+        protocol = _choice("PROTOCOL", PROTOCOLS, _default_protocol())
         if protocol.startswith("SASL") and not (username and password):
             raise InputError("SASL needs CLINICWATCH_KAFKA_USERNAME and CLINICWATCH_KAFKA_PASSWORD")
-        tls = _tls() if protocol.endswith("SSL") else None
+        tls = _tls_context() if protocol.endswith("SSL") else None
         mechanism = _choice("MECHANISM", MECHANISMS, "PLAIN")
         return cls(servers, Topics(prefix), protocol, tls, mechanism, username, password)
 
@@ -108,7 +119,7 @@ class Kafka:
         return _Admin(**self._client_options())
 
     def producer(self, *, idempotent: bool = True, **options: Any) -> AIOKafkaProducer:
-        # Without idempotence a retry can repeat a record.
+        """Return a producer. Unless it is idempotent, a retry can repeat a record."""
         options = {"acks": "all", "enable_idempotence": idempotent} | options
         return AIOKafkaProducer(**self._client_options(), **options)
 
@@ -118,28 +129,32 @@ class Kafka:
 
     @asynccontextmanager
     async def connected(self, client: Any) -> AsyncIterator[Any]:
-        """Start one of the clients above, and put its failures in the user's terms."""
+        """Start a client, explain its errors as `explained` does, and close it afterwards."""
         try:
             with self.explained():
                 try:
                     await client.start()
                 except errors.KafkaConnectionError:
-                    await self._find_cause()
+                    await self._raise_connection_error()
                     raise
                 yield client
         finally:
             await (client.close() if isinstance(client, AIOKafkaAdminClient) else client.stop())
 
     @contextmanager
-    def explained(self, right: str | None = None) -> Iterator[None]:
-        """Put failures in the user's terms. `right` is the one that the work takes."""
+    def explained(self, permission: str | None = None) -> Iterator[None]:
+        """Turn aiokafka's errors into `UnavailableError` if a retry may help, else `InputError`.
+
+        `permission` is the one that the block needs, such as "Write on topic clinic.alerts".
+        The error names it if the broker denies access.
+        """
         try:
             yield
         except TimeoutError:
             raise UnavailableError(f"{self} does not answer in time") from None
         except errors.KafkaError as error:
-            if right and isinstance(error, _DENIED):
-                raise self.denial(right) from None
+            if permission and isinstance(error, _AUTHORIZATION_ERRORS):
+                raise self.permission_error(permission) from None
             if isinstance(error, errors.UnknownTopicOrPartitionError):
                 raise UnavailableError(
                     f"{self} lacks a topic; `clinicwatch init` creates it"
@@ -148,18 +163,24 @@ class Kafka:
                 raise UnavailableError(f"{self} does not answer: {error}") from None
             raise InputError(f"{self} refused: {error}") from None
 
-    def denial(self, rights: str) -> InputError:
+    def permission_error(self, permissions: str) -> InputError:
         who = f"user {self.username}" if self.username else "this client"
-        return InputError(f"{self} denies {who} the right {rights}; add an ACL that allows it")
+        return InputError(f"{self} denies {who} the right {permissions}; add an ACL that allows it")
 
     def __str__(self) -> str:
         return f"Kafka at {','.join(self.servers)} ({self.protocol})"
 
-    async def _find_cause(self) -> None:
-        """aiokafka says only that it could not connect, even when it was turned away."""
+    async def _raise_connection_error(self) -> None:
+        """Connect once more, to raise the real reason why a client could not start.
+
+        aiokafka says only that it could not connect, even when TLS or the login failed.
+        """
         host, _, port = self.servers[0].rpartition(":")
         try:
-            (await create_conn(host.strip("[]"), int(port), **self._options())).close()
+            connection = await create_conn(
+                host.strip("[]"), int(port), **self._connection_options()
+            )
+            connection.close()
         except ssl.SSLError as error:
             raise InputError(f"TLS with {self} failed: {error}") from None
         except OSError as error:
@@ -168,9 +189,9 @@ class Kafka:
             ) from None
 
     def _client_options(self) -> dict[str, Any]:
-        return self._options() | {"bootstrap_servers": list(self.servers)}
+        return self._connection_options() | {"bootstrap_servers": list(self.servers)}
 
-    def _options(self) -> dict[str, Any]:
+    def _connection_options(self) -> dict[str, Any]:
         return {
             "client_id": "clinicwatch",
             "request_timeout_ms": 20_000,
@@ -187,12 +208,21 @@ def _setting(name: str) -> str | None:
 
 
 def _choice(name: str, choices: tuple[str, ...], default: str) -> str:
-    if (value := (_setting(name) or default).upper()) not in choices:
+    value = (_setting(name) or default).upper()
+    if value not in choices:
         raise InputError(f"CLINICWATCH_KAFKA_{name} must be one of {', '.join(choices)}")
     return value
 
 
-def _tls() -> ssl.SSLContext:
+def _default_protocol() -> str:
+    if _setting("USERNAME"):
+        return "SASL_SSL"
+    if _setting("CA_FILE") or _setting("CERT_FILE"):
+        return "SSL"
+    return "PLAINTEXT"
+
+
+def _tls_context() -> ssl.SSLContext:
     try:
         context = ssl.create_default_context(cafile=_setting("CA_FILE"))
         if certificate := _setting("CERT_FILE"):

@@ -1,7 +1,7 @@
-"""The visits topic read by offset, without a consumer's position or its silent resets.
+"""Reads the visits topic by explicit offset, avoiding a consumer's silent offset resets.
 
-An offset names a record only while the log lasts. A broker that comes back with less than it had
-gives the same offsets to other records, so the audit keeps a fingerprint beside each offset.
+A broker that comes back with a truncated log gives the same offsets to other records. To detect
+that, the audit keeps a fingerprint of the last record beside each partition's offset.
 """
 
 import asyncio
@@ -18,69 +18,81 @@ from clinicwatch.audit.store.offsets import LogBounds, Position
 from clinicwatch.errors import UnavailableError
 from clinicwatch.kafka import topics
 from clinicwatch.kafka.client import Kafka
-from clinicwatch.kafka.record_batches import Batches
+from clinicwatch.kafka.record_batches import BatchReader
 
-ANSWER_SECONDS = 5.0
 _PAGE_BYTES = 1 << 20
 
 
-class Look(NamedTuple):
-    ends: LogBounds
-    shrank: bool  # the log no longer holds what was audited
+class LogCheck(NamedTuple):
+    """The result of comparing a partition's log with the audit's position in it."""
+
+    bounds: LogBounds
+    truncated: bool  # The log no longer holds the records that were audited.
 
 
 class Page(NamedTuple):
-    """The committed records from a position on, and the position after them."""
+    """The committed records from some offset on, and the position after them."""
 
     records: Sequence[ConsumerRecord]
-    reached: Position
+    end: Position
 
 
-class _Reply(NamedTuple):
-    ends: LogBounds
-    aborted: Any
+class _FetchReply(NamedTuple):
+    bounds: LogBounds
+    aborted_transactions: Any
     data: bytes
 
 
-def after(record: Any) -> Position:
-    """The position just after a record, or after a transaction's marker."""
+def position_after(record: Any) -> Position:
+    """Return the position just after a record or a transaction marker.
+
+    Its fingerprint is 8 bytes of the record's offset, and then 8 bytes of a hash of its content.
+    """
     content = b"%r %r " % (record.timestamp, record.key) + (record.value or b"")
-    return Position(record.offset + 1, _label(record.offset) + blake2b(content).digest()[:8])
+    fingerprint = _fingerprint_prefix(record.offset) + blake2b(content).digest()[:8]
+    return Position(record.offset + 1, fingerprint)
 
 
 class PartitionReader:
-    def __init__(self, kafka: Kafka, consumer: AIOKafkaConsumer) -> None:
-        self._kafka, self._consumer, self._name = kafka, consumer, kafka.topics.visits
+    """Sends its own fetch requests through a consumer's connections.
 
-    async def earliest(self, number: int) -> int:
+    It raises `UnavailableError` when a partition does not answer a fetch in `timeout` seconds.
+    """
+
+    def __init__(self, kafka: Kafka, consumer: AIOKafkaConsumer, timeout: float) -> None:
+        self._kafka = kafka
+        self._consumer = consumer
+        self._timeout = timeout
+        self._topic = kafka.topics.visits
+
+    async def earliest_offset(self, partition: int) -> int:
         with self._kafka.explained():
-            return (await topics.starts(self._consumer, self._name, [number]))[number]
+            offsets = await topics.beginning_offsets(self._consumer, self._topic, [partition])
+        return offsets[partition]
 
-    async def look(self, number: int, audited: Position) -> Look:
-        """Where a partition ends, and whether it still leads up to what was audited."""
-        last = audited.offset - 1
-        reply = await self._fetch(number, last) if last >= 0 else None
+    async def check_log(self, partition: int, audited: Position) -> LogCheck:
+        """Return where a partition ends, and whether it still leads up to the audited position."""
+        last_offset = audited.offset - 1
+        reply = await self._fetch(partition, last_offset) if last_offset >= 0 else None
         if reply and reply.data:
-            # A worker of an earlier release moves the offset and leaves the fingerprint.
-            comparable = (audited.fingerprint or b"").startswith(_label(last))
-            found = _after_offset(reply.data, last) if comparable else audited
-            return Look(reply.ends, found.fingerprint not in (None, audited.fingerprint))
+            return LogCheck(reply.bounds, truncated=_last_record_differs(reply.data, audited))
         # There is no such record: none has come, or it expired, or the log has become shorter.
-        if reply := await self._fetch(number, audited.offset):
-            return Look(reply.ends, shrank=False)
-        earliest = await self.earliest(number)
-        if reply := await self._fetch(number, earliest):
-            return Look(reply.ends, shrank=earliest < audited.offset)
-        raise self._away(number)
+        if reply := await self._fetch(partition, audited.offset):
+            return LogCheck(reply.bounds, truncated=False)
+        earliest = await self.earliest_offset(partition)
+        if reply := await self._fetch(partition, earliest):
+            return LogCheck(reply.bounds, truncated=earliest < audited.offset)
+        raise self._unavailable_error(partition)
 
-    async def read(self, number: int, start: int, most: int) -> Page | None:
-        """None if the log does not reach back to `start`."""
-        if not (reply := await self._fetch(number, start, _PAGE_BYTES, READ_COMMITTED)):
+    async def read(self, partition: int, start: int, max_records: int) -> Page | None:
+        """Return the committed records from offset `start` on, or None if it is out of range."""
+        reply = await self._fetch(partition, start, _PAGE_BYTES, READ_COMMITTED)
+        if not reply:
             return None
         committed = PartitionRecords(
-            TopicPartition(self._name, number),
-            Batches(reply.data),
-            reply.aborted,
+            TopicPartition(self._topic, partition),
+            BatchReader(reply.data),
+            reply.aborted_transactions,
             start,
             key_deserializer=None,
             value_deserializer=None,
@@ -88,46 +100,59 @@ class PartitionReader:
             isolation_level=READ_COMMITTED,
         )
         with self._kafka.explained():
-            records = list(islice(committed, most))
-        return Page(records, _after_offset(reply.data, committed.next_fetch_offset - 1))
+            records = list(islice(committed, max_records))
+        return Page(records, _position_after_offset(reply.data, committed.next_fetch_offset - 1))
 
     async def _fetch(
-        self, number: int, offset: int, size: int = 1, isolation: int = READ_UNCOMMITTED
-    ) -> _Reply | None:
-        """At least the batch that holds the offset. None if the offset is out of range."""
+        self, partition: int, offset: int, max_bytes: int = 1, isolation: int = READ_UNCOMMITTED
+    ) -> _FetchReply | None:
+        """Fetch at least the batch that holds `offset`. Return None if it is out of range."""
         client = self._consumer._client
-        request = FetchRequest(0, 1, size, isolation, [(self._name, [(number, offset, size)])])
+        wanted = [(self._topic, [(partition, offset, max_bytes)])]
+        request = FetchRequest(0, 1, max_bytes, isolation, wanted)
         try:
-            with self._kafka.explained(f"Read on topic {self._name}"):
-                async with asyncio.timeout(ANSWER_SECONDS):
-                    await client._wait_on_metadata(self._name)
-                    leader = client.cluster.leader_for_partition(TopicPartition(self._name, number))
+            with self._kafka.explained(f"Read on topic {self._topic}"):
+                async with asyncio.timeout(self._timeout):
+                    await client._wait_on_metadata(self._topic)
+                    topic_partition = TopicPartition(self._topic, partition)
+                    leader = client.cluster.leader_for_partition(topic_partition)
                     if leader in (None, -1):
                         raise errors.LeaderNotAvailableError
-                    [(_, [answer])] = (await client.send(leader, request)).topics
-                _, code, end, stable, _, aborted, *_, data = answer
-                if code == errors.OffsetOutOfRangeError.errno:
+                    response = await client.send(leader, request)
+                [(_, [answer])] = response.topics
+                _, error_code, end, stable, _, aborted_transactions, *_, data = answer
+                if error_code == errors.OffsetOutOfRangeError.errno:
                     return None
-                if code:
-                    raise errors.for_code(code)
+                if error_code:
+                    raise errors.for_code(error_code)
         except UnavailableError:
             client.force_metadata_update()
-            raise self._away(number) from None
-        return _Reply(LogBounds(end, stable), aborted, data or b"")
+            raise self._unavailable_error(partition) from None
+        return _FetchReply(LogBounds(end, stable), aborted_transactions, data or b"")
 
-    def _away(self, number: int) -> UnavailableError:
-        return UnavailableError(f"partition {number} of {self._name} does not answer")
+    def _unavailable_error(self, partition: int) -> UnavailableError:
+        return UnavailableError(f"partition {partition} of {self._topic} does not answer")
 
 
-def _label(offset: int) -> bytes:
+def _fingerprint_prefix(offset: int) -> bytes:
     return offset.to_bytes(8)
 
 
-def _after_offset(data: bytes, offset: int) -> Position:
-    """Without a fingerprint if there is no record at that offset."""
-    batches = Batches(data)
+def _last_record_differs(data: bytes, audited: Position) -> bool:
+    """Return whether `data` holds another record at the offset that was audited last."""
+    last_offset = audited.offset - 1
+    # A worker of an earlier release moves the offset and leaves an older record's fingerprint.
+    if not (audited.fingerprint or b"").startswith(_fingerprint_prefix(last_offset)):
+        return False
+    fingerprint = _position_after_offset(data, last_offset).fingerprint
+    return fingerprint not in (None, audited.fingerprint)
+
+
+def _position_after_offset(data: bytes, offset: int) -> Position:
+    """Return the position after `offset`, with a fingerprint if `data` has a record there."""
+    batches = BatchReader(data)
     while batches.has_next():
         for record in batches.next_batch():
             if record.offset == offset:
-                return after(record)
+                return position_after(record)
     return Position(offset + 1)

@@ -1,4 +1,4 @@
-"""Whether the topics are set up as they should be, and whether we may use them."""
+"""Checks that the topics are configured safely, and that the ACLs let us use them."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
@@ -16,18 +16,18 @@ from clinicwatch.kafka.metadata import Cluster, describe
 
 
 class Permission(NamedTuple):
-    """As Kafka's ACLs name it."""
+    """An operation on a resource, in the words of Kafka's ACLs."""
 
     operation: str
-    kind: str
+    resource_type: str  # "topic" or "group"
     name: str
 
     def __str__(self) -> str:
-        return f"{self.operation} on {self.kind} {self.name}"
+        return f"{self.operation} on {self.resource_type} {self.name}"
 
 
 def required_permissions(topics: Topics) -> list[Permission]:
-    """Without these a worker cannot check a visit."""
+    """Return the permissions without which a worker cannot process visits."""
     return [
         Permission("Read", "topic", topics.visits),
         Permission("Read", "topic", topics.changelog),
@@ -38,57 +38,62 @@ def required_permissions(topics: Topics) -> list[Permission]:
 
 @dataclass(frozen=True)
 class KafkaInspection:
+    """The topics, their settings and our permissions, as they were at one moment."""
+
     kafka: Kafka
     cluster: Cluster
-    settings: Mapping[str, Mapping[str, str]]  # of the topics whose settings we may see
-    in_group: bool
+    settings: Mapping[str, Mapping[str, str]]  # by topic, for those whose settings we may read
+    may_join_group: bool
 
-    def lacks(self, rights: Iterable[Permission]) -> list[Permission]:
-        return [
-            right
-            for right in rights
-            if not (
-                self.in_group
-                if right.kind == "group"
-                else self.cluster.allows(right.operation, right.name)
-            )
-        ]
+    def missing_permissions(self, permissions: Iterable[Permission]) -> list[Permission]:
+        return [permission for permission in permissions if not self._allows(permission)]
 
-    def require(self, rights: Iterable[Permission] = ()) -> None:
-        """Refuse to go on without these rights, or with a visits topic that drops visits."""
-        if missing := self.lacks(rights):
-            raise self.kafka.denial(", ".join(map(str, missing)))
+    def require(self, permissions: Iterable[Permission] = ()) -> None:
+        """Raise `InputError` if a permission is missing, or if the visits topic can drop visits."""
+        if missing := self.missing_permissions(permissions):
+            raise self.kafka.permission_error(", ".join(map(str, missing)))
         for problem in self.topic_problems():
             if problem.is_grave:
                 raise InputError(problem.text)
 
     def topic_problems(self) -> list[Problem]:
-        """What anybody who looks would find."""
-        return [*self._missing(), *self._compaction(), *self._replicas()]
+        """Return the problems of the topics themselves, which are the same for every client."""
+        return [*self._missing_topics(), *self._compaction_problems(), *self._replica_problems()]
 
-    def worker_problems(self) -> list[Problem]:
-        """The rights without which a worker goes on, since the console still shows its alerts."""
+    def permission_problems(self) -> list[Problem]:
+        """Return a problem if a worker lacks permissions that it can work without.
+
+        It goes on without its output topics, because the console still shows the alerts.
+        """
         topics = self.kafka.topics
         outputs = topics.alerts, topics.updates, topics.dead
         wanted = [Permission("Write", "topic", name) for name in outputs]
-        wanted += (Permission("DescribeConfigs", "topic", name) for name in topics.every)
-        if not (missing := self.lacks(wanted)):
+        wanted += [Permission("DescribeConfigs", "topic", name) for name in topics.all_names]
+        missing = self.missing_permissions(wanted)
+        if not missing:
             return []
         advice = f"Grant the workers {', '.join(map(str, missing))}."
         return [Problem.of("missing_right", "The workers lack a right in Kafka.", advice)]
 
-    def _missing(self) -> Iterator[Problem]:
-        known = self.cluster.topics.keys() | self.cluster.hidden
-        if missing := [name for name in self.kafka.topics.every if name not in known]:
+    def _allows(self, permission: Permission) -> bool:
+        if permission.resource_type == "group":
+            return self.may_join_group
+        return self.cluster.allows(permission.operation, permission.name)
+
+    def _missing_topics(self) -> Iterator[Problem]:
+        may_exist = self.cluster.topics.keys() | self.cluster.hidden
+        if missing := [name for name in self.kafka.topics.all_names if name not in may_exist]:
             yield Problem.of(
                 "missing_topic",
                 "A Kafka topic is missing.",
                 f"Run clinicwatch init to create {', '.join(missing)}.",
             )
 
-    def _compaction(self) -> Iterator[Problem]:
+    def _compaction_problems(self) -> Iterator[Problem]:
         topics = self.kafka.topics
-        policies = {name: each.get("cleanup.policy", "") for name, each in self.settings.items()}
+        policies = {
+            name: settings.get("cleanup.policy", "") for name, settings in self.settings.items()
+        }
         if "compact" in policies.get(topics.visits, ""):
             yield Problem.of(
                 "compacted_visits",
@@ -103,49 +108,53 @@ class KafkaInspection:
                 f"Set the cleanup.policy of {topics.changelog} to compact, or delete the topic.",
             )
 
-    def _replicas(self) -> Iterator[Problem]:
-        wanted, weak = self.cluster.replicas, []
+    def _replica_problems(self) -> Iterator[Problem]:
+        wanted = self.cluster.recommended_replicas
+        shortfalls = []
         for name, topic in sorted(self.cluster.topics.items()):
             in_sync = self.settings.get(name, {}).get("min.insync.replicas")
             if topic.replicas < wanted:
-                weak.append(f"{name} has {topic.replicas}")
-            elif in_sync and int(in_sync) < quorum(wanted):
-                weak.append(f"{name} has min.insync.replicas={in_sync}")
-        if weak:
+                shortfalls.append(f"{name} has {topic.replicas}")
+            elif in_sync and int(in_sync) < min_in_sync(wanted):
+                shortfalls.append(f"{name} has min.insync.replicas={in_sync}")
+        if shortfalls:
             yield Problem.of(
                 "few_replicas",
                 "Losing one Kafka broker could lose visits or alerts.",
-                f"The cluster allows {wanted} replicas, {quorum(wanted)} of them in sync, but",
-                f"{', '.join(weak)}. Reassign the partitions, and set min.insync.replicas.",
+                f"The cluster allows {wanted} replicas, {min_in_sync(wanted)} of them in sync, but",
+                f"{', '.join(shortfalls)}. Reassign the partitions, and set min.insync.replicas.",
             )
 
 
-def quorum(replicas: int) -> int:
-    """The min.insync.replicas at which one broker can fail: 1 of 2, 2 of 3, 3 of 5."""
+def min_in_sync(replicas: int) -> int:
+    """Return the min.insync.replicas that lets one broker fail: 1 of 2, 2 of 3, 3 of 5."""
     return (replicas + 1) // 2
 
 
 async def inspect(kafka: Kafka, admin: AIOKafkaAdminClient) -> KafkaInspection:
+    """Inspect the cluster through an admin client that is already connected."""
     with kafka.explained():
-        cluster = await describe(admin, *kafka.topics.every)
-        wanted = dict.fromkeys(("cleanup.policy", "min.insync.replicas"))
+        cluster = await describe(admin, *kafka.topics.all_names)
+        setting_names = dict.fromkeys(("cleanup.policy", "min.insync.replicas"))
         resources = [
-            ConfigResource(ConfigResourceType.TOPIC, name, wanted)
+            ConfigResource(ConfigResourceType.TOPIC, name, setting_names)
             for name in cluster.topics
             if cluster.allows("DescribeConfigs", name)
         ]
         settings = {
             name: {setting: value for setting, value, *_ in entries}
             for response in await admin.describe_configs(resources)
-            for code, _, _, name, entries in response.resources
-            if not code
+            for error_code, _, _, name, entries in response.resources
+            if not error_code
         }
-        # Any broker checks the right before it finds that there is no such member.
-        beat = await admin._send_request(HeartbeatRequest(kafka.topics.group, -1, ""))
-    in_group = beat.error_code != errors.GroupAuthorizationFailedError.errno
-    return KafkaInspection(kafka, cluster, settings, in_group)
+        # This heartbeat from an unknown member tests our permission on the group. Any broker
+        # checks the ACL before it looks for the member.
+        heartbeat = await admin._send_request(HeartbeatRequest(kafka.topics.group, -1, ""))
+    may_join_group = heartbeat.error_code != errors.GroupAuthorizationFailedError.errno
+    return KafkaInspection(kafka, cluster, settings, may_join_group)
 
 
 async def inspect_once(kafka: Kafka) -> KafkaInspection:
+    """Connect, inspect the cluster and disconnect."""
     async with kafka.connected(kafka.admin()) as admin:
         return await inspect(kafka, admin)

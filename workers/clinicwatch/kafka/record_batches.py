@@ -1,13 +1,12 @@
 """Kafka's record batches, unpacked so that nothing a producer can write stops a consumer.
 
-A broker accepts a header name that is not UTF-8, on which aiokafka raises, and a small compressed
-batch that would fill the memory. `Batches` stands in for aiokafka's `MemoryRecords`.
+A broker accepts two things that aiokafka cannot read: a header name that is not UTF-8, on which it
+raises, and a small compressed batch that expands to fill the memory. `BatchReader` replaces
+aiokafka's `MemoryRecords`, and handles both.
 """
 
 import mmap
 from collections.abc import Iterator
-from functools import cache
-from threading import get_ident
 from typing import Any
 
 import cramjam
@@ -20,51 +19,64 @@ from aiokafka.record.default_records import (
 )
 from aiokafka.record.memory_records import MemoryRecords
 
-MAX_UNPACKED_BYTES = 32 << 20  # of one batch, and about as much of one fetch
+# The limit for one batch. A fetch is also cut short once its batches add up to this much.
+MAX_UNPACKED_BYTES = 32 << 20
 
-# Places in a batch's header.
-_LENGTH, _MAGIC, _CODEC, _RECORDS = slice(8, 12), 16, 22, 61
-_CODEC_BITS, _SNAPPY = 0b111, 2
-_BOUNDED: dict[int, Any] = {1: cramjam.gzip, 3: cramjam.lz4, 4: cramjam.zstd}
+# Byte positions in a batch.
+_LENGTH = slice(8, 12)
+_MAGIC = 16
+_ATTRIBUTES = 22
+_FIRST_RECORD = 61
+
+# The lowest bits of the attributes name the compression codec.
+_CODEC_MASK = 0b111
+_SNAPPY = 2
+_DECOMPRESSORS: dict[int, Any] = {1: cramjam.gzip, 3: cramjam.lz4, 4: cramjam.zstd}
 
 
-class Batches:
-    """The batches of one partition's fetch. Those that it leaves are fetched again."""
+class BatchReader:
+    """Reads the batches of one partition's fetch. The consumer fetches any that it leaves again."""
 
     def __init__(self, data: bytes) -> None:
-        self._data, self._start, self._unpacked = data, 0, 0
+        self._data = data
+        self._position = 0
+        self._unpacked_bytes = 0
 
     def size_in_bytes(self) -> int:
         return len(self._data)
 
     def has_next(self) -> bool:
-        return self._stop() <= len(self._data) and self._unpacked < MAX_UNPACKED_BYTES
+        is_complete = self._batch_end() <= len(self._data)
+        return is_complete and self._unpacked_bytes < MAX_UNPACKED_BYTES
 
     def next_batch(self) -> Any:
-        packed = self._data[self._start : self._stop()]
-        self._start += len(packed)
-        if packed[_MAGIC] < 2:  # a format from before headers
+        packed = self._data[self._position : self._batch_end()]
+        self._position += len(packed)
+        if packed[_MAGIC] < 2:  # These old formats have no headers.
             return MemoryRecords(packed).next_batch()
         batch = _Batch(packed)
-        self._unpacked += batch.size
+        self._unpacked_bytes += batch.size
         return batch
 
-    def _stop(self) -> int:
-        header = self._data[self._start : self._start + _LENGTH.stop]
-        return self._start + _LENGTH.stop + int.from_bytes(header[_LENGTH])
+    def _batch_end(self) -> int:
+        prefix = self._data[self._position : self._position + _LENGTH.stop]
+        return self._position + _LENGTH.stop + int.from_bytes(prefix[_LENGTH])
 
 
 class _Batch(Iterator[Any]):
-    """Its header is aiokafka's reading, and its records are ours."""
+    """A batch whose records we unpack ourselves. Its other attributes come from aiokafka's."""
 
     def __init__(self, packed: bytes) -> None:
-        self._header, self.size = DefaultRecordBatch(packed), len(packed)
+        self._header = DefaultRecordBatch(packed)
+        self.size = len(packed)
         try:
-            plain = _unpack(packed)
-            self.size, records = len(plain), _records(plain)
+            unpacked = _decompress(packed)
+            records = _parse_records(unpacked)
+            self.size = len(unpacked)
         except (cramjam.DecompressionError, CorruptRecordException):
-            # One message stands for it all, and becomes a dead letter.
-            records = [_DefaultRecordPy(self._header.next_offset - 1, 0, 0, None, packed, [])]
+            # One record holds the whole batch as its value, and becomes a dead letter.
+            last_offset = self._header.next_offset - 1
+            records = [_DefaultRecordPy(last_offset, 0, 0, None, packed, [])]
         self._records = iter(records)
 
     def __getattr__(self, name: str) -> Any:
@@ -77,40 +89,38 @@ class _Batch(Iterator[Any]):
         return next(self._records)
 
 
-def _unpack(packed: bytes) -> bytes:
-    """The same batch without compression."""
-    if not (codec := packed[_CODEC] & _CODEC_BITS):
+def _decompress(packed: bytes) -> bytes:
+    """Return the batch without compression. Raise `DecompressionError` if it is too large."""
+    codec = packed[_ATTRIBUTES] & _CODEC_MASK
+    if not codec:
         return packed
-    header = bytearray(packed[:_RECORDS])
-    header[_CODEC] ^= codec
-    if codec == _SNAPPY:  # it cannot expand more than some twenty times
-        return b"".join((header, snappy_decode(packed[_RECORDS:])))
-    room = _room(get_ident(), MAX_UNPACKED_BYTES)
-    size = _BOUNDED[codec].decompress_into(packed[_RECORDS:], room)
-    return b"".join((header, room[:size]))
+    header = bytearray(packed[:_FIRST_RECORD])
+    header[_ATTRIBUTES] &= ~_CODEC_MASK
+    compressed = packed[_FIRST_RECORD:]
+    if codec == _SNAPPY:  # It needs no limit, since it expands some twenty times at most.
+        return b"".join((header, snappy_decode(compressed)))
+    # The buffer's size is the limit. Only the pages that are written take memory.
+    with mmap.mmap(-1, MAX_UNPACKED_BYTES) as buffer:
+        size = _DECOMPRESSORS[codec].decompress_into(compressed, buffer)
+        return b"".join((header, buffer[:size]))
 
 
-@cache
-def _room(thread: int, size: int) -> memoryview:
-    """Kept, since fresh pages cost more than unpacking. Only what is written takes memory."""
-    return memoryview(mmap.mmap(-1, size))
-
-
-def _records(plain: bytes) -> list[Any]:
+def _parse_records(unpacked: bytes) -> list[Any]:
     try:
-        return list(DefaultRecordBatch(plain))
+        return list(DefaultRecordBatch(unpacked))
     except UnicodeDecodeError:
-        slow = _DefaultRecordBatchPy(plain)
-        slow._buffer = _Forgiving(plain)
-        return list(slow)
+        # aiokafka's slower, pure Python parser can be given bytes that always decode.
+        batch = _DefaultRecordBatchPy(unpacked)
+        batch._buffer = _LenientBytes(unpacked)
+        return list(batch)
 
 
-class _Forgiving(bytearray):
-    r"""Its slices decode a byte that is not UTF-8 as an escape, such as \xff."""
+class _LenientBytes(bytearray):
+    r"""Bytes whose slices decode a byte that is not UTF-8 as an escape, such as \xff."""
 
     def __getitem__(self, index: Any) -> Any:
         part = super().__getitem__(index)
-        return _Forgiving(part) if isinstance(index, slice) else part
+        return _LenientBytes(part) if isinstance(index, slice) else part
 
     def decode(self, encoding: str = "utf-8", errors: str = "backslashreplace") -> str:
         return super().decode(encoding, errors)

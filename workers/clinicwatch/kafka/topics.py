@@ -1,4 +1,4 @@
-"""Creating the topics, and seeing where their partitions begin and end."""
+"""Creates and finds topics, and reads where their partitions begin and end."""
 
 import asyncio
 from collections.abc import Iterable
@@ -13,10 +13,10 @@ from clinicwatch.audit.store import offsets
 from clinicwatch.errors import InputError, UnavailableError
 from clinicwatch.kafka.client import Kafka
 from clinicwatch.kafka.metadata import Topic, describe
-from clinicwatch.kafka.preflight import quorum
+from clinicwatch.kafka.preflight import min_in_sync
 
 DEFAULT_PARTITIONS = 8
-_COMPACTED = {"cleanup.policy": "compact", "segment.bytes": str(128 << 20)}
+_CHANGELOG_SETTINGS = {"cleanup.policy": "compact", "segment.bytes": str(128 << 20)}
 
 
 @dataclass(frozen=True)
@@ -25,99 +25,136 @@ class TopicAdmin:
 
     kafka: Kafka
     admin: AIOKafkaAdminClient
-    replicas: int | None = None  # or else as many as the cluster allows, up to three
+    replicas: int | None = None  # None means one for each broker, up to three.
 
-    async def visits(self, partitions: int) -> Topic:
-        # By a producer's own timestamps, a backlog of old visits would expire as it arrived.
-        by_arrival = {"message.timestamp.type": "LogAppendTime"}
-        return await self._ensure(self.kafka.topics.visits, partitions, by_arrival)
+    async def ensure_visits(self, partitions: int) -> Topic:
+        # With a producer's own timestamps, a backlog of old visits would expire as it arrived.
+        settings = {"message.timestamp.type": "LogAppendTime"}
+        return await self._ensure(self.kafka.topics.visits, partitions, settings)
 
-    async def outputs(self, partitions: int) -> None:
+    async def ensure_outputs(self, partitions: int) -> None:
         await self._ensure(self.kafka.topics.alerts, partitions)
         await self._ensure(self.kafka.topics.dead, 1)
         await self._ensure(self.kafka.topics.updates, partitions)
 
-    async def changelog(self, partitions: int) -> Topic:
-        """Faust idles in silence unless the changelog has as many partitions as its source."""
+    async def ensure_changelog(self, partitions: int) -> Topic:
+        """Create, grow or recreate the changelog, so that it has exactly this many partitions.
+
+        Faust stays idle without an error unless the changelog has as many as its source topic.
+        """
         name = self.kafka.topics.changelog
-        while (found := await self._ensure(name, partitions, _COMPACTED)).partitions != partitions:
-            if found.partitions < partitions:
-                another_came_first = suppress(errors.InvalidPartitionsError)
-                with self.kafka.explained(f"Alter on topic {name}"), another_came_first:
-                    await self.admin.create_partitions({name: NewPartitions(partitions)})
-            else:  # it holds nothing that the audit lacks
-                [(_, code)] = (await self.admin.delete_topics([name])).topic_error_codes
-                with self.kafka.explained(f"Delete on topic {name}"):
-                    if code not in (0, errors.UnknownTopicOrPartitionError.errno):
-                        raise errors.for_code(code)(f"cannot delete {name}")
+        while True:
+            changelog = await self._ensure(name, partitions, _CHANGELOG_SETTINGS)
+            if changelog.partitions == partitions:
+                return changelog
+            if changelog.partitions < partitions:
+                await self._add_partitions(name, partitions)
+            else:
+                await self._delete(name)  # The changelog holds nothing that the audit lacks.
             await asyncio.sleep(0.5)
-        return found
 
     async def _ensure(
         self, name: str, partitions: int, settings: dict[str, str] | None = None
     ) -> Topic:
+        """Create the topic if it is missing, and return it once the brokers show it."""
         for _ in range(200):
             cluster = await describe(self.admin, name, self.kafka.topics.visits)
             if name in cluster.hidden:
-                raise self.kafka.denial(f"Describe on topic {name}")
+                raise self.kafka.permission_error(f"Describe on topic {name}")
             if topic := cluster.topics.get(name):
                 return topic
-            # The visits topic remembers the brokers that are away just now.
-            replicas = self.replicas or max(
-                [cluster.replicas, *(each.replicas for each in cluster.topics.values())]
-            )
-            usual = {"cleanup.policy": "delete", "min.insync.replicas": str(quorum(replicas))}
-            wanted = NewTopic(name, partitions, replicas, topic_configs=usual | (settings or {}))
-            [(_, code, reason)] = (await self.admin.create_topics([wanted])).topic_errors
-            with self.kafka.explained(f"Create on topic {name}"):
-                if code not in (0, errors.TopicAlreadyExistsError.errno):
-                    raise errors.for_code(code)(f"cannot create {name}: {reason}")
+            # The replicas of the visits topic also count the brokers that are down just now.
+            existing = [topic.replicas for topic in cluster.topics.values()]
+            replicas = self.replicas or max([cluster.recommended_replicas, *existing])
+            configs = {
+                "cleanup.policy": "delete",
+                "min.insync.replicas": str(min_in_sync(replicas)),
+                **(settings or {}),
+            }
+            await self._create(NewTopic(name, partitions, replicas, topic_configs=configs))
             await asyncio.sleep(0.1)
         raise UnavailableError(f"{self.kafka} has created {name}, but does not show it")
+
+    async def _create(self, topic: NewTopic) -> None:
+        response = await self.admin.create_topics([topic])
+        [(_, error_code, reason)] = response.topic_errors
+        with self.kafka.explained(f"Create on topic {topic.name}"):
+            if error_code not in (0, errors.TopicAlreadyExistsError.errno):
+                raise errors.for_code(error_code)(f"cannot create {topic.name}: {reason}")
+
+    async def _add_partitions(self, name: str, total: int) -> None:
+        with (
+            self.kafka.explained(f"Alter on topic {name}"),
+            suppress(errors.InvalidPartitionsError),  # Another worker has added them first.
+        ):
+            await self.admin.create_partitions({name: NewPartitions(total)})
+
+    async def _delete(self, name: str) -> None:
+        response = await self.admin.delete_topics([name])
+        [(_, error_code)] = response.topic_error_codes
+        with self.kafka.explained(f"Delete on topic {name}"):
+            if error_code not in (0, errors.UnknownTopicOrPartitionError.errno):
+                raise errors.for_code(error_code)(f"cannot delete {name}")
 
 
 async def create_topics(
     kafka: Kafka, partitions: int | None = None, replicas: int | None = None
 ) -> Topic:
-    """Create what is missing, and return the visits topic."""
+    """Create the topics that are missing, and return the visits topic."""
     async with kafka.connected(kafka.admin()) as admin:
-        maker = TopicAdmin(kafka, admin, replicas)
-        visits = await maker.visits(partitions or DEFAULT_PARTITIONS)
-        await maker.outputs(visits.partitions)
-        await maker.changelog(visits.partitions)
+        topic_admin = TopicAdmin(kafka, admin, replicas)
+        visits = await topic_admin.ensure_visits(partitions or DEFAULT_PARTITIONS)
+        await topic_admin.ensure_outputs(visits.partitions)
+        await topic_admin.ensure_changelog(visits.partitions)
     return visits
 
 
 async def register(kafka: Kafka, visits: Topic, database: Database) -> None:
-    """Tell the audit of partitions that it has not seen."""
+    """Add the partitions of the visits topic that the audit does not know to `audit.offsets`."""
     known = await database.run(offsets.positions, visits.id)
-    if new := [number for number in range(visits.partitions) if number not in known]:
+    new_partitions = [partition for partition in range(visits.partitions) if partition not in known]
+    if new_partitions:
         async with kafka.connected(kafka.consumer()) as consumer:
-            earliest = await starts(consumer, kafka.topics.visits, new)
+            earliest = await beginning_offsets(consumer, kafka.topics.visits, new_partitions)
         await database.run(offsets.register, visits.id, earliest)
 
 
 async def find(kafka: Kafka, name: str, operation: str = "Describe") -> Topic | None:
-    """The topic, if it exists. aiokafka would wait in silence for a right that we lack."""
+    """Return the topic, or None if it does not exist.
+
+    Raise `InputError` unless we may do `operation` on it. aiokafka would wait for the permission
+    without saying so.
+    """
     async with kafka.connected(kafka.admin()) as admin:
         cluster = await describe(admin, name)
     if not cluster.allows(operation, name):
-        raise kafka.denial(f"{operation} on topic {name}")
+        raise kafka.permission_error(f"{operation} on topic {name}")
     return cluster.topics.get(name)
 
 
 async def require(kafka: Kafka, name: str, operation: str = "Describe") -> Topic:
+    """Return the topic as `find` does, and raise `InputError` if it does not exist."""
     if topic := await find(kafka, name, operation):
         return topic
     raise InputError(f"there is no topic {name}: run `clinicwatch init`")
 
 
-async def starts(consumer: AIOKafkaConsumer, name: str, numbers: Iterable[int]) -> dict[int, int]:
-    found = await consumer.beginning_offsets([TopicPartition(name, n) for n in numbers])
-    return {partition.partition: offset for partition, offset in found.items()}
+async def beginning_offsets(
+    consumer: AIOKafkaConsumer, name: str, partitions: Iterable[int]
+) -> dict[int, int]:
+    """Return the earliest offset of each of these partitions."""
+    wanted = [TopicPartition(name, partition) for partition in partitions]
+    earliest = await consumer.beginning_offsets(wanted)
+    return {tp.partition: offset for tp, offset in earliest.items()}
 
 
-async def ends(consumer: AIOKafkaConsumer, name: str, numbers: Iterable[int]) -> dict[int, int]:
-    """Short of any transaction that is still open, unless the consumer reads uncommitted."""
-    found = await consumer.end_offsets([TopicPartition(name, n) for n in numbers])
-    return {partition.partition: offset for partition, offset in found.items()}
+async def end_offsets(
+    consumer: AIOKafkaConsumer, name: str, partitions: Iterable[int]
+) -> dict[int, int]:
+    """Return the end offset of each of these partitions.
+
+    For a `read_committed` consumer, a partition ends where its first open transaction begins.
+    """
+    wanted = [TopicPartition(name, partition) for partition in partitions]
+    ends = await consumer.end_offsets(wanted)
+    return {tp.partition: offset for tp, offset in ends.items()}

@@ -1,1 +1,1 @@
-"""Kafka: the Faust worker, its topics and the alert relay."""
+"""The worker service, which takes the visits topic through the pipeline and publishes alerts."""

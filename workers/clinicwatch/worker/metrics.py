@@ -1,4 +1,4 @@
-"""Every metric of the worker. Counted by the batch; no label names a patient."""
+"""The worker's Prometheus metrics. They are counted once a batch, and no label names a patient."""
 
 from collections.abc import Iterable
 
@@ -10,11 +10,13 @@ from clinicwatch.pipeline import BatchResult
 DECISIONS = Counter("clinicwatch_decisions_total", "Versions of visits audited.", ["outcome"])
 REPEATS = Counter("clinicwatch_repeats_total", "Visits received again and dropped.")
 DEAD_LETTERS = Counter("clinicwatch_dead_letters_total", "Messages refused.", ["cause"])
-UNKNOWN = Counter("clinicwatch_unknown_measurements_total", "Values that the profile lacks.")
+UNKNOWN_MEASUREMENTS = Counter(
+    "clinicwatch_unknown_measurements_total", "Values that the profile lacks."
+)
 ALERTS_SENT = Counter("clinicwatch_alerts_sent_total", "Alerts that Kafka acknowledged.")
 UPDATES_SENT = Counter("clinicwatch_updates_sent_total", "Updates that Kafka acknowledged.")
-RETRACTIONS = Counter("clinicwatch_retractions_total", "Alerts that lost their ground.")
-REWORKED = Counter("clinicwatch_reworked_total", "Late, revised or withdrawn visits.")
+RETRACTIONS = Counter("clinicwatch_retractions_total", "Alerts that were retracted.")
+RECOMPUTED = Counter("clinicwatch_reworked_total", "Late, revised or withdrawn visits.")
 CAUGHT_UP = Counter("clinicwatch_states_caught_up_total", "States restored from the audit.")
 REREAD = Counter("clinicwatch_records_reread_total", "Records read outside Faust to fill a gap.")
 RETRIES = Counter("clinicwatch_retries_total", "Attempts that were repeated.", ["reason"])
@@ -24,20 +26,22 @@ PROBLEM = Gauge("clinicwatch_problem", "1 while there is a problem of this kind.
 MODEL = Info("clinicwatch_model", "The model in use.")
 
 
-def count(report: BatchResult) -> None:
-    decided = report.batch.decided
+def count_batch(result: BatchResult) -> None:
+    """Add a committed batch to the counters."""
+    decided = result.batch.decided
     for outcome, visits in decided.decisions["outcome"].value_counts().iter_rows():
         DECISIONS.labels(outcome).inc(visits)
-    REWORKED.inc(int((~decided.decisions["in_order"]).sum()))
+    RECOMPUTED.inc(int((~decided.decisions["in_order"]).sum()))
     RETRACTIONS.inc(len(decided.retractions))
-    for letter in report.batch.dead_letters:
+    for letter in result.batch.dead_letters:
         DEAD_LETTERS.labels(letter.cause).inc()
-    REPEATS.inc(report.repeats)
-    UNKNOWN.inc(report.unknown.total())
-    CAUGHT_UP.inc(report.caught_up)
+    REPEATS.inc(result.repeats)
+    UNKNOWN_MEASUREMENTS.inc(result.unknown.total())
+    CAUGHT_UP.inc(result.caught_up)
 
 
-def show(problems: Iterable[Problem]) -> None:
+def set_problems(problems: Iterable[Problem]) -> None:
+    """Set the gauge to 1 for the kinds of these problems, and to 0 for all other kinds."""
     present = {problem.kind for problem in problems}
     for kind in KINDS:
         PROBLEM.labels(kind).set(kind in present)

@@ -1,7 +1,7 @@
-"""From the outbox to Kafka: at least once, with ids that let subscribers drop a repeat.
+"""Publishes the outbox to Kafka, at least once. Each message has an id by which to drop repeats.
 
-Each topic has a relay and a producer of its own. Whatever Kafka will not take stays in the outbox,
-is logged, and is tried again when its lease ends: it stops nothing else.
+Each topic has its own relay and producer. A message that Kafka refuses is logged, stays in the
+outbox and is tried again when its lease ends. It holds up no other topic.
 """
 
 import asyncio
@@ -16,6 +16,7 @@ from aiokafka import AIOKafkaProducer
 from prometheus_client import Counter
 from sqlalchemy import Connection
 
+from clinicwatch import fault_points
 from clinicwatch.audit.db.connection import Database
 from clinicwatch.audit.store import outbox
 from clinicwatch.domain.alert import Alert, Update
@@ -24,29 +25,39 @@ from clinicwatch.kafka.client import Kafka
 from clinicwatch.messages.codec import DeadLetter, Headers
 from clinicwatch.worker import metrics
 from clinicwatch.worker.retry import retry_with_backoff
+from clinicwatch.worker.timeouts import Timeouts
 
 log = logging.getLogger(__name__)
 
 
 class Relay(ABC):
-    def __init__(self, kafka: Kafka, database: Database, producer: AIOKafkaProducer) -> None:
-        self._kafka, self._database, self._producer = kafka, database, producer
-        self._wake = asyncio.Event()
+    """Moves one kind of outbox entry to its topic."""
+
+    def __init__(
+        self, kafka: Kafka, database: Database, producer: AIOKafkaProducer, timeouts: Timeouts
+    ) -> None:
+        self._kafka = kafka
+        self._database = database
+        self._producer = producer
+        self._timeouts = timeouts
+        self._woken = asyncio.Event()
 
     def wake(self) -> None:
-        self._wake.set()
+        """Have the relay look at the outbox at once."""
+        self._woken.set()
 
     async def run(self) -> None:
-        """Send when woken, and every second what other workers have left."""
+        """Send whenever woken, and also poll for entries that other processes have left."""
         while True:
-            self._wake.clear()
-            if not await retry_with_backoff(self.send):
+            self._woken.clear()
+            sent = await retry_with_backoff(self.send_pending, self._timeouts)
+            if not sent:
                 with suppress(TimeoutError):
-                    await asyncio.wait_for(self._wake.wait(), 1)
+                    await asyncio.wait_for(self._woken.wait(), self._timeouts.outbox_poll_interval)
 
     @abstractmethod
-    async def send(self) -> int:
-        """Send some of what is due, and return how many were sent."""
+    async def send_pending(self) -> int:
+        """Send some of the entries that are waiting, and return how many were sent."""
 
     async def _produce(
         self, topic: str, key: bytes | None, value: bytes | None, headers: Headers
@@ -56,51 +67,83 @@ class Relay(ABC):
 
 
 class EventRelay(Relay):
-    """Waits for no event, so that a partition without a leader holds up only its own."""
+    """Sends alerts or updates as CloudEvents.
+
+    Each event is sent by its own task, so that a partition without a leader delays only the events
+    that belong on it.
+    """
 
     def __init__(
         self,
         kafka: Kafka,
         database: Database,
         producer: AIOKafkaProducer,
+        timeouts: Timeouts,
+        *,
         topic: str,
-        claim: Callable[[Connection], Mapping[int, Alert | Update]],
-        counter: Counter,
+        claim: Callable[[Connection, float], Mapping[int, Alert | Update]],
+        sent_counter: Counter,
     ) -> None:
-        super().__init__(kafka, database, producer)
-        self._topic, self._claim, self._counter = topic, claim, counter
-        self._on_the_way: dict[int, asyncio.Task[str | None]] = {}
+        super().__init__(kafka, database, producer, timeouts)
+        self._topic = topic
+        self._claim = claim
+        self._sent_counter = sent_counter
+        self._in_flight: dict[int, asyncio.Task[str | None]] = {}  # by outbox id
 
     @classmethod
-    def of_alerts(cls, kafka: Kafka, database: Database, producer: AIOKafkaProducer) -> Self:
-        lane = kafka.topics.alerts, outbox.claim_alerts, metrics.ALERTS_SENT
-        return cls(kafka, database, producer, *lane)
+    def for_alerts(
+        cls, kafka: Kafka, database: Database, producer: AIOKafkaProducer, timeouts: Timeouts
+    ) -> Self:
+        return cls(
+            kafka,
+            database,
+            producer,
+            timeouts,
+            topic=kafka.topics.alerts,
+            claim=outbox.claim_alerts,
+            sent_counter=metrics.ALERTS_SENT,
+        )
 
     @classmethod
-    def of_updates(cls, kafka: Kafka, database: Database, producer: AIOKafkaProducer) -> Self:
-        lane = kafka.topics.updates, outbox.claim_updates, metrics.UPDATES_SENT
-        return cls(kafka, database, producer, *lane)
+    def for_updates(
+        cls, kafka: Kafka, database: Database, producer: AIOKafkaProducer, timeouts: Timeouts
+    ) -> Self:
+        return cls(
+            kafka,
+            database,
+            producer,
+            timeouts,
+            topic=kafka.topics.updates,
+            claim=outbox.claim_updates,
+            sent_counter=metrics.UPDATES_SENT,
+        )
 
-    async def send(self) -> int:
-        begun = {
-            place: asyncio.create_task(self._send_event(event))
-            for place, event in (await self._database.run(self._claim)).items()
-            if place not in self._on_the_way
+    async def send_pending(self) -> int:
+        claimed = await self._database.run(self._claim, self._timeouts.outbox_lease)
+        started = {
+            outbox_id: asyncio.create_task(self._send_event(event))
+            for outbox_id, event in claimed.items()
+            if outbox_id not in self._in_flight
         }
-        self._on_the_way |= begun
-        if begun:
-            await asyncio.wait(begun.values(), timeout=0.2)
-        ended = [place for place, task in self._on_the_way.items() if task.done()]
-        failures = {place: self._on_the_way.pop(place).result() for place in ended}
+        self._in_flight |= started
+        if started:
+            fault_points.reached("leased")
+            # A later call collects the tasks that take longer.
+            await asyncio.wait(started.values(), timeout=0.2)
+
+        finished = [outbox_id for outbox_id, task in self._in_flight.items() if task.done()]
+        failures = {outbox_id: self._in_flight.pop(outbox_id).result() for outbox_id in finished}
         for failure in set(failures.values()) - {None}:
             log.error("messages are not reaching %s: %s", self._topic, failure)
-        if sent := [place for place in ended if not failures[place]]:
-            self._counter.inc(len(sent))
-            await self._database.run(outbox.mark_sent, sent)
-        return len(sent)
+        sent_ids = [outbox_id for outbox_id in finished if not failures[outbox_id]]
+        if sent_ids:
+            fault_points.reached("published")
+            self._sent_counter.inc(len(sent_ids))
+            await self._database.run(outbox.mark_sent, sent_ids)
+        return len(sent_ids)
 
     async def _send_event(self, event: Alert | Update) -> str | None:
-        """Returns why it failed, if it did."""
+        """Send one event. Return None if Kafka took it, and otherwise the reason why not."""
         cloud_event = {
             "ce_specversion": "1.0",
             "ce_id": event.event_id,
@@ -110,7 +153,8 @@ class EventRelay(Relay):
             "content-type": "application/json",
         }
         headers = [(name, value.encode()) for name, value in cloud_event.items()]
-        key, value = event.patient_id.encode(), msgspec.json.encode(event)
+        key = event.patient_id.encode()
+        value = msgspec.json.encode(event)
         try:
             await self._produce(self._topic, key, value, headers)
         except InputError as error:
@@ -119,32 +163,34 @@ class EventRelay(Relay):
 
 
 class DeadLetterRelay(Relay):
-    """Sends one at a time, since Kafka refuses a whole batch for one record's sake."""
+    """Sends dead letters one at a time, since one bad record makes Kafka refuse a whole batch."""
 
-    async def send(self) -> int:
-        sent = []
+    async def send_pending(self) -> int:
+        sent_ids = []
         try:
-            for place, letter in (await self._database.run(outbox.claim_dead_letters)).items():
-                await self._send_whole_or_in_part(letter)
-                sent.append(place)
+            lease = self._timeouts.outbox_lease
+            claimed = await self._database.run(outbox.claim_dead_letters, lease)
+            for outbox_id, letter in claimed.items():
+                await self._send_with_content_if_possible(letter)
+                sent_ids.append(outbox_id)
         except InputError as error:
             log.warning("dead letters are not reaching %s: %s", self._kafka.topics.dead, error)
-            await asyncio.sleep(5)
-        if sent:
-            await self._database.run(outbox.mark_sent, sent)
-        return len(sent)
+            await asyncio.sleep(self._timeouts.dead_letter_pause)
+        if sent_ids:
+            await self._database.run(outbox.mark_sent, sent_ids)
+        return len(sent_ids)
 
-    async def _send_whole_or_in_part(self, letter: DeadLetter) -> None:
+    async def _send_with_content_if_possible(self, letter: DeadLetter) -> None:
         try:
             await self._send_dead_letter(letter)
         except UnavailableError:
             raise
-        except InputError:  # too large for the topic, as a rule
+        except InputError:  # Usually it is too large for the topic.
             await self._send_dead_letter(letter.without_content())
 
     async def _send_dead_letter(self, letter: DeadLetter) -> None:
         topics = self._kafka.topics
-        added = {
+        origin = {
             "cause": letter.cause,
             "detail": letter.detail,
             "topic": topics.visits,
@@ -153,7 +199,7 @@ class DeadLetterRelay(Relay):
         }
         headers: Headers = [
             *letter.headers,
-            *((f"clinicwatch.{name}", str(value).encode()) for name, value in added.items()),
+            *((f"clinicwatch.{name}", str(value).encode()) for name, value in origin.items()),
         ]
         # aiokafka insists on a key or a value.
         key = b"" if letter.key is None and letter.value is None else letter.key

@@ -1,185 +1,222 @@
-"""Takes each partition through the pipeline in order and without a gap, whatever Faust delivers."""
+"""Takes each partition through the pipeline in order and without gaps, whatever Faust delivers.
+
+The audit's offset decides what comes next. Fetched records below it are dropped, and records
+between it and a fetch are read from the log.
+"""
 
 import asyncio
 import logging
 from collections.abc import Awaitable, Callable, Collection, Sequence
 from dataclasses import dataclass, field
 from random import random
-from typing import NamedTuple, NoReturn
+from typing import NoReturn
 from uuid import UUID
 
 from clinicwatch.audit.db.connection import ConflictError
 from clinicwatch.audit.store import offsets
 from clinicwatch.audit.store.offsets import OffsetRange, Position
 from clinicwatch.errors import InputError, UnavailableError
-from clinicwatch.kafka.partition_reader import Page, PartitionReader, after
+from clinicwatch.kafka.partition_reader import Page, PartitionReader, position_after
 from clinicwatch.messages.codec import Cause, KafkaRecord
 from clinicwatch.pipeline import BatchResult, Pipeline
 from clinicwatch.worker import metrics
+from clinicwatch.worker.faust.app import Fetch
 from clinicwatch.worker.faust.state_store import PatientTable, TableStore
 from clinicwatch.worker.retry import RestartError, retry_with_backoff
+from clinicwatch.worker.timeouts import Timeouts
 
 log = logging.getLogger(__name__)
 
-BATCH_RECORDS = 4000
-_NAMES_WARNED = 100  # a feed of ever new names must fill neither the log nor the memory
-
-
-class Fetch(NamedTuple):
-    """A partition reaches to `stop`, and these are the last records before that."""
-
-    partition: int
-    stop: int
-    records: Sequence[KafkaRecord] = ()
+# A feed with ever new measurement names must fill neither the log nor the memory.
+_MAX_WARNED_NAMES = 100
+_MAX_NAME_LENGTH = 64
 
 
 @dataclass
 class PartitionProcessor:
-    visits: PartitionReader
+    """Turns fetches into committed batches. Batches may overlap if their partitions differ."""
+
+    reader: PartitionReader
     topic_id: UUID
     pipeline: Pipeline
     table: PatientTable
+    timeouts: Timeouts
+    batch_records: int
     skip_expired: bool
     on_commit: Callable[[BatchResult], None]
-    owned: Callable[[], Collection[int] | None]  # our partitions; None during a rebalance
-    # Called between fetch and commit: an offset means nothing in a topic that was made anew.
-    check_topic: Callable[[], Awaitable[None]]
-    audited: dict[int, int]  # each partition's next offset, which Faust commits for the group
-    _busy: set[int] = field(default_factory=set)
-    _turn: asyncio.Lock = field(default_factory=asyncio.Lock)
-    _freed: asyncio.Event = field(default_factory=asyncio.Event)
-    _warned: set[str] = field(default_factory=set)
+    assigned_partitions: Callable[[], Collection[int] | None]  # gives None during a rebalance
+    # This raises `RestartError` if the topics have changed. It is called between fetch and commit,
+    # because an offset means nothing in a topic that was recreated.
+    check_topics: Callable[[], Awaitable[None]]
+    audited_offsets: dict[int, int]  # each partition's next offset, for Faust to commit
+    _busy_partitions: set[int] = field(default_factory=set)
+    _queue_lock: asyncio.Lock = field(default_factory=asyncio.Lock)
+    _partitions_released: asyncio.Event = field(default_factory=asyncio.Event)
+    _warned_names: set[str] = field(default_factory=set)
 
-    async def audit(self, fetches: Sequence[Fetch]) -> None:
-        """Audit each partition up to its fetch's `stop`, while it is ours and Kafka serves it."""
+    async def process(self, fetches: Sequence[Fetch]) -> None:
+        """Audit each partition up to its fetch's `stop`.
+
+        A partition is left unfinished if it is no longer assigned to us, or does not answer.
+        """
         partitions = {fetch.partition for fetch in fetches}
-        async with self._turn:  # first come, first served, which keeps each partition in order
-            while self._busy & partitions:
-                self._freed.clear()
-                await self._freed.wait()
-            self._busy |= partitions
+        # The lock serves callers in order of arrival, which keeps each partition in order.
+        async with self._queue_lock:
+            while self._busy_partitions & partitions:
+                self._partitions_released.clear()
+                await self._partitions_released.wait()
+            self._busy_partitions |= partitions
         try:
-            while await retry_with_backoff(lambda: self._advance(fetches)):
+            while await retry_with_backoff(lambda: self._process_batch(fetches), self.timeouts):
                 pass
         finally:
-            self._busy -= partitions
-            self._freed.set()
+            self._busy_partitions -= partitions
+            self._partitions_released.set()
 
     def is_busy(self, partition: int) -> bool:
-        return partition in self._busy
+        return partition in self._busy_partitions
 
-    async def _advance(self, fetches: Sequence[Fetch]) -> bool:
-        """Commit one batch, and say whether there is more to do."""
-        owned = self.owned() or ()
-        fetches = [fetch for fetch in fetches if fetch.partition in owned]
-        reached = await self._positions({fetch.partition for fetch in fetches})
-        spans: list[OffsetRange] = []
+    async def _process_batch(self, fetches: Sequence[Fetch]) -> bool:
+        """Commit one batch, and return whether there is more to do."""
+        assigned = self.assigned_partitions() or ()
+        fetches = [fetch for fetch in fetches if fetch.partition in assigned]
+        positions = await self._read_positions({fetch.partition for fetch in fetches})
+        ranges: list[OffsetRange] = []
         records: list[KafkaRecord] = []
         try:
             for fetch in fetches:
-                number, start = fetch.partition, reached[fetch.partition].offset
-                page = await self._next_page(fetch, reached[number])
-                if page and page.reached.offset > start:
-                    spans.append(OffsetRange(self.topic_id, number, start, *page.reached))
+                start = positions[fetch.partition]
+                page = await self._next_page(fetch, start)
+                if page and page.end.offset > start.offset:
+                    stop, fingerprint = page.end
+                    ranges.append(
+                        OffsetRange(self.topic_id, fetch.partition, start.offset, stop, fingerprint)
+                    )
                     records += page.records
-                    reached[number] = page.reached
-                if len(records) >= BATCH_RECORDS:
+                    positions[fetch.partition] = page.end
+                if len(records) >= self.batch_records:
                     break
-            if spans:
-                await self._commit(spans, records)
+            if ranges:
+                await self._commit(ranges, records)
         except ConflictError as conflict:
             metrics.RETRIES.labels("conflict").inc()
             log.info("%s; reading again", conflict)
-            await asyncio.sleep(random() / 10)  # so that two workers do not collide in step
+            await asyncio.sleep(random() / 10)  # The jitter keeps two workers from colliding again.
             return True
-        return bool(spans) and any(reached[each.partition].offset < each.stop for each in fetches)
+        is_unfinished = any(positions[fetch.partition].offset < fetch.stop for fetch in fetches)
+        return bool(ranges) and is_unfinished
 
-    async def _positions(self, numbers: Collection[int]) -> dict[int, Position]:
-        run = self.pipeline.database.run
-        found = await run(offsets.positions, self.topic_id)
-        for number in numbers:
-            offset, known = found[number].offset, self.audited.get(number, 0)
-            if offset < known and not await run(offsets.was_rewound, number, known):
+    async def _read_positions(self, partitions: Collection[int]) -> dict[int, Position]:
+        """Return the audit's positions, and warn if one of these partitions has gone backwards."""
+        database = self.pipeline.database
+        positions = await database.run(offsets.positions, self.topic_id)
+        for partition in partitions:
+            offset = positions[partition].offset
+            expected = self.audited_offsets.get(partition, 0)
+            if offset < expected and not await database.run(
+                offsets.was_rewound, partition, expected
+            ):
                 log.warning(
                     "THE AUDIT WAS REWOUND, as by a restore or a failover: partition %d is back at "
                     "offset %d from %d. Reading the difference from Kafka again.",
-                    *(number, offset, known),
+                    partition,
+                    offset,
+                    expected,
                 )
-            self.audited[number] = offset
-        return found
+            self.audited_offsets[partition] = offset
+        return positions
 
     async def _next_page(self, fetch: Fetch, audited: Position) -> Page | None:
-        """The records that follow a position: the fetch's own if they do, or else the log's."""
-        number, fetched = fetch.partition, fetch.records
+        """Return the records that follow the audited position, or None if none can be read now."""
+        partition = fetch.partition
+        page: Page | None
         try:
-            if fetched and fetched[0].offset <= audited.offset:
-                unread = [record for record in fetched if record.offset >= audited.offset]
-                page: Page | None = Page(unread, after(fetched[-1]))
+            if fetch.records and fetch.records[0].offset <= audited.offset:
+                unread = [record for record in fetch.records if record.offset >= audited.offset]
+                page = Page(unread, position_after(fetch.records[-1]))
             else:
-                # Transaction markers, or records that we never saw: only the log can tell.
-                page = await self.visits.read(number, audited.offset, BATCH_RECORDS)
+                # Only the log can tell whether the gap holds transaction markers or missed records.
+                page = await self.reader.read(partition, audited.offset, self.batch_records)
                 metrics.REREAD.inc(len(page.records) if page else 0)
-            # Only after the reading does this prove that both come from the same log.
-            if (await self.visits.look(number, audited)).shrank:
-                await self._rewind()
+            # The check must follow the read, to prove that the page is from the audited log.
+            log_check = await self.reader.check_log(partition, audited)
+            if log_check.truncated:
+                await self._rewind_truncated_partitions()
             if not page:
-                await self._pass_expired(number, audited.offset)
+                await self._handle_expired(partition, audited.offset)
         except UnavailableError as error:
-            # One partition must not hold up the others. The patrol comes back to it.
+            # One partition must not hold up the others. The watchdog comes back to it.
             metrics.RETRIES.labels("away").inc()
             log.warning("%s; leaving it for later", error)
             return None
         return page
 
-    async def _commit(self, spans: Sequence[OffsetRange], records: Sequence[KafkaRecord]) -> None:
-        await self.check_topic()
-        store = TableStore(self.table, (span.partition for span in spans))
+    async def _commit(self, ranges: Sequence[OffsetRange], records: Sequence[KafkaRecord]) -> None:
+        await self.check_topics()
+        store = TableStore(self.table, (offset_range.partition for offset_range in ranges))
         with metrics.BATCH_SECONDS.time():
-            report = await asyncio.to_thread(self.pipeline.consume, spans, records, store)
-        self._announce(report)
+            result = await asyncio.to_thread(self.pipeline.consume, ranges, records, store)
+        self._after_commit(result)
         store.send_changelog()
 
-    async def _rewind(self) -> NoReturn:
-        """Read each log that shrank from its start, since nothing says where it began to differ."""
-        reached = await self.pipeline.database.run(offsets.positions, self.topic_id)
-        for number in self.owned() or ():
-            if (await self.visits.look(number, reached[number])).shrank:
-                was, earliest = reached[number].offset, await self.visits.earliest(number)
-                loss = f"the log no longer held the records that were audited before offset {was}"
-                back = OffsetRange(self.topic_id, number, was, earliest)
-                await self._record_loss(back, "rewound", loss)
-                log.error(
-                    "KAFKA'S LOG SHRANK: in partition %d, %s. Reading it again from offset %d. "
-                    "Have the sources resend their recent visits, since some may be lost.",
-                    *(number, loss, earliest),
-                )
+    async def _rewind_truncated_partitions(self) -> NoReturn:
+        """Move each truncated partition back to its earliest offset, and restart the worker.
+
+        The whole log is read again, because nothing says where it began to differ.
+        """
+        positions = await self.pipeline.database.run(offsets.positions, self.topic_id)
+        for partition in self.assigned_partitions() or ():
+            log_check = await self.reader.check_log(partition, positions[partition])
+            if not log_check.truncated:
+                continue
+            offset = positions[partition].offset
+            earliest = await self.reader.earliest_offset(partition)
+            loss = f"the log no longer held the records that were audited before offset {offset}"
+            rewind = OffsetRange(self.topic_id, partition, offset, earliest)
+            await self._record_loss(rewind, "rewound", loss)
+            log.error(
+                "KAFKA'S LOG SHRANK: in partition %d, %s. Reading it again from offset %d. "
+                "Have the sources resend their recent visits, since some may be lost.",
+                partition,
+                loss,
+                earliest,
+            )
         raise RestartError("what Faust has fetched may be from a log that is gone")
 
-    async def _pass_expired(self, number: int, start: int) -> None:
-        if (earliest := await self.visits.earliest(number)) <= start:
+    async def _handle_expired(self, partition: int, start: int) -> None:
+        """If the records at `start` have expired, stop the worker, or skip them when told to."""
+        earliest = await self.reader.earliest_offset(partition)
+        if earliest <= start:
             return
         lost = f"offsets {start} to {earliest - 1}"
-        loss = f"VISITS WERE LOST: {lost} of partition {number} expired before they were audited."
+        loss = (
+            f"VISITS WERE LOST: {lost} of partition {partition} expired before they were audited."
+        )
         if not self.skip_expired:
-            await self.check_topic()
+            await self.check_topics()
             raise InputError(
                 f"{loss} Backfill them with `replay --database` if their source still has them, "
                 "then start the worker with --skip-expired."
             )
-        span = OffsetRange(self.topic_id, number, start, earliest)
-        await self._record_loss(span, "expired", f"{lost} expired before they were read")
+        expired = OffsetRange(self.topic_id, partition, start, earliest)
+        await self._record_loss(expired, "expired", f"{lost} expired before they were read")
         log.error("%s Going on without them.", loss)
-        raise ConflictError("the offset has moved")
+        raise ConflictError("the offset has moved")  # The batch starts again from the new offset.
 
-    async def _record_loss(self, span: OffsetRange, cause: Cause, detail: str) -> None:
-        await self.check_topic()
-        self._announce(await asyncio.to_thread(self.pipeline.record_loss, span, cause, detail))
+    async def _record_loss(self, offset_range: OffsetRange, cause: Cause, detail: str) -> None:
+        await self.check_topics()
+        result = await asyncio.to_thread(self.pipeline.record_loss, offset_range, cause, detail)
+        self._after_commit(result)
 
-    def _announce(self, report: BatchResult) -> None:
-        self.audited.update({span.partition: span.stop for span in report.batch.spans})
-        self.on_commit(report)
-        metrics.count(report)
-        for name in report.unknown:
-            if name[:64] not in self._warned and len(self._warned) < _NAMES_WARNED:
-                self._warned.add(name[:64])
-                log.warning("the profile has no measurement %r; it is ignored", name[:64])
+    def _after_commit(self, result: BatchResult) -> None:
+        for offset_range in result.batch.spans:
+            self.audited_offsets[offset_range.partition] = offset_range.stop
+        self.on_commit(result)
+        metrics.count_batch(result)
+        for name in result.unknown:
+            self._warn_of_unknown_measurement(name[:_MAX_NAME_LENGTH])
+
+    def _warn_of_unknown_measurement(self, name: str) -> None:
+        if name not in self._warned_names and len(self._warned_names) < _MAX_WARNED_NAMES:
+            self._warned_names.add(name)
+            log.warning("the profile has no measurement %r; it is ignored", name)

@@ -1,4 +1,4 @@
-"""A worker's rounds: it reports what it sees in Kafka, and audits what Faust will not deliver."""
+"""A worker's periodic tasks: heartbeats, checks of Kafka, and recovery of stalled partitions."""
 
 import asyncio
 import logging
@@ -17,120 +17,144 @@ from clinicwatch.domain.problem import Problem
 from clinicwatch.errors import UnavailableError
 from clinicwatch.kafka import preflight
 from clinicwatch.kafka.client import Kafka
-from clinicwatch.kafka.partition_reader import Look
+from clinicwatch.kafka.partition_reader import LogCheck
 from clinicwatch.worker import metrics
-from clinicwatch.worker.partition_processor import Fetch, PartitionProcessor
+from clinicwatch.worker.faust.app import Fetch
+from clinicwatch.worker.partition_processor import PartitionProcessor
 from clinicwatch.worker.retry import RestartError, retry_with_backoff
+from clinicwatch.worker.timeouts import Timeouts
 
 log = logging.getLogger(__name__)
 
-PATROL_SECONDS = 2.0
-STUCK_SECONDS = 6.0  # without progress, after which Faust is not going to deliver
-INSPECTION_SECONDS = 10.0
-WATCH_SECONDS = 5.0
-
-UNREADABLE = Problem.of(
+AUDIT_UNREADABLE = Problem.of(
     "audit_unreadable", "Visits are not being checked.", "The worker cannot read the audit."
 )
 
 
-class _Waiting(NamedTuple):
-    """The audit has stood at `offset` since this time, with records up to `stop` before it."""
+class _Backlog(NamedTuple):
+    """A partition's records from `offset` to `stop`, which are waiting to be audited."""
 
     offset: int
     stop: int
-    since: float
+    since: float  # the monotonic time since which the audit has been at `offset`
 
 
 @dataclass
 class Watchdog:
+    """Compares Kafka with the audit. Its three public coroutines run side by side, for ever."""
+
     kafka: Kafka
     admin: AIOKafkaAdminClient
-    auditor: PartitionProcessor
-    _findings: Sequence[Problem] = ()
-    _waiting: dict[int, _Waiting] = field(default_factory=dict)
-    _answered: float = -float("inf")
+    processor: PartitionProcessor
+    timeouts: Timeouts
+    _kafka_problems: Sequence[Problem] = ()
+    _backlogs: dict[int, _Backlog] = field(default_factory=dict)
+    _last_full_heartbeat: float = -float("inf")
 
-    def is_fresh(self) -> bool:
-        """Both servers answered a moment ago, for every partition."""
-        return monotonic() - self._answered < 5 * PATROL_SECONDS
+    def is_healthy(self) -> bool:
+        """Return whether Postgres and every assigned partition have answered recently."""
+        return monotonic() - self._last_full_heartbeat < self.timeouts.readiness
 
-    async def report(self) -> None:
+    async def write_heartbeats(self) -> None:
+        """Keep telling the audit that this worker is alive, and what it sees in Kafka."""
         while True:
-            await retry_with_backoff(self.auditor.check_topic)
-            if self.auditor.owned() is not None:
-                await retry_with_backoff(self._round)
-            await asyncio.sleep(PATROL_SECONDS if self.is_fresh() else 0.2)
+            await retry_with_backoff(self.processor.check_topics, self.timeouts)
+            if self.processor.assigned_partitions() is not None:
+                await retry_with_backoff(self._write_heartbeat, self.timeouts)
+            await asyncio.sleep(self.timeouts.heartbeat_interval if self.is_healthy() else 0.2)
 
-    async def inspect(self) -> None:
-        """Faust waits in silence when a right is taken from it; the next start names the right."""
+    async def repeat_preflight(self) -> None:
+        """Keep checking the topics' settings, and restart if a required permission is revoked.
+
+        Faust would wait for the permission without saying so. The next start names it.
+        """
         while True:
-            found = await retry_with_backoff(lambda: preflight.inspect(self.kafka, self.admin))
-            if found.lacks(preflight.required_permissions(self.kafka.topics)):
+            inspection = await retry_with_backoff(
+                lambda: preflight.inspect(self.kafka, self.admin), self.timeouts
+            )
+            if inspection.missing_permissions(preflight.required_permissions(self.kafka.topics)):
                 raise RestartError("a right in Kafka was taken away")
-            self._findings = found.topic_problems() + found.worker_problems()
-            await asyncio.sleep(INSPECTION_SECONDS)
+            self._kafka_problems = inspection.topic_problems() + inspection.permission_problems()
+            await asyncio.sleep(self.timeouts.preflight_interval)
 
-    async def sweep(self) -> None:
-        """Audit a transaction's closing marker, records behind the group's offset that a restored
-        audit lacks, a fetch that was left for later, and a log that shrank.
+    async def process_stalled_partitions(self) -> None:
+        """Keep processing the partitions that have a backlog which Faust does not deliver.
+
+        That happens with a transaction's closing marker, with records below the group's offset
+        that a restored audit lacks, with a fetch that was left for later, and with a truncated log.
         """
         while True:
             await asyncio.sleep(0.5)
-            due = [
-                Fetch(number, self._waiting.pop(number).stop)
-                for number, waiting in list(self._waiting.items())
-                if monotonic() - waiting.since > STUCK_SECONDS and not self.auditor.is_busy(number)
-            ]
-            if due:
-                await self.auditor.audit(due)
+            stalled = [partition for partition in self._backlogs if self._is_stalled(partition)]
+            if stalled:
+                await self.processor.process(
+                    [Fetch(partition, self._backlogs.pop(partition).stop) for partition in stalled]
+                )
 
-    async def _round(self) -> None:
-        auditor, pipeline = self.auditor, self.auditor.pipeline
-        owned = auditor.owned() or ()
-        audited = await pipeline.database.run(offsets.positions, auditor.topic_id)
-        found = await asyncio.gather(*(self._look(number, audited[number]) for number in owned))
-        ends = {number: look.ends for number, look in zip(owned, found, strict=True) if look}
-        model = pipeline.engine.model.version
+    def _is_stalled(self, partition: int) -> bool:
+        waited = monotonic() - self._backlogs[partition].since
+        return waited > self.timeouts.stalled_partition and not self.processor.is_busy(partition)
+
+    async def _write_heartbeat(self) -> None:
+        """Check each assigned partition, write the heartbeat, and refresh the incidence and lag."""
+        pipeline = self.processor.pipeline
+        topic_id = self.processor.topic_id
+        partitions = self.processor.assigned_partitions() or ()
+        positions = await pipeline.database.run(offsets.positions, topic_id)
+        checks = await asyncio.gather(
+            *(self._check_partition(partition, positions[partition]) for partition in partitions)
+        )
+        bounds = {
+            partition: check.bounds
+            for partition, check in zip(partitions, checks, strict=True)
+            if check
+        }
+        model_version = pipeline.engine.model.version
         await pipeline.database.run(
-            offsets.write_heartbeat, auditor.topic_id, ends, model, self._findings
+            offsets.write_heartbeat, topic_id, bounds, model_version, self._kafka_problems
         )
         await asyncio.to_thread(pipeline.refresh_incidence)
         metrics.LAG.clear()
-        for number, each in ends.items():
-            metrics.LAG.labels(number).set(max(each.end - audited[number].offset, 0))
-        if all(found):
-            self._answered = monotonic()
+        for partition, log_bounds in bounds.items():
+            metrics.LAG.labels(partition).set(max(log_bounds.end - positions[partition].offset, 0))
+        if all(checks):
+            self._last_full_heartbeat = monotonic()
 
-    async def _look(self, number: int, audited: Position) -> Look | None:
-        """None for a partition that does not answer. It goes unreported, and so unattended."""
+    async def _check_partition(self, partition: int, audited: Position) -> LogCheck | None:
+        """Check a partition's log, and note its backlog.
+
+        Return None if it does not answer. It then gets no heartbeat, and so becomes unattended.
+        """
         try:
-            look = await self.auditor.visits.look(number, audited)
+            check = await self.processor.reader.check_log(partition, audited)
         except UnavailableError as error:
             log.warning("%s", error)
-            await asyncio.sleep(PATROL_SECONDS)
+            await asyncio.sleep(self.timeouts.heartbeat_interval)
             return None
-        before = self._waiting.pop(number, None)
-        if look.shrank or audited.offset < look.ends.stable:
-            since = before.since if before and before.offset == audited.offset else monotonic()
-            self._waiting[number] = _Waiting(audited.offset, look.ends.stable, since)
-        return look
+        previous = self._backlogs.pop(partition, None)
+        if check.truncated or audited.offset < check.bounds.stable:
+            since = (
+                previous.since if previous and previous.offset == audited.offset else monotonic()
+            )
+            self._backlogs[partition] = _Backlog(audited.offset, check.bounds.stable, since)
+        return check
 
 
-async def watch_problems(database: Database, is_ready: Callable[[], bool]) -> None:
-    """Keep the gauge up to date, and log each kind of problem as it comes and goes."""
-    kinds: set[str] = set()
+async def watch_problems(database: Database, is_ready: Callable[[], bool], interval: float) -> None:
+    """Update the gauge of problems every `interval` seconds, and log each kind's start and end."""
+    logged_kinds: set[str] = set()
     while True:
         try:
             problems = await database.run(read_problems)
         except UnavailableError:
-            problems = [UNREADABLE]
-        metrics.show(problems)
-        if is_ready():  # until then, the problem is that this worker is not
-            before, kinds = kinds, {problem.kind for problem in problems}
+            problems = [AUDIT_UNREADABLE]
+        metrics.set_problems(problems)
+        if is_ready():  # Before that, the log would only say that this worker has not yet started.
+            kinds = {problem.kind for problem in problems}
             for problem in problems:
-                if problem.kind not in before:
+                if problem.kind not in logged_kinds:
                     log.warning("problem %s: %s", problem.kind, problem.text)
-            for kind in before - kinds:
+            for kind in logged_kinds - kinds:
                 log.info("problem %s is over", kind)
-        await asyncio.sleep(WATCH_SECONDS)
+            logged_kinds = kinds
+        await asyncio.sleep(interval)

@@ -1,4 +1,4 @@
-"""The connection to Postgres, and what its errors mean to us.
+"""Connections to Postgres, and the translation of its errors into ours.
 
 Nothing here outlives a transaction, neither a setting nor a prepared statement, so that a pooler
 such as PgBouncer may hand each transaction to another backend.
@@ -21,12 +21,12 @@ from clinicwatch.errors import InputError, UnavailableError
 P = ParamSpec("P")
 T = TypeVar("T")
 
-DEADLINE = 20  # seconds for a statement
-LONG_TIMEOUT = 3600  # for one that reads or indexes the whole audit
-_GRACE = 2  # for Postgres to cancel a statement itself, before we give up on the connection
+STATEMENT_TIMEOUT = 20  # seconds
+LONG_TIMEOUT = 3600  # seconds, for a statement that reads or indexes the whole audit
+_CANCEL_GRACE = 2  # seconds for Postgres to cancel a statement, before we drop the connection
 
 # A peer that vanishes without closing its socket must become an error, not an endless wait.
-_DEFAULTS = {
+_DEFAULT_OPTIONS = {
     "application_name": "clinicwatch",
     "connect_timeout": "10",
     "keepalives_idle": "10",
@@ -34,9 +34,11 @@ _DEFAULTS = {
     "keepalives_count": "3",
     "tcp_user_timeout": "30000",
 }
+# A connection error with these words is a mistake in the settings, and a retry will not help.
 _REFUSED = re.compile(
     r"authentication|password|does not exist|no such (user|database)|pg_hba|invalid|not permitted"
 )
+# The groups are the scheme with the user, the hosts with commas, and the rest of the URL.
 _HOST_LIST = re.compile(r"([\w+]+://(?:[^@]*@)?)([^/?@]*,[^/?@]*)((?:[/?].*)?)")
 _HOST = re.compile(r"\[?(.*?)\]?(?::(\d+))?")
 
@@ -50,25 +52,31 @@ class BlockedError(ConflictError):
 
 
 class _Connection(psycopg.Connection[Any]):
-    """Keeps the deadline itself: a frozen backend cancels nothing, and its kernel still answers."""
+    """A connection that also enforces the statement timeout on the client's side.
 
-    seconds = DEADLINE
+    A frozen backend cancels nothing, and TCP does not notice because its kernel still answers.
+    """
+
+    statement_timeout = STATEMENT_TIMEOUT
 
     def wait(self, gen: Any, interval: float = 0.1, timeout: float | None = None) -> Any:
         try:
-            return super().wait(gen, interval, timeout or self.seconds + _GRACE)
+            return super().wait(gen, interval, timeout or self.statement_timeout + _CANCEL_GRACE)
         except errors._WaitTimeout:
             self.close()
-            raise errors.OperationalError(f"no answer within {self.seconds} s") from None
+            raise errors.OperationalError(f"no answer within {self.statement_timeout} s") from None
 
 
 class Database:
-    def __init__(self, url: str) -> None:
+    """A pool of connections to the audit database. `statement_timeout` is in seconds."""
+
+    def __init__(self, url: str, statement_timeout: int = STATEMENT_TIMEOUT) -> None:
+        self.statement_timeout = statement_timeout
         try:
             # Connections are renewed, since a server that was demoted goes on answering reads.
-            self.engine = create_engine(_parse(url), hide_parameters=True, pool_recycle=60)
+            self.engine = create_engine(_parse_url(url), hide_parameters=True, pool_recycle=60)
         except (ArgumentError, ValueError):
-            # Neither the text nor the parser's complaint is repeated: they may hold the password.
+            # Neither the URL nor the parser's message is repeated: they may hold the password.
             raise InputError(
                 "the database must be a URL such as postgresql://user:password@host:5432/name"
             ) from None
@@ -78,32 +86,37 @@ class Database:
     def transaction(
         self, *, snapshot: bool = False, deadline: int | None = None
     ) -> Iterator[Connection]:
-        """One transaction. With `snapshot`, all its reads see the same instant."""
-        seconds = deadline or DEADLINE
+        """Run the block in one transaction, and translate the errors of Postgres.
+
+        With `snapshot`, all reads see the same instant. `deadline` replaces the statement timeout,
+        in seconds.
+        """
+        seconds = deadline or self.statement_timeout
         try:
             with self.engine.connect() as connection:
                 if snapshot:
                     connection.execution_options(isolation_level="REPEATABLE READ")
                 driver: Any = connection.connection.driver_connection
                 with connection.begin():
-                    driver.seconds = min(seconds, DEADLINE)
-                    # Compiling our queries would take longer than running them.
+                    driver.statement_timeout = min(seconds, self.statement_timeout)
+                    # JIT compilation of our queries would take longer than running them.
                     settings = f"SET LOCAL statement_timeout = '{seconds}s'; SET LOCAL jit = off"
                     connection.execute(text(settings))
-                    driver.seconds = seconds
+                    driver.statement_timeout = seconds
                     yield connection
         except (DBAPIError, psycopg.Error) as error:
             cause = error.orig if isinstance(error, DBAPIError) else error
             assert isinstance(cause, psycopg.Error)
-            if isinstance(translated := _translate(cause), UnavailableError):
-                self.engine.dispose()  # the other connections lead to the same server
+            translated = _translate_error(cause)
+            if isinstance(translated, UnavailableError):
+                self.engine.dispose()  # The pool's other connections lead to the same server.
             # The original quotes the offending row, and would carry it into a log.
             raise translated from None
 
     async def run(
         self, work: Callable[Concatenate[Connection, P], T], *args: P.args, **kwargs: P.kwargs
     ) -> T:
-        """`work` in a transaction of its own, off the event loop."""
+        """Return `work(connection, ...)`, run in its own transaction and off the event loop."""
 
         def transact() -> T:
             with self.transaction() as connection:
@@ -118,24 +131,27 @@ def _connect(_: object, __: object, arguments: list[Any], options: dict[str, Any
     return _Connection.connect(*arguments, **options, prepare_threshold=None)
 
 
-def _parse(url: str) -> URL:
+def _parse_url(url: str) -> URL:
     # SQLAlchemy takes libpq's list of hosts only as parameters.
     hosts = {}
-    if listed := _HOST_LIST.fullmatch(url):
-        found = [_HOST.fullmatch(each) for each in listed[2].split(",")]
-        hosts["host"] = ",".join(unquote(each[1]) for each in found if each)
-        hosts["port"] = ",".join(each[2] or "" for each in found if each)
-        url = listed[1] + listed[3]
+    if parts := _HOST_LIST.fullmatch(url):
+        prefix, host_list, suffix = parts.groups()
+        addresses = [_HOST.fullmatch(address) for address in host_list.split(",")]
+        hosts["host"] = ",".join(unquote(address[1]) for address in addresses if address)
+        hosts["port"] = ",".join(address[2] or "" for address in addresses if address)
+        url = prefix + suffix
     parsed = make_url(url)
     if parsed.get_backend_name() not in ("postgresql", "postgres"):
         raise ValueError
     if "@" in f"{parsed.host}{parsed.database}":
         raise InputError("in the database URL, write an @ in the password as %40")
-    return parsed.set(drivername="postgresql+psycopg", query={**_DEFAULTS, **hosts, **parsed.query})
+    return parsed.set(
+        drivername="postgresql+psycopg", query={**_DEFAULT_OPTIONS, **hosts, **parsed.query}
+    )
 
 
-def _translate(error: psycopg.Error) -> Exception:
-    # Without a diagnosis from a server, the text is libpq's, with a line for each host.
+def _translate_error(error: psycopg.Error) -> Exception:
+    # Without a message from a server, the text is libpq's, with a line for each host.
     message = "Postgres: " + (error.diag.message_primary or " ".join(str(error).split()))
     match error:
         case errors.LockNotAvailable():

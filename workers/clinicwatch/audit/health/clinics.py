@@ -1,4 +1,8 @@
-"""Each clinic's part of the feed, by the feed's own clock. Only recent rows are read."""
+"""Finds clinics that have gone quiet, and measurements that a clinic sends implausibly.
+
+Times are measured against the feed's own clock, which is the time of its newest visit. Only recent
+rows of the audit are read.
+"""
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
@@ -8,31 +12,37 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection, text
 
-# In the profile's time unit.
-QUIET = 3  # longer than a weekend
-REMEMBERED = 60  # a clinic that has been quiet for longer has closed
-RECENT = 14  # for implausible values
+# These three are in the profile's time unit.
+QUIET_AFTER = 3  # In days, this is longer than a weekend.
+CLOSED_AFTER = 60  # A clinic that has been quiet for longer is no longer listed.
+IMPLAUSIBLE_LOOKBACK = 14
 
-# A measurement has gone wrong when this many of a clinic's latest values are implausible.
-WRONG, LATEST = 6, 20
-PATIENTS = 3  # one patient can truly be out of range, again and again
+# A clinic's measurement is reported when at least `MIN_IMPLAUSIBLE` of its `LATEST_VALUES` are out
+# of range. They must come from several patients, since one can truly be out of range every time.
+LATEST_VALUES = 20
+MIN_IMPLAUSIBLE = 6
+MIN_PATIENTS = 3
 
-_CLINIC = "coalesce(clinic_id, '')"  # as the index has it
+_CLINIC = "coalesce(clinic_id, '')"  # The index is on this expression.
 
 
 class Clinic(NamedTuple):
     last_visit: datetime
-    silence: timedelta
-    quiet: bool
+    silence: timedelta  # from its last visit to the feed's clock
+    quiet: bool  # The silence is long, and unusual for this clinic.
 
 
 class Implausible(NamedTuple):
+    """A measurement whose values from one clinic are often out of range."""
+
     clinic: str
     measurement: str
 
 
 @dataclass(frozen=True)
 class ClinicActivity:
+    """The clinics by id, and their implausible measurements."""
+
     each: dict[str, Clinic]
     implausible: Sequence[Implausible]
 
@@ -45,10 +55,12 @@ class ClinicActivity:
         return [name for name in self.names if self.each[name].quiet]
 
     def only(self, names: Collection[str] | None) -> "ClinicActivity":
+        """Return the activity of these clinics alone. None means all of them."""
         if names is None:
             return self
-        each = {name: self.each[name] for name in names if name in self.each}
-        return ClinicActivity(each, [found for found in self.implausible if found.clinic in names])
+        clinics = {name: self.each[name] for name in names if name in self.each}
+        implausible = [entry for entry in self.implausible if entry.clinic in names]
+        return ClinicActivity(clinics, implausible)
 
 
 NO_CLINICS = ClinicActivity({}, ())
@@ -57,29 +69,30 @@ NO_CLINICS = ClinicActivity({}, ())
 def read_clinic_activity(
     connection: Connection, names: Collection[str] | None, unit: timedelta, clock: datetime
 ) -> ClinicActivity:
-    found = ClinicActivity(
-        read_clinics(connection, unit, clock), read_implausible(connection, unit, clock)
-    )
-    return found.only(names)
+    """Return the activity of the named clinics, or of all. `unit` is the profile's time unit."""
+    clinics = read_clinics(connection, unit, clock)
+    implausible = read_implausible(connection, unit, clock)
+    return ClinicActivity(clinics, implausible).only(names)
 
 
 def read_clinics(connection: Connection, unit: timedelta, clock: datetime) -> dict[str, Clinic]:
-    """By id, which is empty for the visits that name none.
+    """Return the clinics by id. Visits that name no clinic come under the empty id.
 
-    A silence is no cause for doubt if the clinic kept it in both of the two weeks before.
+    A long silence does not count as quiet if the clinic was also silent at that time in both of
+    the two weeks before. A clinic with under six days of visits has no such habit yet.
     """
 
     def visited(start: str, end: str) -> str:
-        # Ordered, so that the planner takes the clinic's index and not that of all times.
+        # The ORDER BY makes the planner use the index on clinic and time, not that on time alone.
         return f"""coalesce((
             SELECT time >= {start} AND {_CLINIC} = id FROM audit.decisions
             WHERE ({_CLINIC}, time) <= (id, {end}) ORDER BY {_CLINIC} DESC, time DESC LIMIT 1
         ), false)"""
 
-    def shifted(span: str) -> tuple[str, str]:
-        return f"last + :margin - interval '{span}'", f":clock - :margin - interval '{span}'"
+    def visited_in_same_span(ago: str) -> str:
+        return visited(f"last + :margin - interval '{ago}'", f":clock - :margin - interval '{ago}'")
 
-    # Hops along the index from each clinic's newest visit to the next clinic's.
+    # The recursion skips along the index, from one clinic's newest visit to the next clinic's.
     newest = f"SELECT {_CLINIC}, time FROM audit.decisions {{}} ORDER BY 1 DESC, 2 DESC LIMIT 1"
     rows = connection.execute(
         text(f"""
@@ -90,15 +103,15 @@ def read_clinics(connection: Connection, unit: timedelta, clock: datetime) -> di
             )
             SELECT id, last, :clock - last > :quiet AND (
                 NOT {visited("'-infinity'", "last - interval '6 days'")}
-                OR {visited(*shifted("1 week"))} OR {visited(*shifted("2 weeks"))}
+                OR {visited_in_same_span("1 week")} OR {visited_in_same_span("2 weeks")}
             )
             FROM clinics WHERE last > :since
         """),
         {
             "clock": clock,
-            "quiet": QUIET * unit,
+            "quiet": QUIET_AFTER * unit,
             "margin": unit / 2,
-            "since": clock - REMEMBERED * unit,
+            "since": clock - CLOSED_AFTER * unit,
         },
     )
     return {name: Clinic(last, clock - last, quiet) for name, last, quiet in rows}
@@ -107,7 +120,7 @@ def read_clinics(connection: Connection, unit: timedelta, clock: datetime) -> di
 def read_implausible(
     connection: Connection, unit: timedelta, clock: datetime
 ) -> Sequence[Implausible]:
-    """The measurements that have gone wrong at a clinic, as when its unit changes."""
+    """Return the measurements that are often out of range at a clinic, as after a unit change."""
     rows = connection.execute(
         text(f"""
             WITH suspects AS (
@@ -116,17 +129,17 @@ def read_implausible(
                     WHERE out_of_range IS NOT NULL AND time > :since
                     ORDER BY time DESC LIMIT 100000
                 ) AS flagged, unnest(out_of_range) AS name
-                GROUP BY 1, 2 HAVING count(*) >= {WRONG}
+                GROUP BY 1, 2 HAVING count(*) >= {MIN_IMPLAUSIBLE}
             )
             SELECT clinic, name FROM suspects, LATERAL (
                 SELECT patient_id, out_of_range FROM audit.decisions
                 WHERE {_CLINIC} = clinic AND time > :since AND measurements ? name
-                ORDER BY time DESC LIMIT {LATEST}
+                ORDER BY time DESC LIMIT {LATEST_VALUES}
             ) AS latest
             WHERE name = ANY(out_of_range) GROUP BY 1, 2
-            HAVING count(*) >= {WRONG} AND count(DISTINCT patient_id) >= {PATIENTS}
+            HAVING count(*) >= {MIN_IMPLAUSIBLE} AND count(DISTINCT patient_id) >= {MIN_PATIENTS}
             ORDER BY 1, 2
         """),
-        {"since": clock - RECENT * unit},
+        {"since": clock - IMPLAUSIBLE_LOOKBACK * unit},
     )
     return [Implausible(*row) for row in rows]

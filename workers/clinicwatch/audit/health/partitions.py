@@ -1,4 +1,4 @@
-"""The partitions of the visits topic, as their workers last reported them."""
+"""The partitions of the visits topic, as their workers' last heartbeats describe them."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -9,54 +9,68 @@ from sqlalchemy import Connection, Row, text
 
 from clinicwatch.domain.problem import Problem
 
-WORKER_SILENCE = "30s"  # after which a partition counts as unattended
+HEARTBEAT_TIMEOUT = "30s"  # A partition without a heartbeat for this long is unattended.
 
 
 class BrokerSnapshot(NamedTuple):
-    """What a reader has just seen in Kafka for itself. It overrules the workers' reports."""
+    """What a caller has just read from Kafka itself. It overrides the workers' heartbeats."""
 
     topic_id: UUID
-    ends: Mapping[int, int]
-    findings: Sequence[Problem]
+    end_offsets: Mapping[int, int]
+    problems: Sequence[Problem]
 
 
 class PartitionStatus(Struct):
+    """One partition in the JSON of `status`."""
+
     partition: int
-    lag: int | None
+    lag: int | None  # in offsets; None if the partition's end is not known
     model_version: str | None
-    attended: bool
+    attended: bool  # A worker has written a heartbeat for it lately.
 
 
-def read_reports(connection: Connection, seen: BrokerSnapshot | None = None) -> Sequence[Row[Any]]:
-    """The rows of `audit.offsets` for the topic in use."""
+def read_heartbeats(
+    connection: Connection, snapshot: BrokerSnapshot | None = None
+) -> Sequence[Row[Any]]:
+    """Return the rows of `audit.offsets` for the topic in use, with the column `attended`."""
     return connection.execute(
         text(f"""
-            SELECT *, coalesce(seen_at > now() - interval '{WORKER_SILENCE}', false) AS attended
+            SELECT *, coalesce(seen_at > now() - interval '{HEARTBEAT_TIMEOUT}', false) AS attended
             FROM audit.offsets WHERE topic_id = coalesce(:topic_id, (
                 SELECT topic_id FROM audit.offsets ORDER BY seen_at DESC NULLS LAST LIMIT 1
             ))
             ORDER BY partition
         """),
-        {"topic_id": seen and seen.topic_id},
+        {"topic_id": snapshot and snapshot.topic_id},
     ).all()
 
 
 def read_partitions(
-    connection: Connection, seen: BrokerSnapshot | None = None
+    connection: Connection, snapshot: BrokerSnapshot | None = None
 ) -> list[PartitionStatus]:
-    known = {row.partition: row for row in read_reports(connection, seen)}
-    ends = seen.ends if seen else {number: row.end_offset for number, row in known.items()}
-    partitions = []
-    for number, end in sorted(ends.items()):
-        row = known.get(number)
-        lag = None if end is None else max(end - (row.next_offset if row else 0), 0)
-        version, attended = (row.model_version, row.attended) if row else (None, False)
-        partitions.append(PartitionStatus(number, lag, version, attended))
-    return partitions
+    """Return the status of each partition, in order."""
+    rows = {row.partition: row for row in read_heartbeats(connection, snapshot)}
+    if snapshot:
+        end_offsets = snapshot.end_offsets
+    else:
+        end_offsets = {partition: row.end_offset for partition, row in rows.items()}
+    statuses = []
+    for partition, end in sorted(end_offsets.items()):
+        row = rows.get(partition)
+        next_offset = row.next_offset if row else 0
+        statuses.append(
+            PartitionStatus(
+                partition,
+                lag=None if end is None else max(end - next_offset, 0),
+                model_version=row.model_version if row else None,
+                attended=row.attended if row else False,
+            )
+        )
+    return statuses
 
 
 def model_in_use(connection: Connection) -> str | None:
-    """That of the worker last heard from; without one, the newest."""
+    """Return the model version in the latest heartbeat, or else that of the newest model."""
     version: str | None = connection.scalar(
         text("""
             SELECT coalesce(

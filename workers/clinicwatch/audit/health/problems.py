@@ -1,4 +1,7 @@
-"""The one list of problems, which `status`, the console's bar and the metrics all show."""
+"""Derives the deployment's problems from the audit.
+
+`status`, the console's bar and the workers' metrics all show this one list, so that they agree.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -13,32 +16,61 @@ from clinicwatch.audit.health.partitions import (
     BrokerSnapshot,
     PartitionStatus,
     model_in_use,
+    read_heartbeats,
     read_partitions,
-    read_reports,
 )
 from clinicwatch.domain.problem import Problem
 from clinicwatch.messages.codec import LOSSES
 
-PATIENCE = timedelta(seconds=30)  # for a record or an alert that waits; a rebalance takes less
-MEMORY = timedelta(hours=1)  # how long something that happened stays on the list
-NIGHT = timedelta(hours=12)  # a silence that needs no explaining
-BACKLOG = 1000  # messages
-_NAMED = 5  # partitions or clinics in one text
+# A record or an outbox entry that has waited this long is a problem. A rebalance takes less.
+OVERDUE_AFTER = timedelta(seconds=30)
+INCIDENT_RETENTION = timedelta(hours=1)  # how long a past incident stays on the list
+NIGHT = timedelta(hours=12)  # A silence of up to this length is always normal.
+MAX_LAG = 1000  # messages
+_MAX_LISTED = 5  # partitions or clinics named in one problem's text
 
 
 @dataclass(frozen=True)
 class _Feed:
-    now: datetime
+    """The facts that several checks share."""
+
+    now: datetime  # by the database's clock
     newest_visit: datetime | None
-    unit: timedelta  # the profile's
+    time_unit: timedelta  # the profile's
     partitions: Sequence[PartitionStatus]
-    reports: Sequence[Row[Any]]
+    heartbeats: Sequence[Row[Any]]
 
 
 def read_problems(
-    connection: Connection, seen: BrokerSnapshot | None = None, *, with_clinics: bool = True
+    connection: Connection, snapshot: BrokerSnapshot | None = None, *, with_clinics: bool = True
 ) -> list[Problem]:
-    """The grave ones first. Its cost grows with the number of clinics, and not with the audit."""
+    """Return the current problems, critical ones first.
+
+    The cost grows with the number of clinics, and not with the size of the audit.
+    """
+    feed = _read_feed(connection, snapshot)
+    seen_by_workers = [
+        problem for row in feed.heartbeats if row.attended for problem in row.findings or ()
+    ]
+    activity = clinics.NO_CLINICS
+    if with_clinics and feed.newest_visit:
+        clock = min(feed.newest_visit, feed.now)
+        activity = clinics.read_clinic_activity(connection, None, feed.time_unit, clock)
+    problems = [
+        *_partition_problems(feed),
+        *_silence_problems(connection, feed),
+        *_rejection_problems(connection, feed),
+        *_loss_problems(connection, feed),
+        *_outbox_problems(connection, feed),
+        *_keying_problems(feed),
+        *(snapshot.problems if snapshot else ()),
+        *msgspec.convert(seen_by_workers, list[Problem]),
+        *clinic_problems(activity),
+    ]
+    return sorted(dict.fromkeys(problems), key=lambda problem: not problem.is_grave)
+
+
+def _read_feed(connection: Connection, snapshot: BrokerSnapshot | None) -> _Feed:
     now, newest_visit, unit = connection.execute(
         text("""
             SELECT now(), (SELECT max(time) FROM audit.decisions), (
@@ -48,28 +80,18 @@ def read_problems(
         """),
         {"version": model_in_use(connection)},
     ).one()
-    partitions, reports = read_partitions(connection, seen), read_reports(connection, seen)
-    feed = _Feed(now, newest_visit, timedelta(**{unit or "days": 1}), partitions, reports)
-    reported = [each for row in reports if row.attended for each in row.findings or ()]
-    surveyed = clinics.NO_CLINICS
-    if with_clinics and newest_visit:
-        surveyed = clinics.read_clinic_activity(connection, None, feed.unit, min(newest_visit, now))
-    problems = [
-        *_workers(feed),
-        *_silence(connection, feed),
-        *_refusals(connection, feed),
-        *_losses(connection, feed),
-        *_outbox(connection, feed),
-        *_keys(feed),
-        *(seen.findings if seen else ()),
-        *msgspec.convert(reported, list[Problem]),
-        *clinic_problems(surveyed),
-    ]
-    return sorted(dict.fromkeys(problems), key=lambda problem: not problem.is_grave)
+    return _Feed(
+        now,
+        newest_visit,
+        time_unit=timedelta(**{unit or "days": 1}),
+        partitions=read_partitions(connection, snapshot),
+        heartbeats=read_heartbeats(connection, snapshot),
+    )
 
 
-def _workers(feed: _Feed) -> Iterator[Problem]:
-    total, unattended = len(feed.partitions), sum(not each.attended for each in feed.partitions)
+def _partition_problems(feed: _Feed) -> Iterator[Problem]:
+    total = len(feed.partitions)
+    unattended = sum(not status.attended for status in feed.partitions)
     if not total:
         yield Problem.of(
             "no_feed",
@@ -85,23 +107,25 @@ def _workers(feed: _Feed) -> Iterator[Problem]:
         )
     waiting = [
         row
-        for row in feed.reports
-        if row.attended and row.waiting_since and feed.now - row.waiting_since > PATIENCE
+        for row in feed.heartbeats
+        if row.attended and row.waiting_since and feed.now - row.waiting_since > OVERDUE_AFTER
     ]
     if held := [row.partition for row in waiting if row.stable_offset <= row.next_offset]:
         yield Problem.of(
             "open_transaction",
             "Visits are being held back.",
-            f"A producer's open transaction blocks partition {_some(held)}. Have that producer",
-            "commit, or stop it; Kafka aborts the transaction when it times out.",
+            f"A producer's open transaction blocks partition {_short_list(held)}. Have that",
+            "producer commit, or stop it; Kafka aborts the transaction when it times out.",
         )
     if stalled := [row.partition for row in waiting if row.partition not in held]:
         yield Problem.of(
             "stalled",
             "Visits are waiting, and are not being checked.",
-            f"Partition {_some(stalled)} has a worker, but stands still. Read that worker's log.",
+            f"Partition {_short_list(stalled)} has a worker, but stands still.",
+            "Read that worker's log.",
         )
-    if (lag := sum(each.lag or 0 for each in feed.partitions)) > BACKLOG:
+    lag = sum(status.lag or 0 for status in feed.partitions)
+    if lag > MAX_LAG:
         yield Problem.of(
             "behind",
             "Running behind.",
@@ -109,20 +133,24 @@ def _workers(feed: _Feed) -> Iterator[Problem]:
         )
 
 
-def _silence(connection: Connection, feed: _Feed) -> Iterator[Problem]:
-    """By when messages arrived. A weekend is told from an outage by the two weeks before."""
-    if not any(row.attended for row in feed.reports):
+def _silence_problems(connection: Connection, feed: _Feed) -> Iterator[Problem]:
+    """Report a feed on which no message has arrived for unusually long.
+
+    A silence is an outage if it outlasts a weekend, or if it outlasts a night and the same hours
+    were busy in both of the two weeks before.
+    """
+    if not any(row.attended for row in feed.heartbeats):
         return
-    last = max(row.advanced_at for row in feed.reports)
-    silence = feed.now - last
+    last_arrival = max(row.advanced_at for row in feed.heartbeats)
+    silence = feed.now - last_arrival
     margin = timedelta(hours=2)  # for sessions that begin or end a little off their time
 
     def was_busy(ago: timedelta) -> bool:
         query = "SELECT EXISTS (SELECT FROM audit.decisions WHERE decided_at BETWEEN :a AND :b)"
-        then = {"a": last + margin - ago, "b": feed.now - margin - ago}
-        return bool(connection.scalar(text(query), then))
+        span = {"a": last_arrival + margin - ago, "b": feed.now - margin - ago}
+        return bool(connection.scalar(text(query), span))
 
-    if silence > max(clinics.QUIET * feed.unit, NIGHT) or (
+    if silence > max(clinics.QUIET_AFTER * feed.time_unit, NIGHT) or (
         silence > NIGHT and was_busy(timedelta(weeks=1)) and was_busy(timedelta(weeks=2))
     ):
         yield Problem.of(
@@ -132,10 +160,13 @@ def _silence(connection: Connection, feed: _Feed) -> Iterator[Problem]:
         )
 
 
-def _refusals(connection: Connection, feed: _Feed) -> Iterator[Problem]:
-    """Dead letters that stand close together in their partitions, with little after them.
+def _rejection_problems(connection: Connection, feed: _Feed) -> Iterator[Problem]:
+    """Report a feed of which about one message in six, or more, is being rejected.
 
-    Offsets measure the share alike in a trickle and in a backlog, which no span of time would.
+    The share is judged by the gaps between the dead letters' offsets: ten of the latest twenty
+    must lie within five offsets of the one before. Unlike a count in a span of time, this works
+    alike for a trickle and for a backlog. The problem ends once more than 25 messages have followed
+    those dead letters, and the last of them is a minute old.
     """
     letters = connection.execute(
         text(f"""
@@ -145,39 +176,43 @@ def _refusals(connection: Connection, feed: _Feed) -> Iterator[Problem]:
             WHERE received_at > :since AND redriven_at IS NULL AND cause NOT IN {LOSSES}
             ORDER BY id DESC
         """),
-        {"since": feed.now - timedelta(days=clinics.QUIET)},
+        {"since": feed.now - timedelta(days=clinics.QUIET_AFTER)},
     ).all()
     latest = [letter for letter in letters if letter.gap is not None][:20]
-    close = [letter for letter in latest if 0 < letter.gap <= 5]
-    if len(close) < 10:
+    clustered = [letter for letter in latest if 0 < letter.gap <= 5]
+    if len(clustered) < 10:
         return
-    reached = {row.partition: row.next_offset for row in feed.reports}
-    goes_on = any(0 < reached.get(it.kafka_partition, 0) - it.kafka_offset <= 25 for it in close)
-    if goes_on or feed.now - close[0].received_at < 2 * PATIENCE:
+    next_offsets = {row.partition: row.next_offset for row in feed.heartbeats}
+    is_ongoing = any(
+        0 < next_offsets.get(letter.kafka_partition, 0) - letter.kafka_offset <= 25
+        for letter in clustered
+    )
+    if is_ongoing or feed.now - clustered[0].received_at < 2 * OVERDUE_AFTER:
         yield Problem.of(
             "refused",
             "Much of the feed is being refused, so those visits are not checked.",
-            f"The latest cause: {close[0].detail}. Mend the source and have it send them again;",
-            "audit.dead_letters holds them.",
+            f"The latest cause: {clustered[0].detail}.",
+            "Mend the source and have it send them again; audit.dead_letters holds them.",
         )
 
 
-def _losses(connection: Connection, feed: _Feed) -> Iterator[Problem]:
+def _loss_problems(connection: Connection, feed: _Feed) -> Iterator[Problem]:
     query = text(f"""
         SELECT DISTINCT kafka_partition FROM audit.dead_letters
         WHERE cause IN {LOSSES} AND received_at > :since ORDER BY 1
     """)
-    if numbers := connection.scalars(query, {"since": feed.now - MEMORY}).all():
+    if partitions := connection.scalars(query, {"since": feed.now - INCIDENT_RETENTION}).all():
         yield Problem.of(
             "visits_lost",
             "Some visits may never have been checked.",
-            f"Kafka lost records of partition {_some(numbers)}; audit.dead_letters says which.",
+            f"Kafka lost records of partition {_short_list(partitions)};",
+            "audit.dead_letters says which.",
             "Have the sources send their recent visits again: repeats do no harm.",
         )
 
 
-def _outbox(connection: Connection, feed: _Feed) -> Iterator[Problem]:
-    alerts, oldest_update, oldest_letter = connection.execute(
+def _outbox_problems(connection: Connection, feed: _Feed) -> Iterator[Problem]:
+    overdue_alerts, oldest_update, oldest_letter = connection.execute(
         text("""
             SELECT (
                 SELECT count(*) FROM audit.outbox JOIN audit.alerts USING (alert_id)
@@ -195,22 +230,22 @@ def _outbox(connection: Connection, feed: _Feed) -> Iterator[Problem]:
                 )
             )
         """),
-        {"due": feed.now - PATIENCE},
+        {"due": feed.now - OVERDUE_AFTER},
     ).one()
-    if alerts:
+    if overdue_alerts:
         yield Problem.of(
             "alerts_unsent",
             "Alerts are not reaching subscribers.",
-            f"{alerts:,} of them show in the console alone, so watch it. A worker's log says why",
-            "the alerts topic does not take them.",
+            f"{overdue_alerts:,} of them show in the console alone, so watch it.",
+            "A worker's log says why the alerts topic does not take them.",
         )
-    if oldest_update and feed.now - oldest_update > PATIENCE:
+    if oldest_update and feed.now - oldest_update > OVERDUE_AFTER:
         yield Problem.of(
             "updates_unsent",
             "Subscribers are not hearing of retractions and answers.",
             "The console shows them. A worker's log says why the updates topic does not take them.",
         )
-    if oldest_letter and feed.now - oldest_letter > PATIENCE:
+    if oldest_letter and feed.now - oldest_letter > OVERDUE_AFTER:
         yield Problem.of(
             "dead_letters_unsent",
             "Dead letters are slow to reach their topic.",
@@ -218,32 +253,36 @@ def _outbox(connection: Connection, feed: _Feed) -> Iterator[Problem]:
         )
 
 
-def clinic_problems(surveyed: clinics.ClinicActivity) -> Iterator[Problem]:
-    if quiet := surveyed.quiet:
+def clinic_problems(activity: clinics.ClinicActivity) -> Iterator[Problem]:
+    """Yield the problems of quiet clinics and of implausible measurements."""
+    if quiet := activity.quiet:
         yield Problem.of(
             "quiet_clinic",
             f"{len(quiet):,} {'clinic' if len(quiet) == 1 else 'clinics'} gone quiet.",
-            f"No visits come from {_some([_clinic(name) for name in quiet])}, so patients there",
-            "are not being checked. Unless it is closed, check its link.",
+            f"No visits come from {_short_list([_describe_clinic(name) for name in quiet])},",
+            "so patients there are not being checked. Unless it is closed, check its link.",
         )
-    if wrong := surveyed.implausible:
+    if activity.implausible:
+        sources = [
+            f"{name} from {_describe_clinic(clinic)}" for clinic, name in activity.implausible
+        ]
         yield Problem.of(
             "implausible_values",
             "Some measurements are implausible, and are being ignored.",
-            f"They are {_some([f'{name} from {_clinic(clinic)}' for clinic, name in wrong])}.",
+            f"They are {_short_list(sources)}.",
             "Check the unit in which they are sent.",
         )
 
 
-def _keys(feed: _Feed) -> Iterator[Problem]:
-    since = feed.now - MEMORY
-    if any(row.unkeyed_at and row.unkeyed_at > since for row in feed.reports):
+def _keying_problems(feed: _Feed) -> Iterator[Problem]:
+    since = feed.now - INCIDENT_RETENTION
+    if any(row.unkeyed_at and row.unkeyed_at > since for row in feed.heartbeats):
         yield Problem.of(
             "unkeyed",
             "Visits may be checked out of order.",
             "Some messages have no key. Have their producer use the patient_id as the key.",
         )
-    if any(row.split_at and row.split_at > since for row in feed.reports):
+    if any(row.split_at and row.split_at > since for row in feed.heartbeats):
         yield Problem.of(
             "split_patients",
             "A patient's visits may overtake each other.",
@@ -252,11 +291,11 @@ def _keys(feed: _Feed) -> Iterator[Problem]:
         )
 
 
-def _clinic(name: str) -> str:
-    # Quoted and escaped: it is the source's text, and goes to terminals and logs.
+def _describe_clinic(name: str) -> str:
+    # The name is quoted and escaped, because it comes from the feed and goes to terminals and logs.
     return f"clinic {name!r}" if name else "the source that names no clinic"
 
 
-def _some(items: Sequence[object]) -> str:
-    more = f" and {len(items) - _NAMED:,} more" if len(items) > _NAMED else ""
-    return ", ".join(map(str, items[:_NAMED])) + more
+def _short_list(items: Sequence[object]) -> str:
+    more = f" and {len(items) - _MAX_LISTED:,} more" if len(items) > _MAX_LISTED else ""
+    return ", ".join(map(str, items[:_MAX_LISTED])) + more

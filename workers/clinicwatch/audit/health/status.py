@@ -1,4 +1,4 @@
-"""The audit in a few numbers."""
+"""The summary of the audit that `clinicwatch status` shows."""
 
 from datetime import datetime
 
@@ -16,26 +16,31 @@ from clinicwatch.domain.problem import Problem
 
 
 class Status(Struct):
+    """The fields are the keys of `status --json`."""
+
     lag: int
     partitions: list[PartitionStatus]
     model_version: str | None
     decisions: int
-    outcomes: dict[str, int]
+    outcomes: dict[str, int]  # decisions by outcome
     alerts: int
     open_alerts: int
-    dead_letters: dict[str, int]
-    unsent: int
+    dead_letters: dict[str, int]  # by cause
+    unsent: int  # entries in the outbox
     newest_visit: datetime | None
     problems: list[Problem]
     revisions: int
     retractions: int
 
 
-def read_status(connection: Connection, seen: BrokerSnapshot | None = None) -> Status:
+def read_status(connection: Connection, snapshot: BrokerSnapshot | None = None) -> Status:
+    """Return the status. It counts whole tables, so it can be slow on a large audit."""
+
     def counts(query: str) -> dict[str, int]:
         return {row[0]: row[1] for row in connection.execute(text(query))}
 
-    partitions, problems = read_partitions(connection, seen), read_problems(connection, seen)
+    partitions = read_partitions(connection, snapshot)
+    problems = read_problems(connection, snapshot)
     totals = connection.execute(
         text("""
             SELECT (SELECT count(*) FROM audit.alerts) AS alerts,

@@ -1,4 +1,7 @@
-"""How far each partition has been audited. This, not Kafka's group offset, is the truth."""
+"""The table `audit.offsets`: how far each partition has been audited, and the workers' heartbeats.
+
+These offsets decide where a worker resumes. The consumer group's offsets only follow them.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -12,46 +15,52 @@ from clinicwatch.domain.problem import Problem
 
 
 class Position(NamedTuple):
-    """Everything below `offset` is audited, and the last of it had this fingerprint."""
+    """A partition's next offset, with the fingerprint of the record just before it."""
 
     offset: int
     fingerprint: bytes | None = None
 
 
 class OffsetRange(NamedTuple):
-    """A partition's offsets from `start` up to, but without, `stop`."""
+    """A partition's offsets from `start` up to, but not including, `stop`."""
 
     topic_id: UUID
     partition: int
     start: int
     stop: int
-    fingerprint: bytes | None = None  # of the last of them
+    fingerprint: bytes | None = None  # of the record just before `stop`
 
 
 class LogBounds(NamedTuple):
-    end: int
-    stable: int  # short of the end while a transaction is open
+    """Where a partition's log ends."""
+
+    end: int  # the high watermark
+    stable: int  # the last stable offset, which is below `end` while a transaction is open
 
 
 class KeyFaults(NamedTuple):
-    """What was amiss in how a batch's visits were spread over partitions."""
+    """What was wrong with the way a batch's visits were spread over partitions."""
 
-    unkeyed: bool = False
-    split: bool = False
+    unkeyed: bool = False  # A message had no key.
+    split: bool = False  # A patient's visits came on several partitions.
 
 
 def register(connection: Connection, topic_id: UUID, earliest: Mapping[int, int]) -> None:
-    """Start new partitions at their oldest record: from then on, one that expires unread shows."""
+    """Add partitions at their earliest offsets, so that a record that expires unread is noticed."""
     connection.execute(
         text("""
             INSERT INTO audit.offsets (topic_id, partition, next_offset)
-            VALUES (:topic_id, :number, :offset) ON CONFLICT DO NOTHING
+            VALUES (:topic_id, :partition, :offset) ON CONFLICT DO NOTHING
         """),
-        [{"topic_id": topic_id, "number": n, "offset": earliest[n]} for n in sorted(earliest)],
+        [
+            {"topic_id": topic_id, "partition": partition, "offset": offset}
+            for partition, offset in sorted(earliest.items())
+        ],
     )
 
 
 def positions(connection: Connection, topic_id: UUID) -> dict[int, Position]:
+    """Return the audited position of each partition of a topic."""
     rows = connection.execute(
         text("SELECT partition, next_offset, fingerprint FROM audit.offsets WHERE topic_id = :id"),
         {"id": topic_id},
@@ -60,7 +69,7 @@ def positions(connection: Connection, topic_id: UUID) -> dict[int, Position]:
 
 
 def was_rewound(connection: Connection, partition: int, offset: int) -> bool:
-    """Whether a worker has lately lowered this offset itself, because Kafka's log shrank."""
+    """Return whether a worker rewound from this offset in the last day, for a truncated log."""
     query = text("""
         SELECT EXISTS (
             SELECT FROM audit.dead_letters
@@ -72,8 +81,12 @@ def was_rewound(connection: Connection, partition: int, offset: int) -> bool:
 
 
 def advance(connection: Connection, spans: Sequence[OffsetRange], keying: KeyFaults) -> None:
-    """Compare and set, so that of two workers with the same records only one can commit them."""
-    moved = connection.execute(
+    """Move each partition's offset from its range's `start` to its `stop`.
+
+    Raise `ConflictError` if an offset is not at `start`. Because of this compare-and-set, only one
+    of two workers with the same records can commit them.
+    """
+    updated = connection.execute(
         text("""
             UPDATE audit.offsets
             SET next_offset = :stop, fingerprint = :fingerprint,
@@ -84,18 +97,21 @@ def advance(connection: Connection, spans: Sequence[OffsetRange], keying: KeyFau
         """),
         [span._asdict() | keying._asdict() for span in sorted(spans)],
     )
-    if moved.rowcount != len(spans):
+    if updated.rowcount != len(spans):
         raise ConflictError("another worker has audited these offsets")
 
 
 def write_heartbeat(
     connection: Connection,
     topic_id: UUID,
-    ends: Mapping[int, LogBounds],
+    bounds: Mapping[int, LogBounds],
     model_version: str,
-    findings: Sequence[Problem],
+    kafka_problems: Sequence[Problem],
 ) -> None:
-    """Tell those who see only the database that a worker is alive, and what it sees in Kafka."""
+    """Record that a worker is alive, with its partitions' ends and the problems it sees in Kafka.
+
+    Readers that have only the database, such as the console, learn about Kafka from this.
+    """
     connection.execute(
         text("""
             UPDATE audit.offsets
@@ -114,10 +130,10 @@ def write_heartbeat(
         """),
         {
             "topic_id": topic_id,
-            "numbers": [*ends],
-            "stops": [each.end for each in ends.values()],
-            "stables": [each.stable for each in ends.values()],
+            "numbers": list(bounds),
+            "stops": [log.end for log in bounds.values()],
+            "stables": [log.stable for log in bounds.values()],
             "model": model_version,
-            "findings": msgspec.json.encode(findings).decode(),
+            "findings": msgspec.json.encode(kafka_problems).decode(),
         },
     )

@@ -22,9 +22,10 @@ from clinicwatch.pipeline import Patients
 
 log = logging.getLogger(__name__)
 
-# The share of writes that also go to the changelog. The audit supplies the visits since.
+# This share of the writes also goes to the changelog. A state that is recovered from there catches
+# up on its later visits from the audit.
 CHANGELOG_SHARE = 1 / 32
-# For all of a worker's partitions together. Faust's default is 2 GiB of cache for each.
+# These are for all partitions together. Faust's default is 2 GiB of cache for each.
 CACHE_BYTES = 32 << 20
 WRITE_BUFFER_BYTES = 128 << 20
 
@@ -34,7 +35,7 @@ class CorruptStateError(Exception):
 
 
 class DataDirectory:
-    """One worker's directory. Only `state/` within it is ever deleted."""
+    """A worker's data directory, locked against other workers. Only `state/` is ever deleted."""
 
     def __init__(self, path: Path) -> None:
         try:
@@ -46,32 +47,40 @@ class DataDirectory:
         except OSError as error:
             raise InputError(f"cannot use {path} for data: {error.strerror}") from None
         self.state = path.resolve() / "state"
-        self._origin = path / "changelog-id"
+        self._changelog_id_file = path / "changelog-id"
 
-    def bind(self, changelog: UUID) -> None:
-        """Keep the state only if it follows this changelog, or Faust could not recover it."""
-        if self._origin.exists() and self._origin.read_bytes() == changelog.hex.encode():
+    def bind_to_changelog(self, changelog_id: UUID) -> None:
+        """Discard the state unless it belongs to this changelog topic.
+
+        Faust cannot recover a table whose changelog was recreated.
+        """
+        id_file = self._changelog_id_file
+        if id_file.exists() and id_file.read_bytes() == changelog_id.hex.encode():
             return
         if self.state.exists():
             log.warning("discarding local state, which the changelog and the audit will restore")
             shutil.rmtree(self.state)
-        self._origin.write_text(changelog.hex)
+        id_file.write_text(changelog_id.hex)
 
-    def disown(self) -> None:
-        self._origin.unlink(missing_ok=True)
+    def invalidate(self) -> None:
+        """Make the next start discard the state."""
+        self._changelog_id_file.unlink(missing_ok=True)
 
 
 @contextmanager
-def _corruption_named() -> Iterator[None]:
+def _detect_corruption() -> Iterator[None]:
+    """Turn an error from RocksDB into `CorruptStateError` if it means damaged files."""
     try:
         yield
     except Exception as error:  # rocksdict raises nothing narrower
         if re.search(r"\block\b|No space left|Permission denied|Too many open files", str(error)):
-            raise  # not the files' fault
+            raise  # Discarding the files would not help.
         raise CorruptStateError(f"RocksDB is damaged ({str(error).split(':')[0]})") from None
 
 
 class _Store(rocksdb.Store):
+    """Faust's RocksDB store, with bounded memory and one block cache for all partitions."""
+
     _cache = rocksdict.Cache(CACHE_BYTES)
 
     def _open_for_partition(self, partition: int) -> rocksdict.Rdict:
@@ -82,11 +91,11 @@ class _Store(rocksdb.Store):
         options.set_block_based_table_factory(blocks)
         options.set_write_buffer_size(WRITE_BUFFER_BYTES // (self.table.partitions or 1))
         options.set_compression_type(rocksdict.DBCompressionType.none())  # floats hardly shrink
-        with _corruption_named():
+        with _detect_corruption():
             return rocksdict.Rdict(str(self.partition_path(partition)), options)
 
     def persisted_offset(self, tp: Any) -> int | None:
-        with _corruption_named():
+        with _detect_corruption():
             return super().persisted_offset(tp)
 
 
@@ -96,33 +105,40 @@ class PatientTable(faust.Table[bytes, bytes]):
 
 
 class TableStore:
-    """The pipeline's view of some partitions. `get` and `put` may run off the event loop."""
+    """The pipeline's store of states for one batch, backed by some partitions of the table.
+
+    `get` and `put` may run in another thread. `send_changelog` must run on the event loop.
+    """
 
     def __init__(self, table: PatientTable, partitions: Iterable[int]) -> None:
         assert isinstance(table.data, _Store)
         self._table = table
-        self._dbs = {number: table.data._db_for_partition(number) for number in partitions}
-        self._for_changelog: list[tuple[int, bytes, bytes]] = []
+        self._dbs = {partition: table.data._db_for_partition(partition) for partition in partitions}
+        self._changelog_entries: list[tuple[int, bytes, bytes]] = []
 
     def get(self, patients: Patients) -> Sequence[bytes | None]:
-        snapshots: list[bytes | None] = []
-        for number, names in groupby(patients, patients.__getitem__):
-            with _corruption_named():
-                snapshots += self._dbs[number].get([name.encode() for name in names])
-        return snapshots
+        states: list[bytes | None] = []
+        for partition, patient_ids in groupby(patients, patients.__getitem__):
+            with _detect_corruption():
+                states += self._dbs[partition].get(
+                    [patient_id.encode() for patient_id in patient_ids]
+                )
+        return states
 
-    def put(self, patients: Patients, snapshots: Sequence[bytes]) -> None:
-        batches = {number: rocksdict.WriteBatch(raw_mode=True) for number in self._dbs}
-        for (name, number), snapshot in zip(patients.items(), snapshots, strict=True):
-            batches[number].put(name.encode(), snapshot)
+    def put(self, patients: Patients, states: Sequence[bytes]) -> None:
+        batches = {partition: rocksdict.WriteBatch(raw_mode=True) for partition in self._dbs}
+        for (patient_id, partition), state in zip(patients.items(), states, strict=True):
+            key = patient_id.encode()
+            batches[partition].put(key, state)
             if random() < CHANGELOG_SHARE:
-                self._for_changelog.append((number, name.encode(), snapshot))
+                self._changelog_entries.append((partition, key, state))
         options: Any = rocksdict.WriteOptions()
         options.disable_wal = True  # the audit is the write-ahead log
-        for number, batch in batches.items():
-            with _corruption_named():
-                self._dbs[number].write(batch, options)
+        for partition, batch in batches.items():
+            with _detect_corruption():
+                self._dbs[partition].write(batch, options)
 
     def send_changelog(self) -> None:
-        for entry in self._for_changelog:
-            self._table.send_changelog(*entry)
+        """Send the sample of states that `put` chose to the changelog topic."""
+        for partition, key, state in self._changelog_entries:
+            self._table.send_changelog(partition, key, state)
