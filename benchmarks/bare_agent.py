@@ -1,4 +1,9 @@
-"""The yardstick: a Faust agent that counts raw records. Prints records a second, once warm."""
+"""A Faust agent that only counts raw records, as a baseline for the worker's speed.
+
+python -m benchmarks.bare_agent BROKER TOPIC RECORDS
+
+It prints records a second, leaving out the first tenth as a warm-up.
+"""
 
 import asyncio
 import os
@@ -22,7 +27,8 @@ async def count(broker: str, topic: str, total: int) -> None:
 
     @app.agent(app.topic(topic))
     async def counter(stream: faust.StreamT[bytes]) -> None:
-        seen, began = 0, 0.0
+        seen = 0
+        began = 0.0
         async for _ in stream:
             seen += 1
             if seen == total // 10:

@@ -1,7 +1,6 @@
 """Postgres as hospitals run it: behind a pooler, on several hosts, and failing over."""
 
 import subprocess
-import time
 from contextlib import contextmanager
 from urllib.parse import quote
 
@@ -9,32 +8,34 @@ import psutil
 import pytest
 from sqlalchemy import make_url, text
 
-from clinicwatch.audit.db import connection as module
 from clinicwatch.audit.db.connection import Database
 from clinicwatch.errors import UnavailableError
 from tests import servers
-from tests.rig import deployment
+from tests.rig import deployment, wait_until
 from tests.servers import sql
 
 
 @pytest.fixture(scope="module")
-def local():
+def local_postgres():
     with servers.local_postgres() as server:
         yield server
 
 
 def test_whole_path_runs_through_pgbouncer(
-    local, broker, model_dir, feed, dialysis_engine, tmp_path
+    local_postgres, broker, model_dir, feed, dialysis_engine, tmp_path
 ):
-    with servers.pgbouncer(local) as url, deployment(broker, url, model_dir, tmp_path, 0) as rig:
+    with (
+        servers.pgbouncer(local_postgres) as url,
+        deployment(broker, url, model_dir, tmp_path, 0) as rig,
+    ):
         feed.write(tmp_path)
         rig.run("init")
         workers = rig.start("a"), rig.start("b")
-        rig.wait(lambda: all(each.is_ready() for each in workers))
+        rig.wait(lambda: all(worker.is_ready() for worker in workers))
         for part in feed.visits.iter_slices(1000):
             rig.publish(part)
         rig.assert_undisturbed(dialysis_engine, feed.visits)
-        assert not any("Postgres" in each.log for each in workers)
+        assert not any("Postgres" in worker.log for worker in workers)
         rig.run("hazard", tmp_path / "hazard.csv")
         rig.run("verify")
         rig.run("status", "--check")
@@ -59,7 +60,7 @@ def test_hosts_are_read_as_libpq_reads_them(hosts, expected):
 
 @contextmanager
 def standby_of(primary, directory):
-    """A streaming replica, which the block may promote."""
+    """Give the URL of a streaming replica, which the block may promote."""
     program = primary.bin_path / "pg_basebackup"
     copy = [
         program,
@@ -95,7 +96,10 @@ def test_worker_follows_a_switchover(broker, model_dir, feed, dialysis_engine, t
             # The old primary stays up, and so do the worker's connections to it.
             sql(rig.url, "ALTER SYSTEM SET default_transaction_read_only = on")
             sql(rig.url, "SELECT pg_reload_conf()")
-            time.sleep(1)
+            wait_until(lambda: sql(rig.url, "SHOW default_transaction_read_only") == [("on",)])
+            [(written,)] = sql(rig.url, "SELECT pg_current_wal_flush_lsn()::text")
+            has_replayed = "SELECT pg_last_wal_replay_lsn() >= %s::pg_lsn"
+            wait_until(lambda: sql(new, has_replayed, written) == [(True,)])
             assert sql(new, "SELECT pg_promote()") == [(True,)]
             rig.url = new
             rig.publish(second)
@@ -104,9 +108,9 @@ def test_worker_follows_a_switchover(broker, model_dir, feed, dialysis_engine, t
             assert "starting over" not in worker.log
 
 
-def test_frozen_backend_is_given_up_and_a_slow_statement_cancelled(local, monkeypatch):
-    monkeypatch.setattr(module, "DEADLINE", 1)
-    database = Database(local.get_uri())
+@pytest.mark.slow
+def test_frozen_backend_is_given_up_and_a_slow_statement_cancelled(local_postgres):
+    database = Database(local_postgres.get_uri(), statement_timeout=1)
 
     def ask(query):
         with database.transaction() as connection:

@@ -15,7 +15,7 @@ PASSWORD = "correct-horse"
 
 @pytest.fixture(scope="module")
 def secured(need_kafka, tmp_path_factory):
-    """The plain listener, and the environment for each of the other two."""
+    """Give the plain listener's address, and the environment for the SASL and mutual TLS ones."""
     folder = tmp_path_factory.mktemp("tls")
     key, certificate, both = (folder / name for name in ("key.pem", "cert.pem", "both.pem"))
     request = (
@@ -53,7 +53,9 @@ def secured(need_kafka, tmp_path_factory):
     server.stop()
 
 
-def test_secured_listeners(secured, empty_database_url, model_dir, feed, dialysis_engine, tmp_path):
+def test_secured_listeners_work_and_refuse_without_showing_the_password(
+    secured, empty_database_url, model_dir, feed, dialysis_engine, tmp_path
+):
     with deployment(secured["plain"], empty_database_url, model_dir, tmp_path) as rig:
         half = len(feed.visits) // 2
         for listener, part in zip(

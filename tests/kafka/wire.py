@@ -10,7 +10,7 @@ import cramjam
 from aiokafka.partitioner import DefaultPartitioner
 from aiokafka.record.util import calc_crc32c
 
-from clinicwatch.messages import codec as message
+from clinicwatch.messages.codec import encode
 
 CODECS = {
     None: (0, bytes),
@@ -21,24 +21,30 @@ CODECS = {
 
 
 def varint(number):
-    rest, out = (number << 1) ^ (number >> 63), bytearray()
+    """Return the zigzag varint of a 64-bit number."""
+    rest = (number << 1) ^ (number >> 63)
+    out = bytearray()
     while rest > 127:
         out.append(rest & 127 | 128)
         rest >>= 7
     return bytes([*out, rest])
 
 
-def sized(data):
+def with_length(data):
     return varint(-1) if data is None else varint(len(data)) + data
 
 
 def batch(records, codec=None, timestamp=1_700_000_000_000, base=0):
-    """Each record is a key, a value, and headers whose names are bytes."""
+    """Return a batch's bytes. Each record is a key, a value, and headers whose names are bytes."""
     body = []
     for number, (key, value, headers) in enumerate(records):
-        pairs = b"".join(sized(name) + sized(content) for name, content in headers)
+        pairs = b"".join(with_length(name) + with_length(content) for name, content in headers)
         start = b"\0" + varint(0) + varint(number)
-        body.append(sized(start + sized(key) + sized(value) + varint(len(headers)) + pairs))
+        body.append(
+            with_length(
+                start + with_length(key) + with_length(value) + varint(len(headers)) + pairs
+            )
+        )
     attributes, compress = CODECS[codec]
     fields = attributes, len(records) - 1, timestamp, timestamp, -1, -1, -1, len(records)
     checked = struct.pack(">hiqqqhii", *fields) + bytes(compress(b"".join(body)))
@@ -46,8 +52,9 @@ def batch(records, codec=None, timestamp=1_700_000_000_000, base=0):
 
 
 def by_partition(visits, partitions):
-    """The keys and values, where `publish` would put them."""
-    every, found = list(range(partitions)), defaultdict(list)
-    for key, value in message.encode(visits):
-        found[DefaultPartitioner()(key, every, every)].append((key, value))
-    return found
+    """Return the visits' keys and values, by the partition on which `publish` would put them."""
+    candidates = list(range(partitions))
+    pairs = defaultdict(list)
+    for key, value in encode(visits):
+        pairs[DefaultPartitioner()(key, candidates, candidates)].append((key, value))
+    return pairs

@@ -1,65 +1,50 @@
-"""The real worker, slowed down so that faults land in a backlog, and able to fail on cue.
+"""The real worker with a test's timeouts, which can also be slowed down or made to fail.
 
-While the file named by SLOW exists, batches take a while. FAIL_AFTER names a step of the commit
-protocol, and FAIL_BY says whether the process then dies, freezes or raises.
+It takes the arguments of `clinicwatch`, and these variables:
+
+TIMEOUTS       The fields of `Timeouts`, as JSON.
+BATCH_RECORDS  The size of a batch.
+SLOW_FILE      While this file exists, each batch takes 1.5 s longer, so that a backlog lasts.
+FAIL_AT        The fault point at which the worker fails.
+FAIL_BY        How it fails: SIGKILL (the default), SIGSTOP or "raising".
 """
 
+import json
 import os
 import signal
 import time
+from functools import partial
 from pathlib import Path
 
-from clinicwatch import pipeline
-from clinicwatch.audit.db import connection
-from clinicwatch.audit.store import commit, outbox
+from clinicwatch import fault_points
 from clinicwatch.cli import main
-from clinicwatch.engine.engine import Engine
-from clinicwatch.messages import codec
-from clinicwatch.worker import outbox_relay, partition_processor
-from clinicwatch.worker.faust import app, state_store
-
-STEPS = {
-    "decoding": (codec, "decode"),
-    "sorting_out": (pipeline.Pipeline, "_sort_out"),
-    "loading": (pipeline.Pipeline, "_load"),
-    "stepping": (Engine, "step"),
-    "writing": (commit, "_insert_revisions"),  # inside the transaction
-    "committing": (pipeline, "commit"),
-    "storing": (state_store.TableStore, "put"),  # before the acknowledgement
-    "claiming": (outbox_relay.EventRelay, "_send_event"),  # leased, and not yet with the broker
-    "sending": (outbox, "mark_sent"),  # with the broker, and not yet marked as sent
-}
+from clinicwatch.cli import worker as worker_command
+from clinicwatch.worker.faust.app import BATCH_RECORDS
+from clinicwatch.worker.service import Worker
+from clinicwatch.worker.timeouts import Timeouts
 
 
-def follow(owner, name, action):
-    original = getattr(owner, name)
-
-    def followed(*args, **kwargs):
-        result = original(*args, **kwargs)
-        action()
-        return result
-
-    setattr(owner, name, followed)
+def slow_down(point):
+    if point == "decoded" and "SLOW_FILE" in os.environ:
+        for _ in range(15):
+            if Path(os.environ["SLOW_FILE"]).exists():
+                time.sleep(0.1)
 
 
-def dawdle():
-    for _ in range(15):
-        if Path(os.environ["SLOW"]).exists():
-            time.sleep(0.1)
-
-
-def fail():
-    if os.environ.pop("FAIL_AFTER", None):  # once, even if the worker then starts over
-        if (how := os.environ.get("FAIL_BY", "SIGKILL")) == "raising":
+def fail(point):
+    # Removing the variable makes it fail only once, even if the worker then restarts itself.
+    if point == os.environ.get("FAIL_AT") and os.environ.pop("FAIL_AT", None):
+        how = os.environ.get("FAIL_BY", "SIGKILL")
+        if how == "raising":
             raise ZeroDivisionError
         os.kill(os.getpid(), signal.Signals[how])
 
 
 if __name__ == "__main__":
-    app.SESSION_SECONDS = 6.0  # the least that a broker allows
-    app.BATCH_RECORDS = partition_processor.BATCH_RECORDS = 250
-    connection.DEADLINE = 8
-    follow(codec, "decode", dawdle)
-    if step := os.environ.get("FAIL_AFTER"):
-        follow(*STEPS[step], fail)
+    fault_points.hooks += [slow_down, fail]
+    worker_command.Worker = partial(
+        Worker,
+        timeouts=Timeouts(**json.loads(os.environ["TIMEOUTS"])),
+        batch_records=int(os.environ.get("BATCH_RECORDS", BATCH_RECORDS)),
+    )
     main()

@@ -1,7 +1,12 @@
-"""Each change to Faust's consumer. The worker makes up for a lost fetch, so these look closer."""
+"""Each of our changes to Faust's consumer.
+
+The worker makes up for a lost fetch, so tests of its results would not notice if one were undone.
+"""
 
 import asyncio
+import math
 from collections import OrderedDict
+from dataclasses import replace
 from unittest.mock import AsyncMock, MagicMock
 
 import pytest
@@ -9,22 +14,24 @@ from faust.types import TP
 
 from clinicwatch.kafka.client import Kafka
 from clinicwatch.worker.faust.app import add_table, build_app
+from tests.rig import SHORT_TIMEOUTS
 
 KAFKA = Kafka(("127.0.0.1:1",))  # never contacted
-VISITS, CHANGELOG = TP(KAFKA.topics.visits, 0), TP(KAFKA.topics.changelog, 0)
+VISITS = TP(KAFKA.topics.visits, 0)
+CHANGELOG = TP(KAFKA.topics.changelog, 0)
 
 
 @pytest.fixture
 def on_app(tmp_path):
-    """Run a check on an app that is built but not started."""
+    """Run a check on an app that is build_and_check but not started."""
 
-    async def built(check):
-        app = build_app(KAFKA, tmp_path)
+    async def build_and_check(check):
+        app = build_app(KAFKA, tmp_path, session_timeout=10, heartbeat_interval=1)
         add_table(app, KAFKA, partitions=1)
         app.consumer._thread.assignment = lambda: {VISITS, CHANGELOG}
         await check(app)
 
-    return lambda check: asyncio.run(built(check))
+    return lambda check: asyncio.run(build_and_check(check))
 
 
 def test_visits_stay_paused_until_the_rebalance_has_ended(on_app):
@@ -79,12 +86,12 @@ def test_offsets_within_a_fetch_are_not_remembered_as_gaps(on_app):
     on_app(check)
 
 
-def test_log_that_shrank_is_neither_dropped_nor_a_crash(on_app):
+def test_truncated_log_neither_loses_records_nor_crashes_faust(on_app):
     async def check(app):
         app.consumer.seek_to_committed = AsyncMock(return_value={VISITS: 900})
         await app.consumer.perform_seek()
         assert app.consumer._read_offset[VISITS] is None
-        app.audited[VISITS.partition] = 40
+        app.audited_offsets[VISITS.partition] = 40
         assert app.consumer._filter_committable_offsets([]) == {VISITS: 40}
         app.consumer._thread.verify_event_path = MagicMock(side_effect=AssertionError)
         await app.consumer.verify_all_partitions_active()
@@ -93,15 +100,17 @@ def test_log_that_shrank_is_neither_dropped_nor_a_crash(on_app):
 
 
 def test_event_is_a_fetch_and_the_group_offset_follows_it_across_a_restart(rig, feed):
-    def committed():
+    def group_offset():
         group = rig.admin(lambda admin: admin.list_consumer_group_offsets(rig.topics.group))
-        return sum(each.offset for each in group.values())
+        return sum(committed.offset for committed in group.values())
 
+    # The watchdog must leave every record to Faust, however long it has waited.
+    timeouts = replace(SHORT_TIMEOUTS, stalled_partition=math.inf)
     for part in feed.visits.iter_slices(len(feed.visits) // 2 + 1):
         rig.publish(part)
-        worker = rig.start(module="tests.worker.unswept_worker")
+        worker = rig.start(timeouts=timeouts)
         rig.drain()
-        rig.wait(lambda: committed() == rig.count(), 30)
+        rig.wait(lambda: group_offset() == rig.count())
         assert 0 < worker.metric("clinicwatch_batch_duration_seconds_count") < len(part) / 100
         assert worker.metric("clinicwatch_records_reread_total") == 0
         assert worker.metric("clinicwatch_states_caught_up_total") == 0  # RocksDB kept them

@@ -1,3 +1,5 @@
+"""Two workers reach the same decisions as a replay, whatever goes wrong. See faults.py."""
+
 import zlib
 
 import pytest
@@ -15,7 +17,7 @@ def visits():
     return simulate(patients=1000, days=150, seed=3).visits
 
 
-# Several to a deployment, since starting one takes longer than most faults.
+# Several faults share a deployment, since starting one takes longer than most faults.
 @pytest.mark.parametrize("names", [list(faults.OTHERS)[n::5] for n in range(5)], ids=" ".join)
 def test_decisions_are_undisturbed_by(names, rig, visits, dialysis_engine):
     trial = Trial(rig, visits, slices=24)
@@ -28,7 +30,7 @@ def test_decisions_are_undisturbed_by(names, rig, visits, dialysis_engine):
 
 
 @pytest.mark.parametrize("first", range(3))
-def test_decisions_are_undisturbed_by_a_crash_after_each_step(first, rig, visits, dialysis_engine):
+def test_decisions_are_undisturbed_by_a_crash_at_each_point(first, rig, visits, dialysis_engine):
     trial = Trial(rig, visits, slices=20)
     for crash in list(faults.CRASHES.values())[first::3]:
         crash(trial)
@@ -38,7 +40,7 @@ def test_decisions_are_undisturbed_by_a_crash_after_each_step(first, rig, visits
 def test_decisions_are_undisturbed_by_outages(
     need_kafka, visits, model_dir, dialysis_engine, tmp_path
 ):
-    kafka = need_kafka(servers.local_kafka())  # its own servers, since it stops them
+    kafka = need_kafka(servers.local_kafka())  # The test stops its servers, so it has its own.
     with (
         servers.local_postgres() as postgres,
         deployment(kafka.broker, postgres.get_uri(), model_dir, tmp_path) as rig,
@@ -50,20 +52,27 @@ def test_decisions_are_undisturbed_by_outages(
     kafka.stop()
 
 
-def test_every_visit_in_a_log_that_shrank_is_audited(
+def test_every_visit_in_a_truncated_log_is_audited(
     need_kafka, empty_database_url, visits, model_dir, dialysis_engine, tmp_path
 ):
     kafka = need_kafka(servers.local_cluster(size=1))
     with deployment(kafka.broker, empty_database_url, model_dir, tmp_path) as rig:
         trial = Trial(rig, visits, slices=20, kafka=kafka)
         rig.produce([(b"k", b"garbage"), (b"k", None)])
-        for shrink in faults.SHRINKINGS.values():
-            shrink(trial)
+        for truncate in faults.TRUNCATIONS.values():
+            truncate(trial)
         trial.finish(dialysis_engine)
-        assert rig.count("dead_letters WHERE cause <> 'rewound'") == 2  # though read again
+        assert (
+            rig.count("dead_letters WHERE cause <> 'rewound'") == 2
+        )  # each once, though read again
         assert trial.logged("LOG SHRANK") == rig.count("dead_letters") - 2
         assert not trial.logged("AUDIT WAS REWOUND")
     kafka.stop()
+
+
+def crc32_partitioner(key, partitions, available):
+    """Choose a partition as librdkafka does, and not as Java's clients and aiokafka do."""
+    return partitions[zlib.crc32(key) % len(partitions)]
 
 
 def test_visit_is_audited_once_when_its_patient_is_split_over_partitions(rig, visits):
@@ -71,7 +80,7 @@ def test_visit_is_audited_once_when_its_patient_is_split_over_partitions(rig, vi
     with trial.backlog():
         rig.admin(lambda admin: admin.create_partitions({rig.topics.visits: NewPartitions(6)}))
         for part in trial.take().iter_slices(2000):
-            rig.produce(part, partitioner=lambda key, every, _: every[zlib.crc32(key) % len(every)])
+            rig.produce(part, partitioner=crc32_partitioner)
             rig.produce(part)
     rig.drain()
     published = visits.head(trial.published).select("patient_id", "visit_id").rows()

@@ -1,4 +1,4 @@
-"""A sick patient alerts, however the results arrive: through Kafka and a real worker."""
+"""Through Kafka and a real worker, a sick patient alerts however late or revised the visits are."""
 
 import json
 from datetime import timedelta
@@ -23,21 +23,28 @@ WELL = {"temperature": 36.5, "pulse": 72.0, "oxygen": 97.0}
 
 
 def without_limits(profile):
-    """Trained on five hundred episodes. With a fifth of that, it would need its limits."""
+    """Return a model without urgent limits.
+
+    It is trained on five hundred episodes. With a fifth of that, it would need its limits.
+    """
     cohort = simulate(patients=3000, days=220, seed=1)
     model = train(cohort.visits, profile, cohort.positives, cohort.incidence).model
-    plain = {name: replace(m, urgent=(None, None)) for name, m in profile.measurements.items()}
-    settings = replace(model.settings, profile=replace(profile, measurements=plain))
+    unlimited = {
+        name: replace(measurement, urgent=(None, None))
+        for name, measurement in profile.measurements.items()
+    }
+    settings = replace(model.settings, profile=replace(profile, measurements=unlimited))
     return TrainedModel.assemble(settings, {CLASSIFIER: model.files[CLASSIFIER]})
 
 
-def ways(time):
-    """What each patient is sent after a calm history. The visit `ill` must alert."""
+def messages_by_scenario(time):
+    """Return each scenario's messages, which follow a calm history. The visit `ill` must alert."""
 
     def visit(name, values, later=timedelta(0), **more):
         return {"visit_id": name, "time": (time + later).isoformat(), "measurements": values} | more
 
-    ill, before = visit("ill", ILL), -timedelta(days=1)
+    ill = visit("ill", ILL)
+    before = -timedelta(days=1)
     return {
         "in order": [ill],
         "after a weight": [visit("weight", {"weight": 80}, timedelta(minutes=1)), ill],
@@ -48,32 +55,36 @@ def ways(time):
 
 
 @pytest.mark.parametrize("limits", [True, False], ids=["with limits", "by the model alone"])
-def test_ill_patients_alert_in_every_way(rig, feed, dialysis_model, tmp_path, limits):
+def test_ill_patients_alert_in_every_scenario(rig, feed, dialysis_model, tmp_path, limits):
     model = dialysis_model if limits else without_limits(dialysis_model.profile)
     model.save(tmp_path / "model")
     rig.env["CLINICWATCH_MODEL"] = str(tmp_path / "model")
     [result] = replay(Engine(model), [feed.visits])
     calm = sorted(set(feed.visits["patient_id"]) - {alert.patient_id for alert in result.alerts})
-    scenes = ways(feed.visits["time"].max() + timedelta(days=2))
+    scenarios = messages_by_scenario(feed.visits["time"].max() + timedelta(days=2))
     histories = feed.visits.filter(pl.col("patient_id").is_in(calm[:20]))
-    who = {way: [f"{way} {patient}" for patient in calm[:20]] for way in scenes}
+    patients = {
+        scenario: [f"{scenario} {patient}" for patient in calm[:20]] for scenario in scenarios
+    }
     rig.start()
-    for way in scenes:
-        rig.publish(histories.with_columns(patient_id=f"{way} " + pl.col("patient_id")))
+    for scenario in scenarios:
+        rig.publish(histories.with_columns(patient_id=f"{scenario} " + pl.col("patient_id")))
     for turn in range(3):
         rig.drain()
         rig.produce(
-            (patient.encode(), json.dumps(each | {"patient_id": patient}).encode())
-            for way, messages in scenes.items()
-            for patient in who[way]
-            for each in messages[turn : turn + 1]
+            (patient.encode(), json.dumps(message | {"patient_id": patient}).encode())
+            for scenario, messages in scenarios.items()
+            for patient in patients[scenario]
+            for message in messages[turn : turn + 1]
         )
     rig.drain()
 
     alerts = [json.loads(record.value) for record in rig.read(rig.topics.alerts)]
     alerted = {alert["patient_id"] for alert in alerts if alert["visit_id"] == "ill"}
     if limits:
-        assert {way: len(alerted & set(who[way])) for way in who} == dict.fromkeys(who, 20)
+        assert {
+            scenario: len(alerted & set(patients[scenario])) for scenario in patients
+        } == dict.fromkeys(patients, 20)
     sent = codec.decode(rig.read(rig.topics.visits), model.profile).visits
     [tidy] = replay(Engine(model), [current_versions(sent).sort("time", "visit_id")])
     assert alerted == {alert.patient_id for alert in tidy.alerts if alert.visit_id == "ill"}
@@ -81,14 +92,19 @@ def test_ill_patients_alert_in_every_way(rig, feed, dialysis_model, tmp_path, li
     assert {alert["rule"] == "limit" for alert in alerts if alert["visit_id"] == "ill"} == {limits}
 
     typos = {alert["alert_id"] for alert in alerts if alert["visit_id"] == "typo"}
-    [answered] = [a for a in alerts if a["patient_id"] == who["in order"][0]]
-    act = "INSERT INTO audit.alert_actions (alert_id, action, actor) VALUES (%s, 'confirmed', 'a')"
-    rig.sql(act, answered["alert_id"])
+    [answered] = [alert for alert in alerts if alert["patient_id"] == patients["in order"][0]]
+    confirm = (
+        "INSERT INTO audit.alert_actions (alert_id, action, actor) VALUES (%s, 'confirmed', 'a')"
+    )
+    rig.sql(confirm, answered["alert_id"])
     rig.drain()
     records = rig.read(rig.topics.updates)
     updates = [json.loads(record.value) for record in records]
     statuses = dict.fromkeys(typos, "retracted") | {answered["alert_id"]: "confirmed"}
-    assert (len(typos), {each["alert_id"]: each["status"] for each in updates}) == (20, statuses)
+    assert (len(typos), {update["alert_id"]: update["status"] for update in updates}) == (
+        20,
+        statuses,
+    )
     for record, update in zip(records, updates, strict=True):
         headers = {name: value.decode() for name, value in record.headers}
         assert (headers["ce_type"], headers["ce_time"]) == (
@@ -102,10 +118,10 @@ def test_ill_patients_alert_in_every_way(rig, feed, dialysis_model, tmp_path, li
     assert rig.problems().keys() <= {"quiet_clinic"}
 
 
-def test_charted_feed_ends_at_the_tidy_record_through_faults(rig, dialysis_engine):
+def test_charted_feed_ends_at_the_current_versions_despite_faults(rig, dialysis_engine):
     versions = chart(simulate(patients=200, days=50, seed=3).visits, 3, mistakes=10).drop("sent")
     trial = Trial(rig, versions, slices=7)
-    for fault in (faults.kill, faults.CRASHES["crash_after_committing"], faults.resend_feed):
+    for fault in (faults.kill, faults.CRASHES["crash_when_committed"], faults.resend_feed):
         fault(trial)
     faults.lose_changelog(trial)
     trial.finish(dialysis_engine)

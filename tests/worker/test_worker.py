@@ -1,7 +1,7 @@
+"""One worker against a real Kafka and Postgres."""
+
 import json
 import re
-from datetime import UTC, datetime, timedelta
-from time import sleep
 
 import jsonschema
 import psutil
@@ -11,10 +11,12 @@ from aiokafka.admin import RecordsToDelete
 from clinicwatch.engine.scoring.incidence import Incidence
 from clinicwatch.messages import codec
 from tests import servers
-from tests.rig import ROOT, audited, undisturbed
+from tests.rig import ROOT, SHORT_TIMEOUTS, audited, undisturbed
 
 
-def test_from_files_to_subscribers(rig, feed, dialysis_engine, tmp_path):
+def test_published_file_reaches_subscribers_as_the_alerts_of_a_replay(
+    rig, feed, dialysis_engine, tmp_path
+):
     feed.write(tmp_path)
     rig.run("init")
     worker = rig.start()
@@ -26,7 +28,9 @@ def test_from_files_to_subscribers(rig, feed, dialysis_engine, tmp_path):
     resources = [
         json.loads(line) for line in rig.run("alerts", "--exit", "--fhir").stdout.splitlines()
     ]
-    assert [each["resourceType"] for each in resources] == ["RiskAssessment"] * len(replayed)
+    assert [resource["resourceType"] for resource in resources] == ["RiskAssessment"] * len(
+        replayed
+    )
 
     def schema(name):
         return json.loads((ROOT / f"schemas/{name}.schema.json").read_text())
@@ -48,10 +52,9 @@ def test_from_files_to_subscribers(rig, feed, dialysis_engine, tmp_path):
     assert worker.get("/healthz")
     assert worker.metric("clinicwatch_decisions_total") == len(feed.visits)
     assert worker.metric("clinicwatch_alerts_sent_total") == len(replayed)
-    listening = psutil.Process(worker.process.pid).net_connections()
-    assert [tuple(c.laddr) for c in listening if c.status == "LISTEN"] == [
-        ("127.0.0.1", worker.port)
-    ]
+    sockets = psutil.Process(worker.process.pid).net_connections()
+    listening = [tuple(socket.laddr) for socket in sockets if socket.status == "LISTEN"]
+    assert listening == [("127.0.0.1", worker.port)]
     assert worker.stop() == 0
     assert not any(patient in worker.log for patient in set(feed.visits["patient_id"]))
 
@@ -77,8 +80,8 @@ def test_bad_messages_become_dead_letters_and_the_visits_behind_them_go_on(
         ("invalid", b"k", good.replace(b'"visit_id":"', b'"visit_id":"\\u0000')),
         ("future", b"k", re.sub(rb'"time":"\d{4}', b'"time":"9999', good)),
     ]
-    rig.produce([each[1:] for each in bad], partition=0, headers=[("trace", b"\x01")])
-    # Compressed, it passes the broker's limit; the dead-letter topic could not take it as it is.
+    rig.produce([(key, value) for _, key, value in bad], partition=0, headers=[("trace", b"\x01")])
+    # Compressed, this is within the broker's limit. Uncompressed, as a dead letter, it is not.
     huge = b" " * 3_000_000
     rig.produce([(b"k", huge)], partition=0, compression_type="zstd", max_request_size=1 << 22)
     noisy = good.replace(b'"measurements":{', b'"measurements":{"mood":1,')
@@ -103,20 +106,21 @@ def test_bad_messages_become_dead_letters_and_the_visits_behind_them_go_on(
 
 
 def test_redrive_resends_a_dead_letter_once_its_cause_is_mended(rig):
-    worker = rig.start()
-    rig.wait(worker.is_ready)
-    acceptable = datetime.now(UTC) + timedelta(seconds=15)
-    time = (acceptable + timedelta(days=1)).isoformat()
-    early = {"visit_id": "v", "patient_id": "p", "time": time, "measurements": {}}
-    rig.produce([(b"p", json.dumps(early).encode()), (b"p", b"garbage")])
-    rig.drain()
-    assert (rig.count(), rig.count("dead_letters")) == (0, 2)
+    def visit(pulse):
+        fields = {"visit_id": "v", "patient_id": "p", "time": "2021-03-01T12:00:00Z"}
+        return b"p", json.dumps(fields | {"measurements": {"pulse": pulse}}).encode()
 
-    sleep(max((acceptable - datetime.now(UTC)).total_seconds(), 0))
-    assert "Resent 1 " in rig.run("redrive", "--cause", "future").stderr
+    rig.produce([visit(pulse=70), visit(pulse=80), (b"p", b"garbage")])
+    worker = rig.start()
+    rig.drain()
+    assert (rig.count(), rig.count("dead_letters")) == (1, 2)
+    assert worker.stop() == 0
+
+    rig.start("a", "--revise-on-conflict")
+    assert "Resent 1 " in rig.run("redrive", "--cause", "conflict").stderr
     assert "Resent 1 " in rig.run("redrive").stderr
     rig.drain()
-    assert rig.count() == 1
+    assert rig.count() == 2
     assert rig.sql("SELECT cause FROM audit.dead_letters WHERE redriven_at IS NULL") == [
         ("malformed",)
     ]
@@ -143,8 +147,8 @@ def test_worker_carries_on_from_a_backfill_and_takes_up_incidence(
 ):
     half = len(feed.visits) // 2
     type(feed)(feed.visits.head(half), feed.positives, feed.incidence).write(tmp_path)
-    worker = rig.start()
-    past = rig.run("replay", tmp_path / "visits.csv", "--hazard", tmp_path / "hazard.csv")
+    worker = rig.start(timeouts=SHORT_TIMEOUTS)
+    backfill = rig.run("replay", tmp_path / "visits.csv", "--hazard", tmp_path / "hazard.csv")
     rig.wait(worker.is_ready)
     rig.run("hazard", tmp_path / "hazard.csv")
     rig.wait(lambda: "incidence" in worker.log)
@@ -153,10 +157,10 @@ def test_worker_carries_on_from_a_backfill_and_takes_up_incidence(
 
     decisions, alerts, _ = undisturbed(dialysis_engine, feed.visits, Incidence(feed.incidence))
     assert audited(rig.url) == decisions
-    history = {json.loads(line)["alert_id"] for line in past.stdout.splitlines()}
+    backfilled_ids = {json.loads(line)["alert_id"] for line in backfill.stdout.splitlines()}
     sent = {json.loads(record.value)["alert_id"] for record in rig.read(rig.topics.alerts)}
-    assert history
-    assert sent == set(alerts) - history
+    assert backfilled_ids
+    assert sent == set(alerts) - backfilled_ids
 
 
 def test_audit_restored_from_an_older_backup_is_filled_from_kafka(
@@ -169,7 +173,7 @@ def test_audit_restored_from_an_older_backup_is_filled_from_kafka(
     with servers.scratch_database(postgres) as rig.url:
         rig.env["CLINICWATCH_DATABASE"] = rig.url
         rig.init()
-        worker = rig.start()
+        worker = rig.start(timeouts=SHORT_TIMEOUTS)
         rig.drain()
         assert rig.count() == 5000
         assert worker.log.count("AUDIT WAS REWOUND") == 4
@@ -186,21 +190,22 @@ def test_log_that_another_worker_is_reading_again_is_not_taken_for_a_restore(rig
         INSERT INTO audit.dead_letters (cause, detail, headers, kafka_partition, kafka_offset)
         SELECT 'rewound', '', '\\x90', partition, next_offset FROM audit.offsets WHERE partition > 0
     """)
-    rig.sql("UPDATE audit.offsets SET next_offset = 250")  # and not the group's offsets
-    worker = rig.start()
+    rig.sql("UPDATE audit.offsets SET next_offset = 250")  # The group's offsets stay as they are.
+    worker = rig.start(timeouts=SHORT_TIMEOUTS)
     rig.drain()
     assert re.findall(r"AUDIT WAS REWOUND.*partition (\d)", worker.log) == ["0"]
 
 
 def test_unexpected_error_ends_the_process_with_nothing_acknowledged(rig, feed):
     rig.publish(feed.visits)
-    failure = {"SLOW": "no such file", "FAIL_AFTER": "stepping", "FAIL_BY": "raising"}
-    worker = rig.start(module="tests.worker.faulty_worker", env=failure)
+    failure = {"BATCH_RECORDS": "250", "FAIL_AT": "decided", "FAIL_BY": "raising"}
+    worker = rig.start(timeouts=SHORT_TIMEOUTS, env=failure)
     assert worker.process.wait(120) == 1
     assert "ZeroDivisionError" in worker.log
     assert not any(patient in worker.log for patient in set(feed.visits["patient_id"]))
     group = rig.admin(lambda admin: admin.list_consumer_group_offsets(rig.topics.group))
-    assert sum(max(each.offset, 0) for each in group.values()) <= rig.count() < len(feed.visits)
+    group_offset = sum(max(committed.offset, 0) for committed in group.values())
+    assert group_offset <= rig.count() < len(feed.visits)
 
 
 def test_two_workers_cannot_share_a_directory(rig):
