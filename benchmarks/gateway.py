@@ -1,4 +1,4 @@
-"""The gateway: a charted cohort sent by HAPI, and messages a second through each door.
+"""Check the gateway against HAPI's HL7 and FHIR clients, and measure its messages a second.
 
 python -m benchmarks.gateway [--patients 100] [--seconds 10]
 
@@ -25,83 +25,97 @@ from clinicwatch.model.profile import load_profile
 from clinicwatch.offline.simulation.charting import chart
 from clinicwatch.offline.simulation.cohort import simulate
 from clinicwatch.offline.training.train import train
-from tests.gateway import senders
-from tests.gateway.gateway import Gateway, listening
+from tests.gateway.messages import FEED_CONFIG, as_fhir, as_hl7
+from tests.gateway.process import Gateway, running_gateway
 from tests.rig import Rig, latest_risks
 
 HAPI = (
-    *("ca.uhn.hapi:hapi-base:2.5.1", "ca.uhn.hapi:hapi-structures-v251:2.5.1"),
-    *("ca.uhn.hapi.fhir:hapi-fhir-client:8.8.0", "ca.uhn.hapi.fhir:hapi-fhir-structures-r4:8.8.0"),
+    "ca.uhn.hapi:hapi-base:2.5.1",
+    "ca.uhn.hapi:hapi-structures-v251:2.5.1",
+    "ca.uhn.hapi.fhir:hapi-fhir-client:8.8.0",
+    "ca.uhn.hapi.fhir:hapi-fhir-structures-r4:8.8.0",
 )
 Send = Callable[[bytes], Awaitable[object]]
 
 
 def fetch_hapi(folder: Path) -> Path:
+    """Download HAPI with Maven, and return its class path."""
     dependency = "<groupId>{}</groupId><artifactId>{}</artifactId><version>{}</version>".format
-    listed = "".join(f"<dependency>{dependency(*each.split(':'))}</dependency>" for each in HAPI)
-    own = f"<modelVersion>4.0.0</modelVersion>{dependency('clinicwatch', 'sender', 1)}"
+    dependencies = "".join(
+        f"<dependency>{dependency(*jar.split(':'))}</dependency>" for jar in HAPI
+    )
+    project = f"<modelVersion>4.0.0</modelVersion>{dependency('clinicwatch', 'sender', 1)}"
     (folder / "pom.xml").write_text(
-        f"<project>{own}<dependencies>{listed}</dependencies></project>"
+        f"<project>{project}<dependencies>{dependencies}</dependencies></project>"
     )
     subprocess.run(["mvn", "-q", "-B", "dependency:copy-dependencies"], cwd=folder, check=True)
     return folder / "target/dependency/*"
 
 
-def through_hapi(folder: Path, engine: Engine, versions: pl.DataFrame) -> None:
-    jars, source = fetch_hapi(folder), Path(__file__).with_name("Sender.java")
-    expected = [(who, at, risk) for who, _, at, risk in latest_risks(engine, versions)]
-    for name, form in {"hl7": senders.as_hl7, "fhir": senders.as_fhir}.items():
-        (own := folder / name).mkdir()
-        (own / "messages").write_bytes("\n".join(form(versions)).encode())
-        with deployed(folder / "model", own) as rig, listening(rig, feed=senders.FEED) as gateway:
+def check_delivery_from_hapi(folder: Path, engine: Engine, versions: pl.DataFrame) -> None:
+    """Send the versions with HAPI, and print how many patients end at the risk of a replay."""
+    jars = fetch_hapi(folder)
+    source = Path(__file__).with_name("Sender.java")
+    expected = [(patient, at, risk) for patient, _, at, risk in latest_risks(engine, versions)]
+    for name, encode in {"hl7": as_hl7, "fhir": as_fhir}.items():
+        run_folder = folder / name
+        run_folder.mkdir()
+        (run_folder / "messages").write_bytes("\n".join(encode(versions)).encode())
+        with (
+            deployed(folder / "model", run_folder) as rig,
+            running_gateway(rig, feed=FEED_CONFIG) as gateway,
+        ):
             rig.start()
             port = gateway.mllp_port if name == "hl7" else gateway.http_port
-            command = ["java", "-cp", jars, source, name, str(port), own / "messages"]
+            command = ["java", "-cp", jars, source, name, str(port), run_folder / "messages"]
             subprocess.run(command, check=True)
             rig.drain()
-            found = rig.sql("SELECT patient_id, time, risk FROM audit.patients ORDER BY 1")
+            audited = rig.sql("SELECT patient_id, time, risk FROM audit.patients ORDER BY 1")
             rig.run("verify")
             print(
-                f"{name}: {len(versions):,} versions; {len(set(found) & set(expected))} of "
+                f"{name}: {len(versions):,} versions; {len(set(audited) & set(expected))} of "
                 f"{len(expected)} patients end at the table's risk, to the bit; "
                 f"{rig.count('dead_letters')} dead letters, {rig.count('retractions')} retractions"
             )
 
 
-async def rate(
+async def measure_rate(
     connect: Callable[[AsyncExitStack], Awaitable[Send]],
     messages: Sequence[bytes],
     connections: int,
     seconds: float,
 ) -> float:
-    """Each connection waits for one answer before it sends the next message."""
-    waiting, answered = cycle(messages), 0
+    """Return messages a second, when each connection waits for a reply before it sends again."""
+    pending = cycle(messages)
+    answered = 0
 
     async def keep_sending(send: Send) -> None:
         nonlocal answered
-        while time.perf_counter() < began + seconds:
-            await send(next(waiting))
+        while time.perf_counter() < started + seconds:
+            await send(next(pending))
             answered += 1
 
     async with AsyncExitStack() as stack:
         sends = [await connect(stack) for _ in range(connections)]
-        began = time.perf_counter()
+        started = time.perf_counter()
         await asyncio.gather(*map(keep_sending, sends))
-        return answered / (time.perf_counter() - began)
+        return answered / (time.perf_counter() - started)
 
 
-async def rates(rig: Rig, gateway: Gateway, versions: pl.DataFrame, seconds: float) -> None:
+async def print_rates(rig: Rig, gateway: Gateway, versions: pl.DataFrame, seconds: float) -> None:
+    """Print the rate through each listener, beside that of producing straight to Kafka."""
+
     async def kafka(stack: AsyncExitStack) -> Send:
         producer = await stack.enter_async_context(rig.kafka.connected(rig.kafka.producer()))
         return lambda value: producer.send_and_wait(rig.topics.visits, value, value[:30])
 
     async def mllp(stack: AsyncExitStack) -> Send:
-        incoming, outgoing = await asyncio.open_connection("127.0.0.1", gateway.mllp_port)
-        stack.callback(outgoing.close)
+        reader, writer = await asyncio.open_connection("127.0.0.1", gateway.mllp_port)
+        stack.callback(writer.close)
 
         async def send(content: bytes) -> None:
-            outgoing.write(START + content + END + b"\r")
-            assert b"MSA|AA" in await incoming.readuntil(END + b"\r")
+            writer.write(START + content + END + b"\r")
+            assert b"MSA|AA" in await reader.readuntil(END + b"\r")
 
         return send
 
@@ -118,20 +132,22 @@ async def rates(rig: Rig, gateway: Gateway, versions: pl.DataFrame, seconds: flo
 
         return connect
 
-    plain = [value for _, value in codec.encode(versions)]
-    doors = {
-        "straight to Kafka": (kafka, plain),
-        "MLLP": (mllp, [each.encode() for each in senders.as_hl7(versions)]),
-        "POST /fhir": (http("/fhir"), [each.encode() for each in senders.as_fhir(versions)]),
-        "POST /visits": (http("/visits"), plain),
+    json_visits = [value for _, value in codec.encode(versions)]
+    routes = {
+        "straight to Kafka": (kafka, json_visits),
+        "MLLP": (mllp, [message.encode() for message in as_hl7(versions)]),
+        "POST /fhir": (http("/fhir"), [message.encode() for message in as_fhir(versions)]),
+        "POST /visits": (http("/visits"), json_visits),
     }
-    await rate(kafka, plain, 20, seconds)  # the broker is slow until it is warm
+    await measure_rate(kafka, json_visits, 20, seconds)  # the broker is slow until it is warm
     for connections in (1, 20):
-        found = {name: await rate(*door, connections, seconds) for name, door in doors.items()}
-        for name, each in found.items():
-            share = each / found["straight to Kafka"]
+        rates = {
+            name: await measure_rate(*route, connections, seconds) for name, route in routes.items()
+        }
+        for name, rate in rates.items():
+            share = rate / rates["straight to Kafka"]
             print(
-                f"{name:<18} on {connections:2}: {each:6,.0f} messages/s, {share:.2f} of the first"
+                f"{name:<18} on {connections:2}: {rate:6,.0f} messages/s, {share:.2f} of the first"
             )
 
 
@@ -140,14 +156,14 @@ if __name__ == "__main__":
     parser.add_argument("--patients", type=int, default=100)
     parser.add_argument("--seconds", type=float, default=10, help="of each rate")
     options = parser.parse_args()
-    past = simulate(patients=2000, days=120, seed=1)
-    model = train(past.visits, load_profile("dialysis"), past.positives).model
+    training_cohort = simulate(patients=2000, days=120, seed=1)
+    model = train(training_cohort.visits, load_profile("dialysis"), training_cohort.positives).model
     charted = chart(simulate(options.patients, days=30, seed=2).visits, seed=2, mistakes=10)
     with scratch() as folder:
         model.save(folder / "model")
-        through_hapi(folder, Engine(model), charted)
+        check_delivery_from_hapi(folder, Engine(model), charted)
         with (
             deployed(folder / "model", folder) as rig,
-            listening(rig, feed=senders.FEED) as gateway,
+            running_gateway(rig, feed=FEED_CONFIG) as gateway,
         ):
-            asyncio.run(rates(rig, gateway, charted, options.seconds))
+            asyncio.run(print_rates(rig, gateway, charted, options.seconds))

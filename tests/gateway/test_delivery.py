@@ -1,59 +1,64 @@
-"""A charted cohort from a sender to the audit, while the gateway dies and Kafka stops."""
+"""Delivery from a sender to the audit, while the gateway is killed and Kafka is stopped."""
 
-import time
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import pytest
 
 from clinicwatch.offline.simulation.charting import chart
 from clinicwatch.offline.simulation.cohort import simulate
 from tests import servers
-from tests.gateway import senders
-from tests.gateway.gateway import listening
+from tests.gateway.messages import FEED_CONFIG, as_fhir, as_hl7
+from tests.gateway.process import running_gateway, wait_until
 from tests.rig import deployment, latest_risks
 
 
 @pytest.fixture(scope="module")
-def own_kafka(need_kafka):
+def stoppable_kafka(need_kafka):
     kafka = need_kafka(servers.local_kafka())
     yield kafka
     kafka.stop()
 
 
-@pytest.mark.parametrize("form", [senders.as_hl7, senders.as_fhir], ids=["HL7", "FHIR"])
-def test_nothing_is_lost_or_doubled(
-    form, own_kafka, empty_database_url, model_dir, dialysis_engine, tmp_path
+@pytest.mark.parametrize("encode", [as_hl7, as_fhir], ids=["HL7", "FHIR"])
+def test_no_message_is_lost_or_duplicated(
+    encode, stoppable_kafka, empty_database_url, model_dir, dialysis_engine, tmp_path
 ):
     versions = chart(simulate(patients=30, days=30, seed=4).visits, 4, mistakes=30)
-    messages = list(form(versions))
+    messages = list(encode(versions))
     with (
-        deployment(own_kafka.broker, empty_database_url, model_dir, tmp_path) as rig,
-        listening(rig, feed=senders.FEED) as gateway,
+        deployment(stoppable_kafka.broker, empty_database_url, model_dir, tmp_path) as rig,
+        running_gateway(rig, feed=FEED_CONFIG) as gateway,
         ThreadPoolExecutor(4) as connections,
     ):
         rig.start()
-        sending = [connections.submit(gateway.insist, each) for each in messages]
-        sending[len(sending) // 3].result()
+        send = partial(connections.submit, gateway.send_until_accepted)
+        # The last message is held back, so that one is sure to be sent while Kafka is down.
+        deliveries = [send(message) for message in messages[:-1]]
+        deliveries[len(deliveries) // 3].result()
         gateway.kill()
         gateway.start()
-        sending[2 * len(sending) // 3].result()
-        own_kafka.stop()
-        while gateway.http("GET", "/readyz")[0] != 503:
-            time.sleep(0.2)
-        time.sleep(1)
-        own_kafka.start()
-        refusals = {answer for each in sending for answer in each.result(180)}
+        deliveries[2 * len(deliveries) // 3].result()
+        stoppable_kafka.stop()
+        wait_until(lambda: gateway.http("GET", "/readyz")[0] == 503)
+        deliveries.append(send(messages[-1]))
+        wait_until(lambda: gateway.metric("messages_total", answer="try_again"))
+        stoppable_kafka.start()
+        refusals = {answer for delivery in deliveries for answer in delivery.result(180)}
         assert len(refusals) == 2  # no answer, and "try again"
         rig.drain()
-        once = rig.count(), rig.count("results")
-        assert not any(connections.map(gateway.insist, messages[::5]))
+        counts = rig.count(), rig.count("results")
+        assert not any(connections.map(gateway.send_until_accepted, messages[::5]))
         rig.drain()
 
-        assert (rig.count(), rig.count("results")) == once
-        assert once[1] == sum(each.count() for each in versions["measurements"].struct.unnest())
-        found = rig.sql("SELECT patient_id, time, risk FROM audit.patients ORDER BY 1")
-        assert found == [
-            (p, time, risk) for p, _, time, risk in latest_risks(dialysis_engine, versions)
+        assert (rig.count(), rig.count("results")) == counts
+        assert counts[1] == sum(
+            column.count() for column in versions["measurements"].struct.unnest()
+        )
+        audited = rig.sql("SELECT patient_id, time, risk FROM audit.patients ORDER BY 1")
+        assert audited == [
+            (patient, time, risk)
+            for patient, _, time, risk in latest_risks(dialysis_engine, versions)
         ]
         assert rig.count("dead_letters") == 0
         assert rig.run("verify").stdout == ""

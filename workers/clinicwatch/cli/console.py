@@ -1,3 +1,5 @@
+"""`clinicwatch console`: serve the web console."""
+
 import asyncio
 import signal
 from typing import Annotated
@@ -53,8 +55,8 @@ def console(
 
     async def serve() -> None:
         stopped = asyncio.Event()
-        for stop in (signal.SIGINT, signal.SIGTERM):
-            asyncio.get_running_loop().add_signal_handler(stop, stopped.set)
+        for stop_signal in (signal.SIGINT, signal.SIGTERM):
+            asyncio.get_running_loop().add_signal_handler(stop_signal, stopped.set)
         async with serving(audit, access, port) as url:
             stderr.print(f"The console is at {url}")
             await stopped.wait()

@@ -1,3 +1,5 @@
+"""`clinicwatch listen`: run the gateway."""
+
 import asyncio
 import signal
 from contextlib import suppress
@@ -25,11 +27,12 @@ from clinicwatch.ingest.observations.types import Hints
 from clinicwatch.kafka.client import Kafka
 from clinicwatch.model.directory import TrainedModel
 
-USUAL_PORTS = 2575, 8081
+DEFAULT_MLLP_PORT = 2575
+DEFAULT_HTTP_PORT = 8081
 
 
-def _setting(name: str, meaning: str, **more: Any) -> Any:
-    return Option(envvar=f"CLINICWATCH_LISTEN_{name}", help=meaning, **more)
+def _option(variable: str, help_text: str, **bounds: Any) -> Any:
+    return Option(envvar=f"CLINICWATCH_LISTEN_{variable}", help=help_text, **bounds)
 
 
 def listen(
@@ -37,87 +40,108 @@ def listen(
     broker: Broker,
     feed: FeedPath = None,
     mllp_port: Annotated[
-        int | None, _setting("MLLP_PORT", "For HL7 v2. With neither port, 2575.", min=0, max=65535)
+        int | None, _option("MLLP_PORT", "For HL7 v2. With neither port, 2575.", min=0, max=65535)
     ] = None,
     http_port: Annotated[
         int | None,
-        _setting("HTTP_PORT", "For FHIR and visits. With neither port, 8081.", min=0, max=65535),
+        _option("HTTP_PORT", "For FHIR and visits. With neither port, 8081.", min=0, max=65535),
     ] = None,
     host: Annotated[
-        str, _setting("HOST", "Any address but loopback needs TLS, and a token or a client CA.")
+        str, _option("HOST", "Any address but loopback needs TLS, and a token or a client CA.")
     ] = "127.0.0.1",
-    tls_cert: Annotated[Path | None, _setting("TLS_CERT", "Our certificate, as PEM.")] = None,
-    tls_key: Annotated[Path | None, _setting("TLS_KEY", "Its key, if not in that file.")] = None,
+    tls_cert: Annotated[Path | None, _option("TLS_CERT", "Our certificate, as PEM.")] = None,
+    tls_key: Annotated[Path | None, _option("TLS_KEY", "Its key, if not in that file.")] = None,
     client_ca: Annotated[
-        Path | None, _setting("CLIENT_CA", "Admit only the certificates that it signed.")
+        Path | None, _option("CLIENT_CA", "Admit only the certificates that it signed.")
     ] = None,
-    token: Annotated[str | None, _setting("TOKEN", "HTTP senders give it as a Bearer.")] = None,
-    max_bytes: Annotated[int, _setting("MAX_BYTES", "Of a message.", min=1)] = Limits.message_bytes,
+    token: Annotated[str | None, _option("TOKEN", "HTTP senders give it as a Bearer.")] = None,
+    max_bytes: Annotated[int, _option("MAX_BYTES", "Of a message.", min=1)] = Limits.message_bytes,
     max_connections: Annotated[
-        int, _setting("MAX_CONNECTIONS", "At each port.", min=1)
+        int, _option("MAX_CONNECTIONS", "At each port.", min=1)
     ] = Limits.connections,
     idle_seconds: Annotated[
-        float, _setting("IDLE_SECONDS", "Hang up after this long without a message.", min=0.1)
+        float, _option("IDLE_SECONDS", "Hang up after this long without a message.", min=0.1)
     ] = Limits.idle_seconds,
     metrics_port: MetricsPort = None,
     metrics_host: MetricsHost = "127.0.0.1",
     encoding: Encoding = None,
 ) -> None:
     """Take HL7, FHIR and visits live, and answer once Kafka has them."""
-    ports = USUAL_PORTS if mllp_port is None and http_port is None else (mllp_port, http_port)
-    limits = Limits(max_bytes, max_connections, idle_seconds)
-    doors = ListenerSettings(
-        host, *ports, limits, tls_context(tls_cert, tls_key, client_ca), token or None
+    if mllp_port is None and http_port is None:
+        mllp_port, http_port = DEFAULT_MLLP_PORT, DEFAULT_HTTP_PORT
+    settings = ListenerSettings(
+        host,
+        mllp_port,
+        http_port,
+        limits=Limits(max_bytes, max_connections, idle_seconds),
+        tls=tls_context(tls_cert, tls_key, client_ca),
+        token=token or None,
     )
-    source, unread = load_feed(feed), Diagnostics(lambda _: None)
-    interpreter = CodeMapper(
-        TrainedModel.load(model).profile, source, Hints(encoding=encoding), unread
-    )
-    if not (source.authority or source.qualify):
+    feed_config = load_feed(feed)
+    profile = TrainedModel.load(model).profile
+    # The translator gives each message its own diagnostics, so these are never read.
+    mapper = CodeMapper(profile, feed_config, Hints(encoding=encoding), Diagnostics(lambda _: None))
+    if not (feed_config.authority or feed_config.qualify):
         stderr.print(
             "warning: without `authority` or `qualify` in a --feed file, two authorities that give "
             "out one id are noticed only between restarts"
         )
-    metrics = (metrics_host, metrics_port) if metrics_port else None
-    uvloop.run(_serve(Translator(interpreter), Kafka.at(broker), doors, metrics))
+    metrics_address = (metrics_host, metrics_port) if metrics_port else None
+    uvloop.run(_serve(Translator(mapper), Kafka.at(broker), settings, metrics_address))
 
 
 async def _serve(
-    reader: Translator, kafka: Kafka, doors: ListenerSettings, metrics: tuple[str, int] | None
+    translator: Translator,
+    kafka: Kafka,
+    settings: ListenerSettings,
+    metrics_address: tuple[str, int] | None,
 ) -> None:
-    store, loop, stopped = Producer(kafka), asyncio.get_running_loop(), asyncio.Event()
-    for stop in (signal.SIGINT, signal.SIGTERM):
-        loop.add_signal_handler(stop, stopped.set)
+    """Run the listeners until SIGINT or SIGTERM."""
+    stopped = asyncio.Event()
+    for stop_signal in (signal.SIGINT, signal.SIGTERM):
+        asyncio.get_running_loop().add_signal_handler(stop_signal, stopped.set)
+
+    producer = Producer(kafka)
     try:
-        await store.check()
+        await producer.check_kafka()
     except UnavailableError as error:
         stderr.print(f"warning: {error}; until it does, senders are told to try again")
-    if metrics:
-        await probes.serve(*metrics, store.is_ready)
+    if metrics_address:
+        await probes.serve(*metrics_address, producer.is_ready)
+    servers = await _start_listeners(translator, producer, settings)
 
-    starters: dict[str, tuple[int | None, Any]] = {
-        "MLLP": (
-            doors.mllp_port,
-            partial(asyncio.start_server, MllpListener(reader, store, doors.limits).serve),
-        ),
-        "HTTP": (doors.http_port, partial(loop.create_server, HttpListener(reader, store, doors))),
-    }
-    servers = []
-    for name, (port, start) in starters.items():
-        if port is not None:
-            try:
-                servers.append(server := await start(doors.host, port, **doors.encryption))
-            except (OSError, UnicodeError) as error:
-                raise InputError(f"cannot listen on {doors.host} port {port}: {error}") from None
-            stderr.print(f"{name} is at {doors.host}:{server.sockets[0].getsockname()[1]}")
-
-    watching = asyncio.create_task(store.watch())
-    watching.add_done_callback(lambda _: stopped.set())
+    # This task ends only on an unexpected error, which stops the gateway and is raised below.
+    monitor = asyncio.create_task(producer.monitor_kafka())
+    monitor.add_done_callback(lambda _: stopped.set())
     await stopped.wait()
-    # A sender that gets no answer sends again, so there is nothing to finish.
+
+    # Messages in flight need not be finished, because a sender that gets no reply sends again.
     for server in servers:
         server.close()
-    watching.cancel()
+    monitor.cancel()
     with suppress(asyncio.CancelledError):
-        await watching
-    await store.close()
+        await monitor
+    await producer.close()
+
+
+async def _start_listeners(
+    translator: Translator, producer: Producer, settings: ListenerSettings
+) -> list[asyncio.Server]:
+    """Start each listener that has a port, and print its address."""
+    mllp = MllpListener(translator, producer, settings.limits)
+    http = HttpListener(translator, producer, settings)
+    listeners: list[tuple[str, int | None, Any]] = [
+        ("MLLP", settings.mllp_port, partial(asyncio.start_server, mllp.serve)),
+        ("HTTP", settings.http_port, partial(asyncio.get_running_loop().create_server, http)),
+    ]
+    servers = []
+    for protocol, port, start in listeners:
+        if port is None:
+            continue
+        try:
+            server = await start(settings.host, port, **settings.tls_options)
+        except (OSError, UnicodeError) as error:
+            raise InputError(f"cannot listen on {settings.host} port {port}: {error}") from None
+        stderr.print(f"{protocol} is at {settings.host}:{server.sockets[0].getsockname()[1]}")
+        servers.append(server)
+    return servers

@@ -1,1 +1,4 @@
-"""The doors through which a clinic's systems send results live. It keeps nothing but in Kafka."""
+"""The gateway: MLLP and HTTP listeners through which a clinic's systems send data live.
+
+It has no database. A message is acknowledged only once Kafka holds it.
+"""

@@ -1,23 +1,24 @@
-"""FHIR and visits over HTTP. Every answer is an OperationOutcome."""
+"""The HTTP listener, for FHIR resources and for visits as JSON.
+
+The reply to every message, and every error, is a FHIR OperationOutcome.
+"""
 
 import asyncio
 import logging
-from collections.abc import Callable
 from functools import partial
 from hmac import compare_digest
-from typing import Any
 
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
 
 from clinicwatch import probes
 from clinicwatch.gateway import metrics
-from clinicwatch.gateway.producer import AckStatus, Producer
+from clinicwatch.gateway.producer import AckStatus, Producer, Translate
 from clinicwatch.gateway.settings import ListenerSettings
-from clinicwatch.gateway.translation import Reading, Translator, dead_letter
+from clinicwatch.gateway.translation import Translator, rejection
 
-_STATUSES = {AckStatus.STORED: 200, AckStatus.UNUSABLE: 422, AckStatus.TRY_AGAIN: 503}
-_ISSUES = {
+_HTTP_STATUSES = {AckStatus.STORED: 200, AckStatus.UNUSABLE: 422, AckStatus.TRY_AGAIN: 503}
+_FHIR_ISSUE_CODES = {
     200: "informational",
     401: "login",
     403: "forbidden",
@@ -25,127 +26,159 @@ _ISSUES = {
     413: "too-long",
     503: "transient",
 }
-_GRACE = 0.5  # seconds for one connection too many to be told so
-_CAPABILITIES = {
+# A connection over the limit stays open this long, so that its request can be answered with 503.
+_OVER_LIMIT_GRACE_SECONDS = 0.5
+_CAPABILITY_STATEMENT = {
     "resourceType": "CapabilityStatement",
-    **{"status": "active", "date": "2026-12-20", "kind": "instance", "fhirVersion": "4.0.1"},
+    "status": "active",
+    "date": "2026-12-20",
+    "kind": "instance",
+    "fhirVersion": "4.0.1",
     "implementation": {"description": "clinicwatch takes Observations, and gives none back"},
     "format": ["json"],
     "rest": [{"mode": "server"}],
 }
 
-# aiohttp's own log quotes the request that it could not parse.
-_silent = logging.getLogger(f"{__name__}.parser")
-_silent.addFilter(
+# aiohttp logs the text of a request that it cannot parse, which may hold patient data or the token.
+_server_log = logging.getLogger(f"{__name__}.parser")
+_server_log.addFilter(
     lambda record: not (record.exc_info and isinstance(record.exc_info[1], HttpProcessingError))
 )
 
 
 class HttpListener(web.Server):
-    def __init__(self, reader: Translator, store: Producer, doors: ListenerSettings) -> None:
-        self._reader, self._store, self._limits, self._token = (
-            reader,
-            store,
-            doors.limits,
-            doors.token,
-        )
-        self._deadlines: dict[web.RequestHandler, asyncio.TimerHandle] = {}
-        super().__init__(self._answer, access_log=None, logger=_silent)
+    """Handles HTTP connections. It is the protocol factory for asyncio's `create_server`."""
+
+    def __init__(
+        self, translator: Translator, producer: Producer, settings: ListenerSettings
+    ) -> None:
+        self._translator = translator
+        self._producer = producer
+        self._limits = settings.limits
+        self._token = settings.token
+        # Every admitted connection has a timer here. One that is over the limit has none.
+        self._idle_timers: dict[web.RequestHandler, asyncio.TimerHandle] = {}
+        super().__init__(self._handle_request, access_log=None, logger=_server_log)
 
     def connection_made(self, handler: web.RequestHandler, transport: asyncio.Transport) -> None:
         super().connection_made(handler, transport)
-        if len(self._deadlines) >= self._limits.connections:
+        if len(self._idle_timers) >= self._limits.connections:
             metrics.TURNED_AWAY.labels("http", "too_many").inc()
-            asyncio.get_running_loop().call_later(_GRACE, transport.close)
+            asyncio.get_running_loop().call_later(_OVER_LIMIT_GRACE_SECONDS, transport.close)
         else:
-            self._wait_for(handler, transport)
+            self._restart_idle_timer(handler, transport)
 
     def connection_lost(
         self, handler: web.RequestHandler, exc: BaseException | None = None
     ) -> None:
         super().connection_lost(handler, exc)
-        if deadline := self._deadlines.pop(handler, None):
-            deadline.cancel()
-        metrics.CONNECTIONS.labels("http").set(len(self._deadlines))
+        if timer := self._idle_timers.pop(handler, None):
+            timer.cancel()
+        metrics.CONNECTIONS.labels("http").set(len(self._idle_timers))
 
-    def _wait_for(self, handler: web.RequestHandler, transport: asyncio.Transport) -> None:
-        """The next whole request. A trickle of bytes does not keep a connection."""
+    def _restart_idle_timer(
+        self, handler: web.RequestHandler, transport: asyncio.Transport
+    ) -> None:
+        """Close the connection unless a complete request arrives in time.
 
-        def hang_up() -> None:
+        A trickle of bytes does not restart the timer.
+        """
+
+        def disconnect() -> None:
             metrics.TURNED_AWAY.labels("http", "idle").inc()
             transport.abort()
 
-        if earlier := self._deadlines.get(handler):
-            earlier.cancel()
-        self._deadlines[handler] = asyncio.get_running_loop().call_later(
-            self._limits.idle_seconds, hang_up
-        )
-        metrics.CONNECTIONS.labels("http").set(len(self._deadlines))
+        if timer := self._idle_timers.get(handler):
+            timer.cancel()
+        loop = asyncio.get_running_loop()
+        self._idle_timers[handler] = loop.call_later(self._limits.idle_seconds, disconnect)
+        metrics.CONNECTIONS.labels("http").set(len(self._idle_timers))
 
-    async def _answer(self, request: web.BaseRequest) -> web.StreamResponse:
-        if request.protocol not in self._deadlines:
+    async def _handle_request(self, request: web.BaseRequest) -> web.StreamResponse:
+        if request.protocol not in self._idle_timers:
             return _outcome(503, "there are too many connections", {"Connection": "close"})
-        # A web page can make a browser post here, but not without naming its origin.
+        # A web page can make a browser post here, but the browser always adds this header.
         if "Origin" in request.headers:
             return _outcome(403, "browsers may not send results")
-        given = request.headers.get("Authorization", "").encode(errors="surrogateescape")
-        scheme, _, token = given.partition(b" ")
-        if self._token and not (
-            scheme.lower() == b"bearer" and compare_digest(token, self._token.encode())
-        ):
+        if not self._is_authorized(request):
             return _outcome(
                 401, "send the token as `Authorization: Bearer`", {"WWW-Authenticate": "Bearer"}
             )
         response = await self._route(request)
-        if request.transport and request.protocol in self._deadlines:
-            self._wait_for(request.protocol, request.transport)
+        if request.transport and request.protocol in self._idle_timers:
+            self._restart_idle_timer(request.protocol, request.transport)
         return response
+
+    def _is_authorized(self, request: web.BaseRequest) -> bool:
+        if not self._token:
+            return True
+        header = request.headers.get("Authorization", "").encode(errors="surrogateescape")
+        scheme, _, token = header.partition(b" ")
+        return scheme.lower() == b"bearer" and compare_digest(token, self._token.encode())
 
     async def _route(self, request: web.BaseRequest) -> web.StreamResponse:
         match request.method, *request.path.strip("/").split("/"):
             case ("POST", "fhir") | ("POST", "fhir", "Observation" | "Condition" | "Bundle"):
-                return await self._take(request, "fhir", self._reader.fhir)
-            case "PUT", "fhir", ("Observation" | "Condition") as kind, named:
-                read = partial(self._reader.fhir, named=(kind, named))
-                return await self._take(request, "fhir", read)
-            case "DELETE", "fhir", "Observation", named:
-                fault = "a deletion names no patient; send the Observation as entered-in-error"
-                letter = dead_letter(f"DELETE Observation/{named}".encode(errors="replace"), fault)
-                return await self._take(request, "fhir", lambda _: Reading([letter], fault))
+                return await self._submit(request, "fhir", self._translator.fhir)
+            case "PUT", "fhir", ("Observation" | "Condition") as resource_type, resource_id:
+                translate = partial(self._translator.fhir, expected=(resource_type, resource_id))
+                return await self._submit(request, "fhir", translate)
+            case "DELETE", "fhir", "Observation", resource_id:
+                rejected = rejection(
+                    f"DELETE Observation/{resource_id}".encode(errors="replace"),
+                    "a deletion names no patient; send the Observation as entered-in-error",
+                )
+                return await self._submit(request, "fhir", lambda _: rejected)
             case "POST", "visits":
-                return await self._take(request, "visits", self._reader.visits)
+                return await self._submit(request, "visits", self._translator.visits)
             case "GET", "fhir", "metadata":
-                return web.json_response(_CAPABILITIES, content_type="application/fhir+json")
-            case "GET", path if (probe := probes.answer(path, self._store.is_ready)) is not None:
-                return probe
+                return web.json_response(
+                    _CAPABILITY_STATEMENT, content_type="application/fhir+json"
+                )
+            case "GET", name:
+                probe = probes.answer(name, self._producer.is_ready)
+                if probe is not None:
+                    return probe
         return _outcome(404, "send POST /fhir, PUT /fhir/Observation/ID or POST /visits")
 
-    async def _take(
-        self, request: web.BaseRequest, door: str, read: Callable[[bytes], Reading]
+    async def _submit(
+        self, request: web.BaseRequest, endpoint: str, translate: Translate
     ) -> web.Response:
-        limit, content = self._limits.message_bytes, bytearray()
+        """Read the request's body, store it in Kafka, and return the reply."""
+        limit = self._limits.message_bytes
         try:
-            if (request.content_length or 0) <= limit:
-                if request.headers.get("Expect", "").lower() == "100-continue":
-                    await request.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
-                while len(content) <= limit and (data := await request.content.readany()):
-                    content += data
+            content = await _read_body(request, limit)
         except (web.RequestPayloadError, HttpProcessingError, OSError):
             return _outcome(400, "the body arrived damaged")
         if max(len(content), request.content_length or 0) > limit:
             fault = f"it is over {limit} bytes"
-            refusal = Reading([dead_letter(bytes(content), fault)], fault)
-            await self._store.take(door, b"", lambda _: refusal)
+            await self._producer.submit(endpoint, b"", lambda _: rejection(content, fault))
             return _outcome(413, fault)
-        outcome, text = await self._store.take(door, bytes(content), read)
-        wait = {"Retry-After": "5"} if outcome == AckStatus.TRY_AGAIN else None
-        return _outcome(_STATUSES[outcome], text or "stored", wait)
+        ack = await self._producer.submit(endpoint, content, translate)
+        headers = {"Retry-After": "5"} if ack.status == AckStatus.TRY_AGAIN else None
+        return _outcome(_HTTP_STATUSES[ack.status], ack.text or "stored", headers)
+
+
+async def _read_body(request: web.BaseRequest, limit: int) -> bytes:
+    """Return the decompressed body, stopping as soon as it is over `limit` bytes.
+
+    Nothing is read if the declared length is already over the limit.
+    """
+    if (request.content_length or 0) > limit:
+        return b""
+    if request.headers.get("Expect", "").lower() == "100-continue":
+        await request.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
+    content = bytearray()
+    while len(content) <= limit and (chunk := await request.content.readany()):
+        content += chunk
+    return bytes(content)
 
 
 def _outcome(status: int, text: str, headers: dict[str, str] | None = None) -> web.Response:
-    issue: dict[str, Any] = {
+    """Return a response whose body is an OperationOutcome with one issue."""
+    issue = {
         "severity": "information" if status == 200 else "error",
-        "code": _ISSUES.get(status, "invalid"),
+        "code": _FHIR_ISSUE_CODES.get(status, "invalid"),
         "diagnostics": text,
     }
     outcome = {"resourceType": "OperationOutcome", "issue": [issue]}

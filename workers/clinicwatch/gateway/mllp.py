@@ -1,7 +1,12 @@
-"""HL7 v2 over MLLP: each message between its marks, and an acknowledgement for each in turn."""
+"""The listener for HL7 v2 over MLLP (the Minimal Lower Layer Protocol).
+
+Each message arrives between a start byte and an end byte. It is acknowledged before the next one
+on its connection is handled.
+"""
 
 import asyncio
 import re
+from codecs import BOM_UTF8
 from collections.abc import Iterator
 from contextlib import suppress
 from datetime import UTC, datetime
@@ -9,113 +14,148 @@ from typing import NamedTuple
 from uuid import uuid4
 
 from clinicwatch.gateway import metrics
-from clinicwatch.gateway.producer import AckStatus, Producer, Reply
+from clinicwatch.gateway.producer import Ack, AckStatus, Producer
 from clinicwatch.gateway.settings import Limits
-from clinicwatch.gateway.translation import Reading, Translator, dead_letter
+from clinicwatch.gateway.translation import Translation, Translator, rejection
 from clinicwatch.ingest.hl7.parser import Delimiters, Segment, messages
 
-START, END = b"\x0b", b"\x1c"
+START = b"\x0b"
+END = b"\x1c"
 
-_CODES = {AckStatus.STORED: "AA", AckStatus.UNUSABLE: "AE", AckStatus.TRY_AGAIN: "AR"}
-_HTTP = re.compile(rb"[A-Z]{3,7} [/*h]")  # a web page can make a browser post to any port
+_ACK_CODES = {AckStatus.STORED: "AA", AckStatus.UNUSABLE: "AE", AckStatus.TRY_AGAIN: "AR"}
+# A web page can make a browser post an MLLP frame to any port, so HTTP requests are refused.
+_HTTP_REQUEST_LINE = re.compile(rb"[A-Z]{3,7} [/*h]")
 
 
 class Frame(NamedTuple):
+    """One message, without its start and end bytes."""
+
     content: bytes
-    is_whole: bool  # or else the start of one that is too large
+    is_whole: bool  # If false, the message is over the size limit and this is only its beginning.
 
 
 class Framer:
-    """Finds the messages in a stream, however it is cut. What lies between them is dropped."""
+    """Splits a byte stream into messages, wherever the reads happen to divide it.
+
+    Bytes between messages are dropped. So is a message that is begun and never ended, which
+    therefore gets no acknowledgement.
+    """
 
     def __init__(self, limit: int) -> None:
         self._limit = limit
         self._content: bytearray | None = None  # None between messages
 
     def feed(self, data: bytes) -> Iterator[Frame]:
+        """Yield each message that `data` completes, or takes over the limit of `limit` bytes."""
         for piece in re.split(b"([\x0b\x1c])", data):
-            if piece == START:  # a message that was begun and not ended is never acknowledged
+            if piece == START:
                 self._content = bytearray()
             elif self._content is None:
                 continue
             elif piece == END:
-                content, self._content = self._content, None
-                yield Frame(bytes(content), is_whole=True)
+                content = bytes(self._content)
+                self._content = None
+                yield Frame(content, is_whole=True)
             elif len(self._content) + len(piece) > self._limit:
-                content, self._content = self._content + piece, None
-                yield Frame(bytes(content[: self._limit]), is_whole=False)
+                content = bytes(self._content + piece)[: self._limit]
+                self._content = None
+                yield Frame(content, is_whole=False)
             else:
                 self._content += piece
 
 
 class MllpListener:
-    def __init__(self, reader: Translator, store: Producer, limits: Limits) -> None:
-        self._reader, self._store, self._limits = reader, store, limits
-        self._open = 0
+    """Handles MLLP connections. Pass its `serve` to `asyncio.start_server`."""
 
-    async def serve(self, incoming: asyncio.StreamReader, outgoing: asyncio.StreamWriter) -> None:
-        self._open += 1
+    def __init__(self, translator: Translator, producer: Producer, limits: Limits) -> None:
+        self._translator = translator
+        self._producer = producer
+        self._limits = limits
+        self._open_connections = 0
+
+    async def serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        """Serve one connection, and close it."""
+        self._open_connections += 1
         try:
             with metrics.CONNECTIONS.labels("mllp").track_inprogress(), suppress(OSError):
-                if reason := await self._converse(incoming, outgoing):
+                if reason := await self._handle_messages(reader, writer):
                     metrics.TURNED_AWAY.labels("mllp", reason).inc()
         finally:
-            self._open -= 1
-            if outgoing.transport.get_write_buffer_size():  # the sender is not reading
-                outgoing.transport.abort()
-            outgoing.close()
+            self._open_connections -= 1
+            # Unsent bytes mean that the sender is not reading, and `close` would wait for it.
+            if writer.transport.get_write_buffer_size():
+                writer.transport.abort()
+            writer.close()
 
-    async def _converse(
-        self, incoming: asyncio.StreamReader, outgoing: asyncio.StreamWriter
+    async def _handle_messages(
+        self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter
     ) -> str | None:
-        """Until the sender hangs up; or else why we do."""
-        if self._open > self._limits.connections:
+        """Acknowledge messages. Return why the connection must end, or None if the sender left."""
+        if self._open_connections > self._limits.connections:
             return "too_many"
-        framer, is_first = Framer(self._limits.message_bytes), True
-        clock, idle = asyncio.get_running_loop().time, self._limits.idle_seconds
+        loop = asyncio.get_running_loop()
+        framer = Framer(self._limits.message_bytes)
+        is_first_read = True
         try:
-            async with asyncio.timeout(idle) as deadline:
-                while data := await incoming.read(1 << 16):
-                    if is_first and (_HTTP.match(data) or data.startswith(b"MSH")):
+            async with asyncio.timeout(self._limits.idle_seconds) as idle_timeout:
+                while data := await reader.read(1 << 16):
+                    if is_first_read and _is_other_protocol(data):
                         return "not_mllp"
-                    is_first = False
+                    is_first_read = False
                     for frame in framer.feed(data):
-                        deadline.reschedule(None)
-                        outgoing.write(await self._acknowledge(frame))
-                        deadline.reschedule(clock() + idle)
-                        await outgoing.drain()
+                        idle_timeout.reschedule(None)  # Waiting for Kafka is not idleness.
+                        writer.write(await self._handle_frame(frame))
+                        idle_timeout.reschedule(loop.time() + self._limits.idle_seconds)
+                        await writer.drain()
         except TimeoutError:
             return "idle"
         return None
 
-    async def _acknowledge(self, frame: Frame) -> bytes:
-        read = self._reader.hl7 if frame.is_whole else self._too_large
-        answer = await self._store.take("mllp", frame.content, read)
-        return START + acknowledgement(frame.content, answer) + END + b"\r"
+    async def _handle_frame(self, frame: Frame) -> bytes:
+        """Store a message, and return its framed acknowledgement."""
+        translate = self._translator.hl7 if frame.is_whole else self._reject_oversized
+        ack = await self._producer.submit("mllp", frame.content, translate)
+        return START + acknowledgement(frame.content, ack) + END + b"\r"
 
-    def _too_large(self, content: bytes) -> Reading:
-        fault = f"it is over {self._limits.message_bytes} bytes"
-        return Reading([dead_letter(content, fault)], fault)
+    def _reject_oversized(self, content: bytes) -> Translation:
+        return rejection(content, f"it is over {self._limits.message_bytes} bytes")
 
 
-def acknowledgement(content: bytes, answer: Reply) -> bytes:
-    """In HL7's original mode. What it repeats of the message, it repeats byte for byte."""
-    lines = re.split("[\r\n]", content[:4096].removeprefix(b"\xef\xbb\xbf").decode("latin-1"))
-    first = next(messages(lines), None)
-    marks, header = (
-        (first.marks, first.segments[0]) if first and first.marks else (Delimiters(), Segment())
-    )
-    code, text = (
-        _CODES[answer.outcome],
-        marks.escaped(answer.text.encode("ascii", "replace").decode()),
-    )
-    kind = marks.component.join(["ACK", marks.escaped(header.get(9, 2)), "ACK"])
-    segments = [
-        [
-            *("MSH", header.whole(2) or "".join(marks[1:]), *map(header.whole, (5, 6, 3, 4))),
-            *(f"{datetime.now(UTC):%Y%m%d%H%M%S%z}", "", kind, uuid4().hex[:20]),
-            *(header.whole(11) or "P", header.whole(12) or "2.5.1"),
-        ],
-        ["MSA", code, header.whole(10), text][: 4 if text else 3],
+def acknowledgement(content: bytes, ack: Ack) -> bytes:
+    """Return the ACK for the message `content`, in HL7's original acknowledgement mode.
+
+    Fields are copied from the message by way of Latin-1, which keeps their bytes in any encoding.
+    """
+    delimiters, header = _read_header(content)
+    msh = [
+        "MSH",
+        header.whole(2) or "".join(delimiters[1:]),  # encoding characters
+        header.whole(5),  # The receiving application and facility become the sending ones,
+        header.whole(6),
+        header.whole(3),  # and the other way round.
+        header.whole(4),
+        f"{datetime.now(UTC):%Y%m%d%H%M%S%z}",
+        "",  # security
+        delimiters.component.join(["ACK", delimiters.escaped(header.get(9, 2)), "ACK"]),
+        uuid4().hex[:20],  # message control id
+        header.whole(11) or "P",  # processing id
+        header.whole(12) or "2.5.1",  # version
     ]
-    return "".join(f"{marks.field.join(fields)}\r" for fields in segments).encode("latin-1")
+    msa = ["MSA", _ACK_CODES[ack.status], header.whole(10)]
+    if text := delimiters.escaped(ack.text.encode("ascii", "replace").decode()):
+        msa.append(text)
+    return "".join(f"{delimiters.field.join(fields)}\r" for fields in (msh, msa)).encode("latin-1")
+
+
+def _read_header(content: bytes) -> tuple[Delimiters, Segment]:
+    """Return a message's delimiters and MSH segment, or defaults if they cannot be read."""
+    lines = re.split("[\r\n]", content[:4096].removeprefix(BOM_UTF8).decode("latin-1"))
+    message = next(messages(lines), None)
+    if message and message.marks:
+        return message.marks, message.segments[0]
+    return Delimiters(), Segment()
+
+
+def _is_other_protocol(first_bytes: bytes) -> bool:
+    """Return whether a connection begins with an HTTP request, or with HL7 that is not framed."""
+    return bool(_HTTP_REQUEST_LINE.match(first_bytes)) or first_bytes.startswith(b"MSH")

@@ -1,24 +1,29 @@
-"""Who may connect, and how much they may ask."""
+"""The listeners' addresses, limits and TLS."""
 
 import ssl
 from dataclasses import dataclass, field
 from ipaddress import ip_address
 from pathlib import Path
+from typing import Any
 
 from clinicwatch.errors import InputError
 
-HANDSHAKE_SECONDS = 10.0
+TLS_HANDSHAKE_SECONDS = 10.0
 
 
 @dataclass(frozen=True)
 class Limits:
+    """Bounds on what senders may use of the gateway."""
+
     message_bytes: int = 4 << 20
-    connections: int = 100  # at each door
-    idle_seconds: float = 300.0  # from one whole message to the next
+    connections: int = 100  # for each listener
+    idle_seconds: float = 300.0  # the longest wait for the next complete message
 
 
 @dataclass(frozen=True)
 class ListenerSettings:
+    """Where to listen and whom to admit. A port of None turns that listener off."""
+
     host: str
     mllp_port: int | None
     http_port: int | None
@@ -27,7 +32,7 @@ class ListenerSettings:
     token: str | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
-        """Refuses any setting that would let another machine in unseen, or unencrypted."""
+        """Refuse settings that would admit other machines unauthenticated or unencrypted."""
         if _is_loopback(self.host):
             return
         if not self.tls:
@@ -39,19 +44,26 @@ class ListenerSettings:
                 raise InputError(f"on {self.host} the gateway needs --token or --client-ca")
 
     @property
-    def encryption(self) -> dict[str, object]:
-        """As `create_server` takes it."""
-        return {"ssl": self.tls, "ssl_handshake_timeout": HANDSHAKE_SECONDS} if self.tls else {}
+    def tls_options(self) -> dict[str, Any]:
+        """The keyword arguments for TLS that asyncio's `create_server` takes."""
+        if not self.tls:
+            return {}
+        return {"ssl": self.tls, "ssl_handshake_timeout": TLS_HANDSHAKE_SECONDS}
 
 
 def tls_context(
     cert: Path | None, key: Path | None, client_ca: Path | None
 ) -> ssl.SSLContext | None:
+    """Return the server's TLS context, or None if there is no certificate.
+
+    With `client_ca`, every sender must present a certificate that this authority signed.
+    """
     if not cert:
         if key or client_ca:
             raise InputError("--tls-key and --client-ca need --tls-cert")
         return None
-    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)  # which trusts no CA but the one given
+    # Unlike a default context, this one does not trust the system's certificate authorities.
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     try:
         context.load_cert_chain(cert, key, password=b"")
         if client_ca:

@@ -1,6 +1,7 @@
-"""From the bytes of one message to the records that Kafka must hold for it."""
+"""Translation of one HL7, FHIR or JSON message into records for the visits topic."""
 
 import json
+from codecs import BOM_UTF8
 from collections.abc import Callable, Iterable
 from datetime import UTC, datetime
 from io import BytesIO
@@ -24,150 +25,192 @@ from clinicwatch.messages import codec, validation
 from clinicwatch.messages.codec import Headers
 from clinicwatch.messages.validation import InvalidMessageError
 
-KEPT_BYTES = 900_000  # of a dead letter: what a broker takes by default, less room for the rest
-MOST_FAULTS = 1000  # lines of one request; what follows them is kept unread
+# This is a broker's default limit for a record, less room for the key and the headers.
+MAX_DEAD_LETTER_BYTES = 900_000
+# After this many bad lines, the rest of a request becomes one dead letter without being parsed.
+MAX_BAD_LINES = 1000
 MERGE_REFUSED = "a merge of patients cannot be applied: their earlier results stay under the old id"
 
+# Parses one message, using the given mapper to decide which codes are of interest.
+_Parse = Callable[[CodeMapper], Iterable[ParsedObservation]]
 
-class Outgoing(NamedTuple):
+
+class OutgoingRecord(NamedTuple):
+    """A Kafka record that is to be written to the visits topic."""
+
     key: bytes | None
     value: bytes
     headers: Headers = ()
 
 
-class Reading(NamedTuple):
-    records: list[Outgoing]
-    fault: str | None = None  # why all or part of the message is among them as a dead letter
-    report: Diagnostics | None = None
+class Translation(NamedTuple):
+    """The records that Kafka must hold before a message is acknowledged."""
+
+    records: list[OutgoingRecord]
+    fault: str | None = None  # why all or part of the message is in `records` as a dead letter
+    report: Diagnostics | None = None  # for HL7 and FHIR, which observations were used
 
 
-def dead_letter(content: bytes, fault: str, patient: str | None = None) -> Outgoing:
-    """It goes by the visits topic, so that the worker audits it and counts it among the refused."""
-    if len(content) > KEPT_BYTES:
-        fault = f"{fault}; only its first {KEPT_BYTES} bytes are kept"
-    detail = fault.encode(errors="replace").replace(b"\0", b"")[:1000]
-    key = patient.encode() if patient else None
-    return Outgoing(key, content[:KEPT_BYTES], [(codec.REFUSED_HEADER, detail)])
+def rejection(content: bytes, fault: str) -> Translation:
+    """Return the translation of a message that is wholly unusable: one dead letter."""
+    return Translation([_dead_letter(content, fault)], fault)
 
 
 class Translator:
-    def __init__(self, interpreter: CodeMapper) -> None:
-        self._interpreter = interpreter
-        self._tests = None
-        if interpreter.feed.positives.codes:
-            own = interpreter.vocabulary, interpreter.feed, interpreter.hints, interpreter.report
-            self._tests = LabTests(*own)
-            self._tests.register = interpreter.register
+    """Translates messages with the parsers that read files. Bad input becomes a dead letter."""
 
-    def text(self, content: bytes) -> str:
-        source = Source("message", BytesIO(content), content[:SNIFF_BYTES], alone=True)
-        try:
-            return source.text(self._interpreter.hints.encoding).read()
-        except UnicodeError:
-            return ""
+    def __init__(self, mapper: CodeMapper) -> None:
+        self._mapper = mapper
+        self._lab_tests = None
+        if mapper.feed.positives.codes:
+            self._lab_tests = LabTests(mapper.vocabulary, mapper.feed, mapper.hints, mapper.report)
+            # Lab tests and measurements must resolve patient ids in the same way.
+            self._lab_tests.register = mapper.register
 
-    def hl7(self, content: bytes) -> Reading:
-        lines = self.text(content).split("\n")
-        return self._read(content, lambda own: hl7v2.read_observations("message", lines, own))
+    def hl7(self, content: bytes) -> Translation:
+        """Translate an HL7 v2 message."""
+        lines = self._decode(content).split("\n")
+        return self._translate_observations(
+            content, lambda mapper: hl7v2.read_observations("message", lines, mapper)
+        )
 
-    def fhir(self, content: bytes, named: tuple[str, str] | None = None) -> Reading:
-        """`named` is the type and the id of the resource that it must be."""
+    def fhir(self, content: bytes, expected: tuple[str, str] | None = None) -> Translation:
+        """Translate a FHIR resource or bundle in JSON.
 
-        def results(interpreter: CodeMapper) -> Iterable[ParsedObservation]:
+        `expected` is the resource type and id in the URL of a PUT. The resource must match them,
+        and takes that id if it has none.
+        """
+
+        def parse(mapper: CodeMapper) -> Iterable[ParsedObservation]:
             try:
                 resource = json.loads(content)
             except (ValueError, RecursionError):
                 raise InputError("it is not JSON, the only form of FHIR that is read") from None
-            if named and (
-                not fhir.is_resource(resource)
-                or (resource["resourceType"], resource.setdefault("id", named[1])) != named
-            ):
-                raise InputError(f"it is not the {named[0]} that the address names")
-            return fhir.read_observations(
-                "message, item", 1, resource, interpreter, ReferenceScope()
-            )
+            if expected:
+                resource_type, resource_id = expected
+                if not (
+                    fhir.is_resource(resource)
+                    and resource["resourceType"] == resource_type
+                    and resource.setdefault("id", resource_id) == resource_id
+                ):
+                    raise InputError(f"it is not the {resource_type} that the address names")
+            return fhir.read_observations("message, item", 1, resource, mapper, ReferenceScope())
 
-        return self._read(content, results)
+        return self._translate_observations(content, parse)
 
-    def visits(self, content: bytes) -> Reading:
-        """One visit, or one a line. Only the lines that are unusable become dead letters."""
-        content = content.removeprefix(b"\xef\xbb\xbf")
-        lines = [content] if _is_one_value(content) or not content.strip() else content.split(b"\n")
-        records, faults, latest = [], [], datetime.now(UTC) + CLOCK_SKEW
+    def visits(self, content: bytes) -> Translation:
+        """Translate one visit in JSON, or one on each line. Only bad lines become dead letters."""
+        content = content.removeprefix(BOM_UTF8)
+        is_one_message = _is_one_json_value(content) or not content.strip()
+        lines = [content] if is_one_message else content.split(b"\n")
+        latest_time = datetime.now(UTC) + CLOCK_SKEW
+        records = []
+        faults = []
         for number, line in enumerate(lines, 1):
+            if len(lines) > 1 and not line.strip():
+                continue
             try:
-                if line.strip() or len(lines) == 1:
-                    for visit in validation.read_message(line, self._interpreter.zone, latest):
-                        validation.resolve_measurements(
-                            visit.measurements or {}, self._interpreter.vocabulary
-                        )
-                        records.append(self._record(self._in_profile_terms(visit)))
-            except InvalidMessageError as error:
-                faults.append(f"line {number}: {error.args[1]}")
-                records.append(dead_letter(line, error.args[1]))
-                if len(faults) >= MOST_FAULTS:
-                    records.append(
-                        dead_letter(b"\n".join(lines[number:]), "it follows too many bad lines")
+                for visit in validation.read_message(line, self._mapper.zone, latest_time):
+                    # This raises for measurements that the worker would reject.
+                    validation.resolve_measurements(
+                        visit.measurements or {}, self._mapper.vocabulary
                     )
+                    records.append(_visit_record(self._with_profile_names(visit)))
+            except InvalidMessageError as error:
+                detail = error.args[1]
+                faults.append(f"line {number}: {detail}")
+                records.append(_dead_letter(line, detail))
+                if len(faults) >= MAX_BAD_LINES:
+                    rest = b"\n".join(lines[number:])
+                    records.append(_dead_letter(rest, "it follows too many bad lines"))
                     break
-        return Reading(records, faults[0] if faults else None)
+        return Translation(records, faults[0] if faults else None)
 
-    def _in_profile_terms(self, visit: Visit) -> Visit:
-        """The worker does not know the feed's own names."""
-        resolve = self._interpreter.vocabulary.resolve
-        if visit.measurements and self._interpreter.feed.codes and not visit.results:
-            given = visit.measurements.items()
+    def _decode(self, content: bytes) -> str:
+        """Return the message as text, or an empty string if it cannot be decoded."""
+        source = Source("message", BytesIO(content), content[:SNIFF_BYTES], alone=True)
+        try:
+            return source.text(self._mapper.hints.encoding).read()
+        except UnicodeError:
+            return ""
+
+    def _with_profile_names(self, visit: Visit) -> Visit:
+        """Rename the measurements in place, because the worker does not know the feed's codes."""
+        resolve = self._mapper.vocabulary.resolve
+        if visit.measurements and self._mapper.feed.codes and not visit.results:
             visit.measurements = {
-                resolve(key) or key: value for key, value in given if value is not None
+                resolve(name) or name: value
+                for name, value in visit.measurements.items()
+                if value is not None
             }
         return visit
 
-    def _read(
-        self, content: bytes, results: Callable[[CodeMapper], Iterable[ParsedObservation]]
-    ) -> Reading:
-        said: list[str] = []
-        interpreter = self._interpreter.for_next(report := Diagnostics(said.append))
+    def _translate_observations(self, content: bytes, parse: _Parse) -> Translation:
+        """Translate an HL7 or FHIR message into visits and diagnoses.
+
+        If any part is unusable, the whole message is added as a dead letter after the usable parts.
+        """
+        logged: list[str] = []
+        diagnostics = Diagnostics(logged.append)
+        mapper = self._mapper.for_next(diagnostics)
         try:
-            records = list(
-                map(self._record, VisitGrouper(interpreter).join(list(results(interpreter))))
-            )
-            if self._tests:
-                tests = self._tests.for_next(of_tests := Diagnostics(said.append))
-                records += map(_diagnosis_record, tests.diagnoses(list(results(tests))))
-                interpreter.register.named |= tests.register.named
-                report.bad_rows |= of_tests.bad_rows
-                report.used += of_tests.used
-                del report.left_out[LAB_TEST], report.warnings[LAB_TEST, "result"]
+            visits = VisitGrouper(mapper).join(list(parse(mapper)))
+            records = [_visit_record(visit) for visit in visits]
+            if self._lab_tests:
+                # The message is parsed a second time, for the codes of lab tests and diagnoses.
+                lab_diagnostics = Diagnostics(logged.append)
+                lab_tests = self._lab_tests.for_next(lab_diagnostics)
+                records += map(_diagnosis_record, lab_tests.diagnoses(list(parse(lab_tests))))
+                mapper.register.named |= lab_tests.register.named
+                diagnostics.bad_rows |= lab_diagnostics.bad_rows
+                diagnostics.used += lab_diagnostics.used
+                # The first pass counted the lab tests as left out.
+                del diagnostics.left_out[LAB_TEST]
+                del diagnostics.warnings[LAB_TEST, "result"]
         except (InputError, InvalidMessageError) as error:
-            fault = str(error.args[-1])
-            return Reading([dead_letter(content, fault)], fault)
-        if (MERGED, "merge") in report.warnings:
+            return rejection(content, str(error.args[-1]))
+
+        if (MERGED, "merge") in diagnostics.warnings:
             fault = MERGE_REFUSED
-        elif report.bad_rows:
-            fault = next(line for line in said if line.startswith("bad row")).removeprefix(
-                "bad row: "
-            )
+        elif diagnostics.bad_rows:
+            first_bad_row = next(line for line in logged if line.startswith("bad row"))
+            fault = first_bad_row.removeprefix("bad row: ")
         elif not records:
-            fault = ": ".join(["it has no usable result", *report.main_cause()])
+            fault = ": ".join(["it has no usable result", *diagnostics.main_cause()])
         else:
-            return Reading(records, None, report)
-        patients = set(interpreter.register.named)  # so that an erasure finds it
-        patient = patients.pop() if len(patients) == 1 else None
-        return Reading([*records, dead_letter(content, fault, patient)], fault, report)
-
-    def _record(self, visit: Visit) -> Outgoing:
-        value = msgspec.json.encode(visit)
-        if len(value) > validation.MAX_MESSAGE_BYTES:
-            raise InvalidMessageError("oversized", "one visit has too many results")
-        return Outgoing(visit.patient_id.encode(), value)
+            return Translation(records, None, diagnostics)
+        # The dead letter is keyed by its patient, so that erasing the patient finds it.
+        patient_ids = set(mapper.register.named)
+        patient_id = patient_ids.pop() if len(patient_ids) == 1 else None
+        return Translation([*records, _dead_letter(content, fault, patient_id)], fault, diagnostics)
 
 
-def _diagnosis_record(diagnosis: Diagnosis) -> Outgoing:
-    key, value = diagnosis.patient_id.encode(), msgspec.json.encode(diagnosis)
-    return Outgoing(key, value, [(DIAGNOSIS_HEADER, b"1")])
+def _visit_record(visit: Visit) -> OutgoingRecord:
+    value = msgspec.json.encode(visit)
+    if len(value) > validation.MAX_MESSAGE_BYTES:
+        raise InvalidMessageError("oversized", "one visit has too many results")
+    return OutgoingRecord(visit.patient_id.encode(), value)
 
 
-def _is_one_value(content: bytes) -> bool:
+def _diagnosis_record(diagnosis: Diagnosis) -> OutgoingRecord:
+    value = msgspec.json.encode(diagnosis)
+    return OutgoingRecord(diagnosis.patient_id.encode(), value, [(DIAGNOSIS_HEADER, b"1")])
+
+
+def _dead_letter(content: bytes, fault: str, patient_id: str | None = None) -> OutgoingRecord:
+    """Return a record that is marked as refused.
+
+    It goes to the visits topic, so that a worker audits it and counts it with the other dead
+    letters.
+    """
+    if len(content) > MAX_DEAD_LETTER_BYTES:
+        fault = f"{fault}; only its first {MAX_DEAD_LETTER_BYTES} bytes are kept"
+    detail = fault.encode(errors="replace").replace(b"\0", b"")[:1000]
+    key = patient_id.encode() if patient_id else None
+    return OutgoingRecord(key, content[:MAX_DEAD_LETTER_BYTES], [(codec.REFUSED_HEADER, detail)])
+
+
+def _is_one_json_value(content: bytes) -> bool:
     try:
         msgspec.json.decode(content, type=msgspec.Raw)
     except (ValueError, RecursionError):

@@ -1,15 +1,15 @@
-"""A simulated cohort's charted versions, as a clinic's systems would send them."""
+"""The versions of simulated visits, as the HL7 and FHIR messages that a clinic would send."""
 
 import json
-import re
 
 from clinicwatch.model.profile import load_profile
 
 MEASUREMENTS = load_profile("dialysis").measurements
-FEED = 'authority = ["NORTH", "urn:example:north"]\ncodes.weight_gain = ["IDWG"]\n'
+FEED_CONFIG = 'authority = ["NORTH", "urn:example:north"]\ncodes.weight_gain = ["IDWG"]\n'
 
 
-def _results(row):
+def _observations(row):
+    """Yield the name, code, value and unit of each measurement of a version."""
     for name, value in row["measurements"].items():
         if value is not None:
             yield name, (*MEASUREMENTS[name].codes, "IDWG")[0], value, MEASUREMENTS[name].unit
@@ -24,16 +24,16 @@ def as_hl7(versions):
             f"PID|1||{row['patient_id']}^^^NORTH^MR",
             f"OBR|1||{row['visit_id']}|panel|||{row['time']:%Y%m%d%H%M%S%z}",
             *(
-                f"OBX|{place}|NM|{code}||{value}|{unit}|||||{status}"
-                for place, (_, code, value, unit) in enumerate(_results(row), 1)
+                f"OBX|{index}|NM|{code}||{value}|{unit}|||||{status}"
+                for index, (_, code, value, unit) in enumerate(_observations(row), 1)
             ),
         ]
-        yield "".join(f"{each}\r" for each in segments)
+        yield "".join(f"{segment}\r" for segment in segments)
 
 
 def as_fhir(versions):
     for row in versions.iter_rows(named=True):
-        about = {
+        common_fields = {
             "resourceType": "Observation",
             "meta": {"versionId": str(row["revision"] + 1)},
             "status": "entered-in-error" if row["withdrawn"] else "final",
@@ -41,19 +41,17 @@ def as_fhir(versions):
             "effectiveDateTime": row["time"].isoformat(),
         }
         resources = [
-            about
+            common_fields
             | {
-                "id": re.sub("_", "-", f"{row['visit_id']}-{name}"),
+                "id": f"{row['visit_id']}-{name}".replace("_", "-"),
                 "code": {"coding": [{"code": code}]},
-            }
-            | {
                 "valueQuantity": {
                     "value": value,
                     "system": "http://unitsofmeasure.org",
                     "code": unit,
-                }
+                },
             }
-            for name, code, value, unit in _results(row)
+            for name, code, value, unit in _observations(row)
         ]
-        entries = [{"resource": each} for each in resources]
+        entries = [{"resource": resource} for resource in resources]
         yield json.dumps({"resourceType": "Bundle", "type": "collection", "entry": entries})

@@ -1,7 +1,8 @@
-"""`clinicwatch listen` in a process of its own, and plain senders."""
+"""`clinicwatch listen` in a process of its own, and simple clients for it."""
 
 import json
 import os
+import re
 import socket
 import subprocess
 import sys
@@ -14,10 +15,20 @@ from hl7.client import MLLPClient
 from clinicwatch.local.kafka import free_port
 
 
+def wait_until(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "gave up waiting"
+        time.sleep(0.05)
+
+
 class Gateway:
+    """A gateway on the rig's Kafka. `feed` is the text of its feed file."""
+
     def __init__(self, rig, *flags, feed=None):
-        self.mllp_port, self.http_port = free_port(), free_port()
-        self.log_file, self.env = rig.directory / "gateway.log", os.environ | rig.env
+        self.mllp_port, self.http_port, self.metrics_port = free_port(), free_port(), free_port()
+        self.log_file = rig.directory / "gateway.log"
+        self.env = os.environ | rig.env | {"CLINICWATCH_METRICS_PORT": str(self.metrics_port)}
         ports = "--mllp-port", self.mllp_port, "--http-port", self.http_port
         self.command = [sys.executable, "-m", "clinicwatch", "listen", *map(str, (*ports, *flags))]
         if feed:
@@ -28,9 +39,8 @@ class Gateway:
         self.deadline = time.monotonic() + 180
         with self.log_file.open("w") as log:
             self.process = subprocess.Popen(self.command, env=self.env, stderr=log)
-        while "HTTP is at" not in self.log:
-            assert self.process.poll() is None, self.log
-            time.sleep(0.05)
+        wait_until(lambda: "HTTP is at" in self.log or self.process.poll() is not None)
+        assert self.process.poll() is None, self.log
 
     def kill(self):
         self.process.kill()
@@ -44,20 +54,31 @@ class Gateway:
         return socket.create_connection(("127.0.0.1", port or self.mllp_port), timeout=20)
 
     def hl7(self, message):
-        """The fields of the acknowledgement's MSA."""
+        """Send a message over MLLP, and return the fields of the acknowledgement's MSA."""
         with MLLPClient("127.0.0.1", self.mllp_port) as client:
-            return msa(client.send_message(message))
+            return msa_fields(client.send_message(message))
 
-    def http(self, method, path, body=None, headers=None):
-        with closing(HTTPConnection("127.0.0.1", self.http_port, timeout=20)) as connection:
+    def http(self, method, path, body=None, headers=None, port=None):
+        """Send a request, and return the reply's status and body."""
+        with closing(HTTPConnection("127.0.0.1", port or self.http_port, timeout=20)) as connection:
             connection.request(method, path, body, headers or {})
             reply = connection.getresponse()
             content = reply.read().decode()
         is_json = "json" in reply.headers.get("Content-Type", "")
         return reply.status, json.loads(content) if is_json else content
 
-    def insist(self, message):
-        """Send until it is accepted, as an interface engine does. Returns the refusals."""
+    def metric(self, name, **labels):
+        """Return the sum of a metric's matching series, without using a listener's connections."""
+        _, text = self.http("GET", "/metrics", port=self.metrics_port)
+        series = re.findall(rf"^clinicwatch_gateway_{name}{{(.*)}} (.*)$", text, re.MULTILINE)
+        return sum(
+            float(number)
+            for series_labels, number in series
+            if all(f'{label}="{value}"' in series_labels for label, value in labels.items())
+        )
+
+    def send_until_accepted(self, message):
+        """Resend a message as an interface engine does, and return the refusals that it got."""
         refusals = []
         while time.monotonic() < self.deadline:
             try:
@@ -73,12 +94,12 @@ class Gateway:
         raise TimeoutError(f"{refusals[-1:]}\n{self.log}")
 
 
-def msa(reply):
+def msa_fields(reply):
     return reply.decode("latin-1").split("\rMSA|")[1].split("\r")[0].split("|")
 
 
 @contextmanager
-def listening(rig, *flags, feed=None):
+def running_gateway(rig, *flags, feed=None):
     gateway = Gateway(rig, *flags, feed=feed)
     try:
         gateway.start()
