@@ -1,4 +1,4 @@
-"""The console's pages, `status` and the upgrade, on half a million decisions and on 15 million.
+"""Time the console's pages, `status` and the upgrade, at 0.5 and at 15 million decisions.
 
 python -m benchmarks.console [--copies 30]
 
@@ -6,6 +6,7 @@ The larger audit has thirty times the patients, clinics and alerts. It needs 20 
 """
 
 import argparse
+import math
 import statistics
 import time
 from collections.abc import Callable
@@ -13,46 +14,50 @@ from contextlib import ExitStack
 from functools import partial
 
 import psycopg
+from positives import servers
+from positives.console.client import Client, running_console
+from positives.rig import run
 
 from benchmarks.bench import dialysis_model, scratch
 from clinicwatch.audit.db.migrations import migrate
 from clinicwatch.audit.health.clinics import read_clinic_activity
 from clinicwatch.audit.store.labels import store_diagnoses
-from clinicwatch.console import reader
 from clinicwatch.console.access import Access
+from clinicwatch.console.reader import AuditReader, CacheSettings
 from clinicwatch.domain.diagnosis import Diagnosis
 from clinicwatch.engine.engine import Engine
 from clinicwatch.offline.simulation.cohort import simulate
 from clinicwatch.pipeline import MemoryStore, Pipeline
-from tests import servers
-from tests.console.ward import Client, console_on
-from tests.rig import run
 
-PATIENTS, DAYS, RELEASED = 5650, 220, "0003"
-EVERYWHERE = {"Authorization": "Bearer token", "X-User": "lead", "X-Clinics": "*"}
-ONE_CLINIC = EVERYWHERE | {"X-User": "nurse", "X-Clinics": "1/c-001"}
+PATIENTS = 5650
+DAYS = 220
+OLD_SCHEMA = "0003"  # the schema from which the upgrade is timed
+# The scan behind the outcomes page is timed once, and must not run again while pages are timed.
+SCAN_ONCE = CacheSettings(scan_cost_factor=math.inf)
+ALL_CLINICS = {"Authorization": "Bearer token", "X-User": "lead", "X-Clinics": "*"}
+ONE_CLINIC = ALL_CLINICS | {"X-User": "nurse", "X-Clinics": "1/c-001"}
 PAGES = {
-    "alerts": ("/", EVERYWHERE),
+    "alerts": ("/", ALL_CLINICS),
     "alerts of one clinic": ("/", ONE_CLINIC),
-    "highest risk": ("/risk", EVERYWHERE),
+    "highest risk": ("/risk", ALL_CLINICS),
     "highest risk of one clinic": ("/risk", ONE_CLINIC),
-    "a patient": ("/patient?id=1/p-000007", EVERYWHERE),
-    "part of an id": ("/patient?id=00077", EVERYWHERE),
-    "feed health": ("/feed", EVERYWHERE),
+    "a patient": ("/patient?id=1/p-000007", ALL_CLINICS),
+    "part of an id": ("/patient?id=00077", ALL_CLINICS),
+    "feed health": ("/feed", ALL_CLINICS),
     "feed health of one clinic": ("/feed", ONE_CLINIC),
-    "outcomes": ("/outcomes", EVERYWHERE),
+    "outcomes": ("/outcomes", ALL_CLINICS),
 }
 
-# Which of the results that screens share for 15 seconds are computed again for each request.
-STATES = {
-    "its own figures anew": lambda query: query is not read_clinic_activity,
+# Each mode says which of the cached queries are run again for every request.
+CACHE_MODES = {
+    "its columns figures anew": lambda query: query is not read_clinic_activity,
     "and the clinics' too": lambda query: True,
 }
 
 
-def multiply(source: str, url: str, copies: int) -> None:
-    """Fill an audit of the released schema with copies of each patient, in the order of time."""
-    migrate(url, to=RELEASED).engine.dispose()
+def copy_audit(source: str, url: str, copies: int) -> None:
+    """Fill an audit of the old schema with copies of each patient, in the order of time."""
+    migrate(url, to=OLD_SCHEMA).engine.dispose()
     with psycopg.connect(source) as old, psycopg.connect(url) as new:
         new.execute("SET maintenance_work_mem = '1GB'; SET work_mem = '1GB'")
         for table in ("models", "model_files", "decisions", "alerts"):
@@ -67,25 +72,25 @@ def multiply(source: str, url: str, copies: int) -> None:
             if "patient_id" not in names:
                 new.execute(f"INSERT INTO audit.{table} TABLE {table}")
                 continue
-            own = (f"n || '/' || {name}" if name.endswith("_id") else name for name in names)
+            columns = (f"n || '/' || {name}" if name.endswith("_id") else name for name in names)
             new.execute(f"""
-                INSERT INTO audit.{table} SELECT {", ".join(own)}
+                INSERT INTO audit.{table} SELECT {", ".join(columns)}
                 FROM (SELECT * FROM {table} ORDER BY time OFFSET 0) AS rows,
                 LATERAL (SELECT generate_series(1, {copies}) WHERE rows.time IS NOT NULL) AS c (n)
             """)
     servers.sql(url, "VACUUM ANALYZE")
 
 
-def seconds(work: Callable[[], object]) -> float:
-    began = time.perf_counter()
-    work()
-    return time.perf_counter() - began
+def seconds(action: Callable[[], object]) -> float:
+    started = time.perf_counter()
+    action()
+    return time.perf_counter() - started
 
 
-def compare(name: str, works: list[Callable[[], object]], rounds: int) -> None:
-    """In turns, so that whatever else the machine does falls on both."""
-    taken = [[seconds(work) for work in works] for _ in range(rounds + 1)][1:]
-    small, large = (1000 * statistics.median(each) for each in zip(*taken, strict=True))
+def compare(name: str, actions: list[Callable[[], object]], rounds: int) -> None:
+    """Print the median times on both audits. They take turns, so other load affects both alike."""
+    timings = [[seconds(action) for action in actions] for _ in range(rounds + 1)][1:]
+    small, large = (1000 * statistics.median(times) for times in zip(*timings, strict=True))
     print(f"{name:48} {small:7.0f} ms {large:7.0f} ms {large / small:5.1f}", flush=True)
 
 
@@ -95,8 +100,8 @@ def fetch(console: Client, path: str, headers: dict[str, str]) -> str:
     return reply.html
 
 
-def await_outcomes(console: Client) -> None:
-    while "Reading the audit" in fetch(console, "/outcomes", EVERYWHERE):
+def wait_for_outcomes(console: Client) -> None:
+    while "Reading the audit" in fetch(console, "/outcomes", ALL_CLINICS):
         time.sleep(0.5)
 
 
@@ -110,43 +115,45 @@ def main(copies: int) -> None:
 
         consoles, access = [], Access.of("127.0.0.1", "token", (), "X-User", "X-Clinics")
         for url, times in zip(urls, (1, copies), strict=True):
-            multiply(source, url, times)
+            copy_audit(source, url, times)
             upgrade = seconds(partial(migrate, url))
-            tests = [
-                (f"{n + 1}/{who}", at) for who, at in cohort.positives.rows() for n in range(times)
+            positives = [
+                (f"{n + 1}/{patient}", at)
+                for patient, at in cohort.positives.rows()
+                for n in range(times)
             ]
             with migrate(url).transaction() as connection:
-                store_diagnoses(connection, [Diagnosis(who, at, True) for who, at in tests])
+                store_diagnoses(
+                    connection, [Diagnosis(patient, at, True) for patient, at in positives]
+                )
             servers.sql(url, "ANALYZE audit.test_results")
-            consoles.append(console := stack.enter_context(console_on(url, access)))
+            console = stack.enter_context(running_console(url, access, SCAN_ONCE))
+            consoles.append(console)
             [(open_alerts,)] = servers.sql(url, "SELECT count(*) FROM audit.open_alerts")
-            reading = seconds(partial(await_outcomes, console))
+            scan = seconds(partial(wait_for_outcomes, console))
             print(
                 f"{times * len(cohort.visits):,} decisions, {open_alerts:,} open alerts: "
-                f"upgraded in {upgrade:.0f} s; outcomes read in {reading:.0f} s",
+                f"upgraded in {upgrade:.0f} s; outcomes read in {scan:.0f} s",
                 flush=True,
             )
         measure(consoles, urls)
 
 
 def measure(consoles: list[Client], urls: list[str]) -> None:
-    reader.AuditView.study = _last_study  # its pass over the audit is timed above
-    shared = reader.AuditView.survey
-    for state, anew in STATES.items():
+    """Time each page in each cache mode, and then the command `status`."""
+    original = AuditReader.cached
+    for mode, skips_cache in CACHE_MODES.items():
 
-        async def survey(self, query, *arguments, anew=anew):
-            return await (
-                self.run(query, *arguments) if anew(query) else shared(self, query, *arguments)
-            )
+        async def cached(self, query, *arguments, skips_cache=skips_cache):
+            if skips_cache(query):
+                return await self.run(query, *arguments)
+            return await original(self, query, *arguments)
 
-        reader.AuditView.survey = survey
+        AuditReader.cached = cached
         for name, page in PAGES.items():
-            compare(f"{name}, {state}", [partial(fetch, each, *page) for each in consoles], 15)
+            actions = [partial(fetch, console, *page) for console in consoles]
+            compare(f"{name}, {mode}", actions, 15)
     compare("status", [partial(run, "status", "--database", url) for url in urls], 5)
-
-
-async def _last_study(self: reader.AuditView, *arguments: object) -> object:
-    return self._studied
 
 
 if __name__ == "__main__":

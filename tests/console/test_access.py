@@ -1,9 +1,10 @@
+"""Which requests the console admits, and what it keeps out of its log."""
+
 import logging
 import os
 import socket
 import subprocess
 import sys
-from base64 import b64encode
 from urllib.parse import urlsplit
 
 import pytest
@@ -11,14 +12,10 @@ import pytest
 from clinicwatch.console import pages
 from clinicwatch.console.access import Access
 from clinicwatch.errors import InputError
-from tests.console.ward import Client, console_on
+from tests.console.client import Client, basic_auth, running_console
 
 TOKEN = "tök:en-for-tests"
 COMMAND = [sys.executable, "-m", "clinicwatch", "console"]
-
-
-def signed(password):
-    return {"Authorization": "Basic " + b64encode(f"nurse:{password}".encode()).decode()}
 
 
 @pytest.mark.parametrize("address", ["0.0.0.0", "::", "", "192.0.2.1", "watch.example"])
@@ -36,39 +33,41 @@ def test_name_behind_a_proxy_needs_a_token_and_must_be_a_name():
         Access.of("127.0.0.1", TOKEN, ["https://watch.example/"])
 
 
-def test_token_guards_every_route(ward, empty_database_url):
-    alert = ward.alert("p-1")
-    with console_on(empty_database_url, Access.of("127.0.0.1", TOKEN)) as console:
-        for headers in ({}, signed("wrong"), signed(""), {"Authorization": "Basic é!"}):
+def test_token_guards_every_route(audit, empty_database_url):
+    alert = audit.alert("p-1")
+    with running_console(empty_database_url, Access.of("127.0.0.1", TOKEN)) as console:
+        for headers in ({}, basic_auth("wrong"), basic_auth(""), {"Authorization": "Basic é!"}):
             for path in ("/", "/feed", "/patient?id=p-1", "/static/console.js"):
                 assert console.get(path, headers).status == 401
             assert console.answer(alert, headers=headers).status == 401
-        assert ward.answers() == []
-        assert "p-1" in console.get("/", signed(TOKEN)).words
+        assert audit.answers() == []
+        assert "p-1" in console.get("/", basic_auth(TOKEN)).words
 
 
-def test_only_known_host_names_are_answered_on_any_port(ward, empty_database_url):
-    alert = ward.alert("p-1")
-    with console_on(empty_database_url, Access.of("127.0.0.1", TOKEN, ["Watch.example"])) as proxy:
+def test_only_known_host_names_are_answered_on_any_port(audit, empty_database_url):
+    alert = audit.alert("p-1")
+    with running_console(
+        empty_database_url, Access.of("127.0.0.1", TOKEN, ["Watch.example"])
+    ) as proxy:
         for host in ("localhost:9", "[::1]:80", "watch.example", "WATCH.example:8443"):
-            assert proxy.get("/", signed(TOKEN) | {"Host": host}).status == 200
+            assert proxy.get("/", basic_auth(TOKEN) | {"Host": host}).status == 200
         for host in ("other.example", "localhost.other.example", "localhost:1@other.example"):
-            reply = proxy.get("/", signed(TOKEN) | {"Host": host})
+            reply = proxy.get("/", basic_auth(TOKEN) | {"Host": host})
             assert reply.status == 421
             assert "p-1" not in reply.html
         through_tls = {"Host": "watch.example", "Origin": "https://watch.example"}
-        assert proxy.answer(alert, headers=signed(TOKEN) | through_tls).status == 303
+        assert proxy.answer(alert, headers=basic_auth(TOKEN) | through_tls).status == 303
 
 
-def test_forged_answer_is_refused(ward, console):
-    alert = ward.alert("p-1")
+def test_answer_from_another_origin_is_refused(audit, console):
+    alert = audit.alert("p-1")
     for origin in (None, "null", "https://other.example", "http://127.0.0.1:1", console.url + "0"):
         assert console.answer(alert, headers={"Origin": origin}).status == 403
     assert console.get("/actions", alert=alert, action="dismissed", actor="x").status == 405
-    assert ward.answers() == []
+    assert audit.answers() == []
 
 
-def test_every_response_is_locked_down_and_uncached(console):
+def test_every_response_has_the_security_headers(console):
     for reply in (console.get(), console.get("/none"), console.get("/", {"Host": "other.example"})):
         policy = reply.headers["Content-Security-Policy"]
         assert "default-src 'none'" in policy
@@ -77,8 +76,8 @@ def test_every_response_is_locked_down_and_uncached(console):
         assert reply.headers["Cache-Control"] == "no-store"
 
 
-def test_bad_input_gets_a_4xx_that_names_the_cause(ward, console):
-    alert = ward.alert("p-1")
+def test_bad_input_gets_a_4xx_that_names_the_cause(audit, console):
+    alert = audit.alert("p-1")
     cases = [
         (console.get("/patient"), 400, "id"),
         (console.get("/patient?id=%00"), 400, "NUL"),
@@ -100,15 +99,15 @@ def test_bad_input_gets_a_4xx_that_names_the_cause(ward, console):
     for reply, status, cause in cases:
         assert reply.status == status, reply.words
         assert cause in reply.words
-    assert ward.answers() == []
+    assert audit.answers() == []
 
 
-def test_log_holds_neither_patients_nor_the_token(ward, console, caplog, monkeypatch):
+def test_log_holds_neither_patients_nor_the_token(audit, console, caplog, monkeypatch):
     def fail(connection, clinics, patient_id, model):
         raise KeyError(patient_id)
 
     caplog.set_level(logging.DEBUG)
-    ward.alert("secret-patient")
+    audit.alert("secret-patient")
     assert console.get("/patient", id="secret-patient").status == 200
     monkeypatch.setattr(pages, "read_patient", fail)
     assert console.get("/patient", id="secret-patient").status == 500
@@ -123,8 +122,9 @@ def test_log_holds_neither_patients_nor_the_token(ward, console, caplog, monkeyp
     assert "secret" not in caplog.text
 
 
-def test_command_serves_on_loopback_until_it_is_stopped(ward, empty_database_url):
-    ward.alert("p-1")
+@pytest.mark.slow
+def test_command_serves_on_loopback_until_it_is_stopped(audit, empty_database_url):
+    audit.alert("p-1")
     env = os.environ | {"CLINICWATCH_DATABASE": empty_database_url, "CLINICWATCH_TOKEN": TOKEN}
     with subprocess.Popen([*COMMAND, "--port=0"], env=env, stderr=subprocess.PIPE) as process:
         try:
@@ -132,7 +132,7 @@ def test_command_serves_on_loopback_until_it_is_stopped(ward, empty_database_url
             address = urlsplit(console.url)
             assert address.hostname == "127.0.0.1"
             assert console.get().status == 401
-            assert "p-1" in console.get("/", signed(TOKEN)).words
+            assert "p-1" in console.get("/", basic_auth(TOKEN)).words
             second = subprocess.run(
                 [*COMMAND, f"--port={address.port}"], env=env, capture_output=True, text=True
             )
@@ -143,6 +143,7 @@ def test_command_serves_on_loopback_until_it_is_stopped(ward, empty_database_url
         assert (process.wait(), process.stderr.read()) == (0, b"")
 
 
+@pytest.mark.slow
 def test_command_refuses_a_public_address_before_it_opens_anything():
     arguments = ["--database=not-a-url", "--host=0.0.0.0"]
     result = subprocess.run([*COMMAND, *arguments], capture_output=True, text=True)

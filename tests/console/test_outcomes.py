@@ -1,3 +1,5 @@
+"""The outcomes page."""
+
 import re
 import threading
 from datetime import timedelta
@@ -5,18 +7,14 @@ from datetime import timedelta
 import pytest
 
 from clinicwatch.audit.store.labels import store_diagnoses
-from clinicwatch.console import pages, reader
+from clinicwatch.console import pages
+from clinicwatch.console.reader import CacheSettings
 from clinicwatch.domain.diagnosis import Diagnosis
-from tests.console.ward import day
-
-
-@pytest.fixture(autouse=True)
-def patient_console(monkeypatch):
-    monkeypatch.setattr(reader, "STUDY_PATIENCE", 25)
+from tests.console.audit_builder import day
 
 
 @pytest.fixture
-def spring(ward):
+def four_episodes(audit):
     """Four episodes. Two are caught, one of them early; and there are three false alerts."""
     clinics = {
         "early": "north",
@@ -27,24 +25,26 @@ def spring(ward):
     }
     for patient, clinic in clinics.items():
         for number in range(0, 61, 4):
-            ward.visit(patient, day(number), clinic, risk=0.005)
+            audit.visit(patient, day(number), clinic, risk=0.005)
     raised = {"raised_at": day(17.1)}
-    first = ward.alert("early", day(17.1), **raised)
-    ward.alert("late", day(23.1), "south")
-    false = [ward.alert("well", day(number), None, **raised) for number in (1, 9, 17)]
+    first = audit.alert("early", day(17.1), **raised)
+    audit.alert("late", day(23.1), "south")
+    false_alerts = [audit.alert("well", day(number), None, **raised) for number in (1, 9, 17)]
     for alert, action, hours in [
         (first, "acknowledged", 3),
         (first, "confirmed", 90),
-        (false[0], "dismissed", 5),
+        (false_alerts[0], "dismissed", 5),
     ]:
         acted = day(17.1) + timedelta(hours=hours)
-        ward.insert("alert_actions", alert_id=alert, action=action, actor="nurse", acted_at=acted)
+        audit.insert("alert_actions", alert_id=alert, action=action, actor="nurse", acted_at=acted)
     tests = {"early": 20, "late": 20, "<missed>": 20, "april": 40, "well": 58, "stranger": 3}
-    with ward.database.transaction() as connection:
-        store_diagnoses(connection, [Diagnosis(who, day(n), True) for who, n in tests.items()])
+    with audit.database.transaction() as connection:
+        store_diagnoses(
+            connection, [Diagnosis(patient, day(n), True) for patient, n in tests.items()]
+        )
 
 
-def test_figures_match_a_case_worked_by_hand(spring, console):
+def test_figures_match_a_worked_example(four_episodes, console):
     words = console.get("/outcomes").words
     for expected in (
         "Episodes caught 50% 2 of 4",
@@ -61,7 +61,7 @@ def test_figures_match_a_case_worked_by_hand(spring, console):
         assert expected in words
 
 
-def test_missed_episodes_lead_to_their_patients_and_follow_the_choice(spring, console):
+def test_missed_episodes_lead_to_their_patients_and_follow_the_filters(four_episodes, console):
     def missed(**query):
         html = console.get("/outcomes", **query).html
         return re.findall(r'class="patient" href="(.*?)"', html)
@@ -73,18 +73,18 @@ def test_missed_episodes_lead_to_their_patients_and_follow_the_choice(spring, co
     assert "<missed>" not in console.get("/outcomes").html
 
 
-def test_audit_without_positives_says_so_and_still_shows_the_answers(ward, console):
-    console.answer(ward.alert("p-1"), "dismissed")
+def test_audit_without_positives_says_so_and_still_shows_the_answers(audit, console):
+    console.answer(audit.alert("p-1"), "dismissed")
     words = console.get("/outcomes").words
     assert "does not know who fell ill" in words
     assert "Dismissed 1 of 1 alert" in words
 
 
-def test_long_reading_holds_up_no_page(ward, console, monkeypatch):
-    ward.visit("p-1")
-    allowed, read = threading.Event(), pages.read_outcomes
-    monkeypatch.setattr(reader, "STUDY_PATIENCE", 0.01)
-    monkeypatch.setattr(pages, "read_outcomes", lambda *given: allowed.wait() and read(*given))
+@pytest.mark.parametrize("cache_settings", [CacheSettings(scan_wait_seconds=0.01)], ids=["short"])
+def test_slow_scan_of_the_audit_delays_no_page(audit, console, monkeypatch):
+    audit.visit("p-1")
+    may_finish, read = threading.Event(), pages.read_outcomes
+    monkeypatch.setattr(pages, "read_outcomes", lambda *args: may_finish.wait() and read(*args))
     assert "Reading the audit" in console.get("/outcomes").words
-    allowed.set()
+    may_finish.set()
     assert any("Episodes caught" in console.get("/outcomes").words for _ in range(2000))

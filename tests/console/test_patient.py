@@ -1,23 +1,25 @@
+"""A patient's page, its charts, and the search for an id."""
+
 import json
 import re
 
 import pytest
 
 from clinicwatch.console import charts, formatting
-from tests.console.ward import FEVER, day
+from tests.console.audit_builder import FEVER, day
 
 
-def test_page_words_the_alert_in_the_profiles_zone(ward, console):
-    ward.alert("p-1", day(14))  # the clocks went forward between the onset and the alert
+def test_page_describes_the_alert_in_the_profiles_zone(audit, console):
+    audit.alert("p-1", day(14))  # the clocks went forward between the onset and the alert
     words = console.get("/patient", id="p-1").words
     assert "Alert of Mon 15 Mar 11:00 New Window ends Mon 22 Mar 2021 11:00" in words
     assert "Risk 40% , from 1.0%. The change most likely began Sat 13 Mar 10:00." in words
 
 
-def test_charts_put_the_changepoint_and_the_window_at_their_visits(ward, console):
+def test_charts_put_the_changepoint_and_the_window_at_their_visits(audit, console):
     for number in (0, 2, 4):
-        ward.visit("p-1", day(number))
-    ward.alert("p-1", day(6))
+        audit.visit("p-1", day(number))
+    audit.alert("p-1", day(6))
     html = console.get("/patient", id="p-1").html
     for name in ("Risk", "Temperature"):
         chart = html.partition(f'aria-label="{name} over time"')[2].partition("</div>")[0]
@@ -28,56 +30,56 @@ def test_charts_put_the_changepoint_and_the_window_at_their_visits(ward, console
         assert f'class="window" x="{xs[3]}%" width="{100 - float(xs[3]):.2f}%"' in chart
 
 
-def test_alert_without_a_clear_change_claims_none(ward, console):
-    ward.alert("unclear", change_probability=0.1)
-    ward.alert("first", baseline_risk=None, onset=day(0), reasons="[]")
+def test_alert_without_a_clear_change_claims_none(audit, console):
+    audit.alert("unclear", change_probability=0.1)
+    audit.alert("first", baseline_risk=None, onset=day(0), reasons="[]")
     assert "No clear change" in console.get("/patient", id="unclear").words
     assert "no earlier level to compare" in console.get("/patient", id="first").words
 
 
-def test_new_patient_has_not_enough_history_rather_than_no_alert(ward, console):
-    ward.visit("p-1", outcome="warming_up")
+def test_new_patient_has_not_enough_history_rather_than_no_alert(audit, console):
+    audit.visit("p-1", outcome="warming_up")
     words = console.get("/patient", id="p-1").words
     assert "Not enough history. 1 visit cannot show what is usual" in words
     assert "No open alert" not in words
-    ward.visit("p-1", day(2))
+    audit.visit("p-1", day(2))
     assert "No open alert" in console.get("/patient", id="p-1").words
 
 
-def test_risk_that_outlasts_its_alert_is_not_called_well(ward, console):
-    ward.alert("p-1")
-    ward.visit("p-1", day(8), outcome="muted", risk=0.4)
+def test_risk_that_outlasts_its_alert_gets_a_warning(audit, console):
+    audit.alert("p-1")
+    audit.visit("p-1", day(8), outcome="muted", risk=0.4)
     words = console.get("/patient", id="p-1").words
     assert "Risk still raised" in words
     assert "Unanswered Window ended" in words
 
 
-def test_patient_who_stopped_coming_is_not_called_well(ward, console):
-    ward.visit("absent")
-    ward.visit("present", day(10))
+def test_patient_who_stopped_coming_gets_a_warning(audit, console):
+    audit.visit("absent")
+    audit.visit("present", day(10))
     assert "No visit for 10 days" in console.get("/patient", id="absent").words
     assert "No visit for" not in console.get("/patient", id="present").words
 
 
-def test_late_visits_and_implausible_values_are_named_and_not_charted(ward, console):
-    ward.visit("p-1", day(2))
+def test_late_visits_and_implausible_values_are_named_and_not_charted(audit, console):
+    audit.visit("p-1", day(2))
     fahrenheit = {"measurements": {"temperature": 100.4}, "out_of_range": ["temperature"]}
-    ward.visit("p-1", day(0), outcome="late", risk=None, **fahrenheit)
+    audit.visit("p-1", day(0), outcome="late", risk=None, **fahrenheit)
     words = console.get("/patient", id="p-1").words
     assert "Arrived late" in words
     assert "Temperature 100.4 °C is implausible" in words
     assert words.count("100.4") == 1
 
 
-def test_measurement_of_an_earlier_profile_is_still_shown(ward, console):
+def test_measurement_of_an_earlier_profile_is_still_shown(audit, console):
     reason = FEVER | {"measurement": "lactate", "text": "lactate 4", "baseline": None}
-    ward.alert("p-1", measured={"lactate": 4}, reasons=json.dumps([reason]))
+    audit.alert("p-1", measured={"lactate": 4}, reasons=json.dumps([reason]))
     assert "Lactate over time" in console.get("/patient", id="p-1").html
 
 
-def test_part_of_an_id_offers_the_ids_that_hold_it(ward, console):
+def test_part_of_an_id_offers_the_ids_that_hold_it(audit, console):
     for patient in ("AB-101", "ab-102", "cd-101", "100%"):
-        ward.visit(patient)
+        audit.visit(patient)
 
     def offered(part):
         reply = console.get("/patient", id=part)
@@ -92,13 +94,13 @@ def test_part_of_an_id_offers_the_ids_that_hold_it(ward, console):
 
 @pytest.mark.parametrize("values", [[0], [36.6, 36.6], [-3, 0.4], [1e-320], [0, 1], [7, 5e4]])
 def test_axis_spans_its_values_with_a_few_ticks(values):
-    scale = charts.scale(values)
-    assert 2 <= len(scale.ticks) <= 5
-    assert all(0 <= scale.y(value) <= 100 for value in values)
+    axis = charts.value_axis(values)
+    assert 2 <= len(axis.ticks) <= 5
+    assert all(0 <= axis.y(value) <= 100 for value in values)
 
 
 def test_axis_survives_the_largest_doubles():
-    assert 2 <= len(charts.scale([-1.7e308, 1.7e308]).ticks) <= 5
+    assert 2 <= len(charts.value_axis([-1.7e308, 1.7e308]).ticks) <= 5
 
 
 def test_risk_is_never_worded_as_certain():

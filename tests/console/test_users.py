@@ -1,40 +1,43 @@
-"""Users named by a proxy, their clinics, and the record of their looks."""
+"""Users named by a proxy, their clinics, the access log, and the limit on guessing the token."""
 
 import re
 import time
 from concurrent.futures import ThreadPoolExecutor
-from datetime import timedelta
+from dataclasses import replace
+from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from clinicwatch.console import reader, throttle
 from clinicwatch.console.access import Access
-from clinicwatch.console.queries import access_log
+from clinicwatch.console.throttle import Throttle
 from clinicwatch.errors import InputError
-from tests.console.test_access import signed
-from tests.console.ward import console_on, day
+from tests.console.audit_builder import day
+from tests.console.client import NO_CACHING, basic_auth, running_console
 from tests.servers import sql
 
 TOKEN = "token-for-tests"
 ROUTES = "/", "/risk", "/feed", "/outcomes", "/patient?id=n-1", "/patient?id=-"
 
 
-def proxied(user="nurse", clinics="north", token=TOKEN):
+def proxy_headers(user="nurse", clinics="north", token=TOKEN):
     headers = {"Authorization": token and f"Bearer {token}", "X-User": user, "X-Clinics": clinics}
     return {name: value.encode() for name, value in headers.items() if value is not None}
 
 
 @pytest.fixture
-def console(database, empty_database_url, monkeypatch):
-    monkeypatch.setattr(reader, "STUDY_PATIENCE", 25)
-    with console_on(
-        empty_database_url, Access.of("127.0.0.1", TOKEN, (), "X-User", "X-Clinics")
-    ) as it:
-        yield it
+def throttle():
+    return Throttle()
 
 
 @pytest.fixture
-def seen(empty_database_url):
+def console(database, empty_database_url, cache_settings, throttle):
+    access = replace(Access.of("127.0.0.1", TOKEN, (), "X-User", "X-Clinics"), throttle=throttle)
+    with running_console(empty_database_url, access, cache_settings) as client:
+        yield client
+
+
+@pytest.fixture
+def access_log(empty_database_url):
     query = "SELECT actor, signed_in, patient_id, page FROM audit.access ORDER BY id"
     return lambda: sql(empty_database_url, query)
 
@@ -49,39 +52,42 @@ def test_headers_need_a_token_and_each_other():
             Access.of("127.0.0.1", *arguments)
 
 
-def test_name_without_the_token_or_token_without_a_name_opens_nothing(ward, console, seen):
-    alert = ward.alert("n-1")
+def test_name_without_the_token_or_token_without_a_name_opens_nothing(audit, console, access_log):
+    alert = audit.alert("n-1")
     for status, headers in [
-        (401, proxied(token=None)),
-        (403, proxied(user=None)),
-        (403, proxied(user=" ")),
-        (403, proxied(user="x" * 257)),
-        (403, proxied() | {"X-User": b"\xff"}),
-        (403, proxied() | {"x-user": b"another"}),
-        (403, proxied(clinics=None)),
-        (403, proxied(clinics="")),
-        (403, signed(TOKEN)),
+        (401, proxy_headers(token=None)),
+        (403, proxy_headers(user=None)),
+        (403, proxy_headers(user=" ")),
+        (403, proxy_headers(user="x" * 257)),
+        (403, proxy_headers() | {"X-User": b"\xff"}),
+        (403, proxy_headers() | {"x-user": b"another"}),
+        (403, proxy_headers(clinics=None)),
+        (403, proxy_headers(clinics="")),
+        (403, basic_auth(TOKEN)),
     ]:
         for path in (*ROUTES, "/static/console.js"):
             assert console.get(path, headers).status == status
         assert console.answer(alert, headers=headers).status == status
-    assert console.get("/", proxied(token="wrong")).status == 401
-    assert ward.answers() == seen() == []
+    assert console.get("/", proxy_headers(token="wrong")).status == 401
+    assert audit.answers() == access_log() == []
 
 
-def test_answer_carries_the_proxys_name_whatever_the_form_says(ward, console, empty_database_url):
-    alert = ward.alert("n-1")
-    assert console.answer(alert, "dismissed", proxied("Zoë <b>"), actor="another").status == 303
+def test_answer_carries_the_proxys_name_whatever_the_form_says(audit, console, empty_database_url):
+    alert = audit.alert("n-1")
+    assert (
+        console.answer(alert, "dismissed", proxy_headers("Zoë <b>"), actor="another").status == 303
+    )
     assert sql(empty_database_url, "SELECT actor, signed_in FROM audit.alert_actions") == [
         ("Zoë <b>", True)
     ]
-    html = console.get("/patient?id=n-1", proxied("Zoë <b>")).html
+    html = console.get("/patient?id=n-1", proxy_headers("Zoë <b>")).html
     assert "Zoë &lt;b&gt;" in html
     assert "Your name" not in html
 
 
-def test_nothing_that_a_confined_user_sees_depends_on_other_clinics(
-    ward, console, empty_database_url, monkeypatch
+@pytest.mark.parametrize("cache_settings", [NO_CACHING], ids=["uncached"])
+def test_nothing_that_a_restricted_user_sees_depends_on_other_clinics(
+    audit, console, empty_database_url
 ):
     def pages(clinics="north"):
         paths = (
@@ -91,107 +97,114 @@ def test_nothing_that_a_confined_user_sees_depends_on_other_clinics(
             "/risk?clinic=",
             "/outcomes?clinic=south",
         )
-        replies = (console.get(path, proxied(clinics=clinics)) for path in paths)
+        replies = (console.get(path, proxy_headers(clinics=clinics)) for path in paths)
         return [
-            (it.status, re.sub(r"(Page updated|Computed) [^<]*", "", it.html)) for it in replies
+            (reply.status, re.sub(r"(Page updated|Computed) [^<]*", "", reply.html))
+            for reply in replies
         ]
 
     def positive(patient):
         columns = {"positive": True, "result_id": "", "revision": 0, "corrects": False}
-        ward.insert("test_results", patient_id=patient, time=day(-20), **columns)
+        audit.insert("test_results", patient_id=patient, time=day(-20), **columns)
 
-    monkeypatch.setattr(reader, "SURVEY_LIFE", 0)
-    monkeypatch.setattr(reader, "STUDY_REST", 0)
-    ward.visit("n-1", day(-20))
-    ward.alert("n-1")
+    audit.visit("n-1", day(-20))
+    audit.alert("n-1")
     positive("n-1")
-    ward.worker()
+    audit.worker()
     alone = pages()
     assert [status for status, _ in alone] == [200] * 5 + [404, 404, 403, 403, 403]
 
-    ward.visit("s-1", day(-20), "south")
+    audit.visit("s-1", day(-20), "south")
     positive("s-1")
     positive("stranger")
-    foreign = ward.alert("s-1", clinic="south")
-    ward.alert("s-2", day(-9), "south")
-    ward.insert("retractions", alert_id=ward.alert("s-3", clinic="south"), seq=1)
-    ward.alert("u-1", clinic=None)
-    ward.visit("q-1", day(-6), "quiet", outcome="late")
+    foreign = audit.alert("s-1", clinic="south")
+    audit.alert("s-2", day(-9), "south")
+    audit.insert("retractions", alert_id=audit.alert("s-3", clinic="south"), seq=1)
+    audit.alert("u-1", clinic=None)
+    audit.visit("q-1", day(-6), "quiet", outcome="late")
     for number in range(8):
-        ward.visit(f"s-{number}", clinic="south", out_of_range=["temperature"])
+        audit.visit(f"s-{number}", clinic="south", out_of_range=["temperature"])
     letter = {"detail": "", "headers": b"", "kafka_partition": 0, "kafka_offset": 0}
-    ward.insert("dead_letters", cause="malformed", **letter)
+    audit.insert("dead_letters", cause="malformed", **letter)
 
     assert pages() == alone
-    assert all(whole != own for whole, own in zip(pages("*"), alone, strict=True))
-    assert console.answer(foreign, headers=proxied()).status == 404
-    assert ward.answers() == []
-    assert console.answer(foreign, headers=proxied(clinics="north, south")).status == 303
+    assert all(full != restricted for full, restricted in zip(pages("*"), alone, strict=True))
+    assert console.answer(foreign, headers=proxy_headers()).status == 404
+    assert audit.answers() == []
+    assert console.answer(foreign, headers=proxy_headers(clinics="north, south")).status == 303
 
 
-def test_patient_of_two_clinics_is_seen_by_both_and_each_answers_its_own(ward, console):
-    ward.visit("p-1", day(-2), "a,b")
-    alert = ward.alert("p-1", clinic="south")
-    own = proxied(clinics="a%2Cb")
-    assert "another clinic's to answer" in console.get("/patient?id=p-1", own).words
-    assert console.answer(alert, headers=own).status == 404
-    assert console.get("/patient?id=p-1", proxied(clinics="a,b")).status == 404
+def test_patient_of_two_clinics_is_seen_by_both_and_each_answers_its_own(audit, console):
+    audit.visit("p-1", day(-2), "a,b")
+    alert = audit.alert("p-1", clinic="south")
+    headers = proxy_headers(clinics="a%2Cb")
+    assert "another clinic's to answer" in console.get("/patient?id=p-1", headers).words
+    assert console.answer(alert, headers=headers).status == 404
+    assert console.get("/patient?id=p-1", proxy_headers(clinics="a,b")).status == 404
 
 
-def test_each_look_is_recorded_once_however_often_the_page_asks(ward, console, seen, monkeypatch):
-    ward.alert("n-1")
-    ward.alert("s-1", clinic="south")
+def test_access_is_logged_once_however_often_the_page_polls(audit, console, access_log):
+    audit.alert("n-1")
+    audit.alert("s-1", clinic="south")
     for _ in range(5):
         for path in (*ROUTES, "/patient?id=s-1"):
-            console.get(path, proxied())
-    console.get("/patient?id=n-1", proxied("lead", "*"))
-    looked = [("nurse", True, "n-1", page) for page in ("alerts", "risk", "patient", "search")]
-    assert seen() == [*looked, ("lead", True, "n-1", "patient")]
-    monkeypatch.setattr(access_log, "ONE_LOOK", timedelta(0))
-    console.get("/patient?id=n-1", proxied())
-    assert seen()[5:] == [("nurse", True, "n-1", "patient")]
+            console.get(path, proxy_headers())
+    console.get("/patient?id=n-1", proxy_headers("lead", "*"))
+    expected = [("nurse", True, "n-1", page) for page in ("alerts", "risk", "patient", "search")]
+    assert access_log() == [*expected, ("lead", True, "n-1", "patient")]
 
 
-def test_erasure_takes_the_looks_and_says_how_many(ward, console, seen, empty_database_url):
+def test_patient_page_is_logged_again_sooner_than_a_list(audit, console, access_log):
+    audit.alert("n-1")
+    earlier = {"time": datetime.now(UTC) - timedelta(minutes=16), "signed_in": True}
+    for page in ("alerts", "patient"):
+        audit.insert("access", actor="nurse", patient_id="n-1", page=page, **earlier)
+    for path in ("/", "/patient?id=n-1"):
+        console.get(path, proxy_headers())
+    assert access_log()[2:] == [("nurse", True, "n-1", "patient")]
+
+
+def test_erasure_deletes_and_counts_the_access_log_rows(
+    audit, console, access_log, empty_database_url
+):
     for patient in ("n-1", "n-2"):
-        ward.visit(patient)
-    console.get("/risk", proxied())
+        audit.visit(patient)
+    console.get("/risk", proxy_headers())
     sql(empty_database_url, "SELECT audit.erase_patient('n-1', 'asked')")
-    console.get("/risk", proxied("another"))
-    assert {patient for _, _, patient, _ in seen()} == {"n-2"}
+    console.get("/risk", proxy_headers("another"))
+    assert {patient for _, _, patient, _ in access_log()} == {"n-2"}
     assert sql(empty_database_url, "SELECT looks FROM audit.erasures") == [(1,)]
 
 
-def test_look_that_cannot_be_recorded_is_refused_only_where_users_are_named(
-    ward, console, seen, empty_database_url
+def test_access_that_cannot_be_logged_is_refused_only_where_users_are_named(
+    audit, console, access_log, empty_database_url
 ):
-    ward.alert("n-1")
-    with console_on(empty_database_url, Access.of("127.0.0.1", TOKEN)) as shared:
-        shared.get("/", signed(TOKEN))
-        assert seen() == [("nurse", False, "n-1", "alerts")]
+    audit.alert("n-1")
+    with running_console(empty_database_url, Access.of("127.0.0.1", TOKEN)) as shared:
+        shared.get("/", basic_auth(TOKEN))
+        assert access_log() == [("nurse", False, "n-1", "alerts")]
         sql(empty_database_url, "REVOKE INSERT ON audit.access FROM clinicwatch_writer")
-        assert shared.get("/patient?id=n-1", signed(TOKEN)).status == 200
-    refused = console.get("/patient?id=n-1", proxied())
+        assert shared.get("/patient?id=n-1", basic_auth(TOKEN)).status == 200
+    refused = console.get("/patient?id=n-1", proxy_headers())
     assert (refused.status, "n-1" in refused.html) == (503, False)
 
 
-def test_guessing_is_slowed_and_a_browser_that_was_let_in_is_not(console, monkeypatch):
-    monkeypatch.setattr(throttle, "INTERVAL", 1000)
-    monkeypatch.setattr(throttle, "QUEUE", 0)
-    cookie = console.get("/", proxied()).headers["Set-Cookie"].partition(";")[0]
+@pytest.mark.parametrize("throttle", [Throttle(interval=1000, queue=0)], ids=["no-queue"])
+def test_guessing_is_slowed_and_a_browser_that_was_let_in_is_not(console):
+    cookie = console.get("/", proxy_headers()).headers["Set-Cookie"].partition(";")[0]
     for _ in range(20):
-        assert console.get("/", proxied(token=None)).status == 401
+        assert console.get("/", proxy_headers(token=None)).status == 401
     with ThreadPoolExecutor(8) as pool:
-        guesses = pool.map(lambda n: console.get("/", proxied(token=f"guess-{n}")), range(40))
-    assert sorted(each.status for each in guesses) == [401] * 10 + [429] * 30
-    assert console.get("/", proxied()).status == 429
-    assert console.get("/", proxied() | {"Cookie": cookie + "0"}).status == 429
-    assert console.get("/", proxied() | {"Cookie": cookie}).status == 200
+        guesses = pool.map(lambda n: console.get("/", proxy_headers(token=f"guess-{n}")), range(40))
+    assert sorted(reply.status for reply in guesses) == [401] * 10 + [429] * 30
+    assert console.get("/", proxy_headers()).status == 429
+    assert console.get("/", proxy_headers() | {"Cookie": cookie + "0"}).status == 429
+    assert console.get("/", proxy_headers() | {"Cookie": cookie}).status == 200
 
 
-def test_right_token_gets_in_after_its_turn(console, monkeypatch):
-    monkeypatch.setattr(throttle, "BURST", 1)
+@pytest.mark.parametrize("throttle", [Throttle(burst=1, interval=0.5)], ids=["no-burst"])
+def test_correct_token_is_admitted_after_its_turn(console):
     began = time.monotonic()
-    assert console.get("/", proxied(token="wrong")).status == 401
-    assert console.get("/", proxied()).status == 200
-    assert time.monotonic() - began >= throttle.INTERVAL
+    assert console.get("/", proxy_headers(token="wrong")).status == 401
+    assert console.get("/", proxy_headers()).status == 200
+    assert time.monotonic() - began >= 0.5

@@ -1,1 +1,1 @@
-"""The page on which staff watch the feed. It knows only the audit database."""
+"""The web console, where staff watch the feed and answer alerts. It needs only the audit."""

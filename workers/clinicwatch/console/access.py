@@ -1,4 +1,4 @@
-"""Who may ask: the Host header, the token, the proxy's user, and where a form came from."""
+"""Access control: checks of the Host header, the token, the proxy's user and a form's origin."""
 
 import re
 from base64 import b64decode
@@ -17,19 +17,22 @@ from clinicwatch.console.viewer import Viewer
 from clinicwatch.errors import InputError
 
 VIEWER = web.RequestKey("viewer", Viewer)
-LONGEST_NAME = 256
+MAX_NAME_LENGTH = 256
 EVERY_CLINIC = "*"
 
-_LOCAL = ("localhost", "127.0.0.1", "::1")
-_HOST = re.compile(r"(?:\[([0-9a-f:.]+)\]|([a-z0-9._-]+))(?::[0-9]+)?")
+_LOCAL_HOSTS = ("localhost", "127.0.0.1", "::1")
+_HOST_AND_PORT = re.compile(r"(?:\[([0-9a-f:.]+)\]|([a-z0-9._-]+))(?::[0-9]+)?")
 
 
 @dataclass(frozen=True)
 class Access:
+    """Where the console listens, and which requests it admits. Build it with `Access.of`."""
+
     address: str
-    names: frozenset[str]
+    host_names: frozenset[str]
     token: str | None = field(repr=False)
-    user_header: str | None = None  # these two are set by a proxy, which holds the token
+    # These name the headers that an authenticating proxy sets. The proxy holds the token.
+    user_header: str | None = None
     clinics_header: str | None = None
     throttle: Throttle = field(default_factory=Throttle, repr=False, compare=False)
 
@@ -38,16 +41,16 @@ class Access:
         cls,
         address: str,
         token: str | None = None,
-        allowed: Sequence[str] = (),
+        allowed_hosts: Sequence[str] = (),
         user_header: str | None = None,
         clinics_header: str | None = None,
     ) -> Self:
-        """Refuses any setting that would show patients to another machine without a token."""
-        names = {address.lower(), *_LOCAL}
-        for host in allowed:
-            if not (name := _name(host)):
+        """Validate the settings, refusing any that would admit other machines without a token."""
+        host_names = {address.lower(), *_LOCAL_HOSTS}
+        for host in allowed_hosts:
+            if not (name := _host_name(host)):
                 raise InputError(f"--allow-host takes a name such as watch.example, not {host!r}")
-            names.add(name)
+            host_names.add(name)
         for header in (user_header, clinics_header):
             if header is not None and not re.fullmatch(r"[A-Za-z0-9_-]+", header):
                 raise InputError(
@@ -55,73 +58,87 @@ class Access:
                 )
         if clinics_header and not user_header:
             raise InputError("--clinics-header needs --user-header")
-        if not token and (user_header or not all(map(_is_loopback, names))):
+        if not token and (user_header or not all(map(_is_loopback, host_names))):
             cause = (
                 "anybody could send that header" if user_header else "other machines could reach it"
             )
             raise InputError(
                 f"{cause}, so the console needs a password: set CLINICWATCH_TOKEN or give --token"
             )
-        return cls(address, frozenset(names), token or None, user_header, clinics_header)
+        return cls(address, frozenset(host_names), token or None, user_header, clinics_header)
 
     @web.middleware
     async def guard(self, request: web.Request, handler: Handler) -> web.StreamResponse:
+        """Refuse a request that is not allowed, or else store its `Viewer` in it."""
         host = request.headers.get("Host", "")
-        # Another site can point its own name at this address, and would then be same-origin.
-        if _name(host) not in self.names:
+        # This stops DNS rebinding: another site could point its own name at this address, and its
+        # scripts would then be same-origin.
+        if _host_name(host) not in self.host_names:
             raise web.HTTPMisdirectedRequest(
                 text="The console does not answer to this host name; see --allow-host."
             )
         typed_name, password = _credentials(request)
         if self.token:
-            await self._require(request, password, self.token.encode())
-        request[VIEWER] = self._viewer(request, typed_name)
-        # A browser names the origin of every POST, and no page can make it lie.
-        own = (f"http://{host}", f"https://{host}")
-        if request.method not in ("GET", "HEAD") and request.headers.get("Origin") not in own:
+            await self._require_token(request, password, self.token.encode())
+        request[VIEWER] = self._identify_viewer(request, typed_name)
+        # This stops cross-site forms: a browser sends Origin with every POST, and no page can
+        # forge it.
+        own_origins = (f"http://{host}", f"https://{host}")
+        is_read_only = request.method in ("GET", "HEAD")
+        if not is_read_only and request.headers.get("Origin") not in own_origins:
             raise web.HTTPForbidden(text="The form's Origin is not this console.")
         response = await handler(request)
         if self.token:
-            self.throttle.remember(request, response)
+            self.throttle.set_cookie(request, response)
         return response
 
-    async def _require(self, request: web.Request, password: bytes, token: bytes) -> None:
-        # A browser's first request has no password, and is no guess.
+    async def _require_token(self, request: web.Request, password: bytes, token: bytes) -> None:
+        # A browser's first request has no password, so it does not count as a guess.
         if password and await self.throttle.admit(request, compare_digest(password, token)):
             return
         if self.user_header:
-            text, scheme = "Come by way of the proxy, which must send the token.", "Bearer"
+            text = "Come by way of the proxy, which must send the token."
+            scheme = "Bearer"
         else:
             text = "Reload, and sign in with your name and the token as the password."
             scheme = 'Basic realm="clinicwatch", charset="UTF-8"'
         raise web.HTTPUnauthorized(text=text, headers={"WWW-Authenticate": scheme})
 
-    def _viewer(self, request: web.Request, typed_name: str) -> Viewer:
+    def _identify_viewer(self, request: web.Request, typed_name: str) -> Viewer:
         if not self.user_header:
-            # People who are asked for a password sometimes give it twice.
+            # People sometimes type the password as their name too, and it must not be logged.
             is_name = typed_name.isprintable() and not (self.token and self.token in typed_name)
-            return Viewer(typed_name.strip()[:LONGEST_NAME] * is_name or "unknown")
-        if len(name := _from_proxy(request, self.user_header)) > LONGEST_NAME:
+            name = typed_name.strip()[:MAX_NAME_LENGTH] if is_name else ""
+            return Viewer(name or "unknown")
+        name = _proxy_header(request, self.user_header)
+        if len(name) > MAX_NAME_LENGTH:
             raise web.HTTPForbidden(text=f"The name in {self.user_header} is too long.")
         if not self.clinics_header:
             return Viewer(name, signed_in=True)
-        listed = {each.strip() for each in _from_proxy(request, self.clinics_header).split(",")}
-        clinics = frozenset(each for each in map(unquote, listed) if each and "\0" not in each)
-        return Viewer(name, True, None if EVERY_CLINIC in listed else clinics)
+        clinics = _parse_clinics(_proxy_header(request, self.clinics_header))
+        return Viewer(name, signed_in=True, clinics=clinics)
 
 
-def _from_proxy(request: web.Request, header: str) -> str:
-    """Of two, one may be the browser's own."""
+def _parse_clinics(header: str) -> frozenset[str] | None:
+    """Return the ids in a comma-separated, percent-encoded list, or None for every clinic."""
+    items = {item.strip() for item in header.split(",")}
+    if EVERY_CLINIC in items:
+        return None
+    return frozenset(clinic for clinic in map(unquote, items) if clinic and "\0" not in clinic)
+
+
+def _proxy_header(request: web.Request, header: str) -> str:
+    """Return a header that must occur once: if there are two, one may come from the browser."""
     values = [value.strip() for value in request.headers.getall(header, [])]
     if len(values) != 1 or not values[0] or not values[0].isprintable():
         raise web.HTTPForbidden(text=f"The proxy must send one {header} header, as UTF-8 text.")
     return values[0]
 
 
-def _name(host: str) -> str | None:
-    """Without the port, which a proxy or a container's mapping changes."""
-    found = _HOST.fullmatch(host.lower())
-    return (found[1] or found[2]) if found else None
+def _host_name(host: str) -> str | None:
+    """Return a Host header without its port, which a proxy or a container's mapping changes."""
+    match = _HOST_AND_PORT.fullmatch(host.lower())
+    return (match[1] or match[2]) if match else None
 
 
 def _is_loopback(name: str) -> bool:
@@ -132,7 +149,7 @@ def _is_loopback(name: str) -> bool:
 
 
 def _credentials(request: web.Request) -> tuple[str, bytes]:
-    """The name, if any, and the password."""
+    """Return the user name and the password of Basic or Bearer authorization, or empty ones."""
     scheme, _, rest = request.headers.get("Authorization", "").partition(" ")
     if scheme.lower() == "bearer":
         return "", rest.encode(errors="surrogateescape")

@@ -1,4 +1,7 @@
-"""Where things go in a chart, in percent of its width and height. Templates draw them."""
+"""The geometry of the charts, which `templates/charts.html` draws as SVG.
+
+Positions are percentages of a chart's width and height, measured from its top left corner.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,13 +12,14 @@ from zoneinfo import ZoneInfo
 
 from sqlalchemy import Row
 
-from clinicwatch.console.queries.patients import ShownVisit
+from clinicwatch.console.queries.patients import VisitView
 from clinicwatch.model.profile import Profile
 
-LEAD = 4  # alert windows of history before an alert: enough to see what was usual
-RECENT = 40  # sessions
+# A chart of an alert or a positive begins this many alert windows earlier, to show the baseline.
+LEAD_WINDOWS = 4
+RECENT_SESSIONS = 40
 
-Visits = Sequence[ShownVisit]
+Visits = Sequence[VisitView]
 
 
 class Point(NamedTuple):
@@ -33,38 +37,49 @@ class TimeAxis:
     profile: Profile
 
     def x(self, time: datetime) -> float:
-        return round(100 * min(max((time - self.start) / (self.end - self.start), 0), 1), 2)
+        """Return the position of a time, clamped to the axis."""
+        fraction = (time - self.start) / (self.end - self.start)
+        return round(100 * min(max(fraction, 0), 1), 2)
 
-    def ticks(self, most: int) -> list[tuple[float, str]]:
-        """Local midnights, or whole hours in a short period."""
+    def ticks(self, max_ticks: int) -> list[tuple[float, str]]:
+        """Return each tick's position and label, at local midnights or, on a short axis, hours."""
         length = self.end - self.start
-        daily = self.profile.time_unit == "days" or length > timedelta(days=most)
-        unit = timedelta(days=1) if daily else timedelta(hours=1)
-        local = self.start.astimezone(ZoneInfo(self.profile.zone))
-        first = local.replace(hour=0 if daily else local.hour, minute=0, second=0, microsecond=0)
-        step = unit * ceil(length / unit / most)
-        times = (first + unit * ceil(step / unit / 2) + n * step for n in range(most + 1))
-        layout = "%-d %b" if daily else "%a %H:%M"
-        return [(x, time.strftime(layout)) for time in times if 3 < (x := self.x(time)) < 97]
+        first = self.start.astimezone(ZoneInfo(self.profile.zone))
+        first = first.replace(minute=0, second=0, microsecond=0)
+        if self.profile.time_unit == "days" or length > timedelta(days=max_ticks):
+            unit, label_format = timedelta(days=1), "%-d %b"
+            first = first.replace(hour=0)
+        else:
+            unit, label_format = timedelta(hours=1), "%a %H:%M"
+        units_per_tick = ceil(length / unit / max_ticks)
+        first += unit * ceil(units_per_tick / 2)
+        times = [first + number * units_per_tick * unit for number in range(max_ticks + 1)]
+        ticks = [(self.x(time), time.strftime(label_format)) for time in times]
+        # A label at either end would overhang the chart.
+        return [(x, label) for x, label in ticks if 3 < x < 97]
 
     def risks(self) -> list[Point]:
-        """Of whole sessions, and of the readings that raised an alert."""
-        last = {visit.session: visit for visit in self.visits}
-        shown = (v for v in self.visits if v is last[v.session] or v.outcome == "alert")
-        return [Point(visit.time, visit.risk) for visit in shown if visit.risk is not None]
-
-    def values(self, name: str) -> list[Point]:
-        """Without the implausible ones, which the model did not use either."""
+        """Return the risk at the last visit of each session, and at visits that raised an alert."""
+        last_of_session = {visit.session_start: visit for visit in self.visits}
         return [
-            Point(visit.time, visit.measurements[name])
+            Point(visit.time, visit.risk)
             for visit in self.visits
-            if name in visit.measurements and name not in visit.out_of_range
+            if visit.risk is not None
+            and (visit is last_of_session[visit.session_start] or visit.outcome == "alert")
+        ]
+
+    def values(self, measurement: str) -> list[Point]:
+        """Return a measurement's values, without the implausible ones that the model ignored."""
+        return [
+            Point(visit.time, visit.measurements[measurement])
+            for visit in self.visits
+            if measurement in visit.measurements and measurement not in visit.out_of_range
         ]
 
 
 @dataclass(frozen=True)
-class Scale:
-    """The vertical axis."""
+class ValueAxis:
+    """The vertical axis, which runs from its first tick to its last."""
 
     ticks: list[float]
 
@@ -73,36 +88,41 @@ class Scale:
         return round(100 * (high - value) / (high - low), 2)
 
 
-def around(alert: Row[Any], visits: Visits, profile: Profile) -> TimeAxis:
+def alert_axis(alert: Row[Any], visits: Visits, profile: Profile) -> TimeAxis:
+    """Return an axis from before an alert's onset to the end of its window."""
     window = alert.window_end - alert.time
-    start = min(alert.onset - window, alert.time - LEAD * window)
+    start = min(alert.onset - window, alert.time - LEAD_WINDOWS * window)
     shown = [visit for visit in visits if start <= visit.time <= alert.window_end]
     first = min(shown[0].time, alert.onset) if shown else start
     return TimeAxis(first - window / 10, alert.window_end, shown, profile)
 
 
-def before(tested: datetime, visits: Visits, profile: Profile) -> TimeAxis:
+def positive_axis(tested_at: datetime, visits: Visits, profile: Profile) -> TimeAxis:
+    """Return an axis from before a positive lab test or diagnosis to one alert window after it."""
     window = profile.alert_window * profile.unit
-    start, end = tested - LEAD * window, tested + window
+    start, end = tested_at - LEAD_WINDOWS * window, tested_at + window
     return TimeAxis(start, end, [visit for visit in visits if start <= visit.time <= end], profile)
 
 
-def sessions(visits: Visits) -> list[datetime]:
-    return list(dict.fromkeys(visit.session for visit in visits))
-
-
-def recent(visits: Visits, profile: Profile) -> TimeAxis:
-    since, margin = sessions(visits)[-RECENT:][0], profile.unit
+def recent_axis(visits: Visits, profile: Profile) -> TimeAxis:
+    """Return an axis over the latest sessions, with a margin of one time unit at each end."""
+    since = distinct_sessions(visits)[-RECENT_SESSIONS:][0]
     shown = [visit for visit in visits if visit.time >= since]
-    return TimeAxis(shown[0].time - margin, shown[-1].time + margin, shown, profile)
+    return TimeAxis(shown[0].time - profile.unit, shown[-1].time + profile.unit, shown, profile)
 
 
-def scale(values: Sequence[float]) -> Scale:
-    """A few round numbers that span the values."""
-    # A measurement without a plausible range can be any double, and their difference overflow.
+def distinct_sessions(visits: Visits) -> list[datetime]:
+    """Return the start of each session that the visits belong to, in order."""
+    return list(dict.fromkeys(visit.session_start for visit in visits))
+
+
+def value_axis(values: Sequence[float]) -> ValueAxis:
+    """Return an axis whose ticks are a few round numbers that span the values."""
+    # A measurement without a plausible range can be any double, so `high - low` could overflow.
     low, high = (min(max(end, -1e300), 1e300) for end in (min(values), max(values)))
-    rough = max(high - low, abs(high) / 50, 1e-3) / 3
-    power = 10.0 ** floor(log10(rough))
-    step = next(factor * power for factor in (1, 2, 5, 10) if factor * power >= rough)
+    min_step = max(high - low, abs(high) / 50, 1e-3) / 3
+    magnitude = 10.0 ** floor(log10(min_step))
+    step = next(factor * magnitude for factor in (1, 2, 5, 10) if factor * magnitude >= min_step)
     first = floor(low / step)
-    return Scale([n * step for n in range(first, max(ceil(high / step), first + 1) + 1)])
+    last = max(ceil(high / step), first + 1)
+    return ValueAxis([number * step for number in range(first, last + 1)])

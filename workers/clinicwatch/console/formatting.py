@@ -1,4 +1,4 @@
-"""Times, numbers and names as staff say them: the templates' filters."""
+"""The templates' filters, which format times, numbers and names for staff."""
 
 from collections.abc import Callable
 from datetime import datetime, timedelta
@@ -10,73 +10,83 @@ from jinja2.runtime import Context
 
 from clinicwatch.domain.measurements import Measurement
 
-_SPANS = {"year": 365 * 86400, "day": 86400, "hour": 3600, "minute": 60}
+_UNIT_SECONDS = {"year": 365 * 86400, "day": 86400, "hour": 3600, "minute": 60}
 
 
 def link(path: str, **query: str | int | None) -> str:
-    """Identifiers go in the query: in a path, a browser would resolve one such as ".."."""
-    given = urlencode({name: value for name, value in query.items() if value is not None})
-    return f"{path}?{given}" if given else path
+    """Return a URL with the parameters that are not None.
+
+    Ids go in the query string because, in a path, a browser would resolve an id such as "..".
+    """
+    encoded = urlencode({name: value for name, value in query.items() if value is not None})
+    return f"{path}?{encoded}" if encoded else path
 
 
 @pass_context
-def when(context: Context, time: datetime, layout: str = "%a %-d %b %H:%M") -> str:
+def local_time(context: Context, time: datetime, time_format: str = "%a %-d %b %H:%M") -> str:
+    """Format a time in the profile's zone, or in UTC if there is no model yet."""
     profile = context["profile"]
-    return time.astimezone(ZoneInfo(profile.zone if profile else "UTC")).strftime(layout)
+    return time.astimezone(ZoneInfo(profile.zone if profile else "UTC")).strftime(time_format)
 
 
 def duration(span: timedelta) -> str:
-    """In the largest unit of which there are at least two."""
-    for name, seconds in _SPANS.items():
+    """Format a duration in the largest unit of which it has at least two."""
+    for name, seconds in _UNIT_SECONDS.items():
         if (amount := int(span.total_seconds() // seconds)) >= 2:
             return f"{amount} {name}s"
     return "a minute"
 
 
-def percent(share: float) -> str:
-    """Never 0% or 100%: the model is not certain."""
-    if share < 0.001:
+def percent(probability: float) -> str:
+    """Format a probability, but never as 0% or 100%, because the model is never certain."""
+    if probability < 0.001:
         return "<0.1%"
-    return ">99%" if share > 0.99 else f"{share:.1%}" if share < 0.0995 else f"{share:.0%}"
+    if probability > 0.99:
+        return ">99%"
+    return f"{probability:.1%}" if probability < 0.0995 else f"{probability:.0%}"
 
 
 def number(value: float, digits: int = 4) -> str:
+    """Format to `digits` significant digits, or from 999 to a billion as a whole number."""
     return f"{value:,.0f}" if 999 <= abs(value) < 1e9 else f"{value:.{digits}g}"
 
 
-def counted(amount: float, noun: str) -> str:
+def count_of(amount: float, noun: str) -> str:
+    """Return a phrase such as "1 visit" or "1,200 visits"."""
     return f"{amount:,.10g} {noun}{'' if amount == 1 else 's'}"
 
 
-def sentence(text: str) -> str:
-    """With a capital, unless the first word has its own spelling, as pH has."""
+def sentence_case(text: str) -> str:
+    """Capitalise the first letter, unless the first word already has a capital, as pH has."""
     return text[:1].upper() + text[1:] if text.partition(" ")[0].islower() else text
 
 
 @pass_context
 def label(context: Context, name: str) -> str:
-    return sentence(_measurement(context, name).label or name)
+    """Return a measurement's name as staff read it."""
+    return sentence_case(_measurement(context, name).label or name)
 
 
 @pass_context
 def unit(context: Context, name: str) -> str:
+    """Return the symbol of a measurement's unit."""
     return _measurement(context, name).symbol
 
 
 def _measurement(context: Context, name: str) -> Measurement:
-    """An earlier model's profile may have had measurements that this one lacks."""
-    found: Measurement = context["profile"].measurements.get(name, Measurement())
-    return found
+    """Return the profile's measurement, or a blank one if only an earlier profile had it."""
+    measurement: Measurement = context["profile"].measurements.get(name, Measurement())
+    return measurement
 
 
 FILTERS: dict[str, Callable[..., object]] = {
-    "when": when,
+    "local_time": local_time,
     "duration": duration,
     "seconds": lambda seconds: timedelta(seconds=seconds),
     "percent": percent,
     "number": number,
-    "counted": counted,
-    "sentence": sentence,
+    "count_of": count_of,
+    "sentence_case": sentence_case,
     "label": label,
     "unit": unit,
 }

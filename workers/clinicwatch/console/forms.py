@@ -1,4 +1,4 @@
-"""What a browser may send, and the answer when it sends something else."""
+"""The query strings and the form that the console accepts. Field names are the parameters."""
 
 from typing import Annotated, Literal, TypeVar
 from urllib.parse import parse_qsl
@@ -10,48 +10,59 @@ from msgspec import Meta, Struct
 T = TypeVar("T", bound=Struct)
 
 
-class Listing(Struct, frozen=True):
+class ListQuery(Struct, frozen=True):
+    """The clinic and the page of a list."""
+
     clinic: str | None = None  # empty for the visits that name no clinic
     page: Annotated[int, Meta(ge=1, le=1_000_000)] = 1
 
 
-class Slice(Listing, frozen=True):
+class OutcomesQuery(ListQuery, frozen=True):
+    """The filters of the outcomes page."""
+
     month: str | None = None
     model: str | None = None
 
 
 class PatientQuery(Struct):
+    """A patient's id, or part of one."""
+
     id: Annotated[str, Meta(min_length=1)]
 
 
-class Answer(Struct):
+class AnswerForm(Struct):
+    """A staff member's answer to an alert."""
+
     alert: str
     action: Literal["acknowledged", "confirmed", "dismissed"]
-    actor: Annotated[str, Meta(max_length=80)] = ""  # unless a proxy names the user
+    actor: Annotated[str, Meta(max_length=80)] = ""  # ignored if a proxy names the user
     note: Annotated[str, Meta(max_length=2000)] = ""
 
     def __post_init__(self) -> None:
-        self.actor, self.note = self.actor.strip(), self.note.strip()
+        self.actor = self.actor.strip()
+        self.note = self.note.strip()
 
 
-def read_query(request: web.Request, kind: type[T]) -> T:
-    return _read(request.rel_url.raw_query_string.encode(errors="surrogateescape"), kind)
+def parse_query(request: web.Request, schema: type[T]) -> T:
+    """Return the request's query string as a `schema`, or raise 400."""
+    return _parse(request.rel_url.raw_query_string.encode(errors="surrogateescape"), schema)
 
 
-async def read_form(request: web.Request, kind: type[T]) -> T:
+async def parse_form(request: web.Request, schema: type[T]) -> T:
+    """Return the request's URL-encoded body as a `schema`, or raise 400 or 415."""
     if request.content_type != "application/x-www-form-urlencoded":
         raise web.HTTPUnsupportedMediaType(text="Send the form URL-encoded.")
     try:
-        return _read(await request.read(), kind)
+        return _parse(await request.read(), schema)
     except web.RequestPayloadError:
         raise web.HTTPBadRequest(text="The form arrived damaged.") from None
 
 
-def _read(encoded: bytes, kind: type[T]) -> T:
+def _parse(encoded: bytes, schema: type[T]) -> T:
     try:
         fields = dict(parse_qsl(encoded.decode(), keep_blank_values=True, errors="strict"))
         if any("\0" in value for value in fields.values()):
-            raise ValueError("it holds a NUL character")  # which Postgres cannot store
-        return msgspec.convert(fields, kind, strict=False)
+            raise ValueError("it holds a NUL character")  # Postgres cannot store one.
+        return msgspec.convert(fields, schema, strict=False)
     except ValueError as error:
         raise web.HTTPBadRequest(text=f"The request cannot be used: {error}.") from None

@@ -1,4 +1,8 @@
-"""One handler a route: read the request, ask the audit, note who was shown, fill a template."""
+"""The request handlers.
+
+A page's handler parses the request, queries the audit, adds the patients that it will show to the
+access log, and renders a template.
+"""
 
 import asyncio
 import logging
@@ -15,15 +19,22 @@ from clinicwatch.audit.db.connection import Database
 from clinicwatch.audit.health.clinics import NO_CLINICS, ClinicActivity, read_clinic_activity
 from clinicwatch.console import charts, formatting
 from clinicwatch.console.access import VIEWER
-from clinicwatch.console.forms import Answer, Listing, PatientQuery, Slice, read_form, read_query
-from clinicwatch.console.queries.access_log import record_looks
-from clinicwatch.console.queries.alerts import read_board, record
-from clinicwatch.console.queries.feed_status import Pulse, read_pulse
-from clinicwatch.console.queries.health import read_health
+from clinicwatch.console.forms import (
+    AnswerForm,
+    ListQuery,
+    OutcomesQuery,
+    PatientQuery,
+    parse_form,
+    parse_query,
+)
+from clinicwatch.console.queries.access_log import log_access
+from clinicwatch.console.queries.alerts import read_alert_list, store_answer
+from clinicwatch.console.queries.feed_status import FeedStatus, read_feed_status
+from clinicwatch.console.queries.health import read_feed_health
 from clinicwatch.console.queries.outcomes import read_outcomes
 from clinicwatch.console.queries.patients import find_patients, read_patient
-from clinicwatch.console.queries.risk import read_at_risk
-from clinicwatch.console.reader import AuditView
+from clinicwatch.console.queries.risk import read_highest_risks
+from clinicwatch.console.reader import AuditReader, CacheSettings
 from clinicwatch.console.viewer import Viewer
 from clinicwatch.errors import InputError
 from clinicwatch.model.directory import TrainedModel
@@ -41,124 +52,164 @@ _templates.filters.update(formatting.FILTERS)
 _templates.globals.update(charts=charts, link=formatting.link)
 
 
-class Situation(NamedTuple):
-    """What every page knows, as far as its viewer may."""
+class PageContext(NamedTuple):
+    """What every page needs, limited to what its viewer may see."""
 
     viewer: Viewer
-    pulse: Pulse
-    model: TrainedModel | None
-    surveyed: ClinicActivity
+    feed_status: FeedStatus
+    model: TrainedModel | None  # None until the audit holds a model
+    clinic_activity: ClinicActivity
 
-    def page(self, name: str, status: int = 200, **values: Any) -> web.Response:
-        profile = self.model.profile if self.model else None
-        return _page(
-            name, status, **self._asdict(), profile=profile, clinics=self.surveyed.each, **values
+    def render(self, template: str, status: int = 200, **variables: Any) -> web.Response:
+        return _render(
+            template,
+            status,
+            viewer=self.viewer,
+            feed_status=self.feed_status,
+            profile=self.model.profile if self.model else None,
+            clinic_activity=self.clinic_activity,
+            clinics=self.clinic_activity.each,
+            **variables,
         )
-
-    def window_start(self, model: TrainedModel) -> datetime:
-        return self.pulse.clock - model.profile.alert_window * model.profile.unit
 
 
 class Pages:
-    def __init__(self, database: Database) -> None:
-        self._audit = AuditView(database)
+    """One handler for each route."""
+
+    def __init__(self, database: Database, cache_settings: CacheSettings) -> None:
+        self._audit = AuditReader(database, cache_settings)
 
     async def alerts(self, request: web.Request) -> web.Response:
-        listing, now = read_query(request, Listing), await self._situation(request)
-        scope = now.viewer.scope(listing.clinic)
-        if not now.model or not now.pulse.newest_visit:
-            return now.page("empty")
-        span = now.window_start(now.model), now.pulse.clock
-        board = await self._audit.run(read_board, now.viewer.scope(), scope, listing.page, *span)
-        shown = *board.alerts, *board.lapsed, *board.retracted
-        await self._show(now.viewer, "alerts", (row.patient_id for row in shown))
-        return now.page("alerts", chosen=listing.clinic, board=board)
+        """Show the open alerts."""
+        query = parse_query(request, ListQuery)
+        context = await self._context(request)
+        clinics = context.viewer.clinic_filter(query.clinic)
+        if not context.model or not context.feed_status.newest_visit:
+            return context.render("empty")
+        clock = context.feed_status.clock
+        alerts = await self._audit.run(
+            read_alert_list,
+            visible=context.viewer.clinic_filter(),
+            selected=clinics,
+            page=query.page,
+            since=_one_window_before(clock, context.model),
+            clock=clock,
+        )
+        rows = [*alerts.open, *alerts.expired, *alerts.retracted]
+        await self._log_access(context.viewer, "alerts", (row.patient_id for row in rows))
+        return context.render("alerts", selected_clinic=query.clinic, alerts=alerts)
 
     async def risk(self, request: web.Request) -> web.Response:
-        chosen, now = read_query(request, Listing).clinic, await self._situation(request)
-        scope = now.viewer.scope(chosen)
-        if not now.model or not now.pulse.newest_visit:
-            return now.page("empty")
-        span = now.window_start(now.model), now.pulse.clock
-        highest = await self._audit.survey(read_at_risk, scope, *span)
-        await self._show(now.viewer, "risk", (row.patient_id for row in highest))
-        return now.page("risk", chosen=chosen, highest=highest)
+        """Show the patients at highest risk."""
+        query = parse_query(request, ListQuery)
+        context = await self._context(request)
+        clinics = context.viewer.clinic_filter(query.clinic)
+        if not context.model or not context.feed_status.newest_visit:
+            return context.render("empty")
+        clock = context.feed_status.clock
+        since = _one_window_before(clock, context.model)
+        patients = await self._audit.cached(read_highest_risks, clinics, since, clock)
+        await self._log_access(context.viewer, "risk", (row.patient_id for row in patients))
+        return context.render("risk", selected_clinic=query.clinic, patients=patients)
 
     async def patient(self, request: web.Request) -> web.Response:
-        wanted, now = read_query(request, PatientQuery).id, await self._situation(request)
-        scope = now.viewer.scope()
-        if now.model and (patient := await self._audit.run(read_patient, scope, wanted, now.model)):
-            await self._show(now.viewer, "patient", [wanted])
-            return now.page("patient", patient=patient)
-        matches = await self._audit.run(find_patients, scope, wanted.strip())
-        await self._show(now.viewer, "search", matches)
-        return now.page("matches", 404, wanted=wanted, matches=matches)
+        """Show one patient, or else a 404 page with the ids that contain the one asked for."""
+        patient_id = parse_query(request, PatientQuery).id
+        context = await self._context(request)
+        clinics = context.viewer.clinic_filter()
+        if context.model:
+            patient = await self._audit.run(read_patient, clinics, patient_id, context.model)
+            if patient:
+                await self._log_access(context.viewer, "patient", [patient_id])
+                return context.render("patient", patient=patient)
+        matches = await self._audit.run(find_patients, clinics, patient_id.strip())
+        await self._log_access(context.viewer, "search", matches)
+        return context.render("search", 404, search_text=patient_id, matches=matches)
 
     async def feed(self, request: web.Request) -> web.Response:
-        now = await self._situation(request)
-        if not now.model:
-            return now.page("empty")
-        health = await self._audit.survey(
-            read_health, now.viewer.scope(), now.model, now.pulse.clock
-        )
-        return now.page("feed", health=health)
+        """Show the feed's health."""
+        context = await self._context(request)
+        if not context.model:
+            return context.render("empty")
+        clinics = context.viewer.clinic_filter()
+        clock = context.feed_status.clock
+        health = await self._audit.cached(read_feed_health, clinics, context.model, clock)
+        return context.render("feed", health=health)
 
     async def outcomes(self, request: web.Request) -> web.Response:
-        chosen, now = read_query(request, Slice), await self._situation(request)
-        scope = now.viewer.scope(chosen.clinic)
-        if not now.model or not now.pulse.newest_visit:
-            return now.page("empty")
-        if not (found := await self._audit.study(read_outcomes, now.model)):
-            return now.page("outcomes", chosen=chosen, found=None)
-        shown = await asyncio.to_thread(
-            found.sheet, None if scope is None else tuple(scope), chosen
+        """Show how the alerts have done against the patients who turned out to be ill."""
+        query = parse_query(request, OutcomesQuery)
+        context = await self._context(request)
+        clinics = context.viewer.clinic_filter(query.clinic)
+        if not context.model or not context.feed_status.newest_visit:
+            return context.render("empty")
+        outcomes = await self._audit.full_scan(read_outcomes, context.model)
+        if not outcomes:
+            return context.render("outcomes", selection=query, outcomes=None)
+        tables = await asyncio.to_thread(
+            outcomes.tables, None if clinics is None else tuple(clinics), query
         )
-        await self._show(now.viewer, "outcomes", (row["patient_id"] for row in shown.missed))
-        return now.page("outcomes", chosen=chosen, found=found, sheet=shown)
+        missed_patients = (episode["patient_id"] for episode in tables.missed)
+        await self._log_access(context.viewer, "outcomes", missed_patients)
+        return context.render("outcomes", selection=query, outcomes=outcomes, tables=tables)
 
-    async def act(self, request: web.Request) -> web.Response:
-        viewer, answer = request[VIEWER], await read_form(request, Answer)
-        if not (viewer.signed_in or answer.actor):
+    async def answer(self, request: web.Request) -> web.Response:
+        """Store an answer to an alert, and redirect to the alert's patient."""
+        viewer = request[VIEWER]
+        form = await parse_form(request, AnswerForm)
+        if not (viewer.signed_in or form.actor):
             raise web.HTTPBadRequest(text="The request cannot be used: give your name.")
-        if (patient_id := await self._audit.run(record, viewer, answer)) is None:
+        patient_id = await self._audit.run(store_answer, viewer, form)
+        if patient_id is None:
             raise web.HTTPNotFound(text="The audit holds no such alert.")
         raise web.HTTPSeeOther(formatting.link("/patient", id=patient_id))
 
-    async def _situation(self, request: web.Request) -> Situation:
-        viewer, pulse = request[VIEWER], await self._audit.run(read_pulse)
-        model = await self._audit.model(pulse.model_version) if pulse.model_version else None
-        clinics = NO_CLINICS
-        if model and pulse.newest_visit:
-            clinics = await self._audit.survey(
-                read_clinic_activity, None, model.profile.unit, pulse.clock
+    async def _context(self, request: web.Request) -> PageContext:
+        viewer = request[VIEWER]
+        status = await self._audit.run(read_feed_status)
+        model = await self._audit.model(status.model_version) if status.model_version else None
+        activity = NO_CLINICS
+        if model and status.newest_visit:
+            # All viewers share one query of every clinic, which is filtered afterwards.
+            activity = await self._audit.cached(
+                read_clinic_activity, None, model.profile.unit, status.clock
             )
-        clinics = clinics.only(viewer.clinics)
-        return Situation(viewer, pulse.seen_by(viewer, clinics), model, clinics)
+        activity = activity.only(viewer.clinics)
+        return PageContext(viewer, status.for_viewer(viewer, activity), model, activity)
 
-    async def _show(self, viewer: Viewer, page: str, patients: Iterable[str]) -> None:
-        """Where looks have names, no patient is shown unrecorded. Elsewhere alerts come first."""
+    async def _log_access(self, viewer: Viewer, page: str, patient_ids: Iterable[str]) -> None:
+        """Add the patients to the access log.
+
+        If that fails, a signed-in viewer is refused the page. Other viewers' names are not
+        verified, so for them it matters more that alerts are shown.
+        """
         try:
-            if shown := set(patients):
-                await self._audit.run(record_looks, viewer, page, shown)
+            if distinct_ids := set(patient_ids):
+                await self._audit.run(log_access, viewer, page, distinct_ids)
         except InputError as error:
             if viewer.signed_in:
                 raise
-            _warn_once(f"looks at patients are not being recorded: {error}")
+            _warn_once(f"access to patients is not being logged: {error}")
 
 
 @web.middleware
-async def explain_problems(request: web.Request, handler: Handler) -> web.StreamResponse:
-    known = {"viewer": request[VIEWER], "pulse": None, "profile": None}
+async def render_errors(request: web.Request, handler: Handler) -> web.StreamResponse:
+    """Turn a bad request, or an audit that cannot be used, into a page that says so."""
+    context = {"viewer": request[VIEWER], "feed_status": None, "profile": None}
     try:
         return await handler(request)
     except web.HTTPClientError as error:
-        response = _page("problem", error.status, **known, title=error.reason, detail=error.text)
+        response = _render("error", error.status, **context, title=error.reason, detail=error.text)
         if "Allow" in error.headers:
             response.headers["Allow"] = error.headers["Allow"]
         return response
     except InputError as error:
         detail = f"The audit database cannot be used. {error}"
-        return _page("problem", 503, **known, title="Alerts cannot be shown", detail=detail)
+        return _render("error", 503, **context, title="Alerts cannot be shown", detail=detail)
+
+
+def _one_window_before(clock: datetime, model: TrainedModel) -> datetime:
+    return clock - model.profile.alert_window * model.profile.unit
 
 
 @cache
@@ -166,6 +217,6 @@ def _warn_once(text: str) -> None:
     log.warning("%s", text)
 
 
-def _page(name: str, status: int, **values: Any) -> web.Response:
-    html = _templates.get_template(f"{name}.html").render(status=status, **values)
+def _render(template: str, status: int, **variables: Any) -> web.Response:
+    html = _templates.get_template(f"{template}.html").render(status=status, **variables)
     return web.Response(text=html, status=status, content_type="text/html")

@@ -1,97 +1,121 @@
-"""The audit as pages read it: off the event loop, within a time limit, and sparingly."""
+"""Runs the console's queries outside the event loop, with timeouts and caching."""
 
 import asyncio
 from collections.abc import Callable
 from concurrent.futures import Future
+from dataclasses import dataclass
+from functools import partial
+from math import inf
 from threading import Thread
-from time import monotonic
-from typing import Any, Concatenate, ParamSpec, TypeVar
+from typing import Concatenate, ParamSpec, TypeVar
 
 from sqlalchemy import Connection
 
 from clinicwatch.audit.db.connection import LONG_TIMEOUT, Database
 from clinicwatch.audit.store.models import stored_model
-from clinicwatch.console.viewer import Clinics
+from clinicwatch.console.cache import QueryCache
+from clinicwatch.console.viewer import ClinicFilter
 from clinicwatch.model.directory import TrainedModel
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
-SURVEY_LIFE = 15  # seconds
-STUDY_PATIENCE = 3  # seconds for which a page waits
-STUDY_REST = 20  # times as long as it took, before a study is made again
+# Open pages keep polling, so a query that is stuck must soon give up its thread.
+QUERY_TIMEOUT_SECONDS = 10
 
 
-class AuditView:
-    def __init__(self, database: Database) -> None:
+@dataclass(frozen=True)
+class CacheSettings:
+    """How long the results of costly queries are reused."""
+
+    ttl_seconds: float = 15
+    # The result of a full scan of the audit is reused for this many times as long as it took.
+    scan_cost_factor: float = 20
+    # The request that starts a full scan waits this long, and is then answered without it.
+    scan_wait_seconds: float = 3
+
+
+class AuditReader:
+    """The pages' access to the audit. Each query runs on one snapshot, in a thread."""
+
+    def __init__(self, database: Database, settings: CacheSettings) -> None:
         self._database = database
-        self._model: TrainedModel | None = None
-        self._surveys: dict[object, tuple[float, asyncio.Task[Any]]] = {}
-        self._studying: asyncio.Future[None] | None = None
-        self._studied: Any = None
-        self._study_due = 0.0
+        self._models = QueryCache(ttl=inf)
+        self._summaries = QueryCache(settings.ttl_seconds)
+        self._scans = QueryCache(
+            settings.ttl_seconds, settings.scan_cost_factor, max_wait=settings.scan_wait_seconds
+        )
 
     async def run(
         self, query: Callable[Concatenate[Connection, P], T], *args: P.args, **kwargs: P.kwargs
     ) -> T:
+        """Return `query(connection, *args, **kwargs)`, without caching."""
+
         def transact() -> T:
-            # Pages keep asking, so a query that is stuck must soon give up its thread.
-            with self._database.transaction(snapshot=True, deadline=10) as connection:
+            with self._database.transaction(
+                snapshot=True, deadline=QUERY_TIMEOUT_SECONDS
+            ) as connection:
                 return query(connection, *args, **kwargs)
 
         return await asyncio.to_thread(transact)
 
     async def model(self, version: str) -> TrainedModel:
-        if not self._model or self._model.version != version:
-            self._model = await self.run(stored_model, version)
-            self._surveys.clear()
-        return self._model
+        """Return a stored model. Only the one that was last asked for stays in memory."""
 
-    async def survey(
+        async def load() -> TrainedModel:
+            loaded = await self.run(stored_model, version)
+            self._summaries.clear()  # They were computed for another model.
+            return loaded
+
+        if version not in self._models:
+            self._models.clear()
+        model: TrainedModel = await self._models.get(version, load)
+        return model
+
+    async def cached(
         self,
-        query: Callable[Concatenate[Connection, Clinics, P], T],
-        clinics: Clinics,
+        query: Callable[Concatenate[Connection, ClinicFilter, P], T],
+        clinics: ClinicFilter,
         *args: P.args,
         **kwargs: P.kwargs,
     ) -> T:
-        """A costlier query, whose result all the screens on these clinics share for a while."""
-        now, key = monotonic(), (query, None if clinics is None else tuple(clinics))
-        self._surveys = {
-            each: (due, task)
-            for each, (due, task) in self._surveys.items()
-            if not task.done() or (now < due and not task.cancelled() and not task.exception())
-        }
-        if key not in self._surveys:
-            task = asyncio.create_task(self.run(query, clinics, *args, **kwargs))
-            self._surveys[key] = now + SURVEY_LIFE, task
-        result: T = await asyncio.shield(self._surveys[key][1])
+        """Return a recent result of a costly query, shared by all requests for these clinics.
+
+        The other arguments are not part of the cache's key, so the feed's clock may move on
+        without making the query run again.
+        """
+        key = query, None if clinics is None else tuple(clinics)
+        result: T = await self._summaries.get(
+            key, lambda: self.run(query, clinics, *args, **kwargs)
+        )
         return result
 
-    async def study(
+    async def full_scan(
         self, query: Callable[[Connection, TrainedModel], T], model: TrainedModel
     ) -> T | None:
-        """The one query that reads the whole audit. Its last result serves while it runs again."""
+        """Return the latest result of a query that reads the whole audit in the background.
 
-        def work(done: Future[None]) -> None:
-            began = monotonic()
-            try:
-                with self._database.transaction(snapshot=True, deadline=LONG_TIMEOUT) as own:
-                    self._studied = query(own, model)
-            except Exception as error:  # noqa: BLE001 (the page that asks next raises it)
-                done.set_exception(error)
-            else:
-                took = monotonic() - began
-                self._study_due = monotonic() + max(SURVEY_LIFE, STUDY_REST * took)
-                done.set_result(None)
+        Return None until it has finished once.
+        """
 
-        if not self._studying and self._study_due < monotonic():
-            done = Future[None]()
-            # A daemon, unlike the loop's own threads, does not hold up the console's exit.
-            Thread(target=work, args=[done], daemon=True).start()
-            self._studying = asyncio.wrap_future(done)
-            await asyncio.wait([self._studying], timeout=STUDY_PATIENCE)
-        if self._studying and self._studying.done():
-            finished, self._studying = self._studying, None
-            finished.result()
-        result: T | None = self._studied
+        def transact() -> T:
+            with self._database.transaction(snapshot=True, deadline=LONG_TIMEOUT) as connection:
+                return query(connection, model)
+
+        result: T | None = await self._scans.get(query, partial(_in_daemon_thread, transact))
         return result
+
+
+async def _in_daemon_thread(function: Callable[[], T]) -> T:
+    """Run `function` as `asyncio.to_thread` would, but without delaying the process's exit."""
+    future: Future[T] = Future()
+    future.set_running_or_notify_cancel()
+
+    def run() -> None:
+        try:
+            future.set_result(function())
+        except Exception as error:  # noqa: BLE001 (the await below raises it)
+            future.set_exception(error)
+
+    Thread(target=run, daemon=True).start()
+    return await asyncio.wrap_future(future)

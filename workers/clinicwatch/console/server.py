@@ -1,4 +1,4 @@
-"""The HTTP server: its routes, its headers and its log."""
+"""The HTTP server: its routes, security headers and logging."""
 
 import logging
 from collections.abc import AsyncIterator
@@ -10,30 +10,33 @@ from aiohttp import web
 
 from clinicwatch.audit.db.connection import Database
 from clinicwatch.console.access import Access
-from clinicwatch.console.pages import Pages, explain_problems
+from clinicwatch.console.pages import Pages, render_errors
+from clinicwatch.console.reader import CacheSettings
 from clinicwatch.errors import InputError
 
 log = logging.getLogger(__name__)
 
 _STATIC = Path(__file__).with_name("static")
-_HEADERS = {
+_SECURITY_HEADERS = {
     "Content-Security-Policy": (
         "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; "
         "connect-src 'self'; form-action 'self'; base-uri 'none'; frame-ancestors 'none'"
     ),
     "Cache-Control": "no-store",
     "Cross-Origin-Resource-Policy": "same-origin",
-    "Referrer-Policy": "same-origin",  # with no-referrer, a form's Origin would be "null"
+    "Referrer-Policy": "same-origin",  # With no-referrer, a form's Origin would be "null".
     "X-Content-Type-Options": "nosniff",
 }
 
 
 @asynccontextmanager
-async def serving(database: Database, access: Access, port: int) -> AsyncIterator[str]:
+async def serving(
+    database: Database, access: Access, port: int, cache_settings: CacheSettings | None = None
+) -> AsyncIterator[str]:
     """Serve the console, and yield its URL."""
-    pages = Pages(database)
-    app = web.Application(middlewares=[access.guard, explain_problems])
-    app.on_response_prepare.append(_add_headers)
+    pages = Pages(database, cache_settings or CacheSettings())
+    app = web.Application(middlewares=[access.guard, render_errors])
+    app.on_response_prepare.append(_add_security_headers)
     app.add_routes(
         [
             web.get("/", pages.alerts),
@@ -41,11 +44,11 @@ async def serving(database: Database, access: Access, port: int) -> AsyncIterato
             web.get("/patient", pages.patient),
             web.get("/feed", pages.feed),
             web.get("/outcomes", pages.outcomes),
-            web.post("/actions", pages.act),
-            web.get(r"/static/{name:console\.css|console\.js|icon\.svg}", _static),
+            web.post("/actions", pages.answer),
+            web.get(r"/static/{name:console\.css|console\.js|icon\.svg}", _serve_static),
         ]
     )
-    # No access log: an address names a patient.
+    # Requests are not logged, because a URL can hold a patient's id.
     runner = web.AppRunner(app, access_log=None, logger=log, shutdown_timeout=2)
     await runner.setup()
     try:
@@ -59,20 +62,20 @@ async def serving(database: Database, access: Access, port: int) -> AsyncIterato
         await runner.cleanup()
 
 
-async def _static(request: web.Request) -> web.FileResponse:
+async def _serve_static(request: web.Request) -> web.FileResponse:
     return web.FileResponse(_STATIC / request.match_info["name"])
 
 
-async def _add_headers(request: web.Request, response: web.StreamResponse) -> None:
-    response.headers.update(_HEADERS)
+async def _add_security_headers(request: web.Request, response: web.StreamResponse) -> None:
+    response.headers.update(_SECURITY_HEADERS)
 
 
-def _without_error_text(record: logging.LogRecord) -> bool:
-    """Keep an error's type and place. Its text may quote the request: a patient, or the token."""
+def _redact_exception(record: logging.LogRecord) -> bool:
+    """Log an exception's type and traceback only: its text may quote a patient or the token."""
     if record.exc_info and (error := record.exc_info[1]):
         frames = "".join(format_tb(error.__traceback__))
         record.exc_info, record.exc_text = None, frames + type(error).__name__
     return True
 
 
-log.addFilter(_without_error_text)
+log.addFilter(_redact_exception)

@@ -1,29 +1,35 @@
-"""Who is looking, and which clinics they may see."""
+"""The user who made a request, and the clinics that they may see."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from aiohttp import web
 
-Clinics = Sequence[str] | None  # None is all, with the visits that name no clinic
+# The ids of some clinics, or None for all. The empty id stands for visits that name no clinic.
+ClinicFilter = Sequence[str] | None
 
-# For a query that has the parameter `clinics`.
+# The SQL condition that applies a `ClinicFilter`, which is passed as the parameter `clinics`.
 IN_CLINICS = "(CAST(:clinics AS text[]) IS NULL OR coalesce(clinic_id, '') = ANY(:clinics))"
 
 
 @dataclass(frozen=True)
 class Viewer:
-    name: str
-    signed_in: bool = False  # a proxy vouches for the name
-    clinics: frozenset[str] | None = None
+    """A user of the console."""
 
-    def sees(self, clinic: str | None) -> bool:
+    name: str
+    signed_in: bool = False  # whether a proxy has authenticated the name
+    clinics: frozenset[str] | None = None  # None if they may see every clinic
+
+    def can_see(self, clinic: str | None) -> bool:
         return self.clinics is None or clinic in self.clinics
 
-    def scope(self, chosen: str | None = None) -> list[str] | None:
-        """The clinics to show. A refusal is the same whether or not the chosen one exists."""
-        if chosen is None:
+    def clinic_filter(self, selected: str | None = None) -> list[str] | None:
+        """Return the filter for the selected clinic, or else for all of the viewer's clinics.
+
+        Selecting any other clinic raises the same 403 whether or not that clinic exists.
+        """
+        if selected is None:
             return None if self.clinics is None else sorted(self.clinics)
-        if not self.sees(chosen):
+        if not self.can_see(selected):
             raise web.HTTPForbidden(text="That is not one of your clinics.")
-        return [chosen]
+        return [selected]

@@ -1,1 +1,1 @@
-"""What the console asks of the audit."""
+"""The console's queries of the audit database, one module for each page or part of a page."""

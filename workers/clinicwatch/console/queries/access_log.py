@@ -1,4 +1,4 @@
-"""The record of who saw which patient."""
+"""The access log, which says who saw which patient on which page."""
 
 from collections.abc import Collection
 from datetime import timedelta
@@ -7,13 +7,16 @@ from sqlalchemy import Connection, text
 
 from clinicwatch.console.viewer import Viewer
 
-# Pages ask again every few seconds, and a list may stay on a ward's screen all day.
-ONE_LOOK, ONE_SHIFT = timedelta(minutes=15), timedelta(hours=8)
+# Pages poll every few seconds, and a list may stay on a ward's screen all day. So the same user,
+# patient and page are logged only once in these intervals.
+PATIENT_PAGE_INTERVAL = timedelta(minutes=15)
+LIST_PAGE_INTERVAL = timedelta(hours=8)
 
 
-def record_looks(
-    connection: Connection, viewer: Viewer, page: str, patients: Collection[str]
+def log_access(
+    connection: Connection, viewer: Viewer, page: str, patient_ids: Collection[str]
 ) -> None:
+    """Log that the viewer saw these patients, unless that was logged recently."""
     connection.execute(
         text("""
             INSERT INTO audit.access (actor, signed_in, patient_id, page)
@@ -24,14 +27,14 @@ def record_looks(
                   AND (actor, signed_in, page) = (:actor, :signed_in, :page)
                 LIMIT 1
             ) IS NULL
-            -- A list that was computed a while ago must not bring back one who has been erased.
+            -- A cached list must not bring back the id of a patient who has since been erased.
             AND (SELECT true FROM audit.decisions WHERE patient_id = p LIMIT 1)
         """),
         {
             "actor": viewer.name,
             "signed_in": viewer.signed_in,
             "page": page,
-            "patients": sorted(set(patients)),
-            "span": ONE_LOOK if page == "patient" else ONE_SHIFT,
+            "patients": sorted(set(patient_ids)),
+            "span": PATIENT_PAGE_INTERVAL if page == "patient" else LIST_PAGE_INTERVAL,
         },
     )

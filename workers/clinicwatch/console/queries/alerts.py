@@ -1,47 +1,50 @@
-"""The alerts that wait for staff, and what staff answer."""
+"""The list of open alerts, and the answers that staff give to them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
+from math import ceil
 from typing import Any
 
-from msgspec.structs import asdict
 from sqlalchemy import Connection, Row, text
 
-from clinicwatch.console.forms import Answer
-from clinicwatch.console.viewer import IN_CLINICS, Clinics, Viewer
+from clinicwatch.console.forms import AnswerForm
+from clinicwatch.console.viewer import IN_CLINICS, ClinicFilter, Viewer
 
-PAGE = 100
-TREND = 12  # sessions in an alert's sparkline
-MOST_LAPSED = 30
-MOST_RETRACTED = 10
+PAGE_SIZE = 100
+SPARKLINE_SESSIONS = 12
+MAX_EXPIRED = 30
+MAX_RETRACTED = 10
 
-# An urgent value presses whatever the model makes of it.
-_MOST_PRESSING = "status = 'new' DESC, rule = 'limit' DESC, risk DESC, alert_id"
+# New alerts come first. An urgent value comes before any risk, however the model scored it.
+_PRIORITY_ORDER = "status = 'new' DESC, rule = 'limit' DESC, risk DESC, alert_id"
 
 
 @dataclass(frozen=True)
-class Board:
-    counts: dict[str, Row[Any]]  # by clinic
-    new: int
+class AlertList:
+    """One page of open alerts, with the counts and the short lists that go beside it."""
+
+    counts: dict[str, Row[Any]]  # new and acknowledged alerts, for each visible clinic
+    new: int  # This and the rest are of the selected clinics.
     acknowledged: int
     page: int
     pages: int
-    alerts: Sequence[Row[Any]]
-    lapsed: Sequence[Row[Any]]
-    retracted: Sequence[Row[Any]]
+    open: Sequence[Row[Any]]  # in order of priority
+    expired: Sequence[Row[Any]]  # Their windows ended without an answer.
+    retracted: Sequence[Row[Any]]  # They would be open, had they not been retracted.
 
 
-def read_board(
+def read_alert_list(
     connection: Connection,
-    visible: Clinics,
-    chosen: Clinics,
+    visible: ClinicFilter,
+    selected: ClinicFilter,
     page: int,
     since: datetime,
     clock: datetime,
-) -> Board:
-    """Open alerts, the most pressing first; those that ended unanswered after `since`; and those
-    that would be open but were retracted.
+) -> AlertList:
+    """Return a page of the selected clinics' alerts, as of the feed's `clock`.
+
+    `visible` is all the clinics that the viewer may see. Expired alerts go back to `since`.
     """
     counts = connection.execute(
         text(f"""
@@ -52,52 +55,52 @@ def read_board(
         """),
         {"clinics": visible},
     ).all()
-    own = [row for row in counts if chosen is None or row.clinic in chosen]
-    new, acknowledged = sum(row.new for row in own), sum(row.acknowledged for row in own)
-    pages = max(-(-(new + acknowledged) // PAGE), 1)
-    page = min(page, pages)  # a page that has emptied must not look like "no alerts"
+    selected_counts = [row for row in counts if selected is None or row.clinic in selected]
+    new = sum(row.new for row in selected_counts)
+    acknowledged = sum(row.acknowledged for row in selected_counts)
+    pages = max(ceil((new + acknowledged) / PAGE_SIZE), 1)
+    page = min(page, pages)  # A page that has emptied must not look like "no alerts".
 
-    alerts = connection.execute(
+    open_alerts = connection.execute(
         text(f"""
             SELECT *, coalesce(clinic_id, '') AS clinic, ARRAY(
                 SELECT DISTINCT ON (began) risk FROM (
                     SELECT coalesce(session, time) AS began, seq, risk FROM audit.versions
                     WHERE patient_id = alert.patient_id AND risk IS NOT NULL
-                    ORDER BY seq DESC LIMIT {10 * TREND}
+                    ORDER BY seq DESC LIMIT {10 * SPARKLINE_SESSIONS}
                 ) AS latest
-                ORDER BY began DESC, seq DESC LIMIT {TREND}
+                ORDER BY began DESC, seq DESC LIMIT {SPARKLINE_SESSIONS}
             ) AS recent_risks
             FROM (
                 SELECT * FROM audit.open_alerts WHERE {IN_CLINICS}
-                ORDER BY {_MOST_PRESSING} LIMIT {PAGE} OFFSET :skip
+                ORDER BY {_PRIORITY_ORDER} LIMIT {PAGE_SIZE} OFFSET :skip
             ) AS alert
-            ORDER BY {_MOST_PRESSING}
+            ORDER BY {_PRIORITY_ORDER}
         """),
-        {"clinics": chosen, "skip": (page - 1) * PAGE},
+        {"clinics": selected, "skip": (page - 1) * PAGE_SIZE},
     ).all()
-    lapsed = connection.execute(
+    expired = connection.execute(
         text(f"""
             SELECT patient_id, count(*) OVER () AS total FROM audit.alert_status
             WHERE status = 'new' AND window_end >= :since AND window_end < :clock AND {IN_CLINICS}
-            ORDER BY window_end DESC, alert_id LIMIT {MOST_LAPSED}
+            ORDER BY window_end DESC, alert_id LIMIT {MAX_EXPIRED}
         """),
-        {"clinics": chosen, "since": since, "clock": clock},
+        {"clinics": selected, "since": since, "clock": clock},
     ).all()
     retracted = connection.execute(
         text(f"""
             SELECT *, count(*) OVER () AS total FROM audit.alert_status
             WHERE status = 'retracted' AND window_end >= :clock AND {IN_CLINICS}
-            ORDER BY retracted_at DESC, alert_id LIMIT {MOST_RETRACTED}
+            ORDER BY retracted_at DESC, alert_id LIMIT {MAX_RETRACTED}
         """),
-        {"clinics": chosen, "clock": clock},
+        {"clinics": selected, "clock": clock},
     ).all()
     by_clinic = {row.clinic: row for row in counts}
-    return Board(by_clinic, new, acknowledged, page, pages, alerts, lapsed, retracted)
+    return AlertList(by_clinic, new, acknowledged, page, pages, open_alerts, expired, retracted)
 
 
-def record(connection: Connection, viewer: Viewer, answer: Answer) -> str | None:
-    """Audit an answer. Returns the alert's patient, or None if the viewer has no such alert."""
-    actor = viewer.name if viewer.signed_in else answer.actor
+def store_answer(connection: Connection, viewer: Viewer, answer: AnswerForm) -> str | None:
+    """Store an answer. Return the patient's id, or None if the viewer has no such alert."""
     patient_id: str | None = connection.scalar(
         text(f"""
             WITH alert AS (
@@ -109,6 +112,13 @@ def record(connection: Connection, viewer: Viewer, answer: Answer) -> str | None
             )
             SELECT patient_id FROM alert
         """),
-        asdict(answer) | {"actor": actor, "signed_in": viewer.signed_in, "clinics": viewer.scope()},
+        {
+            "alert": answer.alert,
+            "action": answer.action,
+            "note": answer.note,
+            "actor": viewer.name if viewer.signed_in else answer.actor,
+            "signed_in": viewer.signed_in,
+            "clinics": viewer.clinic_filter(),
+        },
     )
     return patient_id

@@ -1,4 +1,4 @@
-"""Whether the feed is alive, and what time it is there. Every page shows this."""
+"""The feed's status, which is shown at the top of every page."""
 
 from dataclasses import dataclass, replace
 from datetime import datetime
@@ -13,48 +13,60 @@ from clinicwatch.domain.problem import Problem
 
 
 @dataclass(frozen=True)
-class Pulse:
-    now: datetime
+class FeedStatus:
+    """Whether visits are arriving and being checked."""
+
+    now: datetime  # by the database's clock
     newest_visit: datetime | None
     model_version: str | None
     problems: list[Problem]
-    lag: int
-    unsent: int
+    lag: int  # in messages, over all partitions
+    unsent_alerts: int
 
     @property
     def clock(self) -> datetime:
-        """The feed's own time, as in `audit.open_alerts`: old data is judged as of its day."""
+        """The time of the newest visit, but no later than now.
+
+        Pages go by this clock, as `audit.open_alerts` does, so old data reads as it did on its day.
+        """
         return min(self.newest_visit or self.now, self.now)
 
     @property
-    def silent(self) -> bool:
+    def is_silent(self) -> bool:
         return self.now - self.clock > NIGHT
 
-    def has(self, kind: str) -> bool:
+    def has_problem(self, kind: str) -> bool:
         return any(problem.kind == kind for problem in self.problems)
 
-    def seen_by(self, viewer: Viewer, clinics: ClinicActivity) -> "Pulse":
-        """With their clinics' problems. Details and counts of the whole feed need all clinics."""
+    def for_viewer(self, viewer: Viewer, clinics: ClinicActivity) -> "FeedStatus":
+        """Return the status with the problems of the viewer's clinics added.
+
+        A viewer who is limited to some clinics gets only the first sentence of each problem of the
+        whole feed, because its details and counts concern other clinics too.
+        """
         problems = self.problems
         if viewer.clinics is not None:
             advice = "Tell whoever runs clinicwatch."
-            problems = [Problem(p.kind, f"{p.text.partition('. ')[0]}. {advice}") for p in problems]
+            problems = [
+                Problem(problem.kind, f"{problem.text.partition('. ')[0]}. {advice}")
+                for problem in problems
+            ]
         return replace(self, problems=[*problems, *clinic_problems(clinics)])
 
 
-def read_pulse(connection: Connection) -> Pulse:
-    """All that every page can afford to ask anew. That leaves out the clinics."""
-    now, newest_visit, unsent = connection.execute(
+def read_feed_status(connection: Connection) -> FeedStatus:
+    """Return the status without the clinics' problems, which cost too much for every request."""
+    now, newest_visit, unsent_alerts = connection.execute(
         text("""
             SELECT now(), (SELECT max(time) FROM audit.decisions),
                    (SELECT count(*) FROM audit.outbox WHERE alert_id IS NOT NULL)
         """)
     ).one()
-    return Pulse(
+    return FeedStatus(
         now=now,
         newest_visit=newest_visit,
         model_version=model_in_use(connection),
         problems=read_problems(connection, with_clinics=False),
-        lag=sum(each.lag or 0 for each in read_partitions(connection)),
-        unsent=unsent,
+        lag=sum(partition.lag or 0 for partition in read_partitions(connection)),
+        unsent_alerts=unsent_alerts,
     )

@@ -1,4 +1,4 @@
-"""The feed's health, by the feed's own clock."""
+"""The figures on the feed health page."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,52 +8,60 @@ from typing import Any
 from sqlalchemy import Connection, Row, text
 
 from clinicwatch.console.queries.drift import Drift, read_drift
-from clinicwatch.console.viewer import IN_CLINICS, Clinics
+from clinicwatch.console.viewer import IN_CLINICS, ClinicFilter
 from clinicwatch.model.directory import TrainedModel
 
-RATE_SPAN = 28  # in the profile's time unit
+RATE_UNITS = 28  # how many of the profile's time units the chart of visits covers
 _HOUR = timedelta(hours=1)
 
 
 @dataclass(frozen=True)
-class Health:
+class FeedHealth:
+    """Recent traffic, as of the feed's clock."""
+
     clock: datetime
     rate: Sequence[int]  # visits in each time unit, oldest first
-    visits: int  # within an alert window, as are the next two
+    visits: int  # This, `late` and `drift` cover the last alert window.
     late: int
     drift: Sequence[Drift]
-    checked_last_hour: int | None  # by the wall clock. These two are of the whole feed alone.
+    # These two cannot be split by clinic, so they are None and empty under a clinic filter.
+    checked_last_hour: int | None  # by the wall clock
     dead_letters: Sequence[Row[Any]]
 
 
-def read_health(
-    connection: Connection, clinics: Clinics, model: TrainedModel, clock: datetime
-) -> Health:
-    """Spans are whole hours, up to the end of the clock's own."""
-    unit, window = model.profile.unit, model.profile.alert_window * model.profile.unit
+def read_feed_health(
+    connection: Connection, clinics: ClinicFilter, model: TrainedModel, clock: datetime
+) -> FeedHealth:
+    """Return the figures for periods of whole hours, up to the end of the hour of `clock`."""
+    unit = model.profile.unit
+    window = model.profile.alert_window * unit
     end = clock.astimezone(UTC).replace(minute=0, second=0, microsecond=0) + _HOUR
-    hourly = (
+    # The hourly totals in `audit.counts` have no clinic, so a filter must count the decisions.
+    counts_sql = (
         "SELECT since AS hour, what AS outcome, count FROM audit.counts WHERE what <> 'checked'"
     )
     if clinics is not None:
-        hourly = f"SELECT time AS hour, outcome, 1 AS count FROM audit.decisions WHERE {IN_CLINICS}"
+        counts_sql = (
+            f"SELECT time AS hour, outcome, 1 AS count FROM audit.decisions WHERE {IN_CLINICS}"
+        )
     hours = connection.execute(
         text(f"""
             SELECT date_bin('1 hour', hour, 'epoch') AS hour, sum(count)::bigint AS visits,
                    coalesce(sum(count) FILTER (WHERE outcome = 'late'), 0)::bigint AS late
-            FROM ({hourly}) AS counts WHERE hour >= :since AND hour < :end GROUP BY 1
+            FROM ({counts_sql}) AS counts WHERE hour >= :since AND hour < :end GROUP BY 1
         """),
-        {"clinics": clinics, "since": end - max(RATE_SPAN * unit, window), "end": end},
+        {"clinics": clinics, "since": end - max(RATE_UNITS * unit, window), "end": end},
     ).all()
-    rate = [0] * RATE_SPAN
+    rate = [0] * RATE_UNITS
     for row in hours:
-        if (age := (end - _HOUR - row.hour) // unit) < RATE_SPAN:
+        if (age := (end - _HOUR - row.hour) // unit) < RATE_UNITS:
             rate[-1 - age] += row.visits
     recent = [row for row in hours if row.hour >= end - window]
-    visits, late = sum(row.visits for row in recent), sum(row.late for row in recent)
+    visits = sum(row.visits for row in recent)
+    late = sum(row.late for row in recent)
     drift = read_drift(connection, clinics, model, clock - window, visits)
     if clinics is not None:
-        return Health(clock, rate, visits, late, drift, None, ())
+        return FeedHealth(clock, rate, visits, late, drift, checked_last_hour=None, dead_letters=())
 
     checked = connection.scalar(
         text("""
@@ -67,4 +75,4 @@ def read_health(
             FROM audit.dead_letters WHERE redriven_at IS NULL GROUP BY 1 ORDER BY 2 DESC, 1
         """)
     ).all()
-    return Health(clock, rate, visits, late, drift, checked, dead_letters)
+    return FeedHealth(clock, rate, visits, late, drift, checked, dead_letters)

@@ -1,17 +1,18 @@
-"""The figures for the clinical lead. They take a pass over the whole audit."""
+"""The outcomes page's figures, which take a full scan of the audit."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from functools import lru_cache, partial
+from math import ceil
 from typing import Any
 
 import polars as pl
 from sqlalchemy import Connection
 
 from clinicwatch.audit.store import labels
-from clinicwatch.console.forms import Slice
-from clinicwatch.console.viewer import Clinics
+from clinicwatch.console.forms import OutcomesQuery
+from clinicwatch.console.viewer import ClinicFilter
 from clinicwatch.domain.visit import EARLIEST
 from clinicwatch.model.directory import TrainedModel
 from clinicwatch.offline.cohort.labels import ALWAYS, Period
@@ -22,60 +23,74 @@ from clinicwatch.offline.evaluation.live_outcomes import (
     measure_live_outcomes,
 )
 
-PAGE = 50  # missed episodes
-MOST_GROUPS = 60  # of one kind
+PAGE_SIZE = 50  # missed episodes
+MAX_GROUPS = 60  # rows in each of the tables by month, clinic and model
 
 Rows = list[dict[str, Any]]
 
 
 @dataclass(frozen=True)
 class Outcomes:
+    """The result of one scan of the audit."""
+
     computed_at: datetime
-    until: datetime | None  # outcomes are known; None if the audit has heard of no test
-    unmatched: int
-    # Of some clinics. Screens ask for the same one again and again, so the latest are kept.
-    sheet: Callable[[tuple[str, ...] | None, Slice], "Sheet"]
+    until: datetime | None  # Labels are known up to here. None if the audit holds no lab test.
+    unmatched: int  # positives of patients who have no visits
+    # Returns the tables for some clinics and filters. It is memoised, because open pages poll.
+    tables: Callable[[tuple[str, ...] | None, OutcomesQuery], "OutcomeTables"]
 
 
 @dataclass(frozen=True)
-class Sheet:
+class OutcomeTables:
+    """The page's figures, for one choice of filters."""
+
     total: dict[str, Any]
-    groups: dict[str, tuple[Rows, int]]  # of each kind: some, and how many there are
+    groups: dict[str, tuple[Rows, int]]  # by month, clinic, model: the rows shown, and the total
     calibration: Rows
-    missed: Rows
+    missed: Rows  # one page of the missed episodes
     page: int
     pages: int
 
 
 def read_outcomes(connection: Connection, model: TrainedModel) -> Outcomes:
-    now, clock = datetime.now(UTC), labels.known_until(connection)
-    positives, alerts = labels.stored_positives(connection), labels.all_alerts(connection)
+    """Measure every alert in the audit against the positives that it holds."""
+    now = datetime.now(UTC)
+    clock = labels.known_until(connection)
+    positives = labels.stored_positives(connection)
+    alerts = labels.all_alerts(connection)
     period = ALWAYS.known_at(clock, model.profile) if clock else Period(None, EARLIEST)
     versions = labels.all_versions(connection, None) if clock else ()
-    found = measure_live_outcomes(versions, alerts, positives, model.profile, period)
+    outcomes = measure_live_outcomes(versions, alerts, positives, model.profile, period)
     unmatched = int((~positives["has_visits"]).sum())
-    return Outcomes(now, clock and period.until, unmatched, lru_cache(partial(_sheet, found)))
+    until = period.until if clock else None
+    return Outcomes(now, until, unmatched, lru_cache(partial(_tables, outcomes)))
 
 
-def _sheet(whole: LiveOutcomes, clinics: Clinics, chosen: Slice) -> Sheet:
-    tests = [
-        pl.col(name) == value for name in GROUPS if (value := getattr(chosen, name)) is not None
+def _tables(
+    outcomes: LiveOutcomes, clinics: ClinicFilter, selection: OutcomesQuery
+) -> OutcomeTables:
+    filters = [
+        pl.col(name) == value for name in GROUPS if (value := getattr(selection, name)) is not None
     ]
     if clinics is not None:
-        tests.append(pl.col("clinic").is_in(clinics))
-    part = whole.where(pl.all_horizontal(tests)) if tests else whole
-    missed, groups = part.missed(), {}
+        filters.append(pl.col("clinic").is_in(clinics))
+    selected = outcomes.where(pl.all_horizontal(filters)) if filters else outcomes
+
+    groups = {}
     for kind in GROUPS:
-        rows = part.figures(kind)
-        # The latest months, and the clinics and models with the most episodes.
-        shown = rows.top_k(MOST_GROUPS, by=kind if kind == "month" else ["episodes", kind])
+        rows = selected.figures(kind)
+        # Keep the latest months, and the clinics and models with the most episodes.
+        shown = rows.top_k(MAX_GROUPS, by=kind if kind == "month" else ["episodes", kind])
         groups[kind] = shown.sort(kind, descending=kind == "month").to_dicts(), len(rows)
+
     edges = 0, *BANDS, 1
     bands = [
         row | {"low": edges[row["band"]], "high": edges[row["band"] + 1]}
-        for row in part.calibration().to_dicts()
+        for row in selected.calibration().to_dicts()
     ]
-    pages = max(-(-len(missed) // PAGE), 1)
-    page = min(chosen.page, pages)
-    listed = missed.slice((page - 1) * PAGE, PAGE).to_dicts()
-    return Sheet(part.figures().to_dicts()[0], groups, bands, listed, page, pages)
+
+    missed = selected.missed()
+    pages = max(ceil(len(missed) / PAGE_SIZE), 1)
+    page = min(selection.page, pages)
+    missed_page = missed.slice((page - 1) * PAGE_SIZE, PAGE_SIZE).to_dicts()
+    return OutcomeTables(selected.figures().to_dicts()[0], groups, bands, missed_page, page, pages)

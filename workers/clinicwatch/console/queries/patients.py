@@ -1,27 +1,30 @@
-"""One patient's record, and finding a patient."""
+"""One patient's history, alerts and positives, and the search for a patient's id."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
-from itertools import pairwise
 from typing import Any
 
+import polars as pl
 from sqlalchemy import Connection, Row, text
 
-from clinicwatch.audit.store import history
-from clinicwatch.console.viewer import IN_CLINICS, Clinics
+from clinicwatch.audit.store.history import versions_after
+from clinicwatch.console.viewer import IN_CLINICS, ClinicFilter
 from clinicwatch.domain.visit import current_versions
 from clinicwatch.engine.scoring.scorer import Scorer
+from clinicwatch.messages.codec import to_micros
 from clinicwatch.model.directory import TrainedModel
-from clinicwatch.model.profile import MICROSECOND, Profile
+from clinicwatch.model.profile import Profile
+from clinicwatch.model.sessions import session_starts
 
-MOST_MATCHES = 30
+MAX_MATCHES = 30
 
 
 @dataclass
-class ShownVisit:
-    """As it stands, under the names that the model in use gives its measurements."""
+class VisitView:
+    """One version of a visit, with its measurements under the names of the model in use."""
 
+    visit_id: str
     time: datetime
     clinic_id: str | None
     measurements: dict[str, float]
@@ -29,111 +32,145 @@ class ShownVisit:
     unreadable: dict[str, str]
     outcome: str
     risk: float | None
-    late: bool
+    late: bool  # whether the visit's lowest revision arrived after a newer visit
     withdrawn: bool
-    earlier: "ShownVisit | None"  # the version that this one replaced
-    session: datetime
+    previous: "VisitView | None"  # the version that this one replaced
+    session_start: datetime
 
 
 @dataclass(frozen=True)
 class Patient:
+    """Everything on a patient's page."""
+
     id: str
-    visits: Sequence[ShownVisit]  # the record, oldest first
-    withdrawn: Sequence[ShownVisit]
+    history: Sequence[VisitView]  # the current visits, oldest first
+    withdrawn: Sequence[VisitView]  # oldest first
     alerts: Sequence[Row[Any]]  # newest first
-    actions: Sequence[Row[Any]]  # oldest first
+    actions: Sequence[Row[Any]]  # the answers to those alerts, oldest first
     positives: Sequence[Row[Any]]  # newest first
 
 
 def read_patient(
-    connection: Connection, clinics: Clinics, patient_id: str, model: TrainedModel
+    connection: Connection, clinics: ClinicFilter, patient_id: str, model: TrainedModel
 ) -> Patient | None:
-    def rows(query: str) -> Sequence[Row[Any]]:
+    """Return a patient, or None if these clinics have no patient with this id."""
+
+    def fetch(query: str) -> Sequence[Row[Any]]:
         return connection.execute(text(query), {"patient": patient_id, "clinics": clinics}).all()
 
-    versions = rows(f"""
-        SELECT * FROM audit.versions WHERE patient_id = :patient AND {_is_theirs(":patient")}
+    versions = fetch(f"""
+        SELECT * FROM audit.versions WHERE patient_id = :patient AND {_in_clinics(":patient")}
         ORDER BY revision
     """)
     if not versions:
         return None
-    visits: dict[str, ShownVisit] = {}
-    for row in versions:
-        visits[row.visit_id] = _visit(row, visits.get(row.visit_id), model.profile)
-    if changed := {row.visit_id for row in versions if row.in_order is False}:
-        # What was audited is the risk as then known.
-        since = min(row.time for row in versions if row.visit_id in changed)
-        for visit_id, risk in _risks(connection, patient_id, model).items():
-            if visits[visit_id].time >= since:
-                visits[visit_id].risk = risk
+    history, withdrawn = _history_and_withdrawn(versions, model.profile)
+    _assign_sessions(history, model.profile)
 
-    ordered = [visit for _, visit in sorted(visits.items(), key=lambda it: (it[1].time, it[0]))]
-    record = [visit for visit in ordered if not visit.withdrawn]
-    _find_sessions(record, model.profile)
-    alerts = rows("""
+    # The audit holds each risk as it was first computed. A late or revised visit changes the risks
+    # from its time onwards, so those are recomputed.
+    if changed := {row.visit_id for row in versions if row.in_order is False}:
+        since = min(row.time for row in versions if row.visit_id in changed)
+        risks = _recompute_risks(connection, patient_id, model)
+        for visit in history:
+            if visit.time >= since:
+                visit.risk = risks[visit.visit_id]
+
+    alerts = fetch("""
         SELECT * FROM audit.alert_status WHERE patient_id = :patient
         ORDER BY time DESC, raised_at DESC
     """)
-    actions = rows("""
+    actions = fetch("""
         SELECT alert_actions.* FROM audit.alert_actions JOIN audit.alerts USING (alert_id)
         WHERE patient_id = :patient ORDER BY id
     """)
-    positives = rows("SELECT * FROM audit.positives WHERE patient_id = :patient ORDER BY time DESC")
-    withdrawn = [each for each in ordered if each.withdrawn]
-    return Patient(patient_id, record, withdrawn, alerts, actions, positives)
-
-
-def _visit(row: Row[Any], earlier: ShownVisit | None, profile: Profile) -> ShownVisit:
-    def renamed(values: dict[str, Any] | None) -> dict[str, Any]:
-        return {profile.resolve(name) or name: value for name, value in (values or {}).items()}
-
-    came_late = row.outcome == "late" or (row.outcome == "alert" and row.in_order is False)
-    return ShownVisit(
-        time=row.time,
-        clinic_id=row.clinic_id,
-        measurements=renamed(row.measurements),
-        out_of_range=list(renamed(dict.fromkeys(row.out_of_range or ()))),
-        unreadable=renamed(row.unreadable),
-        outcome=row.outcome,
-        risk=row.risk,
-        late=earlier.late if earlier else came_late,
-        withdrawn=row.withdrawn,
-        earlier=earlier,
-        session=row.time,
+    positives = fetch(
+        "SELECT * FROM audit.positives WHERE patient_id = :patient ORDER BY time DESC"
     )
+    return Patient(patient_id, history, withdrawn, alerts, actions, positives)
 
 
-def _risks(connection: Connection, patient_id: str, model: TrainedModel) -> dict[str, float]:
-    versions = history.versions_after(connection, {patient_id: 0}, model.profile)
-    record = current_versions(versions).sort("time", "visit_id")
-    risks = Scorer(model).risks(record)
-    return dict(zip(record["visit_id"], risks.tolist(), strict=True))
-
-
-def _find_sessions(record: Sequence[ShownVisit], profile: Profile) -> None:
-    for before, visit in pairwise(record):
-        if visit.time - before.session <= profile.session_span * MICROSECOND:
-            visit.session = before.session
-
-
-def find_patients(connection: Connection, clinics: Clinics, part: str) -> Sequence[str]:
-    """Ids that hold `part`, in either letter case."""
-    collation = "C" if part.isascii() else "default"  # the first is many times quicker
+def find_patients(connection: Connection, clinics: ClinicFilter, part: str) -> Sequence[str]:
+    """Return the first few patient ids that contain `part`, ignoring case."""
+    # The C collation is many times faster, but knows the case of ASCII letters only.
+    collation = "C" if part.isascii() else "default"
     query = text(f"""
         SELECT patient_id FROM (
             SELECT patient_id FROM audit.decisions
             WHERE seq = 1 AND strpos(lower(patient_id COLLATE "{collation}"), lower(:part)) > 0
             ORDER BY 1 OFFSET 0
         ) AS found
-        WHERE {_is_theirs("found.patient_id")} ORDER BY 1 LIMIT {MOST_MATCHES}
+        WHERE {_in_clinics("found.patient_id")} ORDER BY 1 LIMIT {MAX_MATCHES}
     """)
     return connection.scalars(query, {"part": part, "clinics": clinics}).all()
 
 
-def _is_theirs(patient: str) -> str:
-    """A patient who has been seen at a clinic is that clinic's, with the whole record."""
+def _history_and_withdrawn(
+    versions: Sequence[Row[Any]], profile: Profile
+) -> tuple[list[VisitView], list[VisitView]]:
+    """Return the current visits and the withdrawn ones, from versions in order of revision."""
+    views = []
+    last_views: dict[str, VisitView] = {}
+    for row in versions:
+        views.append(_view(row, last_views.get(row.visit_id), profile))
+        last_views[row.visit_id] = views[-1]
+
+    columns = "patient_id", "visit_id", "revision", "withdrawn"
+    frame = pl.DataFrame({name: [getattr(row, name) for row in versions] for name in columns})
+    history = [views[index] for index in current_versions(frame.with_row_index())["index"]]
+    current_ids = {visit.visit_id for visit in history}
+    withdrawn = [visit for visit in last_views.values() if visit.visit_id not in current_ids]
+    for visits in (history, withdrawn):
+        visits.sort(key=lambda visit: (visit.time, visit.visit_id))
+    return history, withdrawn
+
+
+def _view(row: Row[Any], previous: VisitView | None, profile: Profile) -> VisitView:
+    def with_profile_names(values: dict[str, Any] | None) -> dict[str, Any]:
+        return {profile.resolve(name) or name: value for name, value in (values or {}).items()}
+
+    arrived_late = row.outcome == "late" or (row.outcome == "alert" and row.in_order is False)
+    return VisitView(
+        visit_id=row.visit_id,
+        time=row.time,
+        clinic_id=row.clinic_id,
+        measurements=with_profile_names(row.measurements),
+        out_of_range=list(with_profile_names(dict.fromkeys(row.out_of_range or ()))),
+        unreadable=with_profile_names(row.unreadable),
+        outcome=row.outcome,
+        risk=row.risk,
+        late=previous.late if previous else arrived_late,
+        withdrawn=row.withdrawn,
+        previous=previous,
+        session_start=row.time,
+    )
+
+
+def _assign_sessions(history: Sequence[VisitView], profile: Profile) -> None:
+    """Set the `session_start` of each visit."""
+    micros = [to_micros(visit.time) for visit in history]
+    time_at = {at: visit.time for at, visit in zip(micros, history, strict=True)}
+    for visit, start in zip(history, session_starts(micros, profile).tolist(), strict=True):
+        visit.session_start = time_at[start]
+
+
+def _recompute_risks(
+    connection: Connection, patient_id: str, model: TrainedModel
+) -> dict[str, float]:
+    """Score the patient's history from its beginning, and return the risks by visit id."""
+    versions = versions_after(connection, {patient_id: 0}, model.profile)
+    history = current_versions(versions).sort("time", "visit_id")
+    risks = Scorer(model).risks(history)
+    return dict(zip(history["visit_id"], risks.tolist(), strict=True))
+
+
+def _in_clinics(patient_id_sql: str) -> str:
+    """Return the SQL condition that a patient has a visit or an alert at one of `:clinics`.
+
+    Such a clinic may see the patient's whole history, including visits to other clinics.
+    """
     return f"""(
         CAST(:clinics AS text[]) IS NULL
-        OR EXISTS (SELECT FROM audit.record WHERE patient_id = {patient} AND {IN_CLINICS})
-        OR EXISTS (SELECT FROM audit.alerts WHERE patient_id = {patient} AND {IN_CLINICS})
+        OR EXISTS (SELECT FROM audit.record WHERE patient_id = {patient_id_sql} AND {IN_CLINICS})
+        OR EXISTS (SELECT FROM audit.alerts WHERE patient_id = {patient_id_sql} AND {IN_CLINICS})
     )"""

@@ -1,4 +1,4 @@
-"""nginx before a console, configured as docs/console.md says."""
+"""nginx in front of a console, with the configuration that the manual gives."""
 
 import re
 import socket
@@ -11,36 +11,38 @@ from clinicwatch.local.kafka import free_port
 from tests.rig import ROOT
 from tests.servers import need
 
-USERS = "north-nurse", "south-nurse", "lead", "newcomer"  # each is its own password
+USERS = "north-nurse", "south-nurse", "lead", "newcomer"  # Each one's password is their name.
 
 
 @contextmanager
 def nginx(console_url, token):
-    [config] = re.findall(r"```nginx\n(.*?)```", (ROOT / "docs/console.md").read_text(), re.DOTALL)
+    """Run nginx, and yield its URL."""
+    manual = "".join(page.read_text() for page in (ROOT / "docs").rglob("*.md"))
+    [config] = re.findall(r"```nginx\n(.*?)```", manual, re.DOTALL)
     port = free_port()
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         folder.chmod(0o755)
-        for printed, real in {
+        for documented, actual in {
             "listen 443": f"listen 127.0.0.1:{port}",
             "/etc/nginx": scratch,
             "http://127.0.0.1:8080": console_url,
             "THE_TOKEN": token,
         }.items():
-            assert printed in config
-            config = config.replace(printed, real)
+            assert documented in config
+            config = config.replace(documented, actual)
         kinds = "client_body", "proxy", "fastcgi", "uwsgi", "scgi"
-        spools = "".join(f"{kind}_temp_path {scratch}/{kind};" for kind in kinds)
+        temp_paths = "".join(f"{kind}_temp_path {scratch}/{kind};" for kind in kinds)
         (folder / "nginx.conf").write_text(
             f"daemon off; pid {scratch}/pid; events {{}}"
-            f"http {{ {spools} access_log off; {config} }}"
+            f"http {{ {temp_paths} access_log off; {config} }}"
         )
         (folder / "watch.htpasswd").write_text("".join(f"{u}:{{PLAIN}}{u}\n" for u in USERS))
         certificate = (
             "req -x509 -newkey rsa:2048 -nodes -subj /CN=watch -keyout watch.key -out watch.pem"
         )
         subprocess.run(
-            ["openssl", *certificate.split()], cwd=folder, check=True, capture_output=True
+            [need("openssl"), *certificate.split()], cwd=folder, check=True, capture_output=True
         )
         command = [need("nginx"), "-e", "stderr", "-c", folder / "nginx.conf"]
         with subprocess.Popen(command) as process:

@@ -22,7 +22,7 @@ def withdrawal(name):
     ).encode()
 
 
-def test_page_shows_the_record_as_it_stands_and_how_it_came_to_be(log, console):
+def test_page_shows_the_current_history_and_its_corrections(log, console):
     log.send(
         [visit(1), visit(2, **ILL), visit(4, pulse=99), visit(6, temperature=98.6, pulse="<i>")]
     )
@@ -48,13 +48,13 @@ def test_page_shows_the_record_as_it_stands_and_how_it_came_to_be(log, console):
     assert f"{formatting.percent(risk)} Not enough history" in page.words
 
 
-def test_patient_whose_every_visit_was_withdrawn_is_not_called_well(log, console):
+def test_patient_whose_every_visit_was_withdrawn_gets_a_warning(log, console):
     log.send([visit(1), withdrawal("v1")])
     assert "Every visit was withdrawn" in console.get("/patient", id="p").words
 
 
-def test_urgent_values_come_first_and_retracted_alerts_stay_in_sight(ward, log, console):
-    ward.alert("likely", risk=0.9)
+def test_urgent_values_come_first_and_retracted_alerts_stay_listed(audit, log, console):
+    audit.alert("likely", risk=0.9)
     log.send(
         [
             visit(1, patient=name, more={"time": "2021-03-01T15:00:00Z"}, systolic=70)
@@ -81,22 +81,24 @@ def test_highest_risks_are_listed_with_or_without_an_alert(log, console):
     assert "No patient was seen in the last 7 days" in console.get("/risk", clinic="x").words
 
 
-def test_sessions_in_pieces_are_no_drift(log, feed, console):
+def test_sessions_sent_as_several_visits_are_not_drift(log, feed, console):
     log.send(chart(feed.visits.tail(2000), 0).drop("sent"))
     assert "Drifting 0 of 1" in console.get("/feed").words
 
 
-@pytest.mark.parametrize("leaders", [5, 60, 1000])
-def test_short_cut_to_the_highest_risks_finds_what_a_look_at_everybody_does(
-    database, empty_database_url, dialysis_engine, feed, monkeypatch, leaders
+@pytest.mark.parametrize("shortlist_size", [5, 60, 1000])
+def test_shortlist_finds_the_same_highest_risks_as_a_query_of_every_patient(
+    database, empty_database_url, dialysis_engine, feed, monkeypatch, shortlist_size
 ):
-    monkeypatch.setattr(risk, "LEADERS", leaders)
-    monkeypatch.setattr(risk, "MOST", 5)
+    monkeypatch.setattr(risk, "SHORTLIST_SIZE", shortlist_size)
+    monkeypatch.setattr(risk, "MAX_PATIENTS", 5)
     versions = chart(feed.visits.tail(4000), 1, in_pieces=False, mistakes=30).drop("sent")
     Pipeline(dialysis_engine, database).backfill(versions, MemoryStore())
     clock = versions["time"].max()
     since = clock - timedelta(days=7)
     with database.transaction() as connection:
-        found = [row.patient_id for row in risk.read_at_risk(connection, None, since, clock)]
+        highest = [
+            row.patient_id for row in risk.read_highest_risks(connection, None, since, clock)
+        ]
     query = "SELECT patient_id FROM audit.patients WHERE time > %s ORDER BY risk DESC, 1 LIMIT 5"
-    assert found == [name for (name,) in sql(empty_database_url, query, since)]
+    assert highest == [name for (name,) in sql(empty_database_url, query, since)]

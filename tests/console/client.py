@@ -1,0 +1,80 @@
+"""A console that runs in the test's process, and an HTTP client for it."""
+
+import asyncio
+from base64 import b64encode
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AsyncExitStack, closing, contextmanager
+from http.client import HTTPConnection
+from typing import NamedTuple
+from urllib.parse import urlencode, urlsplit
+
+from markupsafe import Markup
+from sqlalchemy import make_url
+
+from clinicwatch.audit.db.connection import Database
+from clinicwatch.console.reader import CacheSettings
+from clinicwatch.console.server import serving
+
+# Pages wait for the scan behind the outcomes page, however busy the machine is.
+WAIT_FOR_SCANS = CacheSettings(scan_wait_seconds=25)
+NO_CACHING = CacheSettings(ttl_seconds=0, scan_cost_factor=0, scan_wait_seconds=25)
+
+
+def basic_auth(password):
+    return {"Authorization": "Basic " + b64encode(f"nurse:{password}".encode()).decode()}
+
+
+class Reply(NamedTuple):
+    status: int
+    headers: dict
+    html: str
+
+    @property
+    def words(self):
+        """The page's text, without tags and with single spaces."""
+        return Markup(self.html.replace("<", " <")).striptags()
+
+
+class Client(NamedTuple):
+    url: str
+
+    def send(self, method, path, body=None, headers=None):
+        with closing(HTTPConnection(urlsplit(self.url).netloc, timeout=30)) as connection:
+            connection.request(method, path, body, headers or {})
+            response = connection.getresponse()
+            return Reply(response.status, response.headers, response.read().decode())
+
+    def get(self, path="/", headers=None, **query):
+        return self.send("GET", f"{path}?{urlencode(query)}" if query else path, None, headers)
+
+    def post(self, body, headers=None):
+        defaults = {"Origin": self.url, "Content-Type": "application/x-www-form-urlencoded"}
+        sent = {name: value for name, value in (defaults | (headers or {})).items() if value}
+        return self.send("POST", "/actions", body, sent)
+
+    def answer(self, alert, action="acknowledged", headers=None, **overrides):
+        fields = {"alert": alert, "action": action, "actor": "charge nurse"} | overrides
+        return self.post(urlencode(fields), headers)
+
+
+@contextmanager
+def running_console(url, access, cache_settings=WAIT_FOR_SCANS):
+    """Yield a client of a console that runs in a thread, with only clinicwatch_writer's rights."""
+    writer = make_url(url).update_query_dict({"options": "-c role=clinicwatch_writer"})
+    database = Database(writer.render_as_string(hide_password=False))
+    loop, stack = asyncio.new_event_loop(), AsyncExitStack()
+
+    def wait_for(coroutine):
+        return asyncio.run_coroutine_threadsafe(coroutine, loop).result()
+
+    with closing(loop), ThreadPoolExecutor(1) as thread:
+        thread.submit(loop.run_forever)
+        try:
+            yield Client(
+                wait_for(stack.enter_async_context(serving(database, access, 0, cache_settings)))
+            )
+        finally:
+            wait_for(stack.aclose())
+            wait_for(loop.shutdown_default_executor())
+            loop.call_soon_threadsafe(loop.stop)
+            database.engine.dispose()
