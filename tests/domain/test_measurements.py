@@ -14,9 +14,9 @@ def test_name_resolves_by_case_spacing_and_alias(name, expected):
 
 
 def test_alias_of_two_measurements_is_refused():
-    twins = {"pulse": Measurement(aliases=("rate",)), "breaths": Measurement(aliases=("Rate",))}
+    clashing = {"pulse": Measurement(aliases=("rate",)), "breaths": Measurement(aliases=("Rate",))}
     with pytest.raises(InputError, match="'rate' to both pulse and breaths"):
-        Vocabulary(measurements=twins).resolve("pulse")
+        Vocabulary(measurements=clashing).resolve("pulse")
 
 
 @pytest.mark.parametrize("name", BUILT_IN)
@@ -25,5 +25,6 @@ def test_built_in_loinc_codes_have_the_right_check_digit(name):
     assert len(codes) > 20
     for code in codes:
         digits = reversed(code.replace("-", ""))
-        luhn = sum(sum(divmod(int(digit) * (1 + at % 2), 10)) for at, digit in enumerate(digits))
-        assert luhn % 10 == 0, code
+        weighted = [int(digit) * (1 + index % 2) for index, digit in enumerate(digits)]
+        luhn_sum = sum(number // 10 + number % 10 for number in weighted)
+        assert luhn_sum % 10 == 0, code

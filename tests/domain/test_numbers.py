@@ -20,7 +20,7 @@ def test_text_has_its_documented_reading(text, value):
 @pytest.mark.parametrize(
     "text", ["high", "37,4", "1,250", "1_0", "inf", "1e999", "<", "120/80", "37 C", "10²", "1.2.3"]
 )
-def test_anything_else_is_refused_without_being_quoted(text):
+def test_other_text_is_refused_and_the_error_does_not_quote_it(text):
     with pytest.raises(ValueError, match=r"^not a number$"):
         read_value(text)
 
@@ -42,5 +42,5 @@ def test_every_float_survives_being_written(value):
         ("1,25,0", {}),
     ],
 )
-def test_number_is_read_under_each_mark_that_fits(text, expected):
+def test_number_is_read_under_each_decimal_mark_that_fits(text, expected):
     assert interpretations(text) == expected

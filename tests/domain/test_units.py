@@ -4,7 +4,7 @@ from clinicwatch.domain.measurements import Measurement
 from clinicwatch.domain.units import conversion
 from clinicwatch.model.profile import load_profile
 
-KNOWN = load_profile("dialysis").measurements | load_profile("sepsis").measurements
+MEASUREMENTS = load_profile("dialysis").measurements | load_profile("sepsis").measurements
 
 
 @pytest.mark.parametrize(
@@ -30,7 +30,7 @@ KNOWN = load_profile("dialysis").measurements | load_profile("sepsis").measureme
     ],
 )
 def test_value_is_converted_to_the_profiles_unit(name, value, unit, expected):
-    _, factor, offset = conversion(unit, KNOWN[name])
+    _, factor, offset = conversion(unit, MEASUREMENTS[name])
     assert value * factor + offset == pytest.approx(expected, rel=1e-4)
 
 
@@ -46,7 +46,7 @@ def test_value_is_converted_to_the_profiles_unit(name, value, unit, expected):
 )
 def test_unit_that_is_unknown_or_of_another_kind_is_refused(name, unit):
     with pytest.raises(ValueError, match="unit"):
-        conversion(unit, KNOWN[name])
+        conversion(unit, MEASUREMENTS[name])
 
 
 def test_profile_may_use_a_unit_with_an_offset_or_one_of_its_own():

@@ -33,7 +33,7 @@ def decode(*values):
     return codec.decode(records, PROFILE)
 
 
-def present(decoded):
+def present_measurements(decoded):
     [measurements] = decoded.visits["measurements"]
     return {name: value for name, value in measurements.items() if value is not None}
 
@@ -55,18 +55,18 @@ def test_any_text_is_an_identifier(name):
 
 def test_unknown_fields_are_tolerated_and_unknown_measurements_counted():
     decoded = decode(visit(ward={"a": [1]}, measurements={"temperature": 37, "mood": "fine"}))
-    assert present(decoded) == {"temperature": 37}
+    assert present_measurements(decoded) == {"temperature": 37}
     assert decoded.unknown == {"mood": 1}
 
 
 def test_aliases_and_numbers_as_text_are_read():
-    assert present(decode(visit(measurements={"Heart Rate": "72", "albumin": "NA"}))) == {
-        "pulse": 72
-    }
+    assert present_measurements(
+        decode(visit(measurements={"Heart Rate": "72", "albumin": "NA"}))
+    ) == {"pulse": 72}
 
 
 @pytest.mark.parametrize(("local", "hour"), [("2021-01-04T08:30", 13), ("2021-07-04T08:30", 12)])
-def test_time_without_a_zone_is_in_the_profiles(local, hour):
+def test_time_without_a_zone_is_in_the_profiles_zone(local, hour):
     assert decode(visit(time=f"{local}:00")).visits["time"][0].hour == hour
 
 
@@ -130,7 +130,7 @@ def test_unusable_message_is_kept_whole_with_its_cause(value, cause, detail):
 
 
 @pytest.mark.parametrize("value", ["warm", "1e999", "37,5", True, [37], "x" * 9000])
-def test_value_that_is_no_number_is_kept_as_text_and_spoils_no_other(value):
+def test_value_that_is_not_a_number_is_kept_as_text_and_the_others_are_used(value):
     decoded = decode(visit(measurements={"temp": value, "pulse": 70}))
     [row] = decoded.visits.rows(named=True)
     assert (row["measurements"]["temperature"], row["measurements"]["pulse"]) == (None, 70)
@@ -140,15 +140,15 @@ def test_value_that_is_no_number_is_kept_as_text_and_spoils_no_other(value):
 
 scalars = st.none() | st.booleans() | st.integers() | st.floats() | st.text()
 anything = st.recursive(scalars, lambda inner: st.lists(inner) | st.dictionaries(st.text(), inner))
-altered = st.builds(
+with_one_field_altered = st.builds(
     lambda field, value: visit(**{field: value}),
     st.sampled_from([*VISIT, "region", "revision", "withdrawn", "results"]),
     anything
     | st.datetimes().map(datetime.isoformat)
     | st.dictionaries(st.sampled_from(["pulse", "temp", "\0"]), scalars),
 )
-spliced = st.builds(
-    lambda at, cut, noise: visit()[:at] + noise + visit()[at + cut :],
+with_bytes_spliced = st.builds(
+    lambda start, length, noise: visit()[:start] + noise + visit()[start + length :],
     st.integers(0, len(visit())),
     st.integers(0, 4),
     st.binary(max_size=4),
@@ -156,7 +156,7 @@ spliced = st.builds(
 
 
 @settings(max_examples=400)
-@given(st.binary() | altered | spliced)
+@given(st.binary() | with_one_field_altered | with_bytes_spliced)
 def test_any_bytes_become_one_visit_or_one_dead_letter(value):
     decoded = decode(value)
     assert len(decoded.visits) + len(decoded.dead_letters) == 1
@@ -182,5 +182,5 @@ def test_any_bytes_become_one_visit_or_one_dead_letter(value):
 def test_unusable_diagnosis_is_a_dead_letter(value):
     headers = [("clinicwatch.diagnosis", b"1")]
     record = SimpleNamespace(partition=0, offset=0, key=None, value=value, headers=headers)
-    decoded = codec.decode([record], load_profile("dialysis"))
+    decoded = codec.decode([record], PROFILE)
     assert (len(decoded.dead_letters), decoded.diagnoses) == (1, [])

@@ -8,9 +8,10 @@ from clinicwatch.model.profile import load_profile
 VISIT = b'{"visit_id":"v","patient_id":"p","time":"2021-01-04T08:30:00Z","measurements":{}}'
 
 
-def details(value):
+def dead_letter_details(value):
     record = SimpleNamespace(partition=0, offset=0, key=b"p", value=value, headers=())
-    return [each.detail for each in codec.decode([record], load_profile("dialysis")).dead_letters]
+    decoded = codec.decode([record], load_profile("dialysis"))
+    return [letter.detail for letter in decoded.dead_letters]
 
 
 @pytest.mark.parametrize(
@@ -27,15 +28,15 @@ def details(value):
         (b'{"schema":{},\n"payload":{"after":null,"op":"t"}}', "a Debezium envelope"),
         (b'{"schema":{},"payload":{"id":"4410"}}', "a Kafka Connect envelope"),
     ],
-    ids=lambda each: each if isinstance(each, str) else "",
+    ids=lambda parameter: parameter if isinstance(parameter, str) else "",
 )
 def test_dead_letter_names_the_format(value, name):
-    [detail] = details(value)
+    [detail] = dead_letter_details(value)
     assert detail.startswith(f"it looks like {name}, not a visit (")
     assert "4410" not in detail
 
 
-def test_format_is_named_only_of_what_is_refused_and_only_when_it_shows():
-    assert details(VISIT.replace(b"{", b'{"resourceType":"Visit",', 1)) == []
-    [detail] = details(b'{"visit_id": 1}')
+def test_format_is_named_only_for_a_refused_message_in_a_recognised_format():
+    assert dead_letter_details(VISIT.replace(b"{", b'{"resourceType":"Visit",', 1)) == []
+    [detail] = dead_letter_details(b'{"visit_id": 1}')
     assert "looks like" not in detail

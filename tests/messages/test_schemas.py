@@ -39,16 +39,18 @@ def validator(name):
     return Draft7Validator(schema, format_checker=Draft7Validator.FORMAT_CHECKER)
 
 
-def test_published_schemas_are_those_of_the_records():
+def test_published_schemas_match_the_message_types():
     published = {path.name: path.read_text() for path in FOLDER.iterdir()}
     assert published == documents(), "run: python -m clinicwatch.messages.schemas schemas"
 
 
 def test_published_visit_is_valid(tmp_path):
-    (path := tmp_path / "visits.csv").write_text("patient_id,time,pulse\np,2021-01-04,70\n")
+    path = tmp_path / "visits.csv"
+    path.write_text("patient_id,time,pulse\np,2021-01-04,70\n")
     [batch] = FileReader().visits(path, load_profile("dialysis"))
     [(_, value)] = codec.encode(batch)
-    assert validator("visit").is_valid(visit := json.loads(value))
+    visit = json.loads(value)
+    assert validator("visit").is_valid(visit)
     assert validator("visit").is_valid(visit | {"ward": 3, "time": "2021-01-04T08:30:00"})
     for fault in ({"patient_id": ""}, {"time": "Monday"}, {"measurements": [70]}, {"revision": -1}):
         assert not validator("visit").is_valid(visit | fault)

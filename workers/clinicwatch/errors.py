@@ -1,4 +1,4 @@
-"""The errors that a user can mend."""
+"""The errors that a user can fix, as opposed to bugs."""
 
 
 class InputError(Exception):

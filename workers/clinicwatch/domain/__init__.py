@@ -1,1 +1,1 @@
-"""Visits and alerts as records, and the readers of the formats that carry them."""
+"""The types and rules that all other packages share: visits, alerts, measurements and units."""

@@ -7,11 +7,13 @@ from uuid import UUID, uuid5
 
 from msgspec import Struct
 
-LIMIT = "limit"  # the rule of an alert that an urgent value raised
+LIMIT = "limit"  # the `rule` of an alert that was raised by a value beyond an urgent limit
 
+# Subscribers drop repeats by id, so the namespace of the ids must never change.
 _NAMESPACE = UUID("0c1f5a0e-6b57-4d0b-9a53-7f3c2e8d41b6")
 
 
+# The docstrings of these four structs are published as descriptions in schemas/.
 class Screening(Struct, frozen=True):
     """The one-sided test that risk rose at the onset. Null where there is nothing to compare."""
 
@@ -52,6 +54,7 @@ class Alert(Struct, frozen=True):
 
     @property
     def event_id(self) -> str:
+        """The CloudEvents id."""
         return self.alert_id
 
 
@@ -67,13 +70,14 @@ class Update(Struct, frozen=True):
 
     @property
     def event_id(self) -> str:
+        """The CloudEvents id, which is the same at every delivery of this update."""
         return str(uuid5(_NAMESPACE, f"{self.alert_id} {self.status} {self.time.timestamp()}"))
 
 
 def alert_id(patient_id: str, visit_id: str, earlier: int = 0) -> str:
-    """The same whoever computes it, so that subscribers can drop repeats.
+    """Return the id of a visit's alert. Every worker derives the same, so repeats can be dropped.
 
-    `earlier` counts the alerts that the visit has raised before, so that a new one is not dropped.
+    `earlier` is how many alerts the visit has raised before, so that a further one gets a new id.
     """
     parts = [patient_id, visit_id, earlier] if earlier else [patient_id, visit_id]
     return str(uuid5(_NAMESPACE, json.dumps(parts)))

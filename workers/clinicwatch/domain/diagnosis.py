@@ -1,22 +1,23 @@
-"""A test or a diagnosis: how the audit learns who really fell ill."""
+"""Lab tests and diagnoses, from which the audit learns who really fell ill."""
 
 from datetime import datetime
 from typing import Annotated
 
 from msgspec import Meta, Struct
 
-from clinicwatch.domain.visit import MAX_RESULT_ID_LENGTH, Identifier, Place, Revision
+from clinicwatch.domain.visit import MAX_RESULT_ID_LENGTH, Identifier, Revision, ShortText
 
-DIAGNOSIS_HEADER = "clinicwatch.diagnosis"  # on the visits topic, it marks one of these
+# A record on the visits topic that has this header holds a `Diagnosis` instead of a visit.
+DIAGNOSIS_HEADER = "clinicwatch.diagnosis"
 
 
 class Diagnosis(Struct, frozen=True, omit_defaults=True):
-    """One version of one. A row of `audit.test_results`."""
+    """One version of a lab test or a diagnosis, as in a row of `audit.test_results`."""
 
     patient_id: Identifier
     time: Annotated[datetime, Meta(tz=True)]
     positive: bool
-    code: Place | None = None
-    result_id: Annotated[str, Meta(max_length=MAX_RESULT_ID_LENGTH)] = ""  # none in a table
+    code: ShortText | None = None
+    result_id: Annotated[str, Meta(max_length=MAX_RESULT_ID_LENGTH)] = ""  # empty if from a table
     revision: Revision = 0
     corrects: bool = False

@@ -1,4 +1,4 @@
-"""What a cohort's data means: its columns, measurements and clock."""
+"""The part of a profile that describes the data: its measurements, columns and time unit."""
 
 import re
 from collections.abc import Iterable
@@ -15,23 +15,27 @@ Name = Annotated[str, Meta(pattern=r"^[A-Za-z][A-Za-z0-9_]*$", max_length=64)]
 
 Aggregation = Literal["first", "last", "min", "max", "mean"]
 
+# How staff write those UCUM codes that they would not recognise.
 _SYMBOLS = {"Cel": "°C", "[degF]": "°F", "mm[Hg]": "mmHg", "10*9/L": "×10⁹/L", "a": "years"}
 
 
 def normalize_name(name: str) -> str:
-    """A name without its letter case and word breaks. Signs stay: "cells %" is not "cells"."""
+    """Return a name in lower case without word breaks. Signs stay: "cells %" is not "cells"."""
     return re.sub(r"[\s_.-]+", "", name.casefold())
 
 
 class Measurement(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
-    label: str = ""  # as staff say it, where that differs from the name
-    unit: str = ""  # UCUM
-    range: tuple[float, float] | None = None  # a value outside it counts as missing
+    """A profile's description of one measurement. The fields are keys of the profile."""
+
+    label: str = ""  # what staff call it, where that differs from its name
+    unit: str = ""  # a UCUM code
+    range: tuple[float, float] | None = None  # a value outside this range counts as missing
     aliases: tuple[str, ...] = ()
     codes: tuple[str, ...] = ()  # LOINC or MDC, the most trusted first
-    factors: dict[str, Annotated[float, Meta(gt=0)]] = {}  # from other units, such as molar ones
+    # Multipliers that convert from other units, such as molar ones.
+    factors: dict[str, Annotated[float, Meta(gt=0)]] = {}
     take: Aggregation = "last"  # which of a session's values counts
-    # A plausible value at or beyond either bound alerts. TOML writes no bound as inf, JSON as null.
+    # A plausible value at or beyond either bound alerts. No bound is inf in TOML, and null in JSON.
     urgent: tuple[float | None, float | None] = (None, None)
 
     def __post_init__(self) -> None:
@@ -41,6 +45,7 @@ class Measurement(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True)
 
     @property
     def urgent_bounds(self) -> tuple[float, float]:
+        """The low and high urgent limits, infinite where there is none."""
         low, high = self.urgent
         return -inf if low is None else low, inf if high is None else high
 
@@ -51,6 +56,8 @@ class Measurement(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True)
 
 
 class Columns(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """The headers of a table's columns other than its measurements."""
+
     patient: str = "patient_id"
     visit: str = "visit_id"
     time: str = "time"
@@ -62,34 +69,43 @@ class Columns(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
 
 
 class Vocabulary(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, dict=True):
+    """The names, codes and units in which visits are read. A `Profile` extends it."""
+
     measurements: Annotated[dict[Name, Measurement], Meta(min_length=1)]
     columns: Columns = Columns()
     time_unit: Literal["days", "hours"] = "days"
-    zone: str = "UTC"  # of times that name none
+    zone: str = "UTC"  # assumed for a time that has no zone
 
     @property
     def unit(self) -> timedelta:
+        """The length of one time unit."""
         return timedelta(**{self.time_unit: 1})
 
     def resolve(self, name: str) -> str | None:
-        """The measurement that a header or a message key names, if any."""
+        """Return the measurement that a header or a message key names, if any."""
         return self.names.get(normalize_name(name))
 
     @cached_property
     def names(self) -> dict[str, str]:
-        """Each folded name and alias, with its measurement."""
-        every = self.measurements.items()
-        return _index(
-            (normalize_name(alias), name) for name, m in every for alias in (name, *m.aliases)
+        """The measurement that each normalised name or alias stands for."""
+        return _unique_index(
+            (normalize_name(alias), name)
+            for name, measurement in self.measurements.items()
+            for alias in (name, *measurement.aliases)
         )
 
     @cached_property
     def codes(self) -> dict[str, str]:
-        """Each code, with its measurement."""
-        return _index((code, name) for name, m in self.measurements.items() for code in m.codes)
+        """The measurement that each code stands for."""
+        return _unique_index(
+            (code, name)
+            for name, measurement in self.measurements.items()
+            for code in measurement.codes
+        )
 
 
-def _index(pairs: Iterable[tuple[str, str]]) -> dict[str, str]:
+def _unique_index(pairs: Iterable[tuple[str, str]]) -> dict[str, str]:
+    """Return (key, measurement) pairs as a dict. Raise `InputError` if two share a key."""
     index: dict[str, str] = {}
     for key, name in pairs:
         if index.setdefault(key, name) != name:

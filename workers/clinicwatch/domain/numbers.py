@@ -1,20 +1,25 @@
-"""How a number written as text is read."""
+"""Read numbers that are written as text, with either decimal mark."""
 
 import math
 import re
 
+# The spellings of a missing value, in lower case.
 MISSING = frozenset(
     ("", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "(null)", "\\n", "none", "nil")
 ) | {"missing", "unknown", "not done", "-", "--", "–", "—", ".", "?"}
 
-_TYPOGRAPHY = str.maketrans("−–．，\u00a0\u2009\u202f’", "--.,   '")
+# Typographic and full-width signs, marks and spaces, with their ASCII equivalents.
+_TO_ASCII = str.maketrans("−–．，\u00a0\u2009\u202f’", "--.,   '")
 _COMPARATOR = re.compile(r"^(?:[<>]=?|[≤≥]) *")
-_PLAIN = re.compile(r"[+-]?(?:\d+|(?:\d+(?:[.,]\d*)?|[.,]\d+)[eE][+-]?\d+)")
-_MARKED = {
+# Integers and scientific notation mean the same under both decimal marks.
+_UNAMBIGUOUS = re.compile(r"[+-]?(?:\d+|(?:\d+(?:[.,]\d*)?|[.,]\d+)[eE][+-]?\d+)")
+# Under each decimal mark, thousands may be grouped by the other mark, a space or an apostrophe.
+_PATTERNS = {
     name: re.compile(rf"[+-]?(?=.*\d)(?:\d*|[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+)(?:[{mark}]\d*)?")
     for name, mark, group in (("point", ".", ","), ("comma", ",", "."))
 }
-_DIGITS = {"point": str.maketrans("", "", ", '"), "comma": str.maketrans(",", ".", ". '")}
+# These drop the grouping, and leave text that `float` reads.
+_TO_PLAIN = {"point": str.maketrans("", "", ", '"), "comma": str.maketrans(",", ".", ". '")}
 
 
 def is_missing(text: str) -> bool:
@@ -22,24 +27,26 @@ def is_missing(text: str) -> bool:
 
 
 def read_value(text: str) -> float | None:
-    """A number with a decimal point, or None for a spelling of "missing".
+    """Return the number in a text that uses a decimal point, or None if it spells "missing".
 
-    A result beyond what the laboratory can measure is read as that limit: "<0.5" is 0.5. A comma
-    is refused, because one value cannot show whether "1,250" is about one or about a thousand.
+    A value beyond what the laboratory can measure is read as that limit: "<0.5" is 0.5. Any other
+    text raises `ValueError`. So does a comma, because a single value cannot show whether "1,250" is
+    about one or about a thousand.
     """
     if is_missing(text):
         return None
-    if "," in text.translate(_TYPOGRAPHY) or (value := interpretations(text).get("point")) is None:
+    value = interpretations(text).get("point")
+    if value is None or "," in text.translate(_TO_ASCII):
         raise ValueError("not a number")
     return value
 
 
 def interpretations(text: str) -> dict[str, float]:
-    """The value of a text under each decimal mark, "point" or "comma", that can explain it."""
-    text = _COMPARATOR.sub("", text.translate(_TYPOGRAPHY).strip())
-    if _PLAIN.fullmatch(text):
-        values = dict.fromkeys(_MARKED, float(text.replace(",", ".")))
+    """Return the text's finite value under each decimal mark, "point" or "comma", that fits it."""
+    text = _COMPARATOR.sub("", text.translate(_TO_ASCII).strip())
+    if _UNAMBIGUOUS.fullmatch(text):
+        values = dict.fromkeys(_PATTERNS, float(text.replace(",", ".")))
     else:
-        marks = [mark for mark, pattern in _MARKED.items() if pattern.fullmatch(text)]
-        values = {mark: float(text.translate(_DIGITS[mark])) for mark in marks}
+        marks = [mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(text)]
+        values = {mark: float(text.translate(_TO_PLAIN[mark])) for mark in marks}
     return {mark: value for mark, value in values.items() if math.isfinite(value)}

@@ -4,8 +4,8 @@ from typing import Literal, get_args
 
 from msgspec import Struct
 
-# Visits are going unchecked, or alerts unheard, now.
-Grave = Literal[
+# A critical problem means that visits are going unchecked, or alerts unheard, at this moment.
+CriticalKind = Literal[
     "audit_unreadable",
     "unattended",
     "stalled",
@@ -16,7 +16,7 @@ Grave = Literal[
     "feed_silent",
     "alerts_unsent",
 ]
-Lesser = Literal[
+WarningKind = Literal[
     "no_feed",
     "behind",
     "quiet_clinic",
@@ -30,20 +30,24 @@ Lesser = Literal[
     "few_replicas",
     "uncompacted_changelog",
 ]
-GRAVE: tuple[str, ...] = get_args(Grave)
-KINDS: tuple[str, ...] = GRAVE + get_args(Lesser)
+GRAVE: tuple[str, ...] = get_args(CriticalKind)
+KINDS: tuple[str, ...] = GRAVE + get_args(WarningKind)
 
 
 class Problem(Struct, frozen=True):
-    """The text's first sentence is for staff. The rest says what to do, and names no patient."""
+    """One problem, as the console and the commands show it.
+
+    The first sentence of the text is for staff, and the rest says what to do. It names no patient.
+    """
 
     kind: str  # one of KINDS, or a kind that a newer worker knows
     text: str
 
     @classmethod
-    def of(cls, kind: Grave | Lesser, *sentences: str) -> "Problem":
+    def of(cls, kind: CriticalKind | WarningKind, *sentences: str) -> "Problem":
         return cls(kind, " ".join(sentences))
 
     @property
     def is_grave(self) -> bool:
+        """Whether the problem is critical, and not just a warning."""
         return self.kind in GRAVE

@@ -1,4 +1,4 @@
-"""TOML that people write by hand, in whatever editor."""
+"""Read TOML files that people write by hand, in editors that may add a BOM or save UTF-16."""
 
 import codecs
 from typing import TypeVar
@@ -8,11 +8,12 @@ import msgspec
 T = TypeVar("T")
 
 
-def read_toml(content: bytes, kind: type[T]) -> T:
-    """Raises `ValueError` with the cause."""
-    is_wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+def read_toml(content: bytes, struct_type: type[T]) -> T:
+    """Return the content decoded as `struct_type`. Raise `ValueError` with the cause if not."""
+    is_utf16 = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     try:
-        return msgspec.toml.decode(content.decode("utf-16" if is_wide else "utf-8-sig"), type=kind)
+        text = content.decode("utf-16" if is_utf16 else "utf-8-sig")
+        return msgspec.toml.decode(text, type=struct_type)
     except UnicodeError:
         raise ValueError("it is not UTF-8; save it as that") from None
     except (msgspec.DecodeError, RecursionError) as error:

@@ -1,7 +1,7 @@
-"""Units of measure, and conversion to the profile's.
+"""Units of measure, and conversion to the units of a profile.
 
-A closed list and no grammar: feeds write "F" for Fahrenheit and "mm Hg" for pressure, which a
-general unit parser would read as farads and as a length times a mass.
+Units are looked up in a fixed list, not parsed. Feeds write "F" for Fahrenheit and "mm Hg" for
+pressure, which a general unit parser would read as farads and as a length times a mass.
 """
 
 import re
@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from clinicwatch.domain.measurements import Measurement
 
-DECIMALS = 9  # of a converted value: 98.6 °F is 37 °C, not 36.99999999999999
+DECIMALS = 9  # converted values are rounded, so that 98.6 °F is 37 °C and not 36.99999999999999
 
 
 class Unit(NamedTuple):
@@ -63,6 +63,7 @@ _SPELLINGS = {
     "a yr years": Unit("s", 365.25 * 86400),
     "1 1{ratio} [pH] pH pHunits units 262656": Unit("1"),
 }
+# Substitutions, applied in order, that reduce the variants of a spelling to one.
 _SYNONYMS = {
     r"\{.*?\}|\s": "",  # a UCUM annotation means nothing
     r"^[x×]?10(?:[\^e]|\*\*?)|^[x×]?10\((?=\d+\))": "10*",
@@ -77,40 +78,51 @@ _SYNONYMS = {
 }
 
 
-def _key(spelling: str) -> str:
+def _normalize(spelling: str) -> str:
+    """Return the key under which a spelling is looked up."""
     # G/L is a count, giga per litre, and the one case in which a capital changes the meaning.
     key = "10*9/l" if spelling.strip() in ("G/L", "G/l") else spelling.lower()
-    for pattern, plain in _SYNONYMS.items():
-        key = re.sub(pattern, plain, key)
+    for pattern, replacement in _SYNONYMS.items():
+        key = re.sub(pattern, replacement, key)
     return key or "1"
 
 
-_UNITS = {_key(name): unit for names, unit in _SPELLINGS.items() for name in names.split()}
+_UNITS = {
+    _normalize(spelling): unit
+    for spellings, unit in _SPELLINGS.items()
+    for spelling in spellings.split()
+}
 
 
 @lru_cache(256)
-def _unit(spelling: str) -> Unit:
-    """A unit outside the list is equal to itself alone."""
-    key = _key(spelling)
+def _look_up(spelling: str) -> Unit:
+    """Return the unit so spelled. An unlisted one is its own base, so it converts to no other."""
+    key = _normalize(spelling)
     return _UNITS.get(key) or Unit(key)
 
 
 def base(spelling: str) -> str:
-    return _unit(spelling).base
+    """Return the base unit of the kind of quantity that a unit measures, such as "kg" for "lb"."""
+    return _look_up(spelling).base
 
 
 def is_unit(text: str) -> bool:
-    return not text.isdigit() and _unit(text).base != "1" and _key(text) in _UNITS
+    """Return whether a text names a listed unit. MDC codes and dimensionless units do not count."""
+    return not text.isdigit() and base(text) != "1" and _normalize(text) in _UNITS
 
 
 def conversion(spelling: str, measurement: Measurement) -> Unit:
-    """What turns a value in the unit so spelled into the measurement's unit."""
-    given = _unit(spelling[:100])
-    for name, factor in {measurement.unit: 1.0, **measurement.factors}.items():
-        if (known := _unit(name)).base == given.base:
-            scale = factor / known.factor
-            offset = (given.offset - known.offset) * scale
-            return Unit(measurement.unit, given.factor * scale, offset)
+    """Return the factor and offset that convert from the unit so spelled to the measurement's.
+
+    Raise `ValueError` if neither its unit nor one of its `factors` is of the same kind.
+    """
+    source = _look_up(spelling[:100])
+    for target_spelling, factor in {measurement.unit: 1.0, **measurement.factors}.items():
+        target = _look_up(target_spelling)
+        if target.base == source.base:
+            scale = factor / target.factor
+            offset = (source.offset - target.offset) * scale
+            return Unit(measurement.unit, source.factor * scale, offset)
     if not spelling.strip():
         raise ValueError(f"no unit is given, and the profile's is {measurement.unit}")
     wanted = measurement.unit or "a plain number"

@@ -1,4 +1,4 @@
-"""Batches of visits as Kafka messages, and back."""
+"""Encode batches of visits as Kafka messages, and decode Kafka records into batches."""
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
@@ -15,13 +15,7 @@ import polars as pl
 
 from clinicwatch.domain.diagnosis import DIAGNOSIS_HEADER, Diagnosis
 from clinicwatch.domain.measurements import Vocabulary
-from clinicwatch.domain.visit import (
-    CLOCK_SKEW,
-    EARLIEST,
-    TIME,
-    Visit,
-    with_defaults,
-)
+from clinicwatch.domain.visit import CLOCK_SKEW, EARLIEST, TIME, Visit, with_defaults
 from clinicwatch.messages.validation import (
     InvalidMessageError,
     read_diagnosis,
@@ -30,20 +24,21 @@ from clinicwatch.messages.validation import (
     unreadable_json,
 )
 
-REFUSED_HEADER = "clinicwatch.refused"  # on what the gateway could not use, with its reason
+# The gateway puts this header on a message that it could not use. Its value is the reason.
+REFUSED_HEADER = "clinicwatch.refused"
 
 Cause = Literal[
     "empty", "oversized", "malformed", "invalid", "future", "conflict", "expired", "rewound"
 ]
-LOSSES = ("expired", "rewound")  # these stand for records that Kafka no longer has
+LOSSES = ("expired", "rewound")  # the causes that stand for records that Kafka no longer has
 Headers = Sequence[tuple[str, bytes | None]]
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
-_PLAIN = frozenset((float, NoneType))
+_NUMBER_OR_NULL = frozenset((float, NoneType))
 
 
 class KafkaRecord(Protocol):
-    """What is needed of a Kafka record."""
+    """The attributes of a Kafka record that decoding needs."""
 
     @property
     def partition(self) -> int: ...
@@ -58,7 +53,7 @@ class KafkaRecord(Protocol):
 
 
 class DeadLetter(NamedTuple):
-    """A record that cannot be used, kept whole."""
+    """A Kafka record that cannot be used, kept whole, with the reason."""
 
     cause: Cause
     detail: str
@@ -70,33 +65,38 @@ class DeadLetter(NamedTuple):
 
     @classmethod
     def of(cls, record: KafkaRecord, cause: Cause, detail: str) -> "DeadLetter":
-        content = record.key, record.value, record.headers
-        return cls(cause, detail, record.partition, record.offset, *content)
+        return cls(
+            cause, detail, record.partition, record.offset, record.key, record.value, record.headers
+        )
 
     def without_content(self) -> "DeadLetter":
-        """For a topic that will not take it whole."""
+        """Return a copy without key, value and headers, for a topic that refuses the whole."""
         detail = f"{self.detail}; only audit.dead_letters has the content"
         return DeadLetter(self.cause, detail, self.partition, self.offset)
 
 
 class Decoded(NamedTuple):
-    visits: pl.DataFrame  # with the columns `kafka_partition` and `kafka_offset`
+    """What a batch of Kafka records held."""
+
+    visits: pl.DataFrame  # with the extra columns `kafka_partition` and `kafka_offset`
     dead_letters: Sequence[DeadLetter] = ()
-    unknown: Mapping[str, int] = {}  # measurements that the profile lacks
-    unkeyed: bool = False  # some visit came without a key
+    unknown: Mapping[str, int] = {}  # how often each measurement that the profile lacks was sent
+    unkeyed: bool = False  # whether any visit came without a key
     diagnoses: Sequence[Diagnosis] = ()
 
 
 def encode(visits: pl.DataFrame) -> Iterator[tuple[bytes, bytes]]:
-    """The key and value of each visit."""
-    visits = with_defaults(visits)
-    revision, time = pl.col("revision"), pl.col("time").dt.strftime("%Y-%m-%dT%H:%M:%S%.fZ")
-    numbers = measurements_json().str.strip_prefix("{").str.strip_suffix("}").replace("", None)
-    texts = pl.col("unreadable").str.strip_prefix("{").str.strip_suffix("}")
-    values = pl.concat_str(
-        pl.struct("visit_id", "patient_id", time, "clinic_id", "region")
-        .struct.json_encode()
-        .str.strip_suffix("}"),
+    """Return the Kafka key and JSON value of each visit.
+
+    Polars joins the JSON from pieces of text. A piece that is null is left out.
+    """
+    time = pl.col("time").dt.strftime("%Y-%m-%dT%H:%M:%S%.fZ")
+    header = pl.struct("visit_id", "patient_id", time, "clinic_id", "region").struct.json_encode()
+    revision = pl.col("revision")
+    numbers = _without_braces(measurements_json()).replace("", None)
+    texts = _without_braces(pl.col("unreadable"))
+    value = pl.concat_str(
+        header.str.strip_suffix("}"),
         pl.when(revision > 0).then(pl.format(',"revision":{}', revision)),
         pl.when("withdrawn").then(pl.lit(',"withdrawn":true')),
         ',"results":' + pl.col("results"),
@@ -105,58 +105,77 @@ def encode(visits: pl.DataFrame) -> Iterator[tuple[bytes, bytes]]:
         pl.lit("}}"),
         ignore_nulls=True,
     )
-    return visits.select(key="patient_id", value=values).cast(pl.Binary).iter_rows()
+    return with_defaults(visits).select(key="patient_id", value=value).cast(pl.Binary).iter_rows()
+
+
+def _without_braces(json_object: pl.Expr) -> pl.Expr:
+    return json_object.str.strip_prefix("{").str.strip_suffix("}")
 
 
 def measurements_json() -> pl.Expr:
-    """The measurements that a visit has, as a JSON object."""
-    every = pl.col("measurements").struct.json_encode()
-    return every.str.replace_all(r'(?:"\w+":null,?)+', "").str.replace(",}", "}", literal=True)
+    """Return an expression for a visit's measurements as a JSON object, without missing ones."""
+    with_nulls = pl.col("measurements").struct.json_encode()
+    without_nulls = with_nulls.str.replace_all(r'(?:"\w+":null,?)+', "")
+    return without_nulls.str.replace(",}", "}", literal=True)
 
 
 def decode(records: Sequence[KafkaRecord], vocabulary: Vocabulary) -> Decoded:
-    """Each record becomes a visit, a diagnosis or a dead letter."""
-    zone, latest = ZoneInfo(vocabulary.zone), datetime.now(UTC) + CLOCK_SKEW
-    known = vocabulary.measurements.keys()
+    """Decode each record into visits, a diagnosis or a dead letter.
+
+    A record holds one visit, except that a Debezium change of a row's ids holds two.
+    """
+    zone = ZoneInfo(vocabulary.zone)
+    latest = datetime.now(UTC) + CLOCK_SKEW
+    profile_names = vocabulary.measurements.keys()
     visits: list[Visit] = []
-    used, diagnoses, dead_letters, unknown = [], [], [], Counter[str]()
-    unreadable: dict[int, str] = {}
+    sources: list[KafkaRecord] = []  # the record of each visit
+    unreadable: dict[int, str] = {}  # JSON objects, by index in `visits`
+    unknown: Counter[str] = Counter()
+    diagnoses: list[Diagnosis] = []
+    dead_letters: list[DeadLetter] = []
     for record in records:
         try:
             headers = dict(record.headers)
             if reason := headers.get(REFUSED_HEADER):
-                raise InvalidMessageError(
-                    "invalid", "the gateway refused it: " + _printable(reason)
-                )
+                detail = "the gateway refused it: " + _printable(reason)
+                raise InvalidMessageError("invalid", detail)
             if DIAGNOSIS_HEADER in headers:
                 diagnoses.append(read_diagnosis(record.value, latest))
                 continue
-            found = read_message(record.value, zone, latest)
-            for place, visit in enumerate(found, len(visits)):
-                given = visit.measurements or {}
-                if not given.keys() <= known or not _PLAIN.issuperset(map(type, given.values())):
-                    visit.measurements, texts, others = resolve_measurements(given, vocabulary)
-                    unknown.update(others)
-                    if texts:
-                        unreadable[place] = unreadable_json(texts)
+            record_visits = read_message(record.value, zone, latest)
+            for index, visit in enumerate(record_visits, len(visits)):
+                sent = visit.measurements or {}
+                # Most visits have only numbers under the profile's names, and need no more work.
+                is_numeric = _NUMBER_OR_NULL.issuperset(map(type, sent.values()))
+                if is_numeric and sent.keys() <= profile_names:
+                    continue
+                visit.measurements, texts, unknown_names = resolve_measurements(sent, vocabulary)
+                unknown.update(unknown_names)
+                if texts:
+                    unreadable[index] = unreadable_json(texts)
         except InvalidMessageError as error:
             dead_letters.append(DeadLetter.of(record, *error.args))
         else:
-            visits += found
-            used += [record] * len(found)
+            visits += record_visits
+            sources += [record] * len(record_visits)
+
     columns = [
-        pl.Series("kafka_partition", [record.partition for record in used], pl.Int64),
-        pl.Series("kafka_offset", [record.offset for record in used], pl.Int64),
+        pl.Series("kafka_partition", [record.partition for record in sources], pl.Int64),
+        pl.Series("kafka_offset", [record.offset for record in sources], pl.Int64),
     ]
     if unreadable:
-        columns.append(pl.Series("unreadable", map(unreadable.get, range(len(used))), pl.String))
-    unkeyed = not all(record.key for record in used)
+        texts_by_visit = [unreadable.get(index) for index in range(len(visits))]
+        columns.append(pl.Series("unreadable", texts_by_visit, pl.String))
+    unkeyed = not all(record.key for record in sources)
     frame = as_frame(visits, vocabulary).hstack(columns)
     return Decoded(frame, dead_letters, unknown, unkeyed, diagnoses)
 
 
 def as_frame(visits: Sequence[Visit], vocabulary: Vocabulary) -> pl.DataFrame:
-    """Visits with numeric measurements as a batch."""
+    """Return visits whose measurements are all numbers or None as a batch.
+
+    It has the columns `revision`, `withdrawn` and `results` only if some visit needs one of them.
+    """
     columns = [
         pl.Series("patient_id", [visit.patient_id for visit in visits], pl.String),
         pl.Series("visit_id", [visit.visit_id for visit in visits], pl.String),
@@ -166,46 +185,61 @@ def as_frame(visits: Sequence[Visit], vocabulary: Vocabulary) -> pl.DataFrame:
         measurements_column([visit.measurements or {} for visit in visits], vocabulary),
     ]
     if any(visit.revision or visit.withdrawn or visit.results for visit in visits):
-        results = [v.results and msgspec.json.encode(v.results).decode() for v in visits]
+        observations = [
+            msgspec.json.encode(visit.results).decode() if visit.results else None
+            for visit in visits
+        ]
         columns += [
             pl.Series("revision", [visit.revision or 0 for visit in visits], pl.Int64),
             pl.Series("withdrawn", [bool(visit.withdrawn) for visit in visits], pl.Boolean),
-            pl.Series("results", [each or None for each in results], pl.String),
+            pl.Series("results", observations, pl.String),
         ]
     return pl.DataFrame(columns)
 
 
 def measurements_column(
-    each: Sequence[Mapping[str, Any]], vocabulary: Vocabulary, *, aliases: bool = True
+    visits: Sequence[Mapping[str, Any]], vocabulary: Vocabulary, *, aliases: bool = True
 ) -> pl.Series:
-    """Numbers by name or alias as a column, without those that the profile lacks."""
-    names, keys = list(vocabulary.measurements), list(chain.from_iterable(each))
-    place: dict[str | None, int] = {name: index for index, name in enumerate(names)}
-    spare = len(names)
-    column = {k: place.get(vocabulary.resolve(k) if aliases else k, spare) for k in set(keys)}
-    values = np.full((spare + 1, len(each)), nan)
-    values[
-        np.fromiter(map(column.__getitem__, keys), np.intp, len(keys)),
-        np.repeat(np.arange(len(each)), list(map(len, each))),
-    ] = np.array(list(chain.from_iterable(numbers.values() for numbers in each)), np.float64)
-    values += 0.0  # Postgres stores -0.0 as 0.0, and a rebuilt state must see the same number
-    measurements = pl.DataFrame(dict(zip(names, values[:spare], strict=True)), nan_to_null=True)
+    """Return each visit's numbers as a struct column, with a field for each profile measurement.
+
+    Keys that the profile lacks are dropped. Without `aliases`, a key must be the exact name.
+    """
+    names = list(vocabulary.measurements)
+    keys = list(chain.from_iterable(visits))
+    values = list(chain.from_iterable(numbers.values() for numbers in visits))
+
+    # All values are scattered at once into an array of shape (measurements + 1, visits). Its last
+    # row takes the keys that the profile lacks.
+    row_of_name: dict[str | None, int] = {name: row for row, name in enumerate(names)}
+    row_of_key = {
+        key: row_of_name.get(vocabulary.resolve(key) if aliases else key, len(names))
+        for key in set(keys)
+    }
+    rows = np.fromiter(map(row_of_key.__getitem__, keys), np.intp, len(keys))
+    columns = np.repeat(np.arange(len(visits)), list(map(len, visits)))
+    table = np.full((len(names) + 1, len(visits)), nan)
+    table[rows, columns] = np.array(values, np.float64)
+    table += 0.0  # Postgres stores -0.0 as 0.0, and a rebuilt state must see the same number
+    measurements = pl.DataFrame(dict(zip(names, table[:-1], strict=True)), nan_to_null=True)
     return measurements.to_struct("measurements")
 
 
 def time_column(name: str, times: Sequence[datetime | None]) -> pl.Series:
-    """Times in any mix of zones as a column, several times quicker than polars converts them."""
+    """Return times in any mix of zones as a UTC column, several times quicker than polars can."""
     return pl.Series(name, [time and to_micros(time) for time in times], pl.Int64).cast(TIME)
 
 
 def to_micros(time: datetime) -> int:
-    """Microseconds since 1970, exactly."""
+    """Return a time as epoch microseconds, without the rounding of `timestamp()`."""
     return (time - _EPOCH) // datetime.resolution
 
 
 def from_micros(micros: int) -> datetime:
+    """Return epoch microseconds as a time in UTC."""
     return _EPOCH + micros * datetime.resolution
 
 
-def _printable(text: bytes) -> str:
-    return "".join(c if c.isprintable() else "?" for c in text[:1000].decode(errors="replace"))
+def _printable(header: bytes) -> str:
+    """Return the start of a header's value as text that is safe to log and to store."""
+    text = header[:1000].decode(errors="replace")
+    return "".join(character if character.isprintable() else "?" for character in text)

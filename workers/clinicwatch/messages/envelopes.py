@@ -1,59 +1,86 @@
-"""Visits as Kafka's own tools wrap them: schema-registry framing, Kafka Connect and Debezium."""
+"""Unwrap visits from schema-registry framing, Kafka Connect envelopes and Debezium changes."""
 
 from typing import Any
 
 import msgspec
 
-from clinicwatch.domain.visit import MAX_REVISION, Visit
+from clinicwatch.domain.visit import MAX_REVISION, VISIT_KEY, Visit
 
-_FRAME = 5  # a zero byte, and the schema's id
-_RANKS = {"c": 0, "r": 0, "u": 1, "d": 2}  # of Debezium's operations within one millisecond
-_IDS = "patient_id", "visit_id", "clinic_id", "region"
+_FRAME_BYTES = 5  # a zero byte, and then the schema's id
+# The order of Debezium's operations within one millisecond: create or read, update, delete.
+_OPERATION_RANKS = {"c": 0, "r": 0, "u": 1, "d": 2}
+_ID_FIELDS = *VISIT_KEY, "clinic_id", "region"
 
 
-def unframed(value: bytes) -> bytes:
-    return value[_FRAME:] if value[:1] == b"\0" and value[_FRAME:].lstrip()[:1] == b"{" else value
+def strip_framing(value: bytes) -> bytes:
+    """Return the JSON object inside schema-registry framing, or else the value as it is."""
+    if value[:1] == b"\0" and value[_FRAME_BYTES:].lstrip()[:1] == b"{":
+        return value[_FRAME_BYTES:]
+    return value
 
 
 def unwrap(content: Any) -> list[dict[str, Any]] | None:
-    """The visits in an envelope, or None if it is none. Raises `ValueError` if it is unusable."""
+    """Return the visits in decoded JSON that is an envelope, or None if it is not one.
+
+    Raise `ValueError` if it is an envelope that cannot be used.
+    """
     if not isinstance(content, dict):
         return None
-    if is_connect := "schema" in content and isinstance(content.get("payload"), dict):
+    is_connect = "schema" in content and isinstance(content.get("payload"), dict)
+    if is_connect:
         content = content["payload"]
     if "op" in content and ("after" in content or "before" in content):
-        return _changes(content)
-    return [_visit(content)] if is_connect else None
+        return _visits_of_change(content)
+    return [_visit_of_row(content)] if is_connect else None
 
 
-def _changes(change: dict[str, Any]) -> list[dict[str, Any]]:
-    """A row without a `revision` of its own is numbered by when the database changed it."""
-    if (rank := _RANKS.get(str(change["op"]))) is None:
-        raise ValueError("its operation is not about one row")
-    source = change["source"] if isinstance(change.get("source"), dict) else {}
-    times = (each for each in (source.get("ts_ms"), change.get("ts_ms")) if type(each) is int)
-    stamp = min(3 * max(next(times, 0), 0) + rank, MAX_REVISION)
-    before, after = (_visit(row) if (row := change.get(key)) else {} for key in ("before", "after"))
+def _visits_of_change(change: dict[str, Any]) -> list[dict[str, Any]]:
+    """Return the versions that a Debezium change makes: a withdrawal, the new row, or both.
+
+    An update that changes the row's ids withdraws the old visit and adds the new one.
+    """
+    default_revision = _revision_of_change(change)
+    before = _visit_of_row(change["before"]) if change.get("before") else {}
+    after = _visit_of_row(change["after"]) if change.get("after") else {}
+    is_delete = change["op"] == "d"
+    has_new_ids = any(before.get(key) not in (None, after.get(key)) for key in VISIT_KEY)
     visits = []
-    is_moved = any(before.get(key) not in (None, after.get(key)) for key in _IDS[:2])
-    if change["op"] == "d" or (before and is_moved):
-        own = before.get("revision")
-        ids = {key: before.get(key) for key in _IDS[:2]}
-        visits.append(ids | {"withdrawn": True, "revision": own + 1 if type(own) is int else stamp})
-    if change["op"] != "d":
-        visits.append(after | {"revision": stamp} if after.get("revision") is None else after)
+    if is_delete or has_new_ids:
+        old_revision = before.get("revision")
+        revision = old_revision + 1 if type(old_revision) is int else default_revision
+        old_ids = {key: before.get(key) for key in VISIT_KEY}
+        visits.append(old_ids | {"withdrawn": True, "revision": revision})
+    if not is_delete:
+        if after.get("revision") is None:
+            after["revision"] = default_revision
+        visits.append(after)
     return visits
 
 
-def _visit(row: Any) -> dict[str, Any]:
-    """A row has its measurements in one JSON column, or else each in its own."""
-    row = msgspec.json.decode(row) if isinstance(row, str) else row
+def _revision_of_change(change: dict[str, Any]) -> int:
+    """Return a revision for a row that has none, from the time when the database changed it."""
+    rank = _OPERATION_RANKS.get(str(change["op"]))
+    if rank is None:
+        raise ValueError("its operation is not about one row")
+    source = change["source"] if isinstance(change.get("source"), dict) else {}
+    stamps = source.get("ts_ms"), change.get("ts_ms")
+    milliseconds = next((stamp for stamp in stamps if type(stamp) is int), 0)
+    return min(3 * max(milliseconds, 0) + rank, MAX_REVISION)
+
+
+def _visit_of_row(row: Any) -> dict[str, Any]:
+    """Return a database row, which is an object or its JSON text, in the shape of a visit.
+
+    Its ids may be integers. Its measurements are in one JSON column, or each in its own column.
+    """
+    if isinstance(row, str):
+        row = msgspec.json.decode(row)
     if not isinstance(row, dict):
         raise ValueError("its row is not an object")
     visit = {key: value for key, value in row.items() if key in Visit.__struct_fields__}
-    visit |= {key: str(visit[key]) for key in _IDS if type(visit.get(key)) is int}
-    if isinstance(given := visit.get("measurements"), str):
-        visit["measurements"] = msgspec.json.decode(given)
-    elif "measurements" not in visit:
+    visit |= {key: str(visit[key]) for key in _ID_FIELDS if type(visit.get(key)) is int}
+    if "measurements" not in visit:
         visit["measurements"] = {key: value for key, value in row.items() if key not in visit}
+    elif isinstance(visit["measurements"], str):
+        visit["measurements"] = msgspec.json.decode(visit["measurements"])
     return visit

@@ -1,4 +1,4 @@
-"""An alert as a FHIR R4 RiskAssessment."""
+"""Write an alert as a FHIR R4 RiskAssessment."""
 
 import re
 from datetime import UTC, datetime
@@ -10,15 +10,17 @@ _FHIR_ID = re.compile(r"[A-Za-z0-9.-]{1,64}")
 
 
 def risk_assessment(alert: Alert) -> dict[str, Any]:
+    """Return the resource as JSON-ready data. It refers to the patient if the id is valid FHIR."""
     subject: dict[str, Any] = {"type": "Patient", "identifier": {"value": alert.patient_id}}
     if _FHIR_ID.fullmatch(alert.patient_id):
         subject["reference"] = f"Patient/{alert.patient_id}"
     prediction = {
         "outcome": {"text": "The patient has begun to fall ill"},
-        "probabilityDecimal": round(100 * alert.risk, 6),  # FHIR's is a percentage
+        "probabilityDecimal": round(100 * alert.risk, 6),  # FHIR wants a percentage
         "whenPeriod": {"start": _instant(alert.onset), "end": _instant(alert.window_end)},
     }
-    if rationale := "; ".join(reason.text for reason in alert.reasons):  # FHIR has no empty text
+    rationale = "; ".join(reason.text for reason in alert.reasons)
+    if rationale:  # FHIR forbids empty strings
         prediction["rationale"] = rationale
     return {
         "resourceType": "RiskAssessment",

@@ -1,10 +1,10 @@
-"""Naming the format of a message that is no visit, for whoever must mend its source."""
+"""Recognise the format of a message that is not a visit, to help whoever must fix its source."""
 
 import re
 
-_HEAD = 65_536  # bytes
-# The first that matches wins.
-_SIGNS = {
+_SEARCHED_BYTES = 65_536
+# Each format as a dead letter describes it, with its pattern. The first that matches wins.
+_PATTERNS = {
     "a whole Kafka batch, which cannot be unpacked or unpacks to too much": rb"\A\0.{15}\x02",
     "schema-registry framing": rb"\A\0.{5}",
     "HL7 v2": rb"\A(?:\xef\xbb\xbf)?\s*(?:MSH|FHS|BHS)[^\w\s]",
@@ -14,6 +14,10 @@ _SIGNS = {
 }
 
 
-def format_of(value: bytes) -> str | None:
-    head = value[:_HEAD]
-    return next((name for name, sign in _SIGNS.items() if re.search(sign, head, re.DOTALL)), None)
+def detect_format(value: bytes) -> str | None:
+    """Return a description of the format that a message appears to be in, if it is recognised."""
+    start = value[:_SEARCHED_BYTES]
+    for description, pattern in _PATTERNS.items():
+        if re.search(pattern, start, re.DOTALL):
+            return description
+    return None

@@ -1,4 +1,7 @@
-"""The published schemas, made from the records: `python -m clinicwatch.messages.schemas FOLDER`."""
+"""Generate the published schemas from the message types.
+
+Usage: python -m clinicwatch.messages.schemas FOLDER
+"""
 
 import json
 import sys
@@ -17,8 +20,12 @@ Schema = dict[str, Any]
 # Draft 7 is what AsyncAPI 3 and most schema registries read.
 DRAFT = "http://json-schema.org/draft-07/schema#"
 
+# Code generators name their classes by title, so a published title must not follow a renamed class.
+_TITLES = {"SourceObservation": "SourceResult"}
+
 _TIME = {"format": "date-time"}
 _PROBABILITY = {"minimum": 0, "maximum": 1}
+# Both tables are keyed by a schema's title and one of its fields.
 _CONSTRAINTS: dict[str, Schema] = {
     **{f"{name}.alert_id": {"format": "uuid"} for name in ("Alert", "Update")},
     "Update.time": _TIME,
@@ -27,7 +34,7 @@ _CONSTRAINTS: dict[str, Schema] = {
     "Screening.p_value": _PROBABILITY,
     "Visit.time": {"pattern": r"^\d{4}-\d\d-\d\d[Tt ]\d\d:\d\d:\d\d"},  # the offset is optional
 }
-_MEANINGS = {
+_DESCRIPTIONS = {
     "Visit.visit_id": "Unique for the patient. The same visit may safely be sent again.",
     "Visit.patient_id": "Also the record's key.",
     "Visit.time": "RFC 3339. Without an offset, it is read in the profile's zone.",
@@ -35,7 +42,7 @@ _MEANINGS = {
     "Text such as '<0.5' is read as its number; anything else is audited, and counts as missing. "
     "Unknown names are counted and ignored.",
     "Visit.revision": "0 if absent. A higher one replaces the visit whole, its time included.",
-    "Visit.withdrawn": "With a higher revision, true takes the visit out of the record.",
+    "Visit.withdrawn": "With a higher revision, true takes the visit out of the history.",
     "Visit.results": "In place of `revision`, for a source that corrects one result at a time: "
     "each result by its id. A patient's results at one instant are a visit.",
     "SourceResult.revision": "Replaces the lower ones of that id at this time.",
@@ -60,7 +67,7 @@ _MEANINGS = {
     "Update.alert_id": "The alert, which may reach you after this.",
     "Update.patient_id": "Also the record's key.",
     "Update.time": "When it happened. The latest update is the alert's status.",
-    "Update.status": "Retracted, which is final, means that a correction removed its ground.",
+    "Update.status": "Retracted, which is final, means that a correction removed its cause.",
     "Alert.model_version": "A hash of the model's content.",
     "Screening.statistic": "Student's t for the rise in risk.",
     "Screening.p_value": "One-sided.",
@@ -73,8 +80,9 @@ _MEANINGS = {
 
 
 def documents() -> dict[str, str]:
-    """Each file's name and content."""
+    """Return the text of each file in schemas/, by its name."""
     visit, alert, update = map(json_schema, (Visit, Alert, Update))
+    # Only a withdrawal may omit its time and measurements.
     visit["if"] = {"required": ["withdrawn"], "properties": {"withdrawn": {"const": True}}}
     visit["else"] = {"required": ["time", "measurements"]}
     contents = {
@@ -86,32 +94,39 @@ def documents() -> dict[str, str]:
     return {name: json.dumps(content, indent=2) + "\n" for name, content in contents.items()}
 
 
-def json_schema(record: type) -> Schema:
-    """Without references, so that it means the same wherever it is embedded."""
-    _, definitions = msgspec.json.schema_components([record], ref_template="{name}")
+def json_schema(message_type: type) -> Schema:
+    """Return a type's schema without references, so that it can be embedded anywhere."""
+    _, definitions = msgspec.json.schema_components([message_type], ref_template="{name}")
     for name, definition in definitions.items():
+        title = definition["title"] = _TITLES.get(name, name)
         for field, schema in definition["properties"].items():
-            schema["description"] = _MEANINGS[f"{name}.{field}"]
-            schema |= _CONSTRAINTS.get(f"{name}.{field}", {})
+            schema["description"] = _DESCRIPTIONS[f"{title}.{field}"]
+            schema |= _CONSTRAINTS.get(f"{title}.{field}", {})
 
-    def inline(node: Any) -> Any:
+    def inline_references(node: Any) -> Any:
         if isinstance(node, list):
-            return list(map(inline, node))
+            return [inline_references(item) for item in node]
         if not isinstance(node, dict):
             return node
-        own = {key: inline(value) for key, value in node.items() if key != "$ref"}
-        return inline(definitions[node["$ref"]]) | own if "$ref" in node else own
+        inlined = {key: inline_references(value) for key, value in node.items() if key != "$ref"}
+        if "$ref" in node:
+            return inline_references(definitions[node["$ref"]]) | inlined
+        return inlined
 
-    return dict(inline(definitions[record.__name__]))
+    return dict(inline_references(definitions[message_type.__name__]))
 
 
 def asyncapi(visit: Schema, alert: Schema, update: Schema) -> Schema:
-    """The topics, as the worker sees them."""
+    """Return the AsyncAPI document of the topics, from the worker's point of view."""
     keyed = {"kafka": {"key": {"type": "string", "description": "The patient_id, in UTF-8."}}}
     as_json = {"contentType": "application/json", "bindings": keyed}
-    of_alert = _cloud_event(Alert.EVENT_TYPE, "The alert_id.", "The time of the visit.")
-    of_update = _cloud_event(Update.EVENT_TYPE, "The same at every delivery.", "Its time.")
-    origin = _headers(
+    alert_headers = _cloud_event_headers(
+        Alert.EVENT_TYPE, "The alert_id.", "The time of the visit."
+    )
+    update_headers = _cloud_event_headers(
+        Update.EVENT_TYPE, "The same at every delivery.", "Its time."
+    )
+    dead_letter_headers = _headers(
         {
             "clinicwatch.cause": {"examples": list(get_args(Cause))},
             "clinicwatch.detail": {"description": "The cause, in words."},
@@ -129,17 +144,22 @@ def asyncapi(visit: Schema, alert: Schema, update: Schema) -> Schema:
         "alerts": (
             "clinic.alerts",
             "CloudEvents in binary mode, delivered at least once.",
-            {"alert": as_json | {"headers": of_alert, "payload": alert}},
+            {"alert": as_json | {"headers": alert_headers, "payload": alert}},
         ),
         "updates": (
             "clinic.alerts.updates",
             "What becomes of those alerts, delivered in the same way.",
-            {"update": as_json | {"headers": of_update, "payload": update}},
+            {"update": as_json | {"headers": update_headers, "payload": update}},
         ),
         "deadLetters": (
             "clinic.visits.dead",
             "Records that could not be used, with their original key, value and headers.",
-            {"deadLetter": {"contentType": "application/octet-stream", "headers": origin}},
+            {
+                "deadLetter": {
+                    "contentType": "application/octet-stream",
+                    "headers": dead_letter_headers,
+                }
+            },
         ),
     }
     actions = dict.fromkeys(topics, "send") | {"visits": "receive"}
@@ -164,20 +184,21 @@ def asyncapi(visit: Schema, alert: Schema, update: Schema) -> Schema:
     }
 
 
-def _cloud_event(kind: str, its_id: str, its_time: str) -> Schema:
+def _cloud_event_headers(event_type: str, id_description: str, time_description: str) -> Schema:
     return _headers(
         {
             "ce_specversion": {"const": "1.0"},
-            "ce_id": {"description": its_id},
+            "ce_id": {"description": id_description},
             "ce_source": {"const": "/clinicwatch"},
-            "ce_type": {"const": kind},
-            "ce_time": _TIME | {"description": its_time},
+            "ce_type": {"const": event_type},
+            "ce_time": _TIME | {"description": time_description},
             "content-type": {"const": "application/json"},
         }
     )
 
 
 def _headers(headers: dict[str, Schema]) -> Schema:
+    """Return the schema of Kafka headers that are all required and all strings."""
     properties = {name: {"type": "string"} | schema for name, schema in headers.items()}
     return {"type": "object", "properties": properties, "required": list(headers)}
 
@@ -185,6 +206,7 @@ def _headers(headers: dict[str, Schema]) -> Schema:
 if __name__ == "__main__":
     if len(sys.argv) != 2:
         sys.exit(__doc__)
-    (folder := Path(sys.argv[1])).mkdir(exist_ok=True)
+    folder = Path(sys.argv[1])
+    folder.mkdir(exist_ok=True)
     for file, text in documents().items():
         (folder / file).write_text(text, encoding="utf-8")

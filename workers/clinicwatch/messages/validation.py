@@ -1,4 +1,4 @@
-"""One message, from bytes that may be anything to its visit."""
+"""Parse and validate one message, whose bytes may be anything at all."""
 
 import re
 from collections.abc import Mapping
@@ -15,60 +15,70 @@ from clinicwatch.domain.numbers import interpretations, read_value
 from clinicwatch.domain.visit import (
     EARLIEST,
     MAX_UNREADABLE_LENGTH,
-    Cell,
+    RawValue,
     SourceObservation,
     Visit,
 )
 from clinicwatch.messages import envelopes
-from clinicwatch.messages.format_detection import format_of
+from clinicwatch.messages.format_detection import detect_format
 
 MAX_MESSAGE_BYTES = 65_536
 MAX_NESTING = 16
-_decode = msgspec.json.Decoder(Visit).decode
-_STRING = re.compile(rb'"(?:[^"\\]|\\.)*+"?', re.DOTALL)
+_decode_visit = msgspec.json.Decoder(Visit).decode
+_JSON_STRING = re.compile(rb'"(?:[^"\\]|\\.)*+"?', re.DOTALL)
 
 
 class InvalidMessageError(Exception):
-    """The one error that makes a dead letter, with its cause and detail. Any other stops us."""
+    """A message must become a dead letter. The arguments are the cause and the detail.
+
+    No other exception makes a dead letter: any other stops the worker.
+    """
 
 
 def read_message(value: bytes | None, zone: ZoneInfo, latest: datetime) -> list[Visit]:
-    """The visit in a message, or those in an envelope. Raises `InvalidMessageError`."""
+    """Return the visit in a message, or the visits in an envelope, or raise `InvalidMessageError`.
+
+    A time without an offset is read in `zone`. A time after `latest` is refused.
+    """
     try:
         visits = _parse(value)
         for visit in visits:
-            _check(visit, zone, latest)
+            _validate(visit, zone, latest)
     except InvalidMessageError as error:
-        if foreign := format_of(value or b""):
+        if other_format := detect_format(value or b""):
             cause, detail = error.args
             raise InvalidMessageError(
-                cause, f"it looks like {foreign}, not a visit ({detail})"
+                cause, f"it looks like {other_format}, not a visit ({detail})"
             ) from None
         raise
     return visits
 
 
 def read_diagnosis(value: bytes | None, latest: datetime) -> Diagnosis:
+    """Return the lab test or diagnosis in a message, or raise `InvalidMessageError`."""
     try:
-        found = msgspec.json.decode(value or b"", type=Diagnosis)
+        diagnosis = msgspec.json.decode(value or b"", type=Diagnosis)
     except (ValueError, RecursionError) as error:
-        cause = str(error) if isinstance(error, msgspec.DecodeError) else "it cannot be decoded"
-        raise InvalidMessageError("invalid", f"not a test or a diagnosis: {cause}") from None
-    if "\0" in f"{found.patient_id}{found.code}{found.result_id}":
+        detail = str(error) if isinstance(error, msgspec.DecodeError) else "it cannot be decoded"
+        raise InvalidMessageError("invalid", f"not a test or a diagnosis: {detail}") from None
+    if "\0" in f"{diagnosis.patient_id}{diagnosis.code}{diagnosis.result_id}":
         raise InvalidMessageError("invalid", "an identifier contains NUL")
-    if not EARLIEST <= found.time <= latest:
+    if not EARLIEST <= diagnosis.time <= latest:
         raise InvalidMessageError("invalid", f"dated before {EARLIEST.year}, or over a day ahead")
-    return found
+    return diagnosis
 
 
 def unreadable_json(texts: Mapping[str, str]) -> str:
-    return msgspec.json.encode({name: unreadable_text(t) for name, t in texts.items()}).decode()
+    """Return the values that are not numbers, by measurement, as the audit's JSON object."""
+    cleaned = {name: unreadable_text(text) for name, text in texts.items()}
+    return msgspec.json.encode(cleaned).decode()
 
 
 def unreadable_text(text: str) -> str:
-    """A value that is no number, cut short and without NUL, which Postgres refuses.
+    """Return a value that is not a number, cut short and without NUL, which Postgres refuses.
 
-    One that only its table's decimal mark made unreadable must not pass for a number in a message.
+    Text that would pass for a number in a message gets a question mark. That happens when only the
+    decimal mark of its table made it unreadable.
     """
     short = text[:MAX_UNREADABLE_LENGTH].replace("\0", "�")
     is_number = "point" in interpretations(short) and "," not in short
@@ -82,35 +92,44 @@ def _parse(value: bytes | None) -> list[Visit]:
         raise InvalidMessageError(
             "oversized", f"{len(value)} bytes; the limit is {MAX_MESSAGE_BYTES}"
         )
-    value = envelopes.unframed(value)
-    if value.count(b"{") + value.count(b"[") > MAX_NESTING and _nesting(value) > MAX_NESTING:
+    value = envelopes.strip_framing(value)
+    # Counting brackets is quick, and spares most messages the exact check.
+    if value.count(b"{") + value.count(b"[") > MAX_NESTING and _nesting_depth(value) > MAX_NESTING:
         raise InvalidMessageError("oversized", f"nested more than {MAX_NESTING} deep")
     try:
-        try:
-            return [_decode(value)]
-        except msgspec.ValidationError:
-            if (inner := envelopes.unwrap(msgspec.json.decode(value))) is None:
-                raise
-            return [_decode(msgspec.json.encode(each)) for each in inner]
+        return _decode_visit_or_envelope(value)
     except UnicodeError:
         raise InvalidMessageError("malformed", "the text is not UTF-8") from None
     except RecursionError:
         raise InvalidMessageError("oversized", f"nested more than {MAX_NESTING} deep") from None
     except ValueError as error:
+        # msgspec's other errors mean broken JSON. A bare `ValueError` means an unusable envelope.
         is_json = isinstance(error, msgspec.ValidationError) or type(error) is ValueError
         raise InvalidMessageError("invalid" if is_json else "malformed", str(error)) from None
 
 
-def _nesting(value: bytes) -> int:
-    brackets = re.findall(rb"[][{}]", _STRING.sub(b"", value))
+def _decode_visit_or_envelope(value: bytes) -> list[Visit]:
+    try:
+        return [_decode_visit(value)]
+    except msgspec.ValidationError:
+        rows = envelopes.unwrap(msgspec.json.decode(value))
+        if rows is None:
+            raise
+        return [_decode_visit(msgspec.json.encode(row)) for row in rows]
+
+
+def _nesting_depth(value: bytes) -> int:
+    """Return how deeply JSON is nested, without parsing it. Brackets in strings do not count."""
+    brackets = re.findall(rb"[][{}]", _JSON_STRING.sub(b"", value))
     return max(accumulate(1 if bracket in b"[{" else -1 for bracket in brackets), default=0)
 
 
-def _check(visit: Visit, zone: ZoneInfo, latest: datetime) -> None:
+def _validate(visit: Visit, zone: ZoneInfo, latest: datetime) -> None:
+    """Check what the type `Visit` cannot express, and put a time without an offset in `zone`."""
     if "\0" in f"{visit.patient_id}{visit.visit_id}{visit.clinic_id}{visit.region}":
         raise InvalidMessageError("invalid", "an identifier contains NUL")
     if visit.results:
-        _check_results(visit, visit.results)
+        _validate_observations(visit, visit.results)
     if visit.time is UNSET or visit.measurements is UNSET:
         if not visit.withdrawn:
             missing = "time" if visit.time is UNSET else "measurements"
@@ -125,27 +144,33 @@ def _check(visit: Visit, zone: ZoneInfo, latest: datetime) -> None:
         raise InvalidMessageError("invalid", f"dated before {EARLIEST.year}")
 
 
-def _check_results(visit: Visit, results: dict[str, SourceObservation]) -> None:
-    claimed = {name for result in results.values() for name in result.measurements}
-    given = {name for name, value in (visit.measurements or {}).items() if value is not None}
-    if "\0" in "".join(results):
+def _validate_observations(visit: Visit, observations: dict[str, SourceObservation]) -> None:
+    claimed = {name for source in observations.values() for name in source.measurements}
+    sent = {name for name, value in (visit.measurements or {}).items() if value is not None}
+    if "\0" in "".join(observations):
         raise InvalidMessageError("invalid", "a result's id contains NUL")
     if visit.revision or visit.time is UNSET:
         raise InvalidMessageError(
             "invalid", "a message with `results` needs a time, and no `revision`"
         )
-    if given - claimed:
+    if sent - claimed:
         raise InvalidMessageError("invalid", "a measurement belongs to none of the `results`")
 
 
 def resolve_measurements(
-    given: dict[str, Cell], vocabulary: Vocabulary
-) -> tuple[dict[str, Cell], dict[str, str], list[str]]:
-    """Under the profile's own names, the numbers and the texts that are none; and the unknown."""
-    numbers: dict[str, Cell] = {}
-    texts, unknown = {}, []
-    for key, value in given.items():
-        if (name := vocabulary.resolve(key)) is None:
+    sent: dict[str, RawValue], vocabulary: Vocabulary
+) -> tuple[dict[str, RawValue], dict[str, str], list[str]]:
+    """Return a message's numbers, its unreadable texts, and its keys that the profile lacks.
+
+    The numbers and texts are under the profile's names. Raise `InvalidMessageError` if two keys
+    give one measurement different numbers.
+    """
+    numbers: dict[str, RawValue] = {}
+    texts: dict[str, str] = {}
+    unknown: list[str] = []
+    for key, value in sent.items():
+        name = vocabulary.resolve(key)
+        if name is None:
             unknown.append(key)
             continue
         if isinstance(value, bool | list | dict):
@@ -157,4 +182,5 @@ def resolve_measurements(
             continue
         if number is not None and numbers.setdefault(name, number) != number:
             raise InvalidMessageError("invalid", f"{name} is given twice, with different values")
-    return numbers, {name: text for name, text in texts.items() if name not in numbers}, unknown
+    unreadable = {name: text for name, text in texts.items() if name not in numbers}
+    return numbers, unreadable, unknown
