@@ -1,4 +1,4 @@
-"""Joining more results than fit in memory."""
+"""Group more observations into visits than fit in memory, by sorting them on disk."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -15,33 +15,45 @@ from clinicwatch.ingest.observations.types import ParsedObservation
 _decode = msgspec.msgpack.Decoder(ParsedObservation).decode
 
 
-class Spool:
-    """Sorts by id to bring a result's versions together, and then by time to make visits."""
+class ExternalGrouper:
+    """Sorts by id to bring an observation's versions together, and then by time to make visits."""
 
-    def __init__(self, interpreter: CodeMapper, by_id: ExternalSorter) -> None:
-        self._interpreter, self._by_id = interpreter, by_id
+    def __init__(self, mapper: CodeMapper, by_id: ExternalSorter) -> None:
+        self._mapper = mapper
+        self._by_id = by_id
 
-    def add(self, results: Sequence[ParsedObservation]) -> None:
-        self._by_id.add(_frame(results, [hash(result.result_id) for result in results]))
+    def add(self, observations: Sequence[ParsedObservation]) -> None:
+        id_hashes = [hash(observation.result_id) for observation in observations]
+        self._by_id.add(_pack(observations, id_hashes))
 
     def visits(self) -> Iterator[list[tuple[int, Visit]]]:
-        joiner = VisitGrouper(self._interpreter)
-        standing = (joiner.standing(_results(batch)) for batch in self._by_id.batches())
-        for batch in sorted_by("key", (_frame(r, [each.time for each in r]) for r in standing)):
-            yield joiner.visits(_results(batch))
-        joiner.finish()
+        """Yield batches of visits, each visit with its position in the input.
+
+        Call this once, after the whole input has been added.
+        """
+        grouper = VisitGrouper(self._mapper)
+        for batch in sorted_by("key", self._current_keyed_by_time(grouper)):
+            yield grouper.visits(_unpack(batch))
+        grouper.finish()
+
+    def _current_keyed_by_time(self, grouper: VisitGrouper) -> Iterator[pl.DataFrame]:
+        for batch in self._by_id.batches():
+            current = grouper.standing(_unpack(batch))
+            yield _pack(current, [observation.time for observation in current])
 
 
 @contextmanager
-def spool(interpreter: CodeMapper) -> Iterator[Spool]:
+def spool(mapper: CodeMapper) -> Iterator[ExternalGrouper]:
+    """Yield an `ExternalGrouper`, whose temporary file lasts as long as the context."""
     with external_sorter("key") as by_id:
-        yield Spool(interpreter, by_id)
+        yield ExternalGrouper(mapper, by_id)
 
 
-def _frame(results: Sequence[ParsedObservation], keys: Sequence[int]) -> pl.DataFrame:
-    packed = list(map(msgspec.msgpack.encode, results))
-    return pl.DataFrame({"key": keys, "result": packed}, {"key": pl.Int64, "result": pl.Binary})
+def _pack(observations: Sequence[ParsedObservation], keys: Sequence[int]) -> pl.DataFrame:
+    """Return a frame to sort, with each observation as MessagePack beside its key."""
+    packed = [msgspec.msgpack.encode(observation) for observation in observations]
+    return pl.DataFrame({"key": keys, "packed": packed}, {"key": pl.Int64, "packed": pl.Binary})
 
 
-def _results(batch: pl.DataFrame) -> Iterable[ParsedObservation]:
-    return map(_decode, batch["result"].to_list())
+def _unpack(batch: pl.DataFrame) -> Iterable[ParsedObservation]:
+    return map(_decode, batch["packed"].to_list())
