@@ -1,15 +1,18 @@
-"""What the audit knows already of the results that a batch brings."""
+"""Queries for what the audit already holds about the observations in a batch.
+
+Each takes `keys`: the patient id, observation id and epoch microseconds of each observation.
+`OFFSET 0` stops Postgres from flattening a lateral subquery into a join, so that each key costs an
+index probe and the table is never scanned.
+"""
 
 from collections.abc import Sequence
 
 import msgspec
-import polars as pl
 from sqlalchemy import Connection, text
 
-from clinicwatch.audit.db.parameters import array, instant, literal
 from clinicwatch.domain.observation import ObservationVersion
-from clinicwatch.domain.visit import ID_TIME, TIME
-from clinicwatch.messages.codec import to_micros
+from clinicwatch.domain.visit import ID_TIME
+from clinicwatch.messages.codec import from_micros, to_micros
 
 _decode_values = msgspec.json.Decoder(dict[str, float | str]).decode
 
@@ -17,62 +20,78 @@ _decode_values = msgspec.json.Decoder(dict[str, float | str]).decode
 def known_observations(
     connection: Connection, keys: Sequence[tuple[str, str, int]]
 ) -> list[ObservationVersion]:
-    """All that a change to these results, each a patient, an id and a time, can bear on.
+    """Return the audited observations that the arriving ones can affect, in order of arrival.
 
-    That is every version of every result at any instant at which one of them is or was.
+    These are all versions of every observation at any instant where an arriving one is or was.
     """
     if not keys:
         return []
-    patients, names, times = map(literal, zip(*keys, strict=True))
+    patient_ids, observation_ids, times = zip(*keys, strict=True)
     rows = connection.execute(
-        text(f"""
-            WITH given (p, name, micros) AS (
+        text("""
+            WITH arriving (patient, observation, instant) AS (
                 SELECT * FROM unnest(
-                    {array("patients", "text")}, {array("names", "text")},
-                    {array("times", "bigint")}
+                    CAST(:patients AS text[]), CAST(:observations AS text[]),
+                    CAST(:times AS timestamptz[])
                 )
-            ), instants (p, at) AS (
-                SELECT p, {instant("micros")} FROM given UNION
-                SELECT p, time FROM given, LATERAL (
-                    SELECT time FROM audit.results WHERE (patient_id, result_id) = (p, name)
-                    OFFSET 0
-                ) AS own
-            ), names (p, name) AS (
-                SELECT DISTINCT p, result_id FROM instants, LATERAL (
-                    SELECT result_id FROM audit.results WHERE (patient_id, time) = (p, at) OFFSET 0
-                ) AS beside
+            ), instants (patient, instant) AS (
+                SELECT patient, instant FROM arriving UNION
+                SELECT patient, time FROM arriving, LATERAL (
+                    SELECT time FROM audit.results
+                    WHERE (patient_id, result_id) = (patient, observation) OFFSET 0
+                ) AS earlier_versions
+            ), affected (patient, observation) AS (
+                SELECT DISTINCT patient, result_id FROM instants, LATERAL (
+                    SELECT result_id FROM audit.results
+                    WHERE (patient_id, time) = (patient, instant) OFFSET 0
+                ) AS at_instant
             )
-            SELECT p, name, revision, time, measurements::text, visit_id, corrects
-            FROM names, LATERAL (
-                SELECT * FROM audit.results WHERE (patient_id, result_id) = (p, name) OFFSET 0
+            SELECT patient, observation, revision, time, measurements::text, visit_id, corrects
+            FROM affected, LATERAL (
+                SELECT * FROM audit.results
+                WHERE (patient_id, result_id) = (patient, observation) OFFSET 0
             ) AS versions
             ORDER BY id
         """),
-        {"patients": patients, "names": names, "times": times},
+        {
+            "patients": list(patient_ids),
+            "observations": list(observation_ids),
+            "times": [from_micros(time) for time in times],
+        },
     )
     return [
-        ObservationVersion(patient, name, revision, to_micros(time), _decode_values(values), *rest)
-        for patient, name, revision, time, values, *rest in rows
+        ObservationVersion(
+            patient, observation, revision, to_micros(time), _decode_values(values), visit, corrects
+        )
+        for patient, observation, revision, time, values, visit, corrects in rows
     ]
 
 
 def derived_visit_ids(
     connection: Connection, keys: Sequence[tuple[str, str, int]]
 ) -> set[tuple[str, str]]:
-    """The visits from files at these results' instants, whether their results had ids or not."""
-    if not (instants := {(patient, time) for patient, _, time in keys}):
+    """Return the patient id and visit id of each visit whose id begins with one of these times.
+
+    This also finds visits that came from files without their observations' ids.
+    """
+    instants = list({(patient_id, time) for patient_id, _, time in keys})
+    if not instants:
         return set()
-    patients, times = zip(*instants, strict=True)
-    starts = pl.Series(times).cast(TIME).dt.to_string(ID_TIME)
+    # A derived id goes on in hexadecimal digits, which all sort before 'g'.
     rows = connection.execute(
-        text(f"""
-            SELECT p, visit_id
-            FROM unnest({array("patients", "text")}, {array("starts", "text")}) AS given (p, s),
+        text("""
+            SELECT patient, visit_id
+            FROM unnest(CAST(:patients AS text[]), CAST(:prefixes AS text[]))
+                AS instants (patient, prefix),
             LATERAL (
                 SELECT visit_id FROM audit.decisions
-                WHERE patient_id = p AND visit_id > s AND visit_id < s || 'g' OFFSET 0
-            ) AS found
+                WHERE patient_id = patient AND visit_id > prefix AND visit_id < prefix || 'g'
+                OFFSET 0
+            ) AS visits
         """),
-        {"patients": literal(patients), "starts": literal(starts)},
+        {
+            "patients": [patient_id for patient_id, _ in instants],
+            "prefixes": [f"{from_micros(time):{ID_TIME}}" for _, time in instants],
+        },
     )
-    return {(patient, visit_id) for patient, visit_id in rows}
+    return {(patient_id, visit_id) for patient_id, visit_id in rows}
