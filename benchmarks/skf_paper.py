@@ -28,14 +28,14 @@ COLOURS = {
     "CUSUM": "#999999",
 }
 
-# A method fitted to calm data: (series, strictness) -> what it found. Strictness is CUSUM's
-# threshold, or minus the log odds of the hazard.
+# A method has been fitted to calm data, which holds no change. It takes a series and a strictness,
+# which is CUSUM's threshold or minus the log odds of the hazard.
 Method = Callable[[np.ndarray, float], skf.Changes]
 
 
 @dataclass(frozen=True)
 class Change:
-    """What a changed segment is drawn with: a mean, a variance, or a divisor of the range."""
+    """How a changed segment differs: in its mean, its variance, or a divisor of its range."""
 
     kind: str
     size: float
@@ -54,7 +54,7 @@ class Change:
 
 SIZES = {"mean": (1, 2, 4), "variance": (2, 4, 9), "range": (2, 4, 10)}
 CHANGES = [Change(kind, size) for kind, sizes in SIZES.items() for size in sizes]
-NONE = Change("mean", 0)
+NO_CHANGE = Change("mean", 0)
 
 
 def filter_with(model: skf.Model, y: np.ndarray, strictness: float) -> skf.Changes:
@@ -62,7 +62,7 @@ def filter_with(model: skf.Model, y: np.ndarray, strictness: float) -> skf.Chang
 
 
 def methods(calm: np.ndarray, kernel: str, skip: int) -> dict[str, Method]:
-    """Every method, fitted to `calm`. CUSUM starts after the first `skip` points of a series."""
+    """Return every method, fitted to `calm`. CUSUM skips the first `skip` points of a series."""
 
     def objective(model: skf.Model) -> skf.Model:
         return replace(model, prior=skf.ObjectivePrior(model.prior.scale / model.prior.shape))
@@ -78,8 +78,8 @@ def methods(calm: np.ndarray, kernel: str, skip: int) -> dict[str, Method]:
 
 
 def calm_runs(count: int, kernel: str, rng: np.random.Generator) -> list[tuple]:
-    """Series with no change, eight times the target run length, and methods fitted to each."""
-    series = [NONE.draw(TRAINING + 8 * TARGET_RUN_LENGTH, kernel, rng) for _ in range(count)]
+    """Return series of eight target run lengths with no change, each with its fitted methods."""
+    series = [NO_CHANGE.draw(TRAINING + 8 * TARGET_RUN_LENGTH, kernel, rng) for _ in range(count)]
     return [(y, methods(y[:TRAINING], kernel, TRAINING)) for y in series]
 
 
@@ -88,6 +88,7 @@ def average_run_length(runs: list[tuple], name: str, strictness: float) -> float
 
 
 def match_false_alarms(runs: list[tuple], name: str) -> float:
+    """Return the strictness that gives the target run length, by bisection."""
     low, high = 0.1, 100.0
     for _ in range(10):
         middle = math.sqrt(low * high)
@@ -97,40 +98,45 @@ def match_false_alarms(runs: list[tuple], name: str) -> float:
 
 
 def single_change(kernel: str, count: int, rng: np.random.Generator) -> dict:
-    """Section 3.1: the delays of each method, with false alarms matched on other series."""
+    """Return each method's delays, with false alarms matched on other series (section 3.1)."""
     tuning, runs = calm_runs(count, kernel, rng), calm_runs(count, kernel, rng)
     strictness = {name: match_false_alarms(tuning, name) for name in COLOURS}
-    heading(kernel)
-    row("strictness", [f"{value:.1f}" for value in strictness.values()])
-    row("run length", [f"{average_run_length(runs, *item):.0f}" for item in strictness.items()])
+    print_heading(kernel)
+    print_row("strictness", [f"{value:.1f}" for value in strictness.values()])
+    print_row(
+        "run length", [f"{average_run_length(runs, *item):.0f}" for item in strictness.items()]
+    )
 
     delays = {}
     for change in CHANGES:
         series = [np.r_[y[:TRAINING], change.draw(50, kernel, rng)] for y, _ in runs]
         for name in COLOURS:
-            found = [m[name](y, strictness[name]) for y, (_, m) in zip(series, runs, strict=True)]
-            delays[change, name] = [
-                detection_delay(result.last_change, TRAINING, start=TRAINING) for result in found
+            detections = [
+                m[name](y, strictness[name]) for y, (_, m) in zip(series, runs, strict=True)
             ]
-        row(str(change), [summary(delays[change, name], 1) for name in COLOURS])
+            delays[change, name] = [
+                detection_delay(result.last_change, TRAINING, start=TRAINING)
+                for result in detections
+            ]
+        print_row(str(change), [summary(delays[change, name], 1) for name in COLOURS])
     return delays
 
 
 def alternating(change: Change, rng: np.random.Generator) -> np.ndarray:
-    parts = zip(np.diff(EDGES).tolist(), itertools.cycle((NONE, change)))
+    parts = zip(np.diff(EDGES).tolist(), itertools.cycle((NO_CHANGE, change)))
     return np.concatenate([part.draw(n, "matern52", rng) for n, part in parts])
 
 
 def four_changes(count: int, rng: np.random.Generator) -> dict:
-    """Section 3.2: covering, with each method's strictness chosen for it on other series."""
-    calm = [NONE.draw(TRAINING, "matern52", rng) for _ in range(2 * count)]
+    """Return each method's covering, with its strictness tuned on other series (section 3.2)."""
+    calm = [NO_CHANGE.draw(TRAINING, "matern52", rng) for _ in range(2 * count)]
     fitted = [methods(y, "matern52", skip=0) for y in calm]
 
     def scores(runs: list[tuple], name: str, answer: str, strictness: float) -> list[float]:
-        found = [getattr(m[name](y, strictness), answer) for y, m in runs]
-        return [covering(EDGES[1:-1], changes, EDGES[-1]) for changes in found]
+        detections = [getattr(m[name](y, strictness), answer) for y, m in runs]
+        return [covering(EDGES[1:-1], changes, EDGES[-1]) for changes in detections]
 
-    heading("covering")
+    print_heading("covering")
     results = {}
     for change in Change("mean", 4), Change("variance", 9), Change("range", 10):
         runs = [(alternating(change, rng), m) for m in fitted]
@@ -139,7 +145,9 @@ def four_changes(count: int, rng: np.random.Generator) -> dict:
                 tried = {s: scores(runs[:count], name, answer, s) for s in np.geomspace(1, 64, 13)}
                 best = max(tried, key=lambda s, tried=tried: np.mean(tried[s]))
                 results[answer, change, name] = scores(runs[count:], name, answer, best)
-            row(f"{change}, `{answer}`", [summary(results[answer, change, n], 2) for n in COLOURS])
+            print_row(
+                f"{change}, `{answer}`", [summary(results[answer, change, n], 2) for n in COLOURS]
+            )
     return results
 
 
@@ -148,18 +156,18 @@ def summary(values: list[float], digits: int) -> str:
     return f"{np.mean(values):.{digits}f} ± {error:.{digits}f}"
 
 
-def row(label: str, cells: list[str]) -> None:
+def print_row(label: str, cells: list[str]) -> None:
     print("|", " | ".join([label, *cells]), "|", flush=True)
 
 
-def heading(label: str) -> None:
+def print_heading(label: str) -> None:
     print()
-    row(label, list(COLOURS))
-    row("---", ["---:"] * len(COLOURS))
+    print_row(label, list(COLOURS))
+    print_row("---", ["---:"] * len(COLOURS))
 
 
 def violins(results: dict, columns: dict[str, list[Change]], label: str) -> Figure:
-    """`results` maps (row of panels, change, method) to a sample."""
+    """Draw violin plots of `results`, which maps (row of panels, change, method) to a sample."""
     rows = list(dict.fromkeys(key[0] for key in results))
     figure = Figure(figsize=(11, 5.5), layout="constrained")
     panels = figure.subplots(len(rows), len(columns), sharey=True)
@@ -169,9 +177,8 @@ def violins(results: dict, columns: dict[str, list[Change]], label: str) -> Figu
         for offset, (name, colour) in enumerate(COLOURS.items()):
             samples = [results[title, change, name] for change in changes]
             positions = np.arange(len(changes)) + 0.17 * (offset - 2)
-            for body in axes.violinplot(samples, positions, widths=0.16, showextrema=False)[
-                "bodies"
-            ]:
+            parts = axes.violinplot(samples, positions, widths=0.16, showextrema=False)
+            for body in parts["bodies"]:
                 body.set(facecolor=colour, alpha=0.5)
             axes.plot(positions, np.mean(samples, axis=1), "o", color=colour, mec="k", label=name)
         axes.set_xticks(range(len(changes)), map(str, changes))
@@ -187,13 +194,10 @@ def main() -> None:
     parser.add_argument("--figures", type=Path, help="a folder for the figures")
     options = parser.parse_args()
 
-    delays = {
-        (kernel, *key): sample
-        for seed, kernel in enumerate(KERNELS)
-        for key, sample in single_change(
-            kernel, options.series, np.random.default_rng(seed)
-        ).items()
-    }
+    delays = {}
+    for seed, kernel in enumerate(KERNELS):
+        samples = single_change(kernel, options.series, np.random.default_rng(seed))
+        delays |= {(kernel, *key): sample for key, sample in samples.items()}
     coverings = four_changes(options.series, np.random.default_rng(2))
     if options.figures:
         for name, results, label in [
@@ -204,7 +208,7 @@ def main() -> None:
             columns = {kind: [c for c in changes if c.kind == kind] for kind in SIZES}
             violins(results, columns, label).savefig(options.figures / f"skf-{name}.png", dpi=90)
         rng = np.random.default_rng(3)
-        model = skf.fit(NONE.draw(TRAINING, "matern52", rng), kernel="matern52")
+        model = skf.fit(NO_CHANGE.draw(TRAINING, "matern52", rng), kernel="matern52")
         example = skf.detect(alternating(Change("mean", 4), rng), model=model)
         skf.plot(example).savefig(options.figures / "skf-posterior.png", dpi=90)
 

@@ -29,14 +29,14 @@ MATERN = skf.Model(skf.Matern52(4), NUGGET, PRIOR)
 INDEPENDENT = skf.Model(skf.Independent(), NUGGET, PRIOR)
 
 
-def race(entrants: dict[str, Callable[[], object]], rounds: int) -> dict[str, float]:
-    """The least seconds that each takes. The first round, which may compile, is not counted."""
-    best = dict.fromkeys(entrants, math.inf)
-    for counted in range(rounds + 1):
-        for name, run in entrants.items():
+def best_times(functions: dict[str, Callable[[], object]], rounds: int) -> dict[str, float]:
+    """Return each function's least CPU seconds. A first round, which may compile, is not timed."""
+    best = dict.fromkeys(functions, math.inf)
+    for round_number in range(rounds + 1):
+        for name, run in functions.items():
             start = time.process_time()
             run()
-            if counted:
+            if round_number:
                 best[name] = min(best[name], time.process_time() - start)
     return best
 
@@ -47,45 +47,50 @@ def feed(step: Callable[[float], object], y: np.ndarray) -> None:
 
 
 def against_other_libraries(n: int, hazard: float) -> dict[str, float]:
+    """Return each detector's microseconds a point."""
     y = skf.simulate(n, EXPONENTIAL.kernel, NUGGET, seed=n)
 
-    def rust() -> None:
+    def run_changepoint() -> None:
         feed(changepoint.Bocpd(changepoint.NormalGamma(), 1 / hazard).step, y)
 
-    def c() -> None:
+    def run_fast_bocpd() -> None:
         prior, rate = fast_bocpd.GaussianNIG(0, 0.1, 2, 2), fast_bocpd.ConstantHazard(1 / hazard)
         fast_bocpd.BOCPD(prior, rate, max_run_length=n).batch_update(y)
 
-    entrants = {
-        "`changepoint` BOCPD": rust,
-        "`fast-bocpd`": c,
+    functions = {
+        "`changepoint` BOCPD": run_changepoint,
+        "`fast-bocpd`": run_fast_bocpd,
         "`detect`, exponential": lambda: skf.detect(y, model=EXPONENTIAL, hazard=hazard),
         "`detect`, Matérn 5/2": lambda: skf.detect(y, model=MATERN, hazard=hazard),
         "`Detector.update`, exponential": lambda: feed(skf.Detector(EXPONENTIAL, hazard).update, y),
         "`Detector.update`, Matérn 5/2": lambda: feed(skf.Detector(MATERN, hazard).update, y),
     }
-    return {name: s / n * 1e6 for name, s in race(entrants, rounds=20_000 // n).items()}
+    return {name: s / n * 1e6 for name, s in best_times(functions, rounds=20_000 // n).items()}
 
 
 def long_series(n: int) -> dict[str, float]:
-    """With the defaults, so that `detect` chooses its model too. Both must find every change."""
+    """Time the default `detect`, which also chooses its model, and ruptures. Both must be right."""
     y = np.repeat(np.arange(10) % 2 * 3.0, n // 10) + np.random.default_rng(0).normal(size=n)
-    found = {}
+    segmentations = {}
 
-    def ours() -> None:
-        found["ours"] = skf.detect(y).segmentation
+    def run_skf() -> None:
+        segmentations["skf"] = skf.detect(y).segmentation
 
-    def theirs() -> None:
-        found["theirs"] = ruptures.KernelCPD("linear").fit(y).predict(pen=4 * math.log(n))[:-1]
+    def run_ruptures() -> None:
+        segmentations["ruptures"] = (
+            ruptures.KernelCPD("linear").fit(y).predict(pen=4 * math.log(n))[:-1]
+        )
 
-    seconds = race({"ruptures' `KernelCPD`, linear": theirs, "`detect`": ours}, rounds=1)
-    for changes in found.values():
+    seconds = best_times(
+        {"ruptures' `KernelCPD`, linear": run_ruptures, "`detect`": run_skf}, rounds=1
+    )
+    for changes in segmentations.values():
         np.testing.assert_allclose(changes, np.arange(1, 10) * n // 10, atol=5)
     return seconds
 
 
-def direct(y: np.ndarray) -> np.ndarray:
-    """The final posterior under `MATERN` by dense matrices: one Cholesky factor for each start."""
+def dense_posterior(y: np.ndarray) -> np.ndarray:
+    """Return the final posterior under `MATERN`, with one Cholesky factor for each start."""
     n = len(y)
     x = math.sqrt(5) * np.abs(np.subtract.outer(range(n), range(n))) / MATERN.kernel.range
     K = (1 + x + x**2 / 3) * np.exp(-x) + NUGGET * np.eye(n) + 1 / PRIOR.strength
@@ -105,14 +110,17 @@ def direct(y: np.ndarray) -> np.ndarray:
 
 
 def cost_against_length(n: int) -> dict[str, float]:
+    """Return each method's milliseconds for a series of n points."""
     y = skf.simulate(n, MATERN.kernel, NUGGET, seed=n)
-    np.testing.assert_allclose(skf.detect(y, model=MATERN).posterior(-1), direct(y), atol=1e-9)
-    entrants = {
-        "direct Gaussian process": partial(direct, y),
+    np.testing.assert_allclose(
+        skf.detect(y, model=MATERN).posterior(-1), dense_posterior(y), atol=1e-9
+    )
+    functions = {
+        "direct Gaussian process": partial(dense_posterior, y),
         "SKF, Matérn 5/2": partial(skf.detect, y, model=MATERN),
         "BOCPD": partial(skf.detect, y, model=INDEPENDENT),
     }
-    return {name: seconds * 1e3 for name, seconds in race(entrants, rounds=3).items()}
+    return {name: seconds * 1e3 for name, seconds in best_times(functions, rounds=3).items()}
 
 
 def many_series(series: int = 10_000, length: int = 40) -> None:
@@ -126,13 +134,13 @@ def many_series(series: int = 10_000, length: int = 40) -> None:
         for batch in np.split(np.arange(len(y)), len(y) // 1000):
             bank.update(states, rows[batch], y[batch], t[batch], HAZARD)
 
-    entrants = {
+    functions = {
         "`Bank`, exponential": partial(step, skf.Bank(EXPONENTIAL)),
         "`Bank`, Matérn 5/2": partial(step, skf.Bank(MATERN)),
         "`fit`, exponential": partial(skf.fit, ys),
     }
-    times = {name: s / len(y) * 1e6 for name, s in race(entrants, rounds=3).items()}
-    table(f"µs a point, {series:,} series", {f"{length} points each": times})
+    times = {name: s / len(y) * 1e6 for name, s in best_times(functions, rounds=3).items()}
+    print_table(f"µs a point, {series:,} series", {f"{length} points each": times})
 
 
 def endless_stream(blocks: int = 10, block: int = 100_000) -> None:
@@ -150,10 +158,10 @@ def endless_stream(blocks: int = 10, block: int = 100_000) -> None:
             "saved state, kB": len(detector.save()) / 1e3,
             "process memory, MB": psutil.Process().memory_info().rss / 1e6,
         }
-    table("after this many points", dict(list(columns.items())[::3]))
+    print_table("after this many points", dict(list(columns.items())[::3]))
 
 
-def table(corner: str, columns: dict[object, dict[str, float]]) -> None:
+def print_table(corner: str, columns: dict[object, dict[str, float]]) -> None:
     print(f"\n| {corner} |", " | ".join(map(str, columns)), "|")
     print("| --- |" + " ---: |" * len(columns))
     for name in next(iter(columns.values())):
@@ -168,11 +176,11 @@ def main() -> None:
     options = parser.parse_args()
 
     settings = [(n, hazard) for n in (100, 1000) for hazard in (0.01, 1e-4)]
-    races = {f"{n:,} points, hazard {h:g}": against_other_libraries(n, h) for n, h in settings}
-    table("µs a point", races)
-    table("seconds", {f"{n:,} points": long_series(n) for n in (10_000, 100_000)})
+    timings = {f"{n:,} points, hazard {h:g}": against_other_libraries(n, h) for n, h in settings}
+    print_table("µs a point", timings)
+    print_table("seconds", {f"{n:,} points": long_series(n) for n in (10_000, 100_000)})
     costs = {n: cost_against_length(n) for n in (25, 50, 100, 200, 400, 800)}
-    table("ms a series, by length", costs)
+    print_table("ms a series, by length", costs)
     many_series()
     endless_stream()
     if options.figures:

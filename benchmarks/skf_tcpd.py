@@ -22,7 +22,7 @@ METHODS = {
 }
 
 
-def row(label: str, scores: np.ndarray) -> None:
+def print_row(label: str, scores: np.ndarray) -> None:
     print(f"| {label} |", " | ".join(f"{cover:.3f} / {f:.3f}" for cover, f in scores), "|")
 
 
@@ -39,15 +39,15 @@ def main() -> None:
     for path in sorted(path for path in folder.rglob("*.json") if path.stem in annotations):
         columns = [series["raw"] for series in json.loads(path.read_text())["series"]]
         y, truth = np.array(columns, dtype=float).T, annotations[path.stem]
-        found = [method(y) for method in METHODS.values()]
+        segmentations = [method(y) for method in METHODS.values()]
         scores = np.array(
-            [(covering(truth, changes, len(y)), f1(truth, changes)) for changes in found]
+            [(covering(truth, changes, len(y)), f1(truth, changes)) for changes in segmentations]
         )
-        row(path.stem, scores)
+        print_row(path.stem, scores)
         kind = "univariate" if len(columns) == 1 else "multivariate"
         groups["synthetic" if "quality_control" in path.stem else f"real {kind}"].append(scores)
     for name, members in groups.items():
-        row(f"**{len(members)} {name}**", np.mean(members, axis=0))
+        print_row(f"**{len(members)} {name}**", np.mean(members, axis=0))
 
 
 if __name__ == "__main__":

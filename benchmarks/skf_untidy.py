@@ -1,4 +1,4 @@
-"""How often `skf.detect(y).segmentation` is right on simulated series that are not tidy.
+"""Measure how often `skf.detect(y).segmentation` is right on simulated series that are not tidy.
 
 python -m benchmarks.skf_untidy [--series 50] [--seed 70000]
 
@@ -15,7 +15,7 @@ from tests.skf.untidy import KINDS, is_right
 
 
 def kernel_cpd(y: np.ndarray) -> list[int]:
-    """With the usual penalty of 2 σ² ln n, doubled, and σ from the steps between values."""
+    """Return ruptures' changes at twice the usual penalty of 2 σ² ln n, with σ from differences."""
     variance = np.var(np.diff(y)) / 2
     search = ruptures.KernelCPD("linear").fit(y.astype(float))
     return search.predict(pen=4 * variance * np.log(len(y)))[:-1]
@@ -23,12 +23,12 @@ def kernel_cpd(y: np.ndarray) -> list[int]:
 
 def main(series: int, seed: int) -> None:
     print("| series | `skf.detect` | `KernelCPD` |\n| --- | ---: | ---: |")
-    for name, make in KINDS.items():
+    for name, draw in KINDS.items():
         right = np.zeros(2)
         for number in range(series):
-            y, truth, period = make(np.random.default_rng(seed + number))
-            found = skf.detect(y, period=period).segmentation, kernel_cpd(y)
-            right += [is_right(changes, truth) for changes in found]
+            y, truth, period = draw(np.random.default_rng(seed + number))
+            segmentations = skf.detect(y, period=period).segmentation, kernel_cpd(y)
+            right += [is_right(changes, truth) for changes in segmentations]
         print(f"| {name} |", " | ".join(f"{n / series:.0%}" for n in right), "|", flush=True)
 
 

@@ -1,6 +1,7 @@
 """Online changepoint detection for correlated series, by the sequential Kalman filter.
 
-The method is that of Li, Wang and Gu, arXiv:2310.18611; docs/skf.md is the manual.
+The method is that of Li, Wang and Gu, arXiv:2310.18611. Docstrings use that paper's numbers for
+its equations. docs/reference/skf.md is the manual.
 """
 
 from skf import baselines, metrics

@@ -1,8 +1,8 @@
-"""A model for a series that comes without calm data, by empirical Bayes.
+"""Choose a model, by empirical Bayes, for a series that comes without change-free training data.
 
-`fit` would take the changes themselves for a long range, and then explain them away. So each
-model on a small grid is scored by p(y) with the changepoints summed over, which the recursion
-yields. A grid, unlike an optimiser, gives the same answer in any units.
+`fit` would mistake the changes for a long correlation range, and then explain them away. Instead,
+each model on a small grid is scored by its evidence: p(y) with the changepoints summed over, which
+the recursion yields. A grid, unlike an optimiser, gives the same answer in any units.
 """
 
 import itertools
@@ -12,108 +12,152 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skf import _traits
+from skf import _diagnostics
 from skf._jit import Floats
 from skf._search import EVIDENCE, Options, Search
 from skf.kernels import Drifting, Exponential, Independent, Kernel
 from skf.model import ConjugatePrior, Model
 
-_RANGES = (0.01, 1, 3, 10, 30)  # in typical gaps
+_RANGES = (0.01, 1, 3, 10, 30)  # These are multiples of the median gap in time.
 _NUGGETS = (0.03, 0.3, 3)
-# The variance within a segment, as a share of the whole series'. The least of them keeps the
-# detector from chasing the bends of a smooth series. One with plain noise may go lower.
+# A share is the variance within a segment, as a fraction of the whole series' variance. The lower
+# bound stops the bends of a smooth series from becoming changes. White noise may go below it.
 _SHARES = (1, 0.3, 0.1, 0.03, 0.01)
-_OUTLIERS = (0.005, 0.03, 0.15)  # the first is tried with every model, the rest with the best
-_SHAPE = 10.0  # the prior on σ² is worth twenty observations
-_STEADY = 100.0  # or two hundred, where it hardly differs between segments
-_DOUBT = 3.0  # in log evidence, against commoner outliers: they would swallow a brief excursion
-_LEADERS = 6
-_KNOWN = 1e6  # a shape or a strength that no series outweighs
-_SAMPLE, _CANDIDATES = 5000, 32  # enough to rank the models
+# The first outlier rate and the first shape are tried with every model, and the others only with
+# the best `_FINALISTS`.
+_OUTLIER_RATES = (0.005, 0.03, 0.15)
+# The prior on σ² is worth 20 observations, or 200 if the variance hardly differs between segments.
+_SHAPES = (10.0, 100.0)
+_FINALISTS = 6
+# A higher outlier rate must gain this much log evidence, because it would hide a brief excursion.
+_OUTLIER_PENALTY = 3.0
+# No series outweighs a shape or strength this large, so it fixes the variance or the mean.
+_FIXED = 1e6
+# This many observations and candidates are enough to rank the models.
+_SAMPLE = 5000
+_CANDIDATES = 32
 
 
 class Family(NamedTuple):
-    kernels: Callable[[float, float, float], Iterator[tuple[Kernel, float]]]  # each with a nugget
-    untidy: bool  # it allows for outliers, skew, counts and very little noise
+    """The models to choose among."""
+
+    # Given the median gap, the series' span and a share, this yields kernels with their nuggets.
+    kernels: Callable[[float, float, float], Iterator[tuple[Kernel, float]]]
+    robust: bool  # Whether to allow for outliers, skew, counts and very little noise.
 
 
 class _Trial(NamedTuple):
     model: Model
     share: float
-    evidence: float
-    changes: int
+    log_evidence: float
+    change_count: int
 
 
-def _correlated(gap: float, span: float, share: float) -> Iterator[tuple[Kernel, float]]:
-    """Exponential noise about a level, or about a line that could cross the series' spread."""
-    for gaps, nugget in itertools.product(_RANGES, _NUGGETS):
-        yield Exponential(gaps * gap), nugget
-        yield Drifting(gaps * gap, slope=4 / (span * share**0.5)), nugget
+def _correlated_kernels(gap: float, span: float, share: float) -> Iterator[tuple[Kernel, float]]:
+    """Yield exponential noise about a level, and about a line that could cross the whole spread."""
+    for multiple, nugget in itertools.product(_RANGES, _NUGGETS):
+        yield Exponential(multiple * gap), nugget
+        yield Drifting(multiple * gap, slope=4 / (span * share**0.5)), nugget
 
 
-CORRELATED = Family(_correlated, untidy=True)
-INDEPENDENT = Family(lambda gap, span, share: iter([(Independent(), 1e-4)]), untidy=False)
+def _independent_kernels(gap: float, span: float, share: float) -> Iterator[tuple[Kernel, float]]:
+    yield Independent(), 1e-4
+
+
+CORRELATED = Family(_correlated_kernels, robust=True)
+INDEPENDENT = Family(_independent_kernels, robust=False)
 
 
 def choose(y: Floats, t: Floats, hazard: Floats, family: Family = CORRELATED) -> list[Model]:
-    """A model for each column of y."""
-    return [_choose(column, t, hazard, family, alone=y.shape[1] == 1) for column in y.T]
+    """Return a model for each column of y, which has shape (n, d)."""
+    univariate = y.shape[1] == 1
+    return [_choose_for_column(column, t, hazard, family, univariate) for column in y.T]
 
 
-def _choose(y: Floats, t: Floats, hazard: Floats, family: Family, alone: bool) -> Model:
-    sparse = family.untidy and _traits.is_sparse(y)
-    kept = np.flatnonzero(~np.isnan(y)) if sparse else _traits.telling(y)
-    y, t, hazard = y[kept], t[kept], hazard[kept]
-    side = _traits.skew(y) if family.untidy and not sparse else 0
-    if side and (warp := _traits.straightening(y, side)):
-        return replace(_best(warp.of(y), t, hazard, family, alone, lopsided=False), warp=warp)
-    return _best(y, t, hazard, family, alone, lopsided=sparse or bool(side))
-
-
-def _best(
-    y: Floats, t: Floats, hazard: Floats, family: Family, alone: bool, lopsided: bool
+def _choose_for_column(
+    y: Floats, t: Floats, hazard: Floats, family: Family, univariate: bool
 ) -> Model:
+    sparse = family.robust and _diagnostics.is_sparse(y)
+    indices = np.flatnonzero(~np.isnan(y)) if sparse else _diagnostics.informative_indices(y)
+    y, t, hazard = y[indices], t[indices], hazard[indices]
+    skew = _diagnostics.skew_direction(y) if family.robust and not sparse else 0
+    warp = _diagnostics.symmetrising_warp(y, skew) if skew else None
+    if warp:
+        model = _search_grid(warp.of(y), t, hazard, family, univariate, skewed=False)
+        return replace(model, warp=warp)
+    return _search_grid(y, t, hazard, family, univariate, skewed=sparse or bool(skew))
+
+
+def _search_grid(
+    y: Floats, t: Floats, hazard: Floats, family: Family, univariate: bool, skewed: bool
+) -> Model:
+    """Return the model with the most evidence, for one column without missing values."""
     if not (y.size and np.ptp(y)):
-        # Every candidate predicts a constant equally well under this model: it has no vote.
+        # Under this model every candidate predicts a constant equally well, so the column does not
+        # affect the posterior.
         level = float(y[0]) if y.size else 0.0
-        return Model(Independent(), 1.0, ConjugatePrior(level, _KNOWN, _KNOWN, _KNOWN))
-    # One wild value must not set the scale for all the rest.
-    tame = y.clip(*np.quantile(y, (0.01, 0.99), method="nearest"))
-    tame = tame if np.ptp(tame) else y
-    gaps, mean, variance = np.diff(t), float(tame.mean()), float(tame.var())
+        return Model(Independent(), 1.0, ConjugatePrior(level, _FIXED, _FIXED, _FIXED))
+    # One outlier must not set the scale for all the other values.
+    winsorised = y.clip(*np.quantile(y, (0.01, 0.99), method="nearest"))
+    if not np.ptp(winsorised):
+        winsorised = y
+    mean, variance = float(winsorised.mean()), float(winsorised.var())
     if variance < 1e-200:
         raise ValueError("y varies by less than 1e-100: rescale it")
-    gap, span = (float(np.median(gaps[gaps > 0])), float(gaps.sum())) if gaps.any() else (1, 1)
+    gaps = np.diff(t)
+    gap = float(np.median(gaps[gaps > 0])) if gaps.any() else 1
+    span = float(gaps.sum()) if gaps.any() else 1
 
-    def trial(kernel: Kernel, nugget: float, share: float, outliers: float, shape: float) -> _Trial:
+    def score(kernel: Kernel, nugget: float, share: float, rate: float, shape: float) -> _Trial:
         # Segment means are expected to spread as widely as the series does.
         strength = share / (1 + nugget)
         prior = ConjugatePrior(mean, strength, shape, shape * strength * variance)
-        model = Model(kernel, nugget, prior, outliers)
+        model = Model(kernel, nugget, prior, outliers=rate)
         search = Search(Options((model,), candidates=_CANDIDATES))
         trace = search.run(y[:_SAMPLE, None], t[:_SAMPLE], hazard[:_SAMPLE])
-        # Rounded, so that rounding error does not choose between models that are the same.
-        evidence = round(search.header[EVIDENCE], 4)
-        return _Trial(model, share, evidence, len(search.segmentation(trace)))
+        # Rounding stops floating-point error from choosing between equivalent models.
+        log_evidence = round(search.header[EVIDENCE], 4)
+        return _Trial(model, share, log_evidence, len(search.segmentation(trace)))
 
-    shares, outliers, shapes = [*_SHARES], [0.0], [_SHAPE]
-    if family.untidy:
-        shares += [s for s in _traits.quiet_shares(y, variance) if 1e-18 < s < min(_SHARES)]
-        outliers, shapes = [*_OUTLIERS], [_SHAPE, _STEADY]
-    if lopsided:
-        # With less variance than the noise has, or one that it may choose, every run of zeros
-        # or of small values would be a segment.
-        noise = float(np.var(np.diff(tame))) / 2 / variance
-        shares, shapes = [float(f"{noise:.3g}")], [_KNOWN]
-    first, *others = itertools.product(outliers, shapes)
-    trials = [trial(*pair, s, *first) for s in shares for pair in family.kernels(gap, span, s)]
-    leaders = sorted(trials, key=lambda one: -one.evidence)[:_LEADERS]
-    trials += [trial(m.kernel, m.nugget, s, *more) for m, s, *_ in leaders for more in others]
-    best = max(trials, key=lambda one: one.evidence - _DOUBT * (one.model.outliers > first[0]))
-    if not alone and best.share == min(shares):
+    shares, rates, shapes = _grid(y, winsorised, family.robust, skewed)
+    trials = [
+        score(kernel, nugget, share, rates[0], shapes[0])
+        for share in shares
+        for kernel, nugget in family.kernels(gap, span, share)
+    ]
+    finalists = sorted(trials, key=lambda trial: -trial.log_evidence)[:_FINALISTS]
+    trials += [
+        score(finalist.model.kernel, finalist.model.nugget, finalist.share, rate, shape)
+        for finalist in finalists
+        for rate, shape in itertools.product(rates, shapes)
+        if (rate, shape) != (rates[0], shapes[0])
+    ]
+
+    def penalised_evidence(trial: _Trial) -> float:
+        return trial.log_evidence - _OUTLIER_PENALTY * (trial.model.outliers > rates[0])
+
+    best = max(trials, key=penalised_evidence)
+    if not univariate and best.share == min(shares):
         # A dimension that is quieter than the grid allows gains so much from a long segment that
         # it would veto changes in the others. Fixing its variance takes that gain away.
-        fixed = trial(best.model.kernel, best.model.nugget, best.share, best.model.outliers, _KNOWN)
-        if fixed.changes <= best.changes:
+        fixed = score(best.model.kernel, best.model.nugget, best.share, best.model.outliers, _FIXED)
+        if fixed.change_count <= best.change_count:
             return fixed.model
     return best.model
+
+
+def _grid(
+    y: Floats, winsorised: Floats, robust: bool, skewed: bool
+) -> tuple[list[float], list[float], list[float]]:
+    """Return the shares, the outlier rates and the shapes to try."""
+    if not robust:
+        return list(_SHARES), [0.0], [_SHAPES[0]]
+    variance = float(winsorised.var())
+    if skewed:
+        # The variance is fixed at that of the noise. If it were smaller, or free to differ between
+        # segments, every run of zeros or of small values would become a segment.
+        noise_share = float(np.var(np.diff(winsorised))) / 2 / variance
+        return [float(f"{noise_share:.3g}")], list(_OUTLIER_RATES), [_FIXED]
+    noise_shares = _diagnostics.white_noise_shares(y, variance)
+    low_shares = [share for share in noise_shares if 1e-18 < share < min(_SHARES)]
+    return [*_SHARES, *low_shares], list(_OUTLIER_RATES), list(_SHAPES)

@@ -1,4 +1,4 @@
-"""The likelihood of sequences that hold no change, in one pass of the Kalman filter."""
+"""Compute the likelihood of sequences that hold no change, in one pass of the Kalman filter."""
 
 import math
 from collections.abc import Sequence
@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from skf._jit import Floats, Ints, compiled
-from skf._kalman import SUMMARY, VARIANCE, correct, height, predict, summarise
+from skf._kalman import ERRORS, SUMMARY, VARIANCE, correct, predict, segment_rows, update_summaries
 from skf.kernels import Kernel
 
 
 class Summaries(NamedTuple):
-    """For each sequence: n, uᵀu, μ̂, S and ln |K|. They suffice for either prior."""
+    """The sufficient statistics n, uᵀu, μ̂, S and ln |K|, with one entry for each sequence."""
 
     count: Floats  # type: ignore[assignment]
     precision: Floats
@@ -20,13 +20,15 @@ class Summaries(NamedTuple):
     residual: Floats
     log_determinant: Floats
 
-    def objective(self) -> float:
-        """ln p(y | γ, η) under the prior 1/σ², up to a constant: what the paper's fit maximises."""
+    def objective_log_likelihood(self) -> float:
+        """Return ln p(y | γ, η) under the prior 1/σ², up to a constant (Equation 11)."""
         terms = self.log_determinant + np.log(self.precision)
         return -0.5 * float(np.sum(terms + (self.count - 1) * np.log(self.residual)))
 
-    def conjugate(self, mean: float, strength: float, shape: float, scale: float) -> float:
-        """ln p(y | γ, η) under a conjugate prior."""
+    def conjugate_log_likelihood(
+        self, mean: float, strength: float, shape: float, scale: float
+    ) -> float:
+        """Return ln p(y | γ, η) under a conjugate prior."""
         from scipy.special import gammaln
 
         shrinkage = strength / (strength + self.precision)
@@ -51,9 +53,10 @@ class Sequences:
         self._gaps, self._gap_index = np.unique(gaps, return_inverse=True)
 
     def summaries(self, kernel: Kernel, nugget: float) -> Summaries:
+        """Filter every sequence under this kernel and nugget, and return their statistics."""
         F, initial = kernel._observation()
         out = np.zeros((SUMMARY + 1, len(self.edges) - 1))
-        _summarise_each(
+        _summarise_sequences(
             self.y,
             self.edges,
             kernel._transitions(self._gaps),
@@ -61,15 +64,15 @@ class Sequences:
             np.concatenate([initial, F[None]]),
             float(nugget),
             (0,) * len(F),
-            np.empty((height(len(F)), 1)),
-            np.empty((3, 1)),
+            np.empty((segment_rows(len(F)), 1)),
+            np.empty((ERRORS, 1)),
             out,
         )
         return Summaries(*out)
 
 
 @compiled
-def _summarise_each(
+def _summarise_sequences(
     y: Floats,
     edges: Ints,
     transition: Floats,
@@ -81,13 +84,15 @@ def _summarise_each(
     errors: Floats,
     out: Floats,
 ) -> None:
+    """Write the fields of `Summaries` to the rows of `out`, which has a column a sequence."""
     size = segment.shape[1]
     for s in range(len(edges) - 1):
         for k in range(edges[s], edges[s + 1]):
-            newborn, move = 0 if k == edges[s] else -1, transition[gap_index[k]]
-            predict(segment, size, newborn, y[k], move, observation, nugget, order, errors)
+            new_column = 0 if k == edges[s] else -1
+            matrices = transition[gap_index[k]]
+            predict(segment, size, new_column, y[k], matrices, observation, nugget, order, errors)
             correct(segment, size, observation, order, errors)
-            summarise(segment, size, errors)
+            update_summaries(segment, size, errors)
             out[SUMMARY, s] += math.log(errors[VARIANCE, 0])
         for row in range(SUMMARY):
             out[row, s] = segment[row, 0]

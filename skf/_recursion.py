@@ -1,7 +1,8 @@
-"""Algorithm 1, in logs: the step that `detect`, `Detector` and `Bank` all take.
+"""One step of the paper's Algorithm 1, in logs. `detect`, `Detector` and `Bank` all use it.
 
 A candidate is a possible start of the current segment, and its weight is its log posterior
-probability. Candidates are columns, in no particular order.
+probability. Candidates are the columns of a table, in no particular order, and `size` is the
+number of columns in use.
 """
 
 import math
@@ -21,82 +22,92 @@ from skf._kalman import (
     VARIANCE,
     correct,
     predict,
-    summarise,
+    update_summaries,
 )
 from skf._system import (
     CENTRE,
     CONJUGATE,
     FIRST_POINT,
     NUGGET,
+    OUTLIER_SCALE,
     OUTLIERS,
     PAPER,
     RULE,
     SCALE,
     SHAPE,
     STRENGTH,
-    WILD_SCALE,
     System,
 )
 
-# The rows of the scratch space, after the filters' errors: for each candidate, the log density
-# that it gave the value, two terms of that, the probability that no value was an outlier, and its
-# own probability.
-DENSITY, WIDTH, TAIL, TAME, PROBABILITY, SCRATCH = range(ERRORS, ERRORS + 6)
-_LEAST_TRUST = 1e-250  # keeps a variance that is divided by it finite
+# The scratch array has a column for each candidate. Its first rows are the filters' errors.
+DENSITY = ERRORS  # The log predictive density of the value.
+WIDTH = ERRORS + 1  # The density is WIDTH^−½ · (1 + TAIL)^−(a + ½), where a is the posterior shape.
+TAIL = ERRORS + 2
+INLIER = ERRORS + 3  # The probability that the observation is an outlier in no dimension.
+PROBABILITY = ERRORS + 4  # The candidate's posterior probability.
+SCRATCH_ROWS = ERRORS + 5
+
+_MIN_INLIER_PROBABILITY = 1e-250  # A variance is divided by this, and must stay finite.
 
 
 class Candidates(NamedTuple):
-    """Views of the caller's table, and the rule for when it is full."""
+    """Views of the caller's table of candidates, and the settings for pruning it."""
 
-    weights: Floats
-    times: Floats
-    segments: Floats  # by dimension
+    weights: Floats  # (columns,)
+    times: Floats  # (columns,): the time at which each candidate starts
+    segments: Floats  # (d, rows, columns): a table of segments for each dimension
     limit: int
     window: float
-    lanes: int  # spare columns are computed too, up to a multiple of this; nothing reads them
 
 
-class Taken(NamedTuple):
-    newborn: int  # the column of the candidate that starts here
-    best: int
-    size: int  # columns in use
-    evidence: float  # ln of the weights' sum before they were normalised
+class Update(NamedTuple):
+    """What `update_candidates` did with one observation."""
+
+    new_column: int  # The column of the candidate that starts at this observation.
+    best: int  # The column of the most probable candidate.
+    size: int
+    log_evidence: float  # The log of the posterior's sum before it was normalised.
     outlier_probability: float
 
 
 @callee
-def take(
+def update_candidates(
     candidates: Candidates,
     size: int,
-    birth: float,
+    new_weight: float,
     y: Floats,
     now: float,
     transition: Floats,
     system: System,
     scratch: Floats,
-) -> Taken:
-    """Add a candidate with the log weight `birth`, and weigh them all by an observation."""
-    weights, times, segments, limit, window, lanes = candidates
-    if size == limit:
-        newborn = _weakest(weights, times, size, now, window)
-    else:
-        newborn, size = size, size + 1
-    weights[newborn], times[newborn] = birth, now
-    padded = min(size + -size % lanes, limit, len(weights))
+) -> Update:
+    """Add a candidate that starts now, and update the posterior with y (Equations 12 to 14).
 
-    robust = False
+    The caller applies the hazard, through `new_weight` and the existing weights. `y` has shape
+    (d,), and `transition` has shape (d, 2, q, q). The posterior is left in `scratch[PROBABILITY]`.
+    """
+    weights, times, segments, limit, window = candidates
+    if size == limit:
+        new_column = _column_to_prune(weights, times, size, now, window)
+    else:
+        new_column = size
+        size += 1
+    weights[new_column] = new_weight
+    times[new_column] = now
+
+    has_outliers = False
     for j in range(len(y)):
-        robust |= system.parameters[j, OUTLIERS] > 0
-    if robust:
-        for i in range(padded):
-            scratch[TAME, i] = 1.0
-    observe(weights, segments, padded, newborn, y, transition, system, scratch)
-    best, evidence = normalise(weights, size, padded, scratch[PROBABILITY])
-    wild = 0.0
-    if robust:
+        has_outliers |= system.parameters[j, OUTLIERS] > 0
+    if has_outliers:
         for i in range(size):
-            wild += scratch[PROBABILITY, i] * (1 - scratch[TAME, i])
-    return Taken(newborn, best, size, evidence, min(wild, 1.0))
+            scratch[INLIER, i] = 1.0
+    observe(weights, segments, size, new_column, y, transition, system, scratch)
+    best, log_evidence = normalise(weights, size, scratch[PROBABILITY])
+    outlier_probability = 0.0
+    if has_outliers:
+        for i in range(size):
+            outlier_probability += scratch[PROBABILITY, i] * (1 - scratch[INLIER, i])
+    return Update(new_column, best, size, log_evidence, min(outlier_probability, 1.0))
 
 
 @callee
@@ -104,123 +115,149 @@ def observe(
     weights: Floats,
     segments: Floats,
     size: int,
-    newborn: int,
+    new_column: int,
     y: Floats,
     transition: Floats,
     system: System,
     scratch: Floats,
 ) -> None:
-    """Steps 1 to 3: weigh each candidate by how well it predicted y, a dimension at a time."""
+    """Update the filters with y, and add its log predictive density to each candidate's weight.
+
+    These are steps 1 to 3 of Algorithm 1, taken for one dimension at a time.
+    """
+    order = system.order
     for j in range(len(y)):
-        prior, own, observation = system.parameters[j], segments[j], system.observation[j]
-        value, order = y[j] - prior[CENTRE], system.order
-        predict(
-            own, size, newborn, value, transition[j], observation, prior[NUGGET], order, scratch
-        )
+        parameters = system.parameters[j]
+        observation = system.observation[j]
+        table = segments[j]
+        nugget = parameters[NUGGET]
+        value = y[j] - parameters[CENTRE]
+        predict(table, size, new_column, value, transition[j], observation, nugget, order, scratch)
         if not math.isnan(value):
-            _density(own, size, scratch, prior, system.gamma_ratios[j])
-            if prior[OUTLIERS] > 0:
-                _doubt(own, size, value, scratch, prior)
+            _write_log_densities(table, size, scratch, parameters, system.gamma_ratios[j])
+            if parameters[OUTLIERS] > 0:
+                _mix_in_outliers(table, size, value, scratch, parameters)
             for i in range(size):
                 weights[i] += scratch[DENSITY, i]
-            correct(own, size, observation, order, scratch)
-            summarise(own, size, scratch)
+            correct(table, size, observation, order, scratch)
+            update_summaries(table, size, scratch)
 
 
 @callee
-def _density(segments: Floats, size: int, errors: Floats, prior: Floats, ratios: Floats) -> None:
-    """Theorem 1: with μ and σ² integrated out, the predictive density is Student's t.
+def _write_log_densities(
+    segments: Floats, size: int, scratch: Floats, parameters: Floats, gamma_ratios: Floats
+) -> None:
+    """Write each candidate's log predictive density to `scratch[DENSITY]`.
 
-    Short loops let the processor overlap the long chains of arithmetic of several candidates.
+    With μ and σ² integrated out, the density is Student's t. This is Theorem 1 (Equation 10),
+    generalised to a conjugate prior. The work is split into short loops so that the processor can
+    overlap the long chains of arithmetic of several candidates.
     """
-    strength, shape, scale = prior[STRENGTH], prior[SHAPE], prior[SCALE]
-    rule, first_point = prior[RULE], prior[FIRST_POINT]
-    constant = math.pi if rule == CONJUGATE else 1.0  # the paper drops π^−½
-    tabulated = True
+    strength, shape, scale = parameters[STRENGTH], parameters[SHAPE], parameters[SCALE]
+    rule, first_point = parameters[RULE], parameters[FIRST_POINT]
+    constant = math.pi if rule == CONJUGATE else 1.0  # The paper drops the factor π^−½.
+
+    # WIDTH holds the squared ratio of gamma functions until the main loop replaces it.
+    all_tabulated = True
     for i in range(size):
-        tabulated &= segments[COUNT, i] < len(ratios)
-    if tabulated:
+        all_tabulated &= segments[COUNT, i] < len(gamma_ratios)
+    if all_tabulated:
         for i in range(size):
-            errors[WIDTH, i] = ratios[np.uint8(segments[COUNT, i])]
+            scratch[WIDTH, i] = gamma_ratios[np.uint8(segments[COUNT, i])]
     else:
         for i in range(size):
-            errors[WIDTH, i] = squared_gamma_ratio(shape + segments[COUNT, i] / 2)
-    for i in range(size):
-        count, mean, ones = segments[COUNT, i], segments[MEAN, i], errors[ONES, i]
-        mean_variance = 1 / (strength + segments[PRECISION, i])
-        shrunk = mean * segments[PRECISION, i] * mean_variance
-        squares = 2 * scale + segments[RESIDUAL, i] + strength * mean * shrunk
-        variance = errors[VARIANCE, i] + ones * ones * mean_variance
-        added = (errors[DATA, i] - ones * shrunk) ** 2 / variance
+            scratch[WIDTH, i] = squared_gamma_ratio(shape + segments[COUNT, i] / 2)
 
-        width, tail = constant * variance * squares / errors[WIDTH, i], added / squares
+    for i in range(size):
+        count, mean = segments[COUNT, i], segments[MEAN, i]
+        ones_error = scratch[ONES, i]
+        mean_variance = 1 / (strength + segments[PRECISION, i])
+        posterior_mean = mean * segments[PRECISION, i] * mean_variance
+        squares = 2 * scale + segments[RESIDUAL, i] + strength * mean * posterior_mean
+        variance = scratch[VARIANCE, i] + ones_error * ones_error * mean_variance
+        squared_error = (scratch[DATA, i] - ones_error * posterior_mean) ** 2 / variance
+
+        width = constant * variance * squares / scratch[WIDTH, i]
+        tail = squared_error / squares
         density = 0.0
+        # The objective prior is improper, so a segment's first two points have special rules.
         if rule != CONJUGATE and count < 2:
-            width, tail = variance * (squares + added), 0.0
+            tail = 0.0
+            width = variance * (squares + squared_error)
             if count == 0:
                 width, density = 1.0, first_point
             elif rule != PAPER:
-                width, density = variance, -added / 2
-        errors[DENSITY, i], errors[WIDTH, i], errors[TAIL, i] = density, width, tail
+                width, density = variance, -squared_error / 2
+        scratch[DENSITY, i], scratch[WIDTH, i], scratch[TAIL, i] = density, width, tail
     for i in range(size):
-        errors[DENSITY, i] -= 0.5 * log(errors[WIDTH, i])
+        scratch[DENSITY, i] -= 0.5 * log(scratch[WIDTH, i])
     for i in range(size):
-        errors[DENSITY, i] -= (shape + segments[COUNT, i] / 2 + 0.5) * log(1 + errors[TAIL, i])
+        scratch[DENSITY, i] -= (shape + segments[COUNT, i] / 2 + 0.5) * log(1 + scratch[TAIL, i])
 
 
 @callee
-def _doubt(segments: Floats, size: int, value: float, scratch: Floats, prior: Floats) -> None:
-    """Mix in the outliers' Cauchy density, and have each filter trust the value as it deserves.
+def _mix_in_outliers(
+    segments: Floats, size: int, value: float, scratch: Floats, parameters: Floats
+) -> None:
+    """Mix the outliers' Cauchy density into each candidate's, and down-weight a likely outlier.
 
-    With a trust of w the filter takes it with variance Q / w. The rest counts as a value just as
-    far off as expected, so that the segment's variance stays as it was. A segment's first value
-    is always trusted: otherwise a leap beyond the prior would be doubted for ever.
+    If the value is an inlier with probability w, the filter takes it with variance Q / w. The
+    remaining 1 − w counts as a residual of the expected size, so that an outlier does not change
+    the segment's variance. A segment's first value is always an inlier, since otherwise a jump to
+    a level that the prior finds unlikely would be treated as outliers for ever.
     """
-    share, spread = prior[OUTLIERS], prior[WILD_SCALE]
-    wild = math.log(share / (math.pi * spread)) - 2 * math.log(math.hypot(1, value / spread))
-    usual, shape, scale = math.log1p(-share), prior[SHAPE], prior[SCALE]
+    rate, spread = parameters[OUTLIERS], parameters[OUTLIER_SCALE]
+    shape, scale = parameters[SHAPE], parameters[SCALE]
+    log_outlier = math.log(rate / (math.pi * spread)) - 2 * math.log(math.hypot(1, value / spread))
+    log_inlier_rate = math.log1p(-rate)
     for i in range(size):
-        count, tame = segments[COUNT, i], usual + scratch[DENSITY, i]
-        lesser = exp(-abs(tame - wild))
-        trust = max((1.0 if tame > wild else lesser) / (1 + lesser), _LEAST_TRUST)
-        trust = trust if count > 0 else 1.0
-        scratch[DENSITY, i] = max(tame, wild) + log(1 + lesser)
-        scratch[VARIANCE, i] /= trust
-        scratch[TAME, i] *= trust
-        expected = (2 * scale + segments[RESIDUAL, i]) / (2 * shape + count)
-        segments[RESIDUAL, i] += (1 - trust) * expected
+        count = segments[COUNT, i]
+        log_inlier = log_inlier_rate + scratch[DENSITY, i]
+        odds = exp(-abs(log_inlier - log_outlier))  # The odds of the less likely explanation.
+        inlier = (1.0 if log_inlier > log_outlier else odds) / (1 + odds)
+        inlier = max(inlier, _MIN_INLIER_PROBABILITY)
+        inlier = inlier if count > 0 else 1.0
+        scratch[DENSITY, i] = max(log_inlier, log_outlier) + log(1 + odds)
+        scratch[VARIANCE, i] /= inlier
+        scratch[INLIER, i] *= inlier
+        expected_residual = (2 * scale + segments[RESIDUAL, i]) / (2 * shape + count)
+        segments[RESIDUAL, i] += (1 - inlier) * expected_residual
 
 
 @callee
-def normalise(weights: Floats, size: int, padded: int, probabilities: Floats) -> tuple[int, float]:
-    """Step 4: make the weights a posterior. Return the best column and the log of their sum."""
+def normalise(weights: Floats, size: int, probabilities: Floats) -> tuple[int, float]:
+    """Normalise the log weights in place, and write their exponentials to `probabilities`.
+
+    Return the most probable column (step 4 of Algorithm 1) and the log of the normalising sum.
+    """
     best = argmax(weights, size)
-    top = weights[best]
-    for i in range(padded):
-        probabilities[i] = exp(weights[i] - top)
+    max_weight = weights[best]
+    for i in range(size):
+        probabilities[i] = exp(weights[i] - max_weight)
     total = 0.0
     for i in range(size):
         total += probabilities[i]
-    shift, share = top + math.log(total), 1 / total
-    for i in range(padded):
-        weights[i] -= shift
-        probabilities[i] *= share
-    return best, shift
+    log_total = max_weight + math.log(total)
+    reciprocal = 1 / total
+    for i in range(size):
+        weights[i] -= log_total
+        probabilities[i] *= reciprocal
+    return best, log_total
 
 
 @callee
-def _weakest(weights: Floats, times: Floats, size: int, now: float, window: float) -> int:
-    """The column to give up when all are taken: the least probable start outside the window.
+def _column_to_prune(weights: Floats, times: Floats, size: int, now: float, window: float) -> int:
+    """Return the column of the least probable candidate that started before the window.
 
-    If the window holds nearly all of them it loses its protection. Otherwise it would push out
-    every older start, and a recent change would become certain for want of an alternative.
+    If nearly all candidates are in the window, any of them may be pruned. Otherwise they would
+    push out every older start, and a recent change would become certain for want of an alternative.
     """
-    old = 0
+    outside_window = 0
     for i in range(size):
-        old += now - times[i] > window
-    protected = old >= max(2, size // 4)
-    worst, bottom = 0, math.inf
+        outside_window += now - times[i] > window
+    protect_window = outside_window >= max(2, size // 4)
+    worst, min_weight = 0, math.inf
     for i in range(size):
-        if weights[i] <= bottom and (now - times[i] > window or not protected):
-            worst, bottom = i, weights[i]
+        if weights[i] <= min_weight and (now - times[i] > window or not protect_window):
+            worst, min_weight = i, weights[i]
     return worst

@@ -1,6 +1,7 @@
 """The one-sided test that a segment's mean is above that of the segment before it.
 
-The paper's statistic is in a supplement that we have not seen; docs/skf.md derives this one.
+The paper's statistic is in a supplement that we have not seen. docs/reference/skf.md derives the
+one used here.
 """
 
 import functools
@@ -11,26 +12,27 @@ import numpy as np
 from skf._jit import Floats, callee
 from skf._kalman import COUNT, MEAN, PRECISION, RESIDUAL
 
-_TABULATED = 4096
+_TABULATED = 4096  # Critical values are tabulated up to this many degrees of freedom.
 
 
 @callee
-def screen(before: Floats, after: Floats, i: int, floor: float) -> tuple[float, float]:
-    """T and its degrees of freedom for column i, or NaN if there is nothing to test.
+def t_statistic(before: Floats, after: Floats, i: int, floor: float) -> tuple[float, float]:
+    """Return T and its degrees of freedom for column i, or NaNs if there are too few values.
 
-    `floor` is added to s², so that a run of equal values is not tested against rounding error.
+    `before` and `after` hold the summaries of the two segments. `floor` is added to the pooled
+    variance, so that a run of equal values is not tested against rounding error.
     """
     degrees = before[COUNT, i] + after[COUNT, i] - 2
     if before[COUNT, i] == 0 or degrees < 1:
         return math.nan, math.nan
     pooled = (before[RESIDUAL, i] + after[RESIDUAL, i]) / degrees + floor
-    error = math.sqrt(pooled * (1 / before[PRECISION, i] + 1 / after[PRECISION, i]))
-    return (after[MEAN, i] - before[MEAN, i]) / error, degrees
+    standard_error = math.sqrt(pooled * (1 / before[PRECISION, i] + 1 / after[PRECISION, i]))
+    return (after[MEAN, i] - before[MEAN, i]) / standard_error, degrees
 
 
 @callee
-def passes(statistic: float, degrees: float, critical: Floats) -> bool:
-    """Whether the p-value is at most the level for which `critical` was made."""
+def is_significant(statistic: float, degrees: float, critical: Floats) -> bool:
+    """Return whether the p-value is at most the level that was given to `critical_values`."""
     if math.isnan(statistic):
         return False
     if degrees <= _TABULATED:
@@ -42,7 +44,7 @@ def passes(statistic: float, degrees: float, critical: Floats) -> bool:
 
 @functools.lru_cache(maxsize=16)
 def critical_values(level: float) -> Floats:
-    """Student's upper quantile by degrees of freedom, with the normal limit at index 0."""
+    """Return Student's upper quantile by degrees of freedom, with the normal limit at index 0."""
     from scipy.special import ndtri, stdtrit
 
     critical: Floats = -stdtrit(np.arange(_TABULATED + 1), level)
@@ -51,6 +53,7 @@ def critical_values(level: float) -> Floats:
 
 
 def p_values(statistic: Floats, degrees: Floats) -> Floats:
+    """Return the upper tail of Student's t at each statistic."""
     from scipy.special import stdtr
 
     tail: Floats = stdtr(degrees, -statistic)

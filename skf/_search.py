@@ -1,4 +1,8 @@
-"""The recursion over one series of any dimension, with as many candidates as it is allowed."""
+"""Run the recursion over one series of any dimension, for `detect` and `Detector`.
+
+A saved `Detector` holds the header and the table, so their layout must not change. A pickled
+`Result` may hold `Options` and a `Search`, so nor may the names of their attributes.
+"""
 
 import math
 import sys
@@ -10,36 +14,52 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skf import _checks
-from skf._jit import LANES, Floats, argmax, callee, compiled, log_or_never
-from skf._kalman import height
-from skf._recursion import PROBABILITY, SCRATCH, Candidates, normalise, observe, take
+from skf._jit import Floats, argmax, callee, compiled, log_probability
+from skf._kalman import segment_rows
+from skf._recursion import (
+    PROBABILITY,
+    SCRATCH_ROWS,
+    Candidates,
+    normalise,
+    observe,
+    update_candidates,
+)
 from skf._system import CONJUGATE, RULE, SKFCPD, System, as_gaussian, pack, transitions
 from skf.model import ConjugatePrior, Model
 
-# The header: observations so far, the latest time, columns in use, the most probable column, the
-# newest start, and ln p(y).
-SEEN, NOW, SIZE, BEST, NEWEST, EVIDENCE, HEADER = range(7)
-# The table's rows, above each dimension's segments. SURVIVAL is ln(1 − H) at the start. WEIGHT +
-# PATH is the log probability of the single likeliest segmentation that ends with this candidate.
-WEIGHT, TIME, START, SURVIVAL, PATH, _SEGMENTS = range(6)
-_CHUNK = 4096  # observations whose G and W are held at once
+# These are the entries of the header.
+SEEN = 0  # The number of observations so far.
+NOW = 1  # The time of the latest observation.
+SIZE = 2  # The number of columns in use.
+BEST = 3  # The column of the most probable candidate.
+NEWEST = 4  # The index at which the newest candidate starts.
+EVIDENCE = 5  # ln p(y) of the observations so far.
+HEADER_LENGTH = 6
+
+# These are the rows of the table, which has a column for each candidate.
+WEIGHT = 0  # The log posterior probability.
+TIME = 1  # The time at which the candidate starts.
+START = 2  # The index at which it starts.
+SURVIVAL = 3  # ln(1 − H), where H is the hazard at its start.
+PATH = 4  # WEIGHT + PATH is the log probability of the likeliest segmentation that ends with it.
+_SEGMENTS = 5  # From here down there is a table of segments for each dimension.
+
+_CHUNK = 4096  # G and W are held in memory for this many observations at a time.
 
 
 class Trace(NamedTuple):
-    """For each observation: the most probable start, its probability, where the previous
-    segment would most likely have started if a new one started here, and whether it is wild."""
+    """What a run reports. Each field has one entry for each observation."""
 
-    last_change: Floats
-    probability: Floats
-    link: Floats
+    last_change: Floats  # The most probable start of the current segment.
+    probability: Floats  # The posterior probability of that start.
+    backpointer: Floats  # The likeliest start of the previous segment, if a new one starts here.
     outlier_probability: Floats
-
-
-_TRACE = len(Trace._fields)
 
 
 @dataclass(frozen=True)
 class Options:
+    """A model for each dimension, and the pruning settings that `detect` describes."""
+
     models: tuple[Model, ...]
     truncate: bool = False
     candidates: int | None = None
@@ -51,7 +71,7 @@ class Options:
         priors = [model.prior for model in self.models]
         if len({None if isinstance(p, ConjugatePrior) else p.two_point for p in priors}) > 1:
             raise ValueError("every dimension must have the same kind of prior")
-        _checks.bounds(self.candidates, self.window)
+        _checks.pruning(self.candidates, self.window)
 
 
 def as_models(model: Model | Sequence[Model]) -> tuple[Model, ...]:
@@ -59,15 +79,20 @@ def as_models(model: Model | Sequence[Model]) -> tuple[Model, ...]:
 
 
 class Search:
-    """The state of one series. It trusts its input."""
+    """The filter's state for one series. Its callers must have checked the input."""
 
-    _gap, _moves = math.nan, np.empty(0)  # what `step` keeps between calls
+    # `step` caches the latest gap in time, with its G and W.
+    _gap = math.nan
+    _moves = np.empty(0)
 
-    def __init__(self, options: Options, expected: int = 0) -> None:
-        self.options, self._system = options, pack(options.models)
-        self.header, self._limit = np.zeros(HEADER), int(options.candidates or sys.maxsize)
-        self._allocate(expected)
-        # The system is unpacked, since a named tuple takes longer to pass than a step takes.
+    def __init__(self, options: Options, expected_length: int = 0) -> None:
+        self.options = options
+        self.header = np.zeros(HEADER_LENGTH)
+        self._system = pack(options.models)
+        self._limit = int(options.candidates or sys.maxsize)
+        self._allocate(expected_length)
+        # These arguments of `_advance` never change. The system is unpacked because numba takes
+        # longer to receive a named tuple than to compute a step.
         pruning = bool(options.truncate), self._limit, float(options.window)
         self._fixed: tuple[Any, ...] = *self._system, *pruning
 
@@ -84,37 +109,46 @@ class Search:
         """The part of the table that is in use."""
         return self.table[:, : int(self.header[SIZE])]
 
-    def reserve(self, more: int) -> None:
-        needed, capacity = int(self.header[SIZE]) + more, self.table.shape[1]
+    def reserve(self, extra_columns: int) -> None:
+        """Grow the table so that it has room for that many more candidates, up to the limit."""
+        needed = int(self.header[SIZE]) + extra_columns
+        capacity = self.table.shape[1]
         if capacity < needed and capacity < self._limit:
-            old = self.table
+            old_table = self.table
             self._allocate(max(needed, 2 * capacity))
-            self.table[:, :capacity] = old
+            self.table[:, :capacity] = old_table
 
     def _allocate(self, columns: int) -> None:
-        depth = _SEGMENTS + len(self.options.models) * height(len(self._system.order))
-        # An odd number of cache lines, so that the rows do not compete for one cache set.
-        width = 8 * ((min(columns, self._limit) // 8 + 1) | 1)
-        self.table, self._scratch = np.zeros((depth, width)), np.empty((SCRATCH, width))
+        rows = _SEGMENTS + len(self.options.models) * segment_rows(len(self._system.order))
+        # A row takes an odd number of cache lines, so that rows do not compete for one cache set.
+        cache_lines = (min(columns, self._limit) // 8 + 1) | 1
+        self.table = np.zeros((rows, 8 * cache_lines))
+        self._scratch = np.empty((SCRATCH_ROWS, 8 * cache_lines))
 
     @cached_property
     def _buffers(self) -> tuple[Floats, Floats, Floats]:
-        return np.empty(1), np.empty(1), np.empty((1, _TRACE))
+        """The arrays that `step` reuses for a time, a hazard and a row of the trace."""
+        return np.empty(1), np.empty(1), np.empty((1, len(Trace._fields)))
 
     def run(self, y: Floats, t: Floats, hazard: Floats) -> Trace:
+        """Advance by n observations. `y` has shape (n, d), and `t` and `hazard` have shape (n,)."""
         self.reserve(len(y))
-        trace, gaps = np.empty((len(y), _TRACE)), np.empty(len(y))
         y = as_gaussian(self.options.models, y, t)
-        _find_gaps(self.header, t, gaps)
+        previous_time = self.header[NOW : NOW + 1] if self.seen else t[:1]
+        gaps = t - np.concatenate([previous_time, t[:-1]])
+        trace = np.empty((len(y), len(Trace._fields)))
         for first in range(0, len(y), _CHUNK):
             part = slice(first, first + _CHUNK)
-            moves = transitions(self.options.models, self._system, gaps[part])
-            chunk = y[part], t[part], hazard[part], moves, trace[part]
+            transition = transitions(self.options.models, self._system, gaps[part])
+            chunk = y[part], t[part], hazard[part], transition, trace[part]
             _advance(self.header, self.table, self._scratch, *chunk, *self._fixed)
-        return Trace(trace[:, 0], trace[:, 1], trace[:, 2], trace[:, 3])
+        return Trace(*trace.T)
 
     def step(self, y: Floats, t: float, hazard: float) -> list[float]:
-        """`run` for one observation, with less overhead: G and W are kept while the gap is."""
+        """Advance by one observation of shape (1, d), and return the fields of its `Trace`.
+
+        This has less overhead than `run`, and reuses G and W while the gap in time stays the same.
+        """
         gap = t - self.header[NOW] if self.header[SEEN] else 0.0
         if gap != self._gap:
             self._moves = transitions(self.options.models, self._system, np.array([gap]))
@@ -128,26 +162,23 @@ class Search:
         return row
 
     def posterior(self) -> Floats:
-        columns, out = self.columns, np.zeros(self.seen)
-        out[columns[START].astype(np.intp)] = np.exp(columns[WEIGHT])
+        """Return the probability that the current segment starts at each index so far."""
+        columns = self.columns
+        posterior = np.zeros(self.seen)
+        posterior[columns[START].astype(np.intp)] = np.exp(columns[WEIGHT])
         if not columns.size:
-            out[:1] = 1  # nothing but missing values so far
-        return out
+            posterior[:1] = 1  # Every value so far was missing.
+        return posterior
 
     def segmentation(self, trace: Trace) -> list[int]:
-        """The likeliest set of changepoints, by Viterbi's rule, from the trace of a whole run."""
-        columns, starts = self.columns, []
+        """Return the likeliest changepoints, by Viterbi's algorithm, from a whole run's trace."""
+        columns = self.columns
         start = columns[START, (columns[WEIGHT] + columns[PATH]).argmax()] if columns.size else 0
+        starts = []
         while start:
             starts.append(int(start))
-            start = trace.link[int(start)]
+            start = trace.backpointer[int(start)]
         return starts[::-1]
-
-
-@compiled
-def _find_gaps(header: Floats, t: Floats, gaps: Floats) -> None:
-    for k in range(len(t)):
-        gaps[k] = t[k] - (t[k - 1] if k else header[NOW] if header[SEEN] else t[0])
 
 
 @compiled
@@ -168,60 +199,76 @@ def _advance(
     limit: int,
     window: float,
 ) -> None:
+    """Apply Equation 1 to each observation in turn, and write a row of `trace` for it."""
     system = System(order, observation, parameters, gamma_ratios)
-    rule, d = parameters[0, RULE], y.shape[1]
+    rule = parameters[0, RULE]
+    d = y.shape[1]
     segments = table[_SEGMENTS:].reshape(d, (len(table) - _SEGMENTS) // d, table.shape[1])
     weights, starts = table[WEIGHT], table[START]
-    candidates = Candidates(weights, table[TIME], segments, limit, window, LANES)
+    candidates = Candidates(weights, table[TIME], segments, limit, window)
     size, best = int(header[SIZE]), int(header[BEST])
     for k in range(len(y)):
-        # No segment starts at an observation that is wholly missing; only time passes.
-        seen, link, wild = False, 0.0, 0.0
+        backpointer = outlier_probability = 0.0
+        has_value = False
         for j in range(d):
-            seen |= not math.isnan(y[k, j])
-        if seen:
+            has_value |= not math.isnan(y[k, j])
+        if has_value:
             if truncate and size and starts[best] > 0:
-                size = _drop_before(table, size, starts[best])
-                header[EVIDENCE] += normalise(weights, size, size, scratch[PROBABILITY])[1]
-            path, paths = 0.0, scratch[PROBABILITY]
+                size = _drop_starts_before(table, size, starts[best])
+                header[EVIDENCE] += normalise(weights, size, scratch[PROBABILITY])[1]
+
+            # Viterbi's step finds the likeliest segmentation that a change here would extend.
+            path = 0.0
             if size:
+                paths = scratch[PROBABILITY]
                 for i in range(size):
                     paths[i] = weights[i] + table[PATH, i]
                 likeliest = argmax(paths, size)
-                path, link = paths[likeliest], starts[likeliest]
+                path, backpointer = paths[likeliest], starts[likeliest]
 
-            birth, survival = log_or_never(hazard[k]), math.log1p(-hazard[k])
+            new_weight = log_probability(hazard[k])
+            survival = math.log1p(-hazard[k])
             if not size:
-                birth = 0.0
-            elif rule == CONJUGATE:  # 1 − H(now) is common to the survivors, so it factors out
-                birth -= survival
+                new_weight = 0.0
+            elif rule == CONJUGATE:
+                # Every older candidate has the same factor 1 − H(now), so it is divided out.
+                new_weight -= survival
                 header[EVIDENCE] += survival
             else:
+                # Equation 1 uses the hazard at each candidate's own start. The authors' package
+                # also multiplies the density of a segment's second point by 0.2.
                 second_point = math.log(0.2) if rule == SKFCPD else 0.0
                 for i in range(size):
                     weights[i] += table[SURVIVAL, i] + second_point * (starts[i] == header[NEWEST])
 
             header[NEWEST] = header[SEEN] if size else 0
-            taken = take(candidates, size, birth, y[k], t[k], transition[k], system, scratch)
-            newborn, best, size, evidence, wild = taken
-            starts[newborn] = header[NEWEST]
-            table[SURVIVAL, newborn], table[PATH, newborn] = survival, path
-            header[EVIDENCE] += evidence
+            new_column, best, size, log_evidence, outlier_probability = update_candidates(
+                candidates, size, new_weight, y[k], t[k], transition[k], system, scratch
+            )
+            starts[new_column] = header[NEWEST]
+            table[SURVIVAL, new_column] = survival
+            table[PATH, new_column] = path
+            header[EVIDENCE] += log_evidence
         else:
+            # No segment starts at an observation that is wholly missing, but time still passes.
             observe(weights, segments, size, -1, y[k], transition[k], system, scratch)
-        header[SEEN], header[NOW] = header[SEEN] + 1, t[k]
-        trace[k, 0], trace[k, 1] = starts[best], math.exp(weights[best])
-        trace[k, 2], trace[k, 3] = link, wild
+        header[SEEN] += 1
+        header[NOW] = t[k]
+        trace[k, 0] = starts[best]
+        trace[k, 1] = math.exp(weights[best])
+        trace[k, 2] = backpointer
+        trace[k, 3] = outlier_probability
     header[SIZE], header[BEST] = size, best
 
 
 @callee
-def _drop_before(table: Floats, size: int, start: float) -> int:
-    kept = 0
+def _drop_starts_before(table: Floats, size: int, start: float) -> int:
+    """Remove the candidates that start before `start`, and return how many remain."""
+    remaining = 0
     for i in range(size):
         if table[START, i] >= start:
-            if kept < i:
+            if remaining < i:
                 for row in range(len(table)):
-                    table[row, kept] = table[row, i]
-            kept += 1
-    return kept
+                    table[row, remaining] = table[row, i]
+            remaining += 1
+    return remaining

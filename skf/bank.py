@@ -1,4 +1,4 @@
-"""Many series under one model, each in a row of fixed width that the caller keeps."""
+"""Detect changes in many series at once. Each one's state is a row that the caller stores."""
 
 import math
 from dataclasses import dataclass
@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from skf import _checks
-from skf._jit import Floats, Ints, callee, compiled, log_or_never, stack
-from skf._kalman import COUNT, MEAN, SUMMARY, height
-from skf._recursion import PROBABILITY, SCRATCH, Candidates, take
-from skf._screening import critical_values, p_values, passes, screen
+from skf._jit import Floats, Ints, callee, compiled, log_probability, stack
+from skf._kalman import COUNT, MEAN, SUMMARY, segment_rows
+from skf._recursion import PROBABILITY, SCRATCH_ROWS, Candidates, update_candidates
+from skf._screening import critical_values, is_significant, p_values, t_statistic
 from skf._system import CENTRE, SCALE, SHAPE, System, as_gaussian, pack, transitions
 from skf.model import ConjugatePrior, Model
 
@@ -20,20 +20,20 @@ _VERSION = 1
 
 # A row begins with a header.
 _FORMAT = 0
-_SEEN = 1  # observations so far
-_NOW = 2  # the time of the latest
-_BEST = 3  # the column of the most probable candidate
+_SEEN = 1  # The number of observations so far.
+_NOW = 2  # The time of the latest observation.
+_BEST = 3  # The column of the most probable candidate.
 _HEADER = 4
 
 # Then comes a table, with a column for each candidate and these rows.
-_WEIGHT = 0
-_TIME = 1
-_BEFORE = 2  # the summary of the segment before it
-_SEGMENT = _BEFORE + SUMMARY  # and its own segment, to the end
+_WEIGHT = 0  # The log posterior probability.
+_TIME = 1  # The time at which the candidate starts.
+_BEFORE = 2  # From here down is the summary of the segment before the candidate.
+_SEGMENT = _BEFORE + SUMMARY  # The remaining rows are the candidate's own segment.
 
 
 class _Tests(NamedTuple):
-    """One start and its screening test, for each observation."""
+    """A candidate's start time and its screening test, with one entry for each observation."""
 
     time: Floats
     statistic: Floats
@@ -41,8 +41,8 @@ class _Tests(NamedTuple):
     baseline: Floats
 
 
-class _Found(NamedTuple):
-    """What `_advance` fills in, for each observation."""
+class _Outputs(NamedTuple):
+    """The other arrays that `_advance` fills in, with one entry for each observation."""
 
     start: Floats
     is_new: Floats
@@ -53,7 +53,7 @@ class _Found(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Steps:
-    """What `Bank.update` found: each field has one entry for each observation.
+    """The result of `Bank.update`. Each field has one entry for each observation.
 
     The first six describe the most probable start of the current segment. `statistic` and
     `p_value` test it for a rise over `baseline`, the mean of the segment before it; all three are
@@ -61,7 +61,8 @@ class Steps:
 
     `change_probability` is the posterior mass of starts within the window, the first excepted.
     `rise_probability` counts only those that pass the test, and the other `rise_` fields describe
-    the most probable of them, or are NaN. `outlier_probability` is that of the value's being wild.
+    the most probable of them, or are NaN. `outlier_probability` is the probability that the value
+    is an outlier.
     """
 
     last_change: Ints
@@ -103,7 +104,7 @@ class Bank:
     def __post_init__(self) -> None:
         if not isinstance(self.model.prior, ConjugatePrior):
             raise ValueError("a Bank needs a model with a ConjugatePrior")
-        _checks.bounds(self.candidates, self.window)
+        _checks.pruning(self.candidates, self.window)
         if not 0 < self.level < 1:
             raise ValueError(f"level must be between 0 and 1, not {self.level}")
 
@@ -114,7 +115,7 @@ class Bank:
     @property
     def width(self) -> int:
         """The number of floats in the state of one series."""
-        return _HEADER + (_SEGMENT + height(len(self._system.order))) * self.candidates
+        return _HEADER + (_SEGMENT + segment_rows(len(self._system.order))) * self.candidates
 
     def update(
         self,
@@ -127,27 +128,34 @@ class Bank:
     ) -> Steps:
         """Advance `states[series[i]]` by observation i, in place and in order.
 
+        `states` has shape (number of series, `width`). The other arguments have shape (n,), and
+        `hazard` and `keep` may also be scalars.
+
         A row of zeros is a fresh series. Leave missing values out. Bad input changes no state.
         Where `keep` is false, an observation is reported on and then forgotten, as suits a value
         that is not final yet.
         """
         values = _checks.numbers("y", y)
-        _checks.same_length("y", values, n := values.size)
+        n = values.size
+        _checks.same_length("y", values, n)
         why = f"values must be finite and within ±{_checks.LARGEST}; leave missing ones out"
-        _checks.refuse(~(np.abs(values) <= _checks.LARGEST), "y", values, why, 0)
-        times, hazards = _checks.instants(t, n), _checks.hazards(hazard, n)
-        rows, gaps = self._rows(states, series, n), np.empty(n)
-        kept = np.full(n, keep, np.bool_) if np.ndim(keep) == 0 else np.array(keep, np.bool_)
-        _checks.same_length("keep", kept, n)
-        _find_gaps(states, rows, kept, times, np.empty(len(states)), gaps)
-        _checks.refuse(gaps < 0, "t", times, "times must not go backwards within a series", 0)
+        _checks.refuse(~(np.abs(values) <= _checks.LARGEST), "y", values, why)
+        times = _checks.instants(t, n)
+        hazards = _checks.hazards(hazard, n)
+        rows = self._checked_rows(states, series, n)
+        keep_flags = np.full(n, keep, np.bool_) if np.ndim(keep) == 0 else np.array(keep, np.bool_)
+        _checks.same_length("keep", keep_flags, n)
+        gaps = np.empty(n)
+        _find_gaps(states, rows, keep_flags, times, np.empty(len(states)), gaps)
+        _checks.refuse(gaps < 0, "t", times, "times must not go backwards within a series")
 
-        found = _Found(*np.empty((len(_Found._fields), n)))
-        change, rise = (_Tests(*np.full((len(_Tests._fields), n), np.nan)) for _ in range(2))
+        outputs = _Outputs(*np.empty((len(_Outputs._fields), n)))
+        change = _Tests(*np.full((len(_Tests._fields), n), np.nan))
+        rise = _Tests(*np.full((len(_Tests._fields), n), np.nan))
         _advance(
             states,
             rows,
-            kept,
+            keep_flags,
             as_gaussian([self.model], values[:, None], times),
             times,
             hazards,
@@ -155,30 +163,33 @@ class Bank:
             self._system,
             float(self.window),
             critical_values(self.level),
-            np.empty((SCRATCH, self.candidates)),
+            np.empty((SCRATCH_ROWS, self.candidates)),
             np.empty(self.width),
-            found,
+            outputs,
             change,
             rise,
         )
         return Steps(
-            last_change=found.start.astype(np.int64),
-            is_new=found.is_new.astype(np.bool_),
+            last_change=outputs.start.astype(np.int64),
+            is_new=outputs.is_new.astype(np.bool_),
             change_time=change.time,
             statistic=change.statistic,
             p_value=p_values(change.statistic, change.degrees),
             baseline=change.baseline,
-            change_probability=found.change_probability,
-            rise_probability=found.rise_probability,
+            change_probability=outputs.change_probability,
+            rise_probability=outputs.rise_probability,
             rise_time=rise.time,
             rise_statistic=rise.statistic,
             rise_p_value=p_values(rise.statistic, rise.degrees),
             rise_baseline=rise.baseline,
-            outlier_probability=found.outlier_probability,
+            outlier_probability=outputs.outlier_probability,
         )
 
-    def _rows(self, states: Floats, series: ArrayLike, n: int) -> Ints:
-        """Check all that compiled code will use as an index, since it checks nothing itself."""
+    def _checked_rows(self, states: Floats, series: ArrayLike, n: int) -> Ints:
+        """Return `series` as row indices, after checking all that compiled code will index by.
+
+        Compiled code does not check bounds itself.
+        """
         if not (isinstance(states, np.ndarray) and states.dtype == np.float64):
             raise ValueError("states must be a float64 array, since it is updated in place")
         if states.shape[1:] != (self.width,):
@@ -191,12 +202,12 @@ class Bank:
             raise ValueError(f"series must hold integers, not {rows.dtype}")
         rows = rows.astype(np.int64)
         why = f"states has {len(states)} rows"
-        _checks.refuse((rows < 0) | (rows >= len(states)), "series", rows, why, 0)
+        _checks.refuse((rows < 0) | (rows >= len(states)), "series", rows, why)
         version, seen, _, best = states[rows, :_HEADER].T
-        sound = (version == np.where(seen == 0, 0, _VERSION)) & (seen >= 0) & (seen < 2**53)
-        sound &= (best >= 0) & (best < self.candidates)
+        is_valid = (version == np.where(seen == 0, 0, _VERSION)) & (seen >= 0) & (seen < 2**53)
+        is_valid &= (best >= 0) & (best < self.candidates)
         why = f"that row of states is neither fresh nor in format {_VERSION}"
-        _checks.refuse(~sound, "series", rows, why, 0)
+        _checks.refuse(~is_valid, "series", rows, why)
         return rows
 
 
@@ -204,6 +215,7 @@ class Bank:
 def _find_gaps(
     states: Floats, rows: Ints, keep: NDArray[np.bool_], t: Floats, latest: Floats, gaps: Floats
 ) -> None:
+    """Write the time since each observation's predecessor to `gaps`. `latest` is scratch space."""
     for row in rows:
         latest[row] = states[row, _NOW] if states[row, _SEEN] else math.nan
     for k in range(len(rows)):
@@ -226,63 +238,79 @@ def _advance(
     critical: Floats,
     scratch: Floats,
     spare: Floats,
-    found: _Found,
+    outputs: _Outputs,
     change: _Tests,
     rise: _Tests,
 ) -> None:
-    capacity, prior = scratch.shape[1], system.parameters[0]
-    depth = (states.shape[1] - _HEADER) // capacity
-    floor, ended = 1e-18 * prior[SCALE] / prior[SHAPE], stack((SUMMARY,))
+    """Update a row of `states` with each observation, and fill in `outputs`, `change` and `rise`.
+
+    An observation that is not to be kept updates a copy of its row in `spare`.
+    """
+    capacity = scratch.shape[1]
+    prior = system.parameters[0]
+    table_rows = (states.shape[1] - _HEADER) // capacity
+    floor = 1e-18 * prior[SCALE] / prior[SHAPE]
+    best_summary = stack((SUMMARY,))
     for k in range(len(rows)):
         state = states[rows[k]]
         if not keep[k]:
             for i in range(len(state)):
                 spare[i] = state[i]
             state = spare
-        table = state[_HEADER:].reshape(depth, capacity)
+        table = state[_HEADER:].reshape(table_rows, capacity)
         weights, times = table[_WEIGHT], table[_TIME]
         before, segment = table[_BEFORE:_SEGMENT], table[_SEGMENT:]
         seen, best = int(state[_SEEN]), int(state[_BEST])
-        previous = seen - segment[COUNT, best]
+        previous_start = seen - segment[COUNT, best]
 
-        # The candidate that is born takes with it the likeliest segment that it would end.
+        # The new candidate will be tested against the likeliest segment that it would end. That
+        # segment's summary is copied first, because the update changes it.
         for row in range(SUMMARY):
-            ended[row] = segment[row, best]
-        segments = segment.reshape(1, depth - _SEGMENT, capacity)
-        lanes = 1  # a row is stored whole, so its spare columns stay zero
-        candidates = Candidates(weights, times, segments, capacity, window, lanes)
-        birth = log_or_never(hazard[k] / (1 - hazard[k])) if seen else 0.0
+            best_summary[row] = segment[row, best]
+        segments = segment.reshape(1, table_rows - _SEGMENT, capacity)
+        candidates = Candidates(weights, times, segments, capacity, window)
+        new_weight = log_probability(hazard[k] / (1 - hazard[k])) if seen else 0.0
         size = min(seen, capacity)
-        taken = take(candidates, size, birth, y[k], t[k], transition[k], system, scratch)
+        update = update_candidates(
+            candidates, size, new_weight, y[k], t[k], transition[k], system, scratch
+        )
         for row in range(SUMMARY):
-            before[row, taken.newborn] = ended[row]
-        seen, best = seen + 1, taken.best
-        state[_FORMAT], state[_SEEN], state[_NOW], state[_BEST] = _VERSION, seen, t[k], best
+            before[row, update.new_column] = best_summary[row]
+        seen += 1
+        best = update.best
+        state[_FORMAT] = _VERSION
+        state[_SEEN] = seen
+        state[_NOW] = t[k]
+        state[_BEST] = best
 
-        best_rise, change_mass, rise_mass = -1, 0.0, 0.0
-        for i in range(taken.size):
+        # Screen the possible changes within the window.
+        best_rise = -1
+        change_mass = rise_mass = 0.0
+        for i in range(update.size):
             if t[k] - times[i] <= window and before[COUNT, i] > 0 and weights[i] > -math.inf:
                 change_mass += scratch[PROBABILITY, i]
-                statistic, degrees = screen(before, segment, i, floor)
-                if passes(statistic, degrees, critical):
+                statistic, degrees = t_statistic(before, segment, i, floor)
+                if is_significant(statistic, degrees, critical):
                     rise_mass += scratch[PROBABILITY, i]
                     if best_rise < 0 or weights[i] > weights[best_rise]:
                         best_rise = i
 
         start = seen - segment[COUNT, best]
-        found.start[k], found.is_new[k] = start, start > 0 and start != previous
-        found.change_probability[k] = min(change_mass, 1)
-        found.rise_probability[k] = min(rise_mass, 1)
-        found.outlier_probability[k] = taken.outlier_probability
-        _describe(change, k, table, best, floor, prior[CENTRE])
+        outputs.start[k] = start
+        outputs.is_new[k] = start > 0 and start != previous_start
+        outputs.change_probability[k] = min(change_mass, 1)
+        outputs.rise_probability[k] = min(rise_mass, 1)
+        outputs.outlier_probability[k] = update.outlier_probability
+        _write_test(change, k, table, best, floor, prior[CENTRE])
         if best_rise >= 0:
-            _describe(rise, k, table, best_rise, floor, prior[CENTRE])
+            _write_test(rise, k, table, best_rise, floor, prior[CENTRE])
 
 
 @callee
-def _describe(tests: _Tests, k: int, table: Floats, i: int, floor: float, centre: float) -> None:
+def _write_test(tests: _Tests, k: int, table: Floats, i: int, floor: float, centre: float) -> None:
+    """Write the screening test of the candidate in column i to entry k of `tests`."""
     before = table[_BEFORE:_SEGMENT]
     tests.time[k] = table[_TIME, i]
-    tests.statistic[k], tests.degrees[k] = screen(before, table[_SEGMENT:], i, floor)
+    tests.statistic[k], tests.degrees[k] = t_statistic(before, table[_SEGMENT:], i, floor)
     if not math.isnan(tests.statistic[k]):
         tests.baseline[k] = before[MEAN, i] + centre

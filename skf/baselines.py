@@ -21,17 +21,18 @@ def bocpd(
     calm: ArrayLike | None = None,
     hazard: ArrayLike = 0.01,
 ) -> Result:
-    """Adams and MacKay's BOCPD: the same recursion, with observations taken as independent.
+    """Run Adams and MacKay's BOCPD, which is the same recursion with independent observations.
 
-    The prior is fitted to `calm`, or chosen from `y`. For a stream, give `Detector` the `model`
-    of the result, or any other whose kernel is `Independent()`.
+    The prior is fitted to `calm`, a series without changes, or else chosen from `y`. For a stream,
+    give `Detector` the result's `model`, or any other whose kernel is `Independent()`.
 
     >>> bocpd(np.random.default_rng(0).normal(np.repeat([0, 5, 0], 40))).segmentation
     [40, 80]
     """
     values = _checks.values(y)
     if calm is None:
-        times, hazards = _checks.times_of(y, t, len(values)), _checks.hazards(hazard, len(values))
+        times = _checks.times_of(y, t, len(values))
+        hazards = _checks.hazards(hazard, len(values))
         models = _default.choose(values, times, hazards, _default.INDEPENDENT)
     else:
         columns = _checks.values(calm, name="calm").T
@@ -41,7 +42,7 @@ def bocpd(
 
 @dataclass
 class _Excursion:
-    """One side of a CUSUM since it last stood at zero."""
+    """The upper or lower sum of a CUSUM, and the values since that sum was last zero."""
 
     score: float = 0.0
     start: int = 0
@@ -52,8 +53,8 @@ class _Excursion:
 class Cusum:
     """Page's two-sided CUSUM for the mean of one series. `drift` and `threshold` are in `sd`s.
 
-    An alarm dates the change from when that side last stood at zero. The reference is from then
-    on the running mean of the new segment. There is no posterior, so `probability` is NaN.
+    An alarm places the change where the sum that raised it was last zero. After that, the reference
+    is the running mean of the new segment. There is no posterior, so `probability` is NaN.
     """
 
     def __init__(self, mean: float, sd: float, threshold: float = 5.0, drift: float = 0.5) -> None:
@@ -61,17 +62,24 @@ class Cusum:
             raise ValueError(f"mean must be finite, not {mean}")
         for name, value in (("sd", sd), ("threshold", threshold), ("drift", drift)):
             _checks.positive(name, value)
-        self._mean, self._sd, self._threshold, self._drift = mean, sd, threshold, drift
-        self._count = math.inf  # observations behind the mean; the one given is taken as exact
-        self._seen, self._now = 0, -math.inf
+        self._mean = mean
+        self._sd = sd
+        self._threshold = threshold
+        self._drift = drift
+        # This counts the observations in the running mean. The initial mean is taken as exact.
+        self._count = math.inf
+        self._seen = 0
+        self._now = -math.inf
         self._sides = {1: _Excursion(), -1: _Excursion()}
         self.last_change = 0
 
     def update(self, y: float, t: Any = None) -> Step:
-        """Take one value. Its time is checked, and otherwise not used."""
-        index, previous = self._seen, self.last_change
+        """Add one value, and return the latest change. The time is checked but not used."""
+        index = self._seen
+        previous = self.last_change
         value = _checks.observation(y, 1, index).item()
-        self._seen, self._now = index + 1, _checks.moment(t, index, self._now)
+        self._now = _checks.observation_time(t, index, self._now)
+        self._seen += 1
         if not math.isnan(value):
             self._accumulate(value, index)
         return Step(self.last_change, self.last_change != previous, math.nan)
@@ -87,8 +95,9 @@ class Cusum:
             side.count += 1
             side.total += value
             if side.score > self._threshold:
-                self.last_change = max(side.start, 1)  # 0 would mean no change
-                self._mean, self._count = side.total / side.count, side.count
+                self.last_change = max(side.start, 1)  # Zero would mean no change.
+                self._mean = side.total / side.count
+                self._count = side.count
                 self._sides = {1: _Excursion(), -1: _Excursion()}
                 return
 
@@ -108,10 +117,12 @@ def cusum(
     >>> cusum([0, 0, 0, 3, 3, 3, 3], calm=[-1, 0, 1]).last_change.tolist()
     [0, 0, 0, 0, 0, 3, 3]
     """
-    values, reference = _checks.values(y), _checks.values(calm, name="calm")
+    values = _checks.values(y)
+    reference = _checks.values(calm, name="calm")
     if values.shape[1] != 1 or reference.shape[1] != 1:
         raise ValueError("cusum follows one dimension: y and calm must have shape (n,)")
-    times, reference = _checks.times_of(y, t, len(values)), reference[~np.isnan(reference)]
+    times = _checks.times_of(y, t, len(values))
+    reference = reference[~np.isnan(reference)]
     if not (reference.size and np.ptp(reference)):
         raise ValueError("calm must hold two or more different values")
     detector = Cusum(float(reference.mean()), float(reference.std(ddof=1)), threshold, drift)

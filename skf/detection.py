@@ -1,4 +1,4 @@
-"""A whole series at once."""
+"""Detect changes in a whole series at once."""
 
 import operator
 from collections.abc import Sequence
@@ -15,12 +15,12 @@ from skf._jit import Floats, Ints
 from skf._search import Options, Search, as_models
 from skf.model import Model, Season
 
-_CANDIDATES = 256
+_DEFAULT_CANDIDATES = 256  # This limit applies only when `detect` chooses the model.
 
 
 @dataclass(frozen=True, eq=False)
 class Changes:
-    """What any detector finds. A changepoint is the index of a segment's first observation.
+    """The changes that a detector found. A changepoint is the index at which a segment starts.
 
     `last_change[k]` is where the current segment was believed to start once `y[k]` had arrived.
     `segmentation` holds the changepoints in hindsight, and is what most callers want.
@@ -43,15 +43,20 @@ class Changes:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result(Changes):
-    """What `detect` finds. `probability[k]` is the posterior probability of `last_change[k]`."""
+    """The changes that `detect` found, with their probabilities and the model that it used.
+
+    `probability[k]` is the posterior probability of `last_change[k]`.
+    """
 
     probability: Floats = field(repr=False)
     model: Model | list[Model]
+    # Pickles hold the private fields too, so their names must not change.
     _hazard: Floats = field(repr=False)
     _options: Options = field(repr=False)
+    # This holds the filter that `posterior` last ran. It is a dict because `pop` is atomic.
     _paused: dict[None, Search] = field(default_factory=dict, repr=False)
-
-    _lone: tuple[int, ...] = ()  # a first or last value that made a segment of its own
+    # A first or last value that formed a segment by itself counts as an outlier.
+    _lone: tuple[int, ...] = ()
 
     def __repr__(self) -> str:
         return (
@@ -61,31 +66,34 @@ class Result(Changes):
 
     @cached_property
     def outliers(self) -> list[int]:
-        """The values that are more probably wild than not, given the segmentation."""
+        """The indices whose probability of being an outlier is over ½, given the segmentation."""
         if not any(model.outliers for model in self._options.models):
             return []
-        y, wild = self.y.reshape(len(self.t), len(self._options.models)).copy(), list(self._lone)
-        y[wild] = np.nan
+        y = self.y.reshape(len(self.t), len(self._options.models)).copy()
+        indices = list(self._lone)
+        y[indices] = np.nan
         for start, stop in pairwise([0, *self.segmentation, len(y)]):
-            unbroken = Search(Options(self._options.models, candidates=2))
-            trace = unbroken.run(y[start:stop], self.t[start:stop], np.zeros(stop - start))
-            wild += (start + np.flatnonzero(trace.outlier_probability > 0.5)).tolist()
-        return sorted(wild)
+            # With a hazard of zero, the filter treats these values as one segment.
+            search = Search(Options(self._options.models, candidates=2))
+            trace = search.run(y[start:stop], self.t[start:stop], np.zeros(stop - start))
+            indices += (start + np.flatnonzero(trace.outlier_probability > 0.5)).tolist()
+        return sorted(indices)
 
     def posterior(self, k: int) -> Floats:
-        """P(the segment starts at 0, 1, … k | y[:k+1]).
+        """Return P(the segment starts at 0, 1, … k | y[:k+1]), with shape (k + 1,).
 
-        Keeping them all would take memory quadratic in n, so the filter is run again. It goes on
-        from the previous call if it can: ask in increasing order.
+        Storing every posterior would take memory quadratic in n, so the filter is run again. It
+        continues from the previous call if it can, so ask in increasing order of k.
         """
         n = len(self.t)
         if not -n <= operator.index(k) < n:
             raise IndexError(f"index {k} is outside a series of {n}")
-        stop, search = k % n + 1, self._paused.pop(None, None)  # taken out, so threads are safe
+        stop = k % n + 1
+        search = self._paused.pop(None, None)  # No other thread can use it once it is removed.
         if search is None or search.seen > stop:
             search = Search(self._options)
-        rest = slice(search.seen, stop)
-        search.run(self.y.reshape(n, -1)[rest], self.t[rest], self._hazard[rest])
+        remaining = slice(search.seen, stop)
+        search.run(self.y.reshape(n, -1)[remaining], self.t[remaining], self._hazard[remaining])
         posterior = search.posterior()
         self._paused[None] = search
         return posterior
@@ -119,10 +127,11 @@ def detect(
     """
     values = _checks.values(y)
     n, d = values.shape
-    times, hazards = _checks.times_of(y, t, n), _checks.hazards(hazard, n)
+    times = _checks.times_of(y, t, n)
+    hazards = _checks.hazards(hazard, n)
 
     def run(models: Sequence[Model]) -> Result:
-        limit = _CANDIDATES if model is None and candidates is None else candidates
+        limit = _DEFAULT_CANDIDATES if model is None and candidates is None else candidates
         options = Options(tuple(models), truncate, limit, window)
         if len(models) != d:
             raise ValueError(f"y has {d} columns, so it needs {d} models, not {len(models)}")
@@ -135,30 +144,37 @@ def detect(
     if period is None:
         return run(_default.choose(values, times, hazards))
 
-    def about(seasons: Sequence[Season]) -> Result:
-        plain = values - np.column_stack([season.at(times) for season in seasons])
-        models = zip(_default.choose(plain, times, hazards), seasons, strict=True)
-        return run([replace(each, season=season) for each, season in models])
+    def run_with_seasons(seasons: Sequence[Season]) -> Result:
+        deseasoned = values - np.column_stack([season.at(times) for season in seasons])
+        pairs = zip(_default.choose(deseasoned, times, hazards), seasons, strict=True)
+        return run([replace(chosen, season=season) for chosen, season in pairs])
 
-    # The season and the changes each hide the other, so they are found in turns.
+    # The season and the changes hide each other, so they are estimated alternately.
     dated = _checks.is_dated(_checks.dated_index(y) if t is None else t)
     length = _checks.period(period, times, dated)
-    rough = about([_season.first_guess(column, times, length) for column in values.T])
-    found = rough.segmentation, np.array(rough.outliers, np.int64)
-    return about([_season.refined(column, times, length, *found) for column in values.T])
+    seasons = [_season.fit_to_differences(column, times, length) for column in values.T]
+    rough = run_with_seasons(seasons)
+    seasons = [
+        _season.fit_within_segments(column, times, length, rough.segmentation, rough.outliers)
+        for column in values.T
+    ]
+    return run_with_seasons(seasons)
 
 
 def _run(y: Floats, t: Floats, hazard: Floats, options: Options) -> Result:
-    search, models = Search(options, len(y)), options.models
+    """Run the filter on checked input, where y has shape (n, d)."""
+    models = options.models
+    search = Search(options, len(y))
     trace = search.run(y, t, hazard)
-    changes, lone = search.segmentation(trace), []
+    changes = search.segmentation(trace)
+    end_outliers = []
     if changes and any(model.outliers for model in models):
         # At either end, one value cannot show that it is a level and not an outlier.
-        seen = np.flatnonzero(~np.isnan(y).all(axis=1)).tolist()
-        if changes[-1] == seen[-1]:
-            lone.append(changes.pop())
-        if changes and changes[0] == seen[1]:
-            lone.append(seen[0])
+        observed = np.flatnonzero(~np.isnan(y).all(axis=1)).tolist()
+        if changes[-1] == observed[-1]:
+            end_outliers.append(changes.pop())
+        if changes and changes[0] == observed[1]:
+            end_outliers.append(observed[0])
             del changes[0]
     return Result(
         y=y[:, 0] if len(models) == 1 else y,
@@ -169,5 +185,5 @@ def _run(y: Floats, t: Floats, hazard: Floats, options: Options) -> Result:
         model=models[0] if len(models) == 1 else list(models),
         _hazard=hazard,
         _options=options,
-        _lone=tuple(lone),
+        _lone=tuple(end_outliers),
     )

@@ -1,4 +1,4 @@
-"""One observation at a time."""
+"""Detect changes in a stream, one observation at a time."""
 
 import math
 from collections.abc import Sequence
@@ -14,8 +14,12 @@ from skf.model import Model
 
 
 class Step(NamedTuple):
-    """The index at which the current segment most probably starts, whether that index is non-zero
-    and differs from the previous observation's, and its posterior probability."""
+    """What a detector reports after one observation.
+
+    `last_change` is the index at which the current segment most probably starts (Equation 14), and
+    `probability` is its posterior probability. `is_new` is true if `last_change` is not zero and
+    differs from the previous observation's.
+    """
 
     last_change: int
     is_new: bool
@@ -23,9 +27,9 @@ class Step(NamedTuple):
 
 
 class Detector:
-    """`detect` for a stream, with the same arguments and, bit for bit, the same results.
+    """The streaming form of `detect`, with the same arguments and bit-identical results.
 
-    Set `candidates` for a stream without end: memory and time a point are then constant.
+    Set `candidates` for an endless stream. Memory and the time for each update are then constant.
 
     >>> import skf
     >>> detector = Detector(skf.Model(skf.Exponential(2), 1, skf.ConjugatePrior(0, 0.1, 2, 0.1)))
@@ -58,37 +62,44 @@ class Detector:
 
     @property
     def outlier_probability(self) -> float:
-        """That the value just given was wild. NaN until one is given, after a restore too."""
+        """The probability that the latest value is an outlier.
+
+        It is NaN until the first update, and again after a restore until the next one.
+        """
         return self._outlier_probability
 
     def update(self, y: ArrayLike, t: Any = None, hazard: float | None = None) -> Step:
-        """Take a value, or one for each dimension. Bad input changes nothing.
+        """Add an observation, and return the most probable start of the current segment.
 
-        `t` defaults to the observation's index, and `hazard` to the detector's own.
+        `y` is one value, or one for each dimension. `t` defaults to the observation's index, and
+        `hazard` to the detector's. Bad input raises a ValueError and changes no state.
         """
         search = self._search
-        index, d = search.seen, len(search.options.models)
-        values = _checks.observation(y, d, index)
-        time = _checks.moment(t, index, search.header[NOW] if index else -math.inf)
+        index = search.seen
+        values = _checks.observation(y, len(search.options.models), index)
+        time = _checks.observation_time(t, index, search.header[NOW] if index else -math.inf)
         if hazard is None:
             hazard = self._hazard
         elif not 0 <= hazard < 1:
-            _checks.hazards([hazard], 1, index)
+            _checks.hazards([hazard], 1, index)  # This raises the error.
         previous = search.last_change
         start, probability, _, self._outlier_probability = search.step(values, time, float(hazard))
         return Step(int(start), start > 0 and start != previous, probability)
 
     def posterior(self) -> Floats:
-        """P(the current segment starts at each index so far)."""
+        """Return the probability that the current segment starts at each index so far."""
         return self._search.posterior()
 
     def save(self) -> bytes:
-        """The settings and the state, in a versioned format that holds no code."""
+        """Return the settings and the state, in a versioned format that holds no code."""
         return _saving.dump(self._search, self._hazard)
 
     @classmethod
     def restore(cls, data: bytes, model: Model | Sequence[Model] | None = None) -> Self:
-        """Continue from `save`. A `DynamicLinear` holds functions, so pass its `model` again."""
+        """Return a detector that continues from the bytes that `save` returned.
+
+        A `DynamicLinear` kernel holds functions, which are not saved, so pass its `model` again.
+        """
         detector = cls.__new__(cls)
         models = None if model is None else as_models(model)
         detector._search, detector._hazard = _saving.load(data, models)

@@ -1,9 +1,10 @@
-"""Correlation within a segment, each kind written as a dynamic linear model (section 2.2).
+"""Kernels give the correlation within a segment, as a dynamic linear model (Equation 3).
 
     y = μ + F θ + noise,    θ(t + Δ) = G(Δ) θ(t) + N(0, σ² W(Δ)),    θ(start) ~ N(0, σ² initial)
 
-The recursion sees a kernel only as `_observation()`, which is F and `initial`, and as
-`_transitions(gaps)`, which is G and W for each gap, with shape (len(gaps), 2, q, q).
+The state θ has length q. The recursion uses only two methods of a kernel. `_observation()` returns
+F and `initial`, with shapes (q,) and (q, q). `_transitions(gaps)` returns G and W for each gap Δ,
+with shape (len(gaps), 2, q, q). A range is in units of t.
 """
 
 import math
@@ -19,7 +20,10 @@ from skf._jit import Floats, compiled
 
 @dataclass(frozen=True)
 class Exponential:
-    """Correlation exp(−Δ / range): rough paths, an AR(1) process when times are even."""
+    """The correlation exp(−Δ / range) of Equation 4.
+
+    Its paths are rough. At evenly spaced times it is an AR(1) process.
+    """
 
     range: float
 
@@ -31,12 +35,12 @@ class Exponential:
 
     def _transitions(self, gaps: Floats) -> Floats:
         out = np.empty((len(gaps), 2, 1, 1))
-        _exponential(gaps / self.range, out)
+        _exponential_transitions(gaps / self.range, out)
         return out
 
 
 @compiled
-def _exponential(distances: Floats, out: Floats) -> None:
+def _exponential_transitions(distances: Floats, out: Floats) -> None:
     for i in range(len(distances)):
         decay = math.expm1(-distances[i])
         out[i, 0, 0, 0] = 1 + decay
@@ -45,7 +49,10 @@ def _exponential(distances: Floats, out: Floats) -> None:
 
 @dataclass(frozen=True)
 class Matern52:
-    """Correlation (1 + x + x²/3) exp(−x) with x = √5 Δ / range: smooth paths."""
+    """The correlation (1 + x + x²/3) exp(−x) of Equation 5, where x = √5 Δ / range.
+
+    Its paths are smooth.
+    """
 
     range: float
 
@@ -57,7 +64,7 @@ class Matern52:
 
     def _transitions(self, gaps: Floats) -> Floats:
         out = np.empty((len(gaps), 2, 3, 3))
-        _matern52(gaps * (math.sqrt(5) / self.range), out)
+        _matern52_transitions(gaps * (math.sqrt(5) / self.range), out)
         return out
 
 
@@ -69,20 +76,22 @@ _STATIONARY = np.array([[1, 0, -1 / 3], [0, 1 / 3, 0], [-1 / 3, 0, 1]])
 
 
 @compiled
-def _matern52(distances: Floats, out: Floats) -> None:
+def _matern52_transitions(distances: Floats, out: Floats) -> None:
     for i in range(len(distances)):
         x = min(distances[i], 700.0)
-        G, W, decay = out[i, 0], out[i, 1], math.exp(-x)
+        decay = math.exp(-x)
+        G, W = out[i, 0], out[i, 1]
         for a in range(3):
             for b in range(3):
                 G[a, b] = decay * ((a == b) + x * _N[a, b] + x * x / 2 * _N_SQUARED[a, b])
+        # W = P − G P Gᵀ keeps the state's covariance at its stationary value P.
         for a in range(3):
             for b in range(3):
-                kept = 0.0
+                propagated = 0.0
                 for c in range(3):
                     for d in range(3):
-                        kept += G[a, c] * _STATIONARY[c, d] * G[b, d]
-                W[a, b] = _STATIONARY[a, b] - kept
+                        propagated += G[a, c] * _STATIONARY[c, d] * G[b, d]
+                W[a, b] = _STATIONARY[a, b] - propagated
 
 
 @dataclass(frozen=True)
@@ -109,7 +118,7 @@ class Drifting:
 
 @dataclass(frozen=True)
 class Independent:
-    """No correlation. With it the filter is Adams and MacKay's BOCPD."""
+    """A kernel without correlation, which makes the filter Adams and MacKay's BOCPD."""
 
     def _observation(self) -> tuple[Floats, Floats]:
         return np.ones(1), np.ones((1, 1))
@@ -125,7 +134,7 @@ class DynamicLinear:
     """Any dynamic linear model with a state of q numbers. Covariances are in units of σ².
 
     `F` has length q. `G` and `W` take a gap in time and return q × q matrices. `initial` is the
-    covariance of the state at a segment's first observation. A straight line of unknown slope:
+    covariance of the state at a segment's first observation. This is a line of unknown slope:
 
     >>> line = DynamicLinear(
     ...     F=[1, 0],
@@ -141,33 +150,37 @@ class DynamicLinear:
     initial: ArrayLike
 
     def __post_init__(self) -> None:
-        self._observation()
+        self._observation()  # This checks F and `initial`.
 
     def _observation(self) -> tuple[Floats, Floats]:
         F = _checks.numbers("F", self.F).ravel()
         if not (F.size and np.isfinite(F).all()):
             raise ValueError(f"F must hold one or more finite numbers, not {F}")
-        return F, self._covariance("initial", self.initial)
+        return F, self._checked_covariance("initial", self.initial)
 
     def _transitions(self, gaps: Floats) -> Floats:
         distinct, index = np.unique(gaps, return_inverse=True)
         q = np.size(self.F)
         out = np.empty((len(distinct), 2, q, q))
         for i, gap in enumerate(distinct.tolist()):
-            out[i, 0] = self._square(f"G({gap})", self.G(gap))
-            out[i, 1] = self._covariance(f"W({gap})", self.W(gap))
+            out[i, 0] = self._checked_matrix(f"G({gap})", self.G(gap))
+            out[i, 1] = self._checked_covariance(f"W({gap})", self.W(gap))
         return out[index]
 
-    def _square(self, name: str, data: ArrayLike) -> Floats:
-        matrix, q = np.atleast_2d(_checks.numbers(name, data)), np.size(self.F)
+    def _checked_matrix(self, name: str, data: ArrayLike) -> Floats:
+        matrix = np.atleast_2d(_checks.numbers(name, data))
+        q = np.size(self.F)
         if matrix.shape != (q, q) or not np.isfinite(matrix).all():
             raise ValueError(f"{name} must be a finite {q} × {q} matrix, not {matrix.tolist()}")
         return matrix
 
-    def _covariance(self, name: str, data: ArrayLike) -> Floats:
-        matrix = self._square(name, data)
-        slack = 1e-9 * max(1.0, np.abs(matrix).max())
-        if np.abs(matrix - matrix.T).max() > slack or np.linalg.eigvalsh(matrix)[0] < -slack:
+    def _checked_covariance(self, name: str, data: ArrayLike) -> Floats:
+        matrix = self._checked_matrix(name, data)
+        tolerance = 1e-9 * max(1.0, np.abs(matrix).max())
+        if (
+            np.abs(matrix - matrix.T).max() > tolerance
+            or np.linalg.eigvalsh(matrix)[0] < -tolerance
+        ):
             raise ValueError(f"{name} must be symmetric and positive semidefinite")
         return matrix
 

@@ -14,10 +14,10 @@ Truth = Iterable[int] | Iterable[Iterable[int]] | Mapping[Any, Iterable[int]]
 
 
 def run_length(last_change: ArrayLike, start: int = 0) -> int:
-    """The observations from `start` that pass before the first alarm; all of them if none comes.
+    """Return the number of observations from `start` to the first alarm, or to the end if none.
 
     An alarm is a move of `last_change` to a later index. On a series with no change, the average
-    of this is the paper's ARL.
+    of this is the paper's average run length (ARL).
 
     >>> run_length([0, 0, 0, 2, 2]), run_length([0, 0, 0, 0, 0], start=1)
     (3, 4)
@@ -29,9 +29,10 @@ def run_length(last_change: ArrayLike, start: int = 0) -> int:
 
 
 def detection_delay(last_change: ArrayLike, change: int, start: int = 0) -> int:
-    """(Γ − τ)⁺, where Γ is the first alarm from `start` on: the average is the paper's ADD.
+    """Return the number of observations from `change` to the first alarm at or after `start`.
 
-    An alarm before the change scores 0, so compare methods only at equal run lengths.
+    This is the paper's (Γ − τ)⁺, whose mean is the average detection delay (ADD). An alarm before
+    the change scores 0, so compare methods only at equal run lengths.
 
     >>> detection_delay([0, 0, 0, 0, 2], change=2)
     2
@@ -42,32 +43,37 @@ def detection_delay(last_change: ArrayLike, change: int, start: int = 0) -> int:
 
 
 def covering(truth: Truth, predicted: Iterable[int], n: int) -> float:
-    """Each true segment's best Jaccard overlap with a predicted one, weighted by its length.
+    """Return the length-weighted mean of each true segment's best Jaccard index with a prediction.
 
     >>> covering([5], [5], n=10), covering([5], [], n=10)
     (1.0, 0.5)
     """
-    ours, scores = _edges(predicted, n), []
+    edges = _edges(predicted, n)
+    starts, stops = edges[:-1], edges[1:]
+    scores = []
     for annotation in _annotations(truth):
-        theirs = _edges(annotation, n)
-        shared = np.minimum.outer(theirs[1:], ours[1:]) - np.maximum.outer(theirs[:-1], ours[:-1])
-        spanned = np.maximum.outer(theirs[1:], ours[1:]) - np.minimum.outer(theirs[:-1], ours[:-1])
-        scores.append(np.diff(theirs) @ (shared / spanned).max(axis=1) / n)
+        true_edges = _edges(annotation, n)
+        true_starts, true_stops = true_edges[:-1, None], true_edges[1:, None]
+        intersection = np.minimum(true_stops, stops) - np.maximum(true_starts, starts)
+        union = np.maximum(true_stops, stops) - np.minimum(true_starts, starts)
+        scores.append(np.diff(true_edges) @ (intersection / union).max(axis=1) / n)
     return float(np.mean(scores))
 
 
 def f1(truth: Truth, predicted: Iterable[int], margin: int = 5) -> float:
-    """F1 with changepoints matched one to one within `margin`, and index 0 added to every set.
+    """Return F1, with changepoints matched one to one within `margin` and 0 added to every set.
 
     Precision is against the union of the annotators; recall is averaged over them.
 
     >>> f1([20], [23]), f1([20], [26])
     (1.0, 0.5)
     """
-    ours = {0, *predicted}
-    theirs = [{0, *annotation} for annotation in _annotations(truth)]
-    precision = _matches(set().union(*theirs), ours, margin) / len(ours)
-    recall = float(np.mean([_matches(one, ours, margin) / len(one) for one in theirs]))
+    predictions = {0, *predicted}
+    annotations = [{0, *annotation} for annotation in _annotations(truth)]
+    precision = _count_matches(set().union(*annotations), predictions, margin) / len(predictions)
+    recall = float(
+        np.mean([_count_matches(true, predictions, margin) / len(true) for true in annotations])
+    )
     return 2 * precision * recall / (precision + recall)
 
 
@@ -83,8 +89,8 @@ def _edges(changepoints: Iterable[int], n: int) -> Any:
     return edges
 
 
-def _matches(truth: set[int], predicted: set[int], margin: int) -> int:
-    """Each true changepoint in turn takes the nearest predicted one that is still free."""
+def _count_matches(truth: set[int], predicted: set[int], margin: int) -> int:
+    """Count the matches when each true changepoint in turn takes the nearest free prediction."""
     free = set(predicted)
     for point in sorted(truth):
         near = [(abs(point - other), other) for other in free if abs(point - other) <= margin]

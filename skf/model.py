@@ -1,4 +1,4 @@
-"""What a segment is believed to look like: a kernel, a nugget, and a prior for μ and σ²."""
+"""The model of one segment: a kernel, a nugget, a prior for μ and σ², a season and a warp."""
 
 from dataclasses import dataclass, field
 from typing import Literal
@@ -35,8 +35,8 @@ class ObjectivePrior:
     """The paper's p(μ, σ²) ∝ 1/σ². Results depend on the units of y, and ties look like changes.
 
     The prior is improper, so a segment's first two points need rules of their own. The first has
-    density (variance · (1 + nugget))^−½. The second follows Theorem 1 with `two_point="paper"`,
-    and the authors' R package with `two_point="skfcpd"`.
+    density (variance · (1 + nugget))^−½. The second follows Theorem 1 (Equation 10) with
+    `two_point="paper"`, and the authors' R package with `two_point="skfcpd"`.
     """
 
     variance: float = 1.0
@@ -50,7 +50,10 @@ class ObjectivePrior:
 
 @dataclass(frozen=True)
 class Season:
-    """A wave that all segments share: Σ cosines[k] cos(2π (k + 1) t / period), and so for sines."""
+    """A periodic component that all segments share. `period` is in units of t.
+
+    Its value is Σ cosines[k] cos(x) + sines[k] sin(x), where x = 2π (k + 1) t / period.
+    """
 
     period: float
     cosines: tuple[float, ...] = field(repr=False)
@@ -59,12 +62,16 @@ class Season:
     def __post_init__(self) -> None:
         _checks.positive_fields(self, "period")
         for name in ("cosines", "sines"):
-            given = _checks.numbers(name, getattr(self, name))
-            if given.shape != (len(self.cosines),) or not (np.abs(given) <= _checks.LARGEST).all():
+            amplitudes = _checks.numbers(name, getattr(self, name))
+            if (
+                amplitudes.shape != (len(self.cosines),)
+                or not (np.abs(amplitudes) <= _checks.LARGEST).all()
+            ):
                 raise ValueError("cosines and sines must be finite numbers, as many of each")
-            object.__setattr__(self, name, tuple(given.tolist()))
+            object.__setattr__(self, name, tuple(amplitudes.tolist()))
 
     def at(self, t: ArrayLike) -> Floats:
+        """Return the season's value at each time."""
         angle = 2 * np.pi * (np.asarray(t, float) % self.period) / self.period
         wave = np.zeros(angle.shape)
         for k, (cosine, sine) in enumerate(zip(self.cosines, self.sines, strict=True), 1):
@@ -75,7 +82,10 @@ class Season:
 
 @dataclass(frozen=True)
 class Warp:
-    """asinh((y − origin) / width): a logarithm for skewed values, which any value may enter."""
+    """The transform asinh((y − origin) / width), for skewed values.
+
+    It acts like a logarithm far from the origin, but is defined for every value.
+    """
 
     origin: float
     width: float
@@ -87,6 +97,7 @@ class Warp:
         _checks.positive_fields(self, "width")
 
     def of(self, y: ArrayLike) -> Floats:
+        """Return the transformed values."""
         return np.asarray(np.arcsinh((np.asarray(y, float) - self.origin) / self.width))
 
 
@@ -94,7 +105,8 @@ class Warp:
 class Model:
     """Within a segment, warp(y − season) ~ N(μ, σ² (R + nugget · I)), where the kernel gives R.
 
-    With the probability `outliers`, a value is wild instead, and says nothing of its segment.
+    This is the covariance of Equation 6, whose η is the nugget. With the probability `outliers`, a
+    value is an outlier instead, and says nothing about its segment.
     """
 
     kernel: Kernel
@@ -113,7 +125,7 @@ class Model:
         if not 0 <= self.outliers < 0.5:
             raise ValueError(f"outliers must be at least 0 and below 0.5, not {self.outliers}")
         if self.outliers and not isinstance(self.prior, ConjugatePrior):
-            raise ValueError("outliers need a ConjugatePrior, which says how wild they are")
+            raise ValueError("outliers need a ConjugatePrior, which sets their scale")
         if not isinstance(self.season, Season | None):
             raise TypeError(f"season must be a Season or None, not {self.season!r}")
         if not isinstance(self.warp, Warp | None):

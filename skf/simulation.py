@@ -1,4 +1,4 @@
-"""Draws from the model, for studies and tests."""
+"""Draw series from the model, for studies and tests."""
 
 import math
 
@@ -13,9 +13,10 @@ from skf.kernels import Kernel
 def simulate(
     t: int | ArrayLike, kernel: Kernel, nugget: float, seed: int | np.random.Generator | None = None
 ) -> Floats:
-    """One segment with μ = 0 and σ² = 1, at the times `t`, or at 0, 1, … t − 1 for an integer.
+    """Return one segment drawn from Equation 3 with μ = 0 and σ² = 1.
 
-    Scale, shift and join segments to make a series with changes.
+    `t` holds the times, or is an integer that stands for 0, 1, … t − 1. Scale, shift and join
+    segments to make a series with changes.
     """
     _checks.positive("nugget", nugget)
     if isinstance(t, int | np.integer):
@@ -24,14 +25,15 @@ def simulate(
         times = _checks.times(t, np.size(t))
     generator = np.random.default_rng(seed)
     F, initial = kernel._observation()
-    moves = kernel._transitions(np.diff(times, prepend=times[:1]))
-    moves[:1, 1] = initial
+    transitions = kernel._transitions(np.diff(times, prepend=times[:1]))
+    transitions[:1, 1] = initial  # The first shock draws the initial state.
     # Cholesky would refuse the singular W of a zero gap.
-    variances, axes = np.linalg.eigh(moves[:, 1])
+    variances, axes = np.linalg.eigh(transitions[:, 1])
     roots = (axes * np.sqrt(variances.clip(0))[:, None]) @ axes.mT
     shocks = (roots @ generator.standard_normal((len(times), len(F), 1)))[..., 0]
-    state, y = np.zeros(len(F)), math.sqrt(nugget) * generator.standard_normal(len(times))
-    for k, (G, shock) in enumerate(zip(moves[:, 0], shocks, strict=True)):
+    state = np.zeros(len(F))
+    y = math.sqrt(nugget) * generator.standard_normal(len(times))
+    for k, (G, shock) in enumerate(zip(transitions[:, 0], shocks, strict=True)):
         state = G @ state + shock
         y[k] += F @ state
     return y

@@ -43,6 +43,8 @@ def _dynamic_covariance(kernel, t):
 
 
 class Gls(NamedTuple):
+    """A generalised least squares fit of first_point segment's mean."""
+
     n: int
     precision: float
     mean: float
@@ -51,8 +53,8 @@ class Gls(NamedTuple):
 
 
 def gls(model, y, t):
-    seen = ~np.isnan(y)
-    K, y = covariance(model, t)[np.ix_(seen, seen)], y[seen]
+    observed = ~np.isnan(y)
+    K, y = covariance(model, t)[np.ix_(observed, observed)], y[observed]
     weights = np.linalg.solve(K, np.ones(len(y)))
     mean = weights @ y / weights.sum()
     residual = (y - mean) @ np.linalg.solve(K, y - mean)
@@ -65,37 +67,45 @@ def objective_likelihood(model, y, t):
 
 
 def evidence(model, y, t):
-    """ln p(y) of one segment in one dimension."""
-    seen, prior = ~np.isnan(y), model.prior
+    """Return ln p(y) of first_point segment in first_point dimension."""
+    observed, prior = ~np.isnan(y), model.prior
     if model.outliers:
-        return logsumexp([score for _, score in wild_subsets(model, y, t)])
-    if not seen.any():
+        return logsumexp([score for _, score in outlier_subsets(model, y, t)])
+    if not observed.any():
         return 0.0
     if isinstance(prior, skf.ConjugatePrior):
-        K = covariance(model, t)[np.ix_(seen, seen)]
+        K = covariance(model, t)[np.ix_(observed, observed)]
         shape = (K + 1 / prior.strength) * prior.scale / prior.shape
-        return multivariate_t.logpdf(y[seen] - prior.mean, shape=shape, df=2 * prior.shape)
+        return multivariate_t.logpdf(y[observed] - prior.mean, shape=shape, df=2 * prior.shape)
     # Under the paper's prior, the ratios of its predictive density telescope from the second point.
     first = -np.log(prior.variance * (1 + model.nugget)) / 2
-    if seen.sum() == 1:
+    if observed.sum() == 1:
         return first
-    one = gls(model, y[: np.flatnonzero(seen)[1]], t[: np.flatnonzero(seen)[1]])
-    start = first + (one.log_determinant + np.log(one.precision)) / 2
-    return start + objective_likelihood(model, y, t) + gammaln((seen.sum() - 1) / 2) - gammaln(0.5)
+    first_point = gls(model, y[: np.flatnonzero(observed)[1]], t[: np.flatnonzero(observed)[1]])
+    start = first + (first_point.log_determinant + np.log(first_point.precision)) / 2
+    return (
+        start + objective_likelihood(model, y, t) + gammaln((observed.sum() - 1) / 2) - gammaln(0.5)
+    )
 
 
-def wild_subsets(model, y, t):
-    """ln p(y, these values are the wild ones), for every subset of a segment."""
-    prior, tame = model.prior, replace(model, outliers=0)
+def outlier_subsets(model, y, t):
+    """Yield each subset of a segment, with ln p(y, exactly these values are outliers)."""
+    prior = model.prior
+    inlier_model = replace(model, outliers=0)
     first = prior.scale / prior.shape * (1 + model.nugget + 1 / prior.strength)
-    as_wild = np.log(model.outliers) + cauchy.logpdf(y, prior.mean, 3 * np.sqrt(first))
-    for wild in map(np.array, product([False, True], repeat=len(y))):
-        rest = evidence(tame, np.where(wild, np.nan, y), t)
-        yield wild, as_wild[wild].sum() + (~wild).sum() * np.log1p(-model.outliers) + rest
+    outlier_scores = np.log(model.outliers) + cauchy.logpdf(y, prior.mean, 3 * np.sqrt(first))
+    for is_outlier in map(np.array, product([False, True], repeat=len(y))):
+        inlier_score = evidence(inlier_model, np.where(is_outlier, np.nan, y), t)
+        yield (
+            is_outlier,
+            outlier_scores[is_outlier].sum()
+            + (~is_outlier).sum() * np.log1p(-model.outliers)
+            + inlier_score,
+        )
 
 
 def segment_score(models, y, t, hazard, start, stop):
-    """ln p(a segment starts at `start`, lasts to `stop`, and holds these values)."""
+    """Return ln p(a segment starts at `start`, lasts to `stop`, and holds these values)."""
     score = sum(evidence(m, y[start:stop, j], t[start:stop]) for j, m in enumerate(models))
     if isinstance(models[0].prior, skf.ConjugatePrior):
         score += np.log1p(-hazard[start + 1 : stop]).sum()
@@ -105,7 +115,7 @@ def segment_score(models, y, t, hazard, start, stop):
 
 
 def posteriors(models, y, t, hazard):
-    """P(the segment starts at 0..k | y[:k+1]) for each k; y has a column for each model."""
+    """Return P(the segment starts at 0..k | y[:k+1]) for each k; y has a column for each model."""
     totals, rows = [0.0], []
     for stop in range(1, len(y) + 1):
         joint = [totals[s] + segment_score(models, y, t, hazard, s, stop) for s in range(stop)]
@@ -115,7 +125,7 @@ def posteriors(models, y, t, hazard):
 
 
 def rise_test(model, y, t, earlier, start, stop):
-    """T, its p-value and the baseline, for y[earlier:start] against y[start:stop]."""
+    """Return T, its p-value and the baseline, for y[earlier:start] against y[start:stop]."""
     if start == 0 or stop - earlier < 3:
         return np.nan, np.nan, np.nan
     a, b = gls(model, y[earlier:start], t[earlier:start]), gls(model, y[start:stop], t[start:stop])

@@ -8,8 +8,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import t as student
 
 import skf
-from skf._screening import critical_values, passes
+from skf._screening import critical_values, is_significant
 from tests.skf import oracle
+from tests.skf.cases import slow
 
 MODEL = skf.Model(skf.Exponential(4.0), 0.3, skf.ConjugatePrior(-3.0, 0.2, 2.5, 0.6))
 
@@ -26,7 +27,7 @@ def run(bank, y, t, hazard):
     return bank.update(np.zeros((1, bank.width)), np.zeros(len(y), int), y, t, hazard)
 
 
-@pytest.mark.parametrize("kernel", [skf.Exponential(4.0), skf.Matern52(3.0)])
+@pytest.mark.parametrize("kernel", [skf.Exponential(4.0), slow(skf.Matern52(3.0))])
 def test_every_field_matches_dense_matrices(kernel):
     model = replace(MODEL, kernel=kernel)
     y, t, hazard = rise_and_fall(32, seed=1, kernel=kernel)
@@ -71,18 +72,19 @@ def test_cutting_the_feed_into_calls_changes_no_bit(cuts, seed):
 
 
 def test_observation_that_is_not_kept_is_reported_and_forgotten():
-    (y, t, hazard), bank = rise_and_fall(40, seed=2), skf.Bank(MODEL)
-    kept = run(bank, y, t, hazard)
-    # Before each observation, a wild one from the future and then the same one are only tried.
+    y, t, hazard = rise_and_fall(40, seed=2)
+    bank = skf.Bank(MODEL)
+    reference = run(bank, y, t, hazard)
+    # Each observation follows two that are not kept: an outlier from the future, and itself.
     ys, ts = np.column_stack([y + 9, y, y]).ravel(), np.column_stack([t + 50, t, t]).ravel()
     series, keep = np.zeros(120, int), np.tile([False, False, True], 40)
     tried = bank.update(np.zeros((1, bank.width)), series, ys, ts, hazard.repeat(3), keep)
-    for expected, found in zip(astuple(kept), astuple(tried), strict=True):
-        assert_array_equal(found[1::3], expected)
-        assert_array_equal(found[2::3], expected)
+    for expected, actual in zip(astuple(reference), astuple(tried), strict=True):
+        assert_array_equal(actual[1::3], expected)
+        assert_array_equal(actual[2::3], expected)
 
 
-def test_interleaved_series_do_not_touch_each_other():
+def test_interleaved_series_are_independent():
     bank = skf.Bank(MODEL)
     y, t, hazard = rise_and_fall(200, seed=2)
     series = np.arange(200) % 2
@@ -127,8 +129,8 @@ def test_zero_hazard_forbids_change():
 @pytest.mark.parametrize("degrees", [1, 30, 4096, 4097, 10_000, 10**7])
 def test_screening_threshold_is_students_quantile(degrees):
     quantile, critical = student.isf(0.01, degrees), critical_values(0.01)
-    assert passes(quantile + 1e-6, degrees, critical)
-    assert not passes(quantile - 1e-6, degrees, critical)
+    assert is_significant(quantile + 1e-6, degrees, critical)
+    assert not is_significant(quantile - 1e-6, degrees, critical)
 
 
 @pytest.mark.parametrize(
@@ -154,7 +156,7 @@ def test_bad_input_is_named_and_changes_no_state(change, message):
     assert_array_equal(states, before)
 
 
-def test_foreign_states_are_refused():
+def test_states_of_another_format_shape_or_type_are_refused():
     bank = skf.Bank(MODEL)
     for states, message in [
         (np.full((1, bank.width), 7.0), "neither fresh nor in format 1"),

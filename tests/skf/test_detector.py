@@ -8,14 +8,14 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 import skf
-from tests.skf.test_recursion import CYCLE
+from tests.skf.cases import CYCLE, slow
 
 PRIOR = skf.ConjugatePrior(0, 0.1, 2, 2)
 MODEL = skf.Model(skf.Exponential(3), 0.2, PRIOR)
 MODELS = [
     [MODEL],
-    [skf.Model(skf.Matern52(np.float32(3.1)), 0.2, skf.ObjectivePrior(1, "skfcpd"))],
-    [MODEL, skf.Model(skf.Drifting(2, 0.1), 1, PRIOR)],
+    slow([skf.Model(skf.Matern52(np.float32(3.1)), 0.2, skf.ObjectivePrior(1, "skfcpd"))]),
+    slow([MODEL, skf.Model(skf.Drifting(2, 0.1), 1, PRIOR)]),
 ]
 OPTIONS = [{}, {"truncate": True}, {"candidates": 6, "window": 2.0}]
 
@@ -27,14 +27,17 @@ def feed(d, seed, n=60):
     return y, np.cumsum(rng.choice([0, 1, 1, 2.5], n)), rng.uniform(0, 0.05, n)
 
 
-@given(st.sampled_from(MODELS), st.sampled_from(OPTIONS), st.integers(0, 60), st.booleans())
-def test_saved_at_any_point_it_continues_as_detect_does(models, options, stop, pickled):
+@pytest.mark.parametrize("models", MODELS)
+@given(st.sampled_from(OPTIONS), st.integers(0, 60), st.booleans())
+def test_detector_restored_at_any_point_agrees_with_detect(models, options, stop, pickled):
     y, t, hazard = feed(len(models), seed=stop)
     rows = list(zip(y, t, hazard, strict=True))
     detector = skf.Detector(models, **options)
     steps = [detector.update(*row) for row in rows[:stop]]
-    copy = pickle.loads(pickle.dumps(detector)) if pickled else detector.restore(detector.save())
-    steps += [copy.update(*row) for row in rows[stop:]]
+    restored = (
+        pickle.loads(pickle.dumps(detector)) if pickled else detector.restore(detector.save())
+    )
+    steps += [restored.update(*row) for row in rows[stop:]]
     for row in rows[stop:]:
         detector.update(*row)
 
@@ -43,8 +46,8 @@ def test_saved_at_any_point_it_continues_as_detect_does(models, options, stop, p
     assert_array_equal(last_change, result.last_change)
     assert_array_equal(is_new, (last_change > 0) & (np.diff(last_change, prepend=0) != 0))
     assert_array_equal(probability, result.probability)
-    assert_array_equal(copy.posterior(), result.posterior(-1))
-    assert copy.save() == detector.save()
+    assert_array_equal(restored.posterior(), result.posterior(-1))
+    assert restored.save() == detector.save()
 
 
 def test_long_series_is_the_same_in_chunks_as_point_by_point():
@@ -63,6 +66,7 @@ def test_bounded_state_does_not_grow():
     assert len(sizes) == 1
 
 
+@pytest.mark.slow
 def test_change_is_still_found_after_a_million_points():
     y = np.random.default_rng(0).normal(size=1_000_020)
     y[1_000_000:] += 6
@@ -97,6 +101,7 @@ def test_bad_update_is_named_and_changes_nothing(arguments, message):
     assert detector.save() == before
 
 
+@pytest.mark.slow
 def test_dynamic_linear_model_is_restored_with_its_model():
     model = skf.Model(CYCLE, 0.2, PRIOR)
     detector = skf.Detector(model)

@@ -7,19 +7,20 @@ from numpy.testing import assert_allclose
 import skf
 from skf._likelihood import Sequences
 from tests.skf import oracle
-from tests.skf.test_recursion import CASES, CYCLE
+from tests.skf.cases import CYCLE, SKFCPD_CASES
 
 
-@pytest.mark.parametrize("case", CASES, ids=lambda case: case["name"])
+@pytest.mark.parametrize("case", SKFCPD_CASES)
 def test_fit_is_at_least_as_likely_as_the_authors(case):
     y, t = np.array(case["y"])[:18, 0], np.array(case["t"])[:18]
     ours = skf.fit(y, t, kernel="exponential" if case["kernel"] == "exp" else "matern52")
-    their = case["expected"]["fit_first_18"]
-    theirs = replace(ours, kernel=type(ours.kernel)(their["range"]), nugget=their["nugget"])
+    reference = case["expected"]["fit_first_18"]
+    theirs = replace(ours, kernel=type(ours.kernel)(reference["range"]), nugget=reference["nugget"])
     likelihoods = [oracle.objective_likelihood(model, y, t) for model in (ours, theirs)]
     assert likelihoods[0] >= likelihoods[1] - 1e-9
 
 
+@pytest.mark.slow
 def test_both_likelihoods_match_dense_matrices():
     rng = np.random.default_rng(0)
     ys = [rng.normal(size=n) for n in (3, 20, 7)]
@@ -27,12 +28,13 @@ def test_both_likelihoods_match_dense_matrices():
     model = skf.Model(skf.Matern52(2), 0.3, skf.ConjugatePrior(0.4, 0.2, 3, 2))
     summaries = Sequences(ys, ts).summaries(model.kernel, model.nugget)
     for ours, dense in [
-        (summaries.objective(), oracle.objective_likelihood),
-        (summaries.conjugate(*astuple(model.prior)), oracle.evidence),
+        (summaries.objective_log_likelihood(), oracle.objective_likelihood),
+        (summaries.conjugate_log_likelihood(*astuple(model.prior)), oracle.evidence),
     ]:
         assert ours == pytest.approx(sum(dense(model, y, t) for y, t in zip(ys, ts, strict=True)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "kernel"), [("exponential", skf.Exponential(6)), ("matern52", skf.Matern52(6))]
 )
@@ -57,6 +59,7 @@ def test_fit_follows_the_units_of_values_and_times():
     assert (scaled.prior.mean - 1) * 1e6 == pytest.approx(plain.prior.mean, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_given_kernel_is_kept_and_its_nugget_fitted():
     model = skf.fit([skf.simulate(200, CYCLE, 0.5, seed) for seed in range(30)], kernel=CYCLE)
     assert model.kernel is CYCLE
@@ -66,11 +69,11 @@ def test_given_kernel_is_kept_and_its_nugget_fitted():
 def test_missing_values_are_as_if_absent():
     y = skf.simulate(80, skf.Exponential(5), 0.2, seed=3)
     y[::7] = np.nan
-    kept = np.flatnonzero(~np.isnan(y))
-    assert skf.fit([y, [], [np.nan]]) == skf.fit(y[kept], kept)
+    observed = np.flatnonzero(~np.isnan(y))
+    assert skf.fit([y, [], [np.nan]]) == skf.fit(y[observed], observed)
 
 
-def test_constant_sequences_do_not_bend_the_kernel():
+def test_constant_sequences_do_not_affect_the_range():
     y = skf.simulate(300, skf.Exponential(5), 0.2, seed=4)
     mixed = skf.fit([y, np.full(30, 0.3), [1.0], [0, 1e-20, 0]])
     assert mixed.kernel.range == pytest.approx(skf.fit(y).kernel.range, rel=1e-3)

@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 
 import skf
 from tests.skf import oracle
-from tests.skf.test_recursion import KERNELS, name
+from tests.skf.cases import KERNELS, type_name
 
 PRIOR = skf.ConjugatePrior(0, 1, 1, 1)
 
@@ -41,7 +41,7 @@ def test_dimensions_may_not_mix_priors():
         skf.Detector(models)
 
 
-@pytest.mark.parametrize("kernel", KERNELS, ids=name)
+@pytest.mark.parametrize("kernel", KERNELS, ids=type_name)
 def test_simulated_draws_have_the_kernels_covariance(kernel):
     t, rng = np.array([0, 1, 1, 3.5]), np.random.default_rng(0)
     draws = np.array([skf.simulate(t, kernel, 0.2, rng) for _ in range(2000)])

@@ -1,4 +1,4 @@
-"""Wild values, skew, seasons and dates."""
+"""Series with outliers, skew, seasons and dates."""
 
 from dataclasses import replace
 
@@ -11,26 +11,25 @@ from scipy.special import softmax
 
 import skf
 from tests.skf import oracle
+from tests.skf.cases import noise
 from tests.skf.untidy import KINDS, is_right, step
 
 PLAIN = skf.Model(skf.Exponential(2), 1, skf.ConjugatePrior(0, 0.1, 10, 1))
 ROBUST = replace(PLAIN, outliers=0.02)
-DRESSED = replace(ROBUST, season=skf.Season(12, (1, 0.3), (0, -0.5)), warp=skf.Warp(-9, 2))
+TRANSFORMED = replace(ROBUST, season=skf.Season(12, (1, 0.3), (0, -0.5)), warp=skf.Warp(-9, 2))
 DAYS = pd.date_range("2024-01-01", periods=120)
 
 
-def noise(n, seed=0):
-    return np.random.default_rng(seed).normal(size=n)
-
-
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_defaults_are_mostly_right(kind):
     series = [KINDS[kind](np.random.default_rng(seed)) for seed in range(100, 103)]
-    found = [(skf.detect(y, period=period).segmentation, truth) for y, truth, period in series]
-    assert sum(is_right(*pair) for pair in found) >= 2, found
+    pairs = [(skf.detect(y, period=period).segmentation, truth) for y, truth, period in series]
+    assert sum(is_right(*pair) for pair in pairs) >= 2, pairs
 
 
-def test_wild_values_are_reported_even_at_the_ends():
+@pytest.mark.slow
+def test_outliers_are_reported_even_at_the_ends():
     y = step(200, 4) + noise(200)
     y[[0, 20, 130, 199]] += 40, -12, 15, 60
     result = skf.detect(y)
@@ -41,7 +40,7 @@ def test_wild_values_are_reported_even_at_the_ends():
 @pytest.mark.parametrize(
     "y", [[0.1, -0.3, 0.2, 0.0, 9.0, 0.3, -0.1, 0.2], [0.1, -0.3, 0.2, 0.0, 3.1, 2.8, -7.0, 3.2]]
 )
-def test_filter_is_close_to_the_sum_over_every_set_of_wild_values(y):
+def test_filter_is_close_to_the_sum_over_every_set_of_outliers(y):
     y, t, hazard = np.array(y), np.arange(8.0), np.full(8, 0.01)
     result = skf.detect(y, model=ROBUST)
     for k, exact in enumerate(oracle.posteriors([ROBUST], y[:, None], t, hazard)):
@@ -53,8 +52,8 @@ def test_outlier_probability_is_bayes_rule():
         y, detector = np.array([0.1, -0.3, 0.2, 0.0, last]), skf.Detector(ROBUST, hazard=0)
         for value in y:
             detector.update(value)
-        wild, scores = zip(*oracle.wild_subsets(ROBUST, y, np.arange(5.0)), strict=True)
-        exact = softmax(scores) @ np.array(wild)[:, -1]
+        subsets, scores = zip(*oracle.outlier_subsets(ROBUST, y, np.arange(5.0)), strict=True)
+        exact = softmax(scores) @ np.array(subsets)[:, -1]
         assert detector.outlier_probability == pytest.approx(exact, abs=0.01)
 
 
@@ -75,35 +74,39 @@ def test_spike_is_no_rise_in_a_bank_but_a_step_is():
 def test_series_stream_and_bank_agree_with_outliers_season_and_warp():
     y = step(80, 30) + 3 * noise(80)
     y[15] = 900
-    whole, bank = skf.detect(y, model=DRESSED, candidates=24, window=7), skf.Bank(DRESSED)
+    whole = skf.detect(y, model=TRANSFORMED, candidates=24, window=7)
+    bank = skf.Bank(TRANSFORMED)
     steps = bank.update(np.zeros((1, bank.width)), [0] * 80, y, range(80), 0.01)
-    detector, streamed = skf.Detector(DRESSED, candidates=24, window=7), []
+    detector = skf.Detector(TRANSFORMED, candidates=24, window=7)
+    streamed = []
     for value in y:
         streamed.append((detector.update(value).probability, detector.outlier_probability))
         detector = skf.Detector.restore(detector.save())
-    probability, wild = np.transpose(streamed)
+    probability, outlier_probability = np.transpose(streamed)
     assert whole.segmentation == [40]
     assert_array_equal(probability, whole.probability)
     assert_array_equal(steps.last_change, whole.last_change)
-    assert_allclose(steps.outlier_probability, wild, atol=1e-12)
+    assert_allclose(steps.outlier_probability, outlier_probability, atol=1e-12)
 
 
-def test_season_and_warp_are_taken_off_in_that_order():
+def test_season_and_warp_are_applied_in_that_order():
     y, t = 3 * noise(40), np.arange(40)
     angle = 2 * np.pi * t / 12
     wave = np.cos(angle) + 0.3 * np.cos(2 * angle) - 0.5 * np.sin(2 * angle)
     by_hand = skf.detect(np.arcsinh((y - wave + 9) / 2), model=ROBUST)
-    assert_allclose(skf.detect(y, model=DRESSED).probability, by_hand.probability)
+    assert_allclose(skf.detect(y, model=TRANSFORMED).probability, by_hand.probability)
 
 
+@pytest.mark.slow
 def test_units_do_not_matter_to_a_skewed_series():
     y, truth, _ = KINDS["lognormal, five times as large"](np.random.default_rng(0))
-    plain, moved = skf.detect(y), skf.detect(5 - 1000 * y)
+    plain, rescaled = skf.detect(y), skf.detect(5 - 1000 * y)
     assert plain.model.warp
     assert is_right(plain.segmentation, truth)
-    assert_array_equal(moved.last_change, plain.last_change)
+    assert_array_equal(rescaled.last_change, plain.last_change)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("period", [24, pd.Timedelta(days=1), np.timedelta64(24, "h")])
 def test_period_among_dates_is_a_duration_or_a_count(period):
     y, _, _ = KINDS["2 SD in a sine"](np.random.default_rng(0))

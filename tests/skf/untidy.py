@@ -1,11 +1,15 @@
-"""Kinds of series that trouble changepoint libraries: each gives values, changes and a period."""
+"""Kinds of series that trouble changepoint libraries.
+
+Each function in `KINDS` takes a random generator, and returns the values, the true changepoints and
+the period or None.
+"""
 
 import numpy as np
 
 
 def _spiked(y, rng, count, low, high):
-    places = rng.choice(np.arange(0, len(y), 3), count, replace=False)
-    y[places] += rng.choice([-1, 1], count) * rng.uniform(low, high, count)
+    indices = rng.choice(np.arange(0, len(y), 3), count, replace=False)
+    y[indices] += rng.choice([-1, 1], count) * rng.uniform(low, high, count)
     return y
 
 
@@ -71,5 +75,6 @@ KINDS = {
 }
 
 
-def is_right(found, truth, margin=5):
-    return len(found) == len(truth) and np.allclose(found, truth, atol=margin, rtol=0)
+def is_right(predicted, truth, margin=5):
+    """Return whether every true change is found within `margin` points, and no other."""
+    return len(predicted) == len(truth) and np.allclose(predicted, truth, atol=margin, rtol=0)
