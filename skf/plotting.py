@@ -1,5 +1,6 @@
-"""A series above its posterior, as in the paper's figure of multiple changepoints."""
+"""Plot a series above its posterior, as in the paper's figure of multiple changepoints."""
 
+import math
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,17 +11,22 @@ from skf.detection import Changes, Result
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_CELLS = 600  # a longer series is drawn in blocks of observations
+_MAX_CELLS = 600  # A longer series is drawn in blocks of observations.
 _ACCENT = "#c2410c"
 
 
 def plot(result: Changes, figure: "Figure | None" = None) -> "Figure":
     """Draw the series with its segmentation, above the posterior of the current segment's start.
 
-    Both axes count observations. Pass `matplotlib.pyplot.figure()` to draw in a window.
+    Both axes count observations. Pass `matplotlib.pyplot.figure()` to draw in a window. This needs
+    matplotlib, which the `plot` extra installs.
     """
-    from matplotlib.colors import LogNorm
-    from matplotlib.figure import Figure
+    try:
+        from matplotlib.colors import LogNorm
+        from matplotlib.figure import Figure
+    except ModuleNotFoundError as error:
+        message = "skf.plot needs matplotlib: install it with `pip install matplotlib`"
+        raise ModuleNotFoundError(message, name=error.name) from error
 
     n = len(result.t)
     if not n:
@@ -33,9 +39,9 @@ def plot(result: Changes, figure: "Figure | None" = None) -> "Figure":
     above.set(ylabel="y", title="The series, and its changepoints in hindsight")
 
     if isinstance(result, Result):
-        if wild := result.outliers:
-            above.plot(wild, result.y[wild], "o", color=_ACCENT, markerfacecolor="none")
-        block = -(-n // _CELLS)
+        if outliers := result.outliers:
+            above.plot(outliers, result.y[outliers], "o", color=_ACCENT, markerfacecolor="none")
+        block = math.ceil(n / _MAX_CELLS)
         cells = _posteriors(result, block)
         edges = -0.5, block * len(cells) - 0.5
         image = below.imshow(
@@ -55,11 +61,11 @@ def plot(result: Changes, figure: "Figure | None" = None) -> "Figure":
 
 
 def _posteriors(result: Result, block: int) -> Floats:
-    """The probability of each block of starts (rows) at the end of each block (columns)."""
+    """Return the probability of each block of starts (rows) at the end of each block (columns)."""
     n = len(result.t)
-    firsts = np.arange(0, n, block)
-    cells = np.zeros((len(firsts), len(firsts)))
-    for column, first in enumerate(firsts.tolist()):
+    block_starts = np.arange(0, n, block)
+    cells = np.zeros((len(block_starts), len(block_starts)))
+    for column, first in enumerate(block_starts.tolist()):
         posterior = result.posterior(min(first + block, n) - 1)
-        cells[: column + 1, column] = np.add.reduceat(posterior, firsts[: column + 1])
+        cells[: column + 1, column] = np.add.reduceat(posterior, block_starts[: column + 1])
     return cells
