@@ -14,9 +14,6 @@ from contextlib import ExitStack
 from functools import partial
 
 import psycopg
-from positives import servers
-from positives.console.client import Client, running_console
-from positives.rig import run
 
 from benchmarks.bench import dialysis_model, scratch
 from clinicwatch.audit.db.migrations import migrate
@@ -28,6 +25,9 @@ from clinicwatch.domain.diagnosis import Diagnosis
 from clinicwatch.engine.engine import Engine
 from clinicwatch.offline.simulation.cohort import simulate
 from clinicwatch.pipeline import MemoryStore, Pipeline
+from tests import servers
+from tests.console.client import Client, running_console
+from tests.rig import run
 
 PATIENTS = 5650
 DAYS = 220
@@ -50,7 +50,7 @@ PAGES = {
 
 # Each mode says which of the cached queries are run again for every request.
 CACHE_MODES = {
-    "its columns figures anew": lambda query: query is not read_clinic_activity,
+    "its own figures anew": lambda query: query is not read_clinic_activity,
     "and the clinics' too": lambda query: True,
 }
 
