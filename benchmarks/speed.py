@@ -50,7 +50,9 @@ def latencies(rig: Rig, engine: Engine, seconds: int) -> np.ndarray:
     visits = visits.with_columns(patient_id="live-" + pl.col("patient_id"))
     [result] = replay(engine, [visits])
     # Alerts are rare, so follow only patients who get one.
-    visits = visits.filter(pl.col("patient_id").is_in([each.patient_id for each in result.alerts]))
+    visits = visits.filter(
+        pl.col("patient_id").is_in([alert.patient_id for alert in result.alerts])
+    )
     warm = max(len(visits) - 100 * seconds, 0)
     rig.publish(visits.head(warm))
     rig.drain()
@@ -78,7 +80,7 @@ def latencies(rig: Rig, engine: Engine, seconds: int) -> np.ndarray:
 
     rig.call(rig.kafka.producer, send)
     due = [alert.visit_id for alert in result.alerts if alert.visit_id in sent]
-    return 1000 * np.array([received.get(each, np.inf) - sent[each] for each in due])
+    return 1000 * np.array([received.get(visit, np.inf) - sent[visit] for visit in due])
 
 
 def worker_figures(
@@ -98,7 +100,7 @@ def worker_figures(
         print(f"worker      {rate:9,.0f} visits/s, {rate / bare:.2f} of the bare agent")
         print(f"  peak memory {peak_megabytes(worker.process.pid):.0f} MB")
         engine = Engine(model)
-        state = len(state_codec.pack(engine, engine.new_states(1), 0)[0])
+        state = len(state_codec.encode(engine, engine.new_states(), ["p"], 0)[0])
         row = rig.sql("SELECT pg_total_relation_size('audit.decisions')")[0][0] / len(visits)
         print(f"  a state takes {state:,} bytes; a decision, with its indexes, {row:.0f}")
 
@@ -126,13 +128,13 @@ def untidy_figures(folder: Path, in_order: float, patients: int = 3000) -> None:
     number = pl.int_range(pl.len()).over("patient_id")
     past, new = feed.filter(number < 301), feed.filter(number.is_between(301, 309))
     # Either may concern any point of the history.
-    strays = past[rng.choice(len(past), len(new) // 9, replace=False)]
-    late, revised = strays.head(len(strays) // 2), strays.slice(len(strays) // 2)
+    untidy = past[rng.choice(len(past), len(new) // 9, replace=False)]
+    late, revised = untidy.head(len(untidy) // 2), untidy.slice(len(untidy) // 2)
     past = past.join(late, ["patient_id", "visit_id"], "anti", maintain_order="left")
     warmer = pl.col("measurements").struct.with_fields(pl.field("temperature") + 0.1)
     revised = revised.with_columns(warmer, revision=pl.lit(1, pl.Int64))
     backlog = pl.concat([new, late, revised], how="diagonal")
-    places = np.append(np.arange(len(new)), rng.uniform(0, len(new), len(strays)))
+    places = np.append(np.arange(len(new)), rng.uniform(0, len(new), len(untidy)))
     with deployed(folder / "model", folder / "untidy") as rig:
         for part in past.iter_slices(50_000):
             rig.publish(part)
@@ -141,10 +143,9 @@ def untidy_figures(folder: Path, in_order: float, patients: int = 3000) -> None:
         worker.stop()
         rig.publish(backlog[np.argsort(places)])
         rate = audit_rate(worker := rig.start(), len(backlog))
-        reworked = worker.metric("clinicwatch_reworked_total") / len(backlog)
-        print(
-            f"{len(backlog):,} messages, {reworked:.0%} late or revised, for {patients:,} patients"
-        )
+        recomputed = worker.metric("clinicwatch_reworked_total") / len(backlog)
+        print(f"{len(backlog):,} messages, {recomputed:.0%} late or revised,", end=" ")
+        print(f"for {patients:,} patients")
         print(f"  with {len(past) / patients:.0f} visits each: {rate:,.0f} a second,", end=" ")
         print(f"{rate / in_order:.2f} of the rate in order")
         print(f"  peak memory {peak_megabytes(worker.process.pid):.0f} MB")

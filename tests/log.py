@@ -30,19 +30,22 @@ class Log:
             SimpleNamespace(partition=0, offset=offset, key=None, value=value, headers=())
             for offset, value in enumerate(values, self.offset)
         ]
-        span = OffsetRange(self.topic_id, 0, self.offset, self.offset + len(records))
-        report = self.pipeline.consume([span], records, self.store)
-        self.offset = span.stop
-        return report
+        offset_range = OffsetRange(self.topic_id, 0, self.offset, self.offset + len(records))
+        result = self.pipeline.consume([offset_range], records, self.store)
+        self.offset = offset_range.stop
+        return result
 
     def sql(self, query, *parameters):
         return sql(self.url, query, *parameters)
 
     def column(self, name, table="decisions", order="kafka_offset"):
-        return [each for (each,) in self.sql(f"SELECT {name} FROM audit.{table} ORDER BY {order}")]
+        return [
+            value for (value,) in self.sql(f"SELECT {name} FROM audit.{table} ORDER BY {order}")
+        ]
 
 
 def visit(day, visit_id=None, patient="p", more=None, **measurements):
+    """Return the message for a visit on a day of January 2021. `more` adds keys to it."""
     fields = {
         "visit_id": visit_id or f"v{day}",
         "patient_id": patient,
@@ -53,4 +56,5 @@ def visit(day, visit_id=None, patient="p", more=None, **measurements):
 
 
 def differences(database):
+    """Return what `verify` finds."""
     return list(verify(database, lambda checked: None))

@@ -37,15 +37,15 @@ def alerted(url):
 )
 def test_altered_row_is_named(url, database, alerted, change, column):
     tamper(url, f"{change} WHERE patient_id = %s AND visit_id = %s", *alerted)
-    found = list(verify(database, lambda checked: None))
-    assert (*alerted, column) in [difference[:3] for difference in found]
-    assert {difference.patient_id for difference in found} == {alerted[0]}
+    differences = list(verify(database, lambda checked: None))
+    assert (*alerted, column) in [difference[:3] for difference in differences]
+    assert {difference.patient_id for difference in differences} == {alerted[0]}
 
 
 def test_altered_model_is_named(url, database, alerted):
     tamper(url, "UPDATE audit.model_files SET content = content || ' '::bytea")
-    found = list(verify(database, lambda checked: None, alerted[0]))
-    assert {difference.column for difference in found} == {"model_version"}
+    differences = list(verify(database, lambda checked: None, alerted[0]))
+    assert {difference.column for difference in differences} == {"model_version"}
 
 
 def test_command_exits_1_only_when_something_differs(url, alerted, feed):

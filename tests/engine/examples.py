@@ -1,5 +1,6 @@
 """Small hand-made inputs: a model whose risk follows temperature, and visits to feed it."""
 
+from collections import defaultdict
 from datetime import UTC, datetime, timedelta
 from functools import cache
 
@@ -9,14 +10,17 @@ import xgboost as xgb
 from msgspec.structs import replace
 
 from clinicwatch.domain.measurements import Measurement
-from clinicwatch.domain.visit import visit_schema
-from clinicwatch.engine.alerting.history_reader import MemoryArchive
+from clinicwatch.domain.visit import VISIT_KEY, visit_schema, with_defaults
+from clinicwatch.engine import state_codec
+from clinicwatch.engine.engine import Past
+from clinicwatch.engine.versions.arrivals import as_arrivals
 from clinicwatch.model.directory import CLASSIFIER, TrainedModel
 from clinicwatch.model.features import KINDS, VALUE
 from clinicwatch.model.profile import Profile
 from clinicwatch.model.settings import Calibration, DetectorParameters, Rule, Settings
 
 START = datetime(2021, 3, 1, 12, tzinfo=UTC)
+NOW = datetime(2026, 1, 1, tzinfo=UTC)  # later than any of these visits
 PROFILE = Profile(
     name="ward",
     measurements={
@@ -86,6 +90,7 @@ def visits(temperatures, days=None, patient="p", start=START, region=None, **oth
 
 
 def calm(n):
+    """Return this many normal temperatures."""
     return [36.5 + 0.1 * (i % 3 - 1) for i in range(n)]
 
 
@@ -97,39 +102,61 @@ def incidence(cases, region="r", first=START, population=1000):
 
 
 def version(name, day, revision=0, withdrawn=False, patient="p", **values):
+    """Return one version of a visit, this many days after START."""
     row = {"patient_id": patient, "visit_id": name, "time": START + timedelta(days=day)}
     frame = pl.DataFrame([row | {"region": "r", "measurements": values}], visit_schema(PROFILE))
     return frame.with_columns(revision=pl.lit(revision, pl.Int64), withdrawn=withdrawn)
 
 
 class Clinic:
-    """A engine that is given batch after batch, and keeps its states as bytes between them."""
+    """An engine that is given batch after batch, with its past in memory in place of an audit."""
 
-    def __init__(self, engine, table=None, patients="pqr"):
-        self.engine, self.table, self.patients, self.seen = engine, table, patients, set()
-        self.states, self.archive = engine.new_states(len(patients)), MemoryArchive()
+    def __init__(self, engine, incidence=None):
+        self.engine, self.incidence = engine, incidence
+        self.states = engine.new_states()
+        self.audited = None  # every decision so far
+        self.alerts = {}  # by id
+        self.dismissed = set()  # the ids of the alerts that staff have dismissed
 
-    def send(self, *versions, **circumstances):
-        frame = pl.concat(versions, how="diagonal").with_columns(**circumstances)
-        firsts = []
-        for key in frame.select("patient_id", "visit_id").iter_rows():
-            firsts.append(key not in self.seen)
-            self.seen.add(key)
-        frame = frame.with_columns(is_first=pl.Series(firsts, dtype=pl.Boolean))
-        rows = [self.patients.index(patient) for patient in frame["patient_id"]]
-        self.states = self.engine.states_from_bytes(self.states.to_bytes())
-        result = self.engine.step(self.states, rows, frame, self.table, self.archive)
-        self.archive.add_versions(result.decisions)
-        self.archive.add_alerts(
-            [*result.alert_records, *(each.entry for each in result.retractions)]
+    def send(self, *versions, now=NOW, live=True):
+        """Decide on the versions as one batch, and return the result."""
+        batch = with_defaults(pl.concat(versions, how="diagonal"))
+        batch = batch.with_columns(
+            pl.col("revision").fill_null(0), pl.col("withdrawn").fill_null(False)
         )
+        earlier = batch.clear() if self.audited is None else self.audited
+        keys = pl.concat([earlier.select(VISIT_KEY), batch.select(VISIT_KEY)])
+        is_first = keys.select(is_first=pl.struct(VISIT_KEY).is_first_distinct())
+        batch = batch.with_columns(is_first.slice(len(earlier)))
+
+        alerts, dismissed = defaultdict(list), defaultdict(list)
+        for alert in self.alerts.values():
+            alerts[alert.patient_id].append(alert)
+            if alert.alert_id in self.dismissed:
+                dismissed[alert.patient_id].append(alert.alert_id)
+        profile = self.engine.model.profile
+        arrivals = as_arrivals(
+            batch, profile, now=now, live=live, incidence=self.incidence, dismissed=dismissed
+        )
+        past = Past(alerts, self.engine.out_of_order(self.states, arrivals), self.audited)
+        result = self.engine.step(self.states, arrivals, past)
+
+        # The states go through their stored form, as they do in a worker.
+        audited = [result.decisions] if self.audited is None else [self.audited, result.decisions]
+        self.audited = pl.concat(audited, how="diagonal")
+        patients = self.audited["patient_id"].unique().to_list()
+        stored = state_codec.encode(self.engine, self.states, patients, stamp=1)
+        self.states = state_codec.decode(self.engine, patients, stored).states
+        changed = [*result.alert_records, *(record for record, _ in result.retractions)]
+        self.alerts |= {record.alert_id: record for record in changed}
         return result
 
 
 def decide_all(engine, versions, incidence=None):
     """Return the result of one step over these versions, for patients who have no past."""
-    rows = versions["patient_id"].rank("dense").to_numpy()
-    versions = versions.with_columns(
-        is_first=pl.struct("patient_id", "visit_id").is_first_distinct()
-    )
-    return engine.step(engine.new_states(rows.max() + 1), rows, versions, incidence)
+    return Clinic(engine, incidence).send(versions)
+
+
+def history_bytes(states, patients):
+    """Return the part of the states that follows from the histories alone."""
+    return states.to_bytes(patients)[:, 16:].tobytes()  # `seq` and `muted_until` come first

@@ -10,22 +10,20 @@ from msgspec.structs import replace
 
 from clinicwatch.engine.engine import Engine
 from clinicwatch.engine.scoring.incidence import Incidence
-from tests.engine.examples import PROFILE, START, calm, incidence, model, visits
+from tests.engine.examples import PROFILE, START, calm, decide_all, incidence, model, visits
 
 
 def hazards(frame, table=None):
-    engine = Engine(model())
-    result = engine.step(engine.new_states(1), [0] * len(frame), frame, table)
-    return result.decisions["hazard"].to_list()
+    return decide_all(Engine(model()), frame, table).decisions["hazard"].to_list()
 
 
 @given(st.lists(st.none() | st.integers(-20, 50), min_size=1, max_size=25).filter(any))
 def test_incidence_is_the_week_to_the_last_earlier_report(cases):
     table = Incidence(pl.concat([incidence(cases), incidence([999] * 40, "q")]).reverse())
     days = range(-2, 36)
-    found = table.before(visits(calm(len(days)), days, region="r"), PROFILE)
+    actual = table.before(visits(calm(len(days)), days, region="r"), PROFILE)
 
-    for day, value in zip(days, found, strict=True):
+    for day, value in zip(days, actual, strict=True):
         reported = [d for d, count in enumerate(cases) if count is not None and d < day]
         week = [cases[d] for d in reported if d > reported[-1] - 7]
         if not reported or day - reported[-1] > 7 or sum(week) < 0:
@@ -52,8 +50,8 @@ def test_ready_probabilities_stand_for_counts():
 
 def test_hazard_scales_with_incidence_and_with_the_gap():
     table = Incidence(incidence([3] * 10, first=START - timedelta(1)))
-    found = hazards(visits(calm(3), [0, 1, 3], region="r"), table)
-    assert found[1:] == pytest.approx([1 - math.exp(-0.03), 1 - math.exp(-0.06)])
+    actual = hazards(visits(calm(3), [0, 1, 3], region="r"), table)
+    assert actual[1:] == pytest.approx([1 - math.exp(-0.03), 1 - math.exp(-0.06)])
 
 
 @pytest.mark.parametrize(("region", "age"), [(None, 0), ("elsewhere", 0), ("r", 30)])
@@ -70,6 +68,6 @@ def test_empty_table_knows_no_region():
 
 
 def test_hazard_is_never_zero_or_certain():
-    found = hazards(visits(calm(4), [0, 1, 1, 9000], region="r"), Incidence(incidence([0] * 5)))
-    assert min(found) > 0
-    assert max(found) == 0.5
+    actual = hazards(visits(calm(4), [0, 1, 1, 9000], region="r"), Incidence(incidence([0] * 5)))
+    assert min(actual) > 0
+    assert max(actual) == 0.5

@@ -1,4 +1,4 @@
-"""Raising, muting and retracting, on a ward where 38.2 is a risk of 17% and 40 one of 88%."""
+"""Raising, suppressing and retracting, on a ward where 38.2 is a risk of 17% and 40 one of 88%."""
 
 from datetime import timedelta
 
@@ -25,11 +25,11 @@ def clinic():
 
 
 def raised(result):
-    return [(entry.visit_id, entry.published) for entry in result.alert_records]
+    return [(record.visit_id, record.published) for record in result.alert_records]
 
 
 def retracted(result):
-    return [entry.visit_id for entry, _ in result.retractions]
+    return [record.visit_id for record, _ in result.retractions]
 
 
 def test_late_visit_alerts_while_its_window_is_open(clinic):
@@ -44,12 +44,12 @@ def test_alert_whose_window_has_ended_is_audited_and_mutes_no_live_one(clinic):
 
 
 def test_visit_dated_ahead_closes_no_window(clinic):
-    now = {"decided_at": START + timedelta(22.5)}
-    clinic.send(version("misdated", 23.4, marker=80), **now)
-    assert raised(clinic.send(version("fever", 15, temperature=40), **now)) == [("fever", True)]
+    now = START + timedelta(22.5)
+    clinic.send(version("misdated", 23.4, marker=80), now=now)
+    assert raised(clinic.send(version("fever", 15, temperature=40), now=now)) == [("fever", True)]
 
 
-def test_late_visit_is_no_news_after_its_sequels_alert(clinic):
+def test_late_visit_does_not_alert_when_a_later_one_has(clinic):
     assert raised(clinic.send(version("second", 17, temperature=40))) == [("second", True)]
     result = clinic.send(version("first", 15, temperature=39))
     assert (result.alerts, result.decisions["outcome"][0]) == ([], "late")
@@ -84,7 +84,7 @@ def test_alert_stands_when_the_corrected_value_would_raise_it_too(clinic):
     assert (result.alerts, result.retractions) == ([], [])
 
 
-def test_correcting_another_reading_can_remove_an_alerts_ground():
+def test_correcting_another_reading_can_retract_an_alert():
     clinic = Clinic(Engine(model(), "threshold"))
     clinic.send(version("typo", 0, temperature=40))
     assert raised(clinic.send(version("pulse", 10, pulse=70))) == [("pulse", True)]
@@ -159,27 +159,33 @@ def test_mute_gives_way_at_four_times_the_odds(clinic, second, alerts):
 
 
 def test_dismissal_cuts_the_mute_to_a_quarter_and_is_audited(clinic):
-    [entry] = clinic.send(version("first", 15, temperature=39.5)).entries
-    entry.dismissed = True
+    [record] = clinic.send(version("first", 15, temperature=39.5)).alert_records
+    clinic.dismissed.add(record.alert_id)
     result = clinic.send(*(version(f"{day}", day, temperature=39.6) for day in (16, 17)))
     assert raised(result) == [("17", True)]
-    assert result.decisions["dismissed"].to_list() == [entry.alert_id] * 2
+    assert result.decisions["dismissed"].to_list() == [record.alert_id] * 2
 
 
 def test_backfilled_alert_mutes_the_backfill_and_no_live_one(clinic):
     past = [version(f"{day}", day, temperature=39.5, pulse=150) for day in (15, 16)]
     assert raised(clinic.send(*past, live=False)) == [("15", False)]
-    [live] = clinic.send(version("17", 17, temperature=39.6, pulse=150)).entries
+    [live] = clinic.send(version("17", 17, temperature=39.6, pulse=150)).alert_records
     assert (live.published, live.mutes, live.limits) == (True, True, ["pulse"])
 
 
 @given(
     st.lists(st.tuples(st.integers(1, 6), st.sampled_from([36.5, 39, 39.5, 40, 41])), min_size=1)
 )
-def test_tuning_counts_the_alerts_that_the_monitor_raises(history):
+def test_tuning_counts_the_alerts_that_the_engine_raises(history):
     gaps, temperatures = zip(*history, strict=True)
     frame = visits(temperatures, np.cumsum(gaps).tolist())
     decided = Clinic(Engine(model(), "threshold")).send(frame).decisions.filter("fires")
     time, risk = decided["time"].to_physical().to_numpy(), decided["risk"].to_numpy()
-    found = unsuppressed(0 * time, time, risk, np.ones(len(time), bool), PROFILE)
-    assert found.tolist() == decided.select(pl.col("outcome") == "alert").to_series().to_list()
+    raises = unsuppressed(0 * time, time, risk, np.ones(len(time), bool), PROFILE)
+    assert raises.tolist() == decided.select(pl.col("outcome") == "alert").to_series().to_list()
+
+
+def test_tuning_lets_an_alert_before_the_last_suppress():
+    times = (np.array([0, 1.05, 1.15]) * PROFILE.window).astype(np.int64)
+    risks, steady = np.array([0.6, 0.1, 0.5]), np.array([True, False, True])
+    assert unsuppressed(0 * times, times, risks, steady, PROFILE).tolist() == [True, True, False]

@@ -3,11 +3,11 @@ import pytest
 
 from clinicwatch.engine.engine import Engine
 from clinicwatch.offline.simulation.cohort import simulate
-from tests.engine.examples import model, visits
+from tests.engine.examples import decide_all, model, visits
 
 
 def alerts(engine, frame):
-    return engine.step(engine.new_states(1), [0] * len(frame), frame).alerts
+    return decide_all(engine, frame).alerts
 
 
 def test_reason_is_what_moved_the_score_not_what_merely_moved():
@@ -34,8 +34,7 @@ def test_risk_that_was_always_high_still_has_a_reason():
 
 def test_simulated_infections_are_explained_by_the_signs_that_they_move(dialysis_engine):
     cohort = simulate(1000, 120, seed=11)
-    rows = cohort.visits["patient_id"].rank("dense").to_numpy()
-    found = dialysis_engine.step(dialysis_engine.new_states(1001), rows, cohort.visits).alerts
-    assert all(1 <= len(alert.reasons) <= 3 + len(alert.limits) for alert in found)
-    leaders = [alert.reasons[0].measurement for alert in found if not alert.limits]
+    raised = alerts(dialysis_engine, cohort.visits)
+    assert all(1 <= len(alert.reasons) <= 3 + len(alert.limits) for alert in raised)
+    leaders = [alert.reasons[0].measurement for alert in raised if not alert.limits]
     assert np.isin(leaders, ["temperature", "oxygen"]).mean() > 0.7

@@ -1,4 +1,4 @@
-"""The record decides, not the order of arrival."""
+"""Risks and states follow from the history, whatever the order of arrival."""
 
 from itertools import pairwise
 
@@ -10,8 +10,16 @@ from polars.testing import assert_frame_equal
 
 from clinicwatch.engine.engine import Engine
 from clinicwatch.engine.scoring.incidence import Incidence
-from clinicwatch.engine.versions import recompute
-from tests.engine.examples import START, Clinic, calm, incidence, model, version, visits
+from tests.engine.examples import (
+    START,
+    Clinic,
+    calm,
+    history_bytes,
+    incidence,
+    model,
+    version,
+    visits,
+)
 
 TABLE = Incidence(incidence([1, 0, 9, 30, -2, 4] * 6))
 # Ids that differ only beyond what a state keeps of one must be ordered all the same.
@@ -20,7 +28,7 @@ NAMES = [*"abcdefgh", "x" * 40 + "1", "x" * 40 + "2", "é"]
 
 @st.composite
 def feeds(draw):
-    """Versions in any order, with their cuts into batches; and the record that they come to."""
+    """Versions in any order, with their cuts into batches; and the history that they come to."""
     content = st.fixed_dictionaries(
         {
             "day": st.sampled_from([0, 0.25, 0.5, 0.75, 1, 2, 3, 5, 9, 20]),
@@ -32,42 +40,38 @@ def feeds(draw):
     )
     key = st.tuples(st.sampled_from("pq"), st.sampled_from(NAMES), st.sampled_from([0, 0, 0, 1, 5]))
     drawn = draw(st.dictionaries(key, content, min_size=6, max_size=30))
-    made = {k: version(k[1], revision=k[2], patient=k[0], **each) for k, each in drawn.items()}
+    versions = {
+        k: version(k[1], revision=k[2], patient=k[0], **content) for k, content in drawn.items()
+    }
     highest = {key[:2]: key for key in sorted(drawn)}
     tidy = sorted((drawn[k]["day"], k[1], k) for k in highest.values() if not drawn[k]["withdrawn"])
-    cuts = sorted({0, len(made), *draw(st.lists(st.integers(0, len(made)), max_size=8))})
-    arrivals = list(made.values())
-    return [arrivals[a:b] for a, b in pairwise(cuts)], [made[key] for _, _, key in tidy]
-
-
-def of_the_record(states):
-    """All of the states but the count of arrivals and the mute."""
-    return states.to_bytes()[:, 16:].tobytes()
+    cuts = sorted({0, len(versions), *draw(st.lists(st.integers(0, len(versions)), max_size=8))})
+    arrivals = list(versions.values())
+    return [arrivals[a:b] for a, b in pairwise(cuts)], [versions[key] for _, _, key in tidy]
 
 
 @settings(max_examples=100, phases=[Phase.generate])  # shrinking would take minutes
 @given(feeds(), st.booleans(), st.sampled_from(["paper", "posterior", "threshold"]))
-def test_any_order_in_any_batches_ends_at_the_tidy_record(feed, charted, rule):
+def test_any_order_in_any_batches_ends_at_the_tidy_history(feed, charted, rule):
     (batches, tidy), engine = feed, Engine(model(0.5, charted=charted), rule)
     messy, at_once, plain = (Clinic(engine, TABLE) for _ in range(3))
-    now = {"decided_at": START}
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(recompute, "MOST_READINGS", 10)
-        parts = [messy.send(*batch, **now) for batch in batches]
-    whole = at_once.send(*(each for batch in batches for each in batch), **now)
+        patch.setattr("clinicwatch.engine.engine.MAX_VISITS_PER_CALL", 10)
+        parts = [messy.send(*batch, now=START) for batch in batches]
+    whole = at_once.send(*(arrival for batch in batches for arrival in batch), now=START)
 
     decided = pl.concat(part.decisions for part in parts)
     assert_frame_equal(decided, whole.decisions, check_exact=True)
     assert [alert for part in parts for alert in part.alerts] == whole.alerts
     retracted = [[(e.alert_id, seq) for e, seq in part.retractions] for part in [*parts, whole]]
-    assert [each for part in retracted[:-1] for each in part] == retracted[-1]
+    assert [pair for part in retracted[:-1] for pair in part] == retracted[-1]
     assert len({alert.alert_id for alert in whole.alerts}) == len(whole.alerts)
 
     risks = {}
-    for each in tidy:
-        step = plain.send(each.with_columns(revision=pl.lit(0, pl.Int64))).decisions
+    for visit in tidy:
+        step = plain.send(visit.with_columns(revision=pl.lit(0, pl.Int64))).decisions
         risks |= dict(step["patient_id", "risk"].rows())
-    assert of_the_record(messy.states) == of_the_record(plain.states)
+    assert history_bytes(messy.states, "pq") == history_bytes(plain.states, "pq")
     latest = pl.when("in_order").then("risk").otherwise("newest_risk")
     ends = dict(decided.select("patient_id", latest).rows())
     assert {patient: risk for patient, risk in ends.items() if risk is not None} == risks

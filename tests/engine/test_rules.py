@@ -5,14 +5,13 @@ import pytest
 from clinicwatch.engine.engine import Engine
 from clinicwatch.engine.scoring.incidence import Incidence
 from clinicwatch.errors import InputError
-from tests.engine.examples import START, calm, incidence, model, visits
+from tests.engine.examples import START, calm, decide_all, incidence, model, visits
 
 RULES = ["paper", "posterior", "threshold"]
 
 
 def run(frame, rule=None, table=None, weight=0.0):
-    engine = Engine(model(weight), rule)
-    return engine.step(engine.new_states(1), [0] * len(frame), frame, table)
+    return decide_all(Engine(model(weight), rule), frame, table)
 
 
 def outcomes(*arguments, **options):

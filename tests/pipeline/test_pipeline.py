@@ -26,8 +26,8 @@ from tests.servers import sql
 def test_resent_visit_is_counted_and_nothing_else(log, together):
     respelt = visit(1, temp="36.50", pulse=None).replace(b"08:00:00Z", b"03:00:00-05:00")
     values = [visit(1), visit(1), respelt]
-    reports = [log.send(values)] if together else [log.send([value]) for value in values]
-    assert sum(report.repeats for report in reports) == 2
+    results = [log.send(values)] if together else [log.send([value]) for value in values]
+    assert sum(result.repeats for result in results) == 2
     assert log.column("visit_id") == ["v1"]
     assert log.column("cause", "dead_letters") == []
 
@@ -88,8 +88,8 @@ def test_second_owner_of_a_patient_cannot_commit_over_the_first(log, database, m
 
 
 def test_current_states_need_no_history_and_batch_size_changes_nothing(log, feed, dialysis_engine):
-    reports = [log.send(part) for part in feed.visits.iter_slices(777)]
-    assert sum(report.caught_up for report in reports) == 0
+    results = [log.send(part) for part in feed.visits.iter_slices(777)]
+    assert sum(result.caught_up for result in results) == 0
     assert audited(log.url) == undisturbed(dialysis_engine, feed.visits)[0]
 
 
@@ -120,6 +120,7 @@ def test_decisions_do_not_depend_on_the_store(log, feed, dialysis_engine, store)
     assert audited(log.url) == undisturbed(dialysis_engine, feed.visits)[0]
 
 
+@pytest.mark.slow
 def test_new_model_keeps_history_and_mutes_and_is_silent_about_the_past(log, feed, database):
     past = simulate(patients=1200, days=120, seed=9)
     model = train(past.visits, load_profile("dialysis"), past.positives).model
@@ -172,7 +173,7 @@ def test_loaded_incidence_sets_the_hazard_and_a_revision_leaves_the_past_alone(l
     assert differences(database) == []
 
 
-def test_wild_but_valid_visits_stop_nothing_and_can_be_recomputed(log, database):
+def test_absurd_but_valid_visits_stop_nothing_and_can_be_recomputed(log, database):
     model = log.pipeline.engine.model
     eager = {name: replace(rule, high_risk=1e-4) for name, rule in model.settings.rules.items()}
     model = TrainedModel.assemble(
@@ -183,14 +184,14 @@ def test_wild_but_valid_visits_stop_nothing_and_can_be_recomputed(log, database)
     years = ["1900-01-02", "1969-12-25", "1970-01-01", "2021-01-01", "2021-01-02"]
     numbers = [0, 1e-320, -1e308, 1e308, 3, 37, 43, 100, 250, None]
 
-    def wild(number):
+    def absurd(number):
         time = f"{rng.choice(years)}T00:00:00.00000{rng.randrange(2)}Z"
         values = {name: rng.choice(numbers) for name in rng.sample(names, rng.randrange(16))}
         ids = {"visit_id": str(number), "patient_id": str(rng.randrange(150))}
         return json.dumps({**ids, "time": time, "measurements": values}).encode()
 
     for start in range(0, 1500, 100):
-        log.send([wild(number) for number in range(start, start + 100)])
+        log.send([absurd(number) for number in range(start, start + 100)])
     assert len(log.column("seq")) == 1500
     assert {"late", "alert"} < set(log.column("outcome"))
     assert differences(database) == []

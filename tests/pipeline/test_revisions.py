@@ -30,7 +30,7 @@ def revision(number, **more):
     return {"revision": number} | more
 
 
-def record(log):
+def current_values(log):
     return log.column("measurements", "record", "time, visit_id")
 
 
@@ -40,7 +40,10 @@ def updates(database):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_shuffled_feed_with_repeats_ends_at_the_tidy_record_and_verifies(log, feed, database, seed):
+@pytest.mark.slow
+def test_shuffled_feed_with_repeats_ends_at_the_tidy_history_and_verifies(
+    log, feed, database, seed
+):
     rng, engine = random.Random(seed), log.pipeline.engine
     chosen = rng.sample(sorted(feed.positives["patient_id"]), 8)
     recent = feed.visits.filter(pl.col("patient_id").is_in(chosen)).tail(160)
@@ -59,15 +62,16 @@ def test_shuffled_feed_with_repeats_ends_at_the_tidy_record_and_verifies(log, fe
     assert log.column("visit_id", "record", "time, visit_id") == tidy["visit_id"].to_list()
     assert sorted(log.sql("SELECT * FROM audit.patients")) == latest_risks(engine, tidy)
     assert log.column("cause", "dead_letters") == []
-    assert log.sql("SELECT 1 FROM audit.retractions") or seed  # a correction may overtake its typo
     assert differences(database) == []
+    assert log.sql("SELECT 1 FROM audit.retractions")
 
     patients = dict.fromkeys(tidy["patient_id"], 0)
     with database.transaction() as connection:
-        states, _ = log.pipeline._load(connection, patients, log.store)
-    expected, names = engine.new_states(len(patients)), list(patients)
-    engine.step(expected, list(map(names.index, tidy["patient_id"])), tidy, is_record=True)
-    assert (states.to_bytes()[:, 16:] == expected.to_bytes()[:, 16:]).all()
+        states, _ = log.pipeline._load_states(connection, patients, log.store)
+    in_order = examples.Clinic(engine)
+    in_order.send(tidy)
+    expected = examples.history_bytes(in_order.states, patients)
+    assert examples.history_bytes(states, patients) == expected
 
 
 @pytest.mark.parametrize("together", [True, False])
@@ -78,7 +82,7 @@ def test_higher_revision_replaces_a_lower_changes_nothing_and_an_equal_conflicts
         log.send(batch)
     assert log.column("measurements") == [{"temperature": 36.5}]
     assert log.column("outcome", "revisions") == ["warming_up", "superseded"]
-    assert (record(log), log.column("value", "dead_letters")) == ([{"pulse": 80}], [other])
+    assert (current_values(log), log.column("value", "dead_letters")) == ([{"pulse": 80}], [other])
     assert log.column("extract(day FROM time)", "patients", "1") == [2]
 
 
@@ -91,23 +95,28 @@ def test_withdrawal_needs_only_its_ids_and_may_come_first(log, database):
     log.send([visit(1), withdrawal("v1"), withdrawal("v2"), visit(2, **ILL)])
     assert log.send([withdrawal("v1"), withdrawal("v2")]).repeats == 2
     assert log.column("outcome", "versions") == ["warming_up", *["withdrawn"] * 2, "superseded"]
-    assert record(log) == log.sql("SELECT * FROM audit.patients") == differences(database) == []
+    assert (
+        current_values(log)
+        == log.sql("SELECT * FROM audit.patients")
+        == differences(database)
+        == []
+    )
     log.send([visit(1, more=revision(2))])
-    assert len(record(log)) == len(log.sql("SELECT * FROM audit.patients")) == 1
+    assert len(current_values(log)) == len(log.sql("SELECT * FROM audit.patients")) == 1
 
 
 def test_source_that_numbers_nothing_can_revise_on_conflict(log, database):
     log = Log(log.pipeline.engine, database, log.url, revise_on_conflict=True)
     log.send([visit(1, **ILL), visit(1), visit(1, **ILL)])
     assert log.send([visit(1), visit(1, pulse=70), visit(1, **ILL)]).repeats == 2
-    assert (record(log), log.column("revision", "versions")) == ([{"pulse": 70}], [0, 1, 2])
+    assert (current_values(log), log.column("revision", "versions")) == ([{"pulse": 70}], [0, 1, 2])
     assert log.column("status", "alert_status", "1") == ["retracted"]
     assert differences(database) == []
 
 
 def test_unreadable_value_is_named_and_the_rest_is_used(log):
-    report = log.send([visit(1, temperature=39.9, pulse="irregular\0")])
-    assert len(report.batch.decided.alerts) == 1
+    result = log.send([visit(1, temperature=39.9, pulse="irregular\0")])
+    assert len(result.batch.decided.alerts) == 1
     assert log.column("measurements") == [{"temperature": 39.9}]
     assert log.column("unreadable") == [{"pulse": "irregular�"}]
 
@@ -189,7 +198,8 @@ def test_state_that_missed_a_revision_is_rebuilt(log, database):
     log.send([visit(2, more=revision(1))])
     log.store.put(["p"], stale)
     assert log.send([visit(3)]).caught_up == 1
-    assert state_codec.unpack(log.pipeline.engine, log.store.get(["p"])).states.seq.tolist() == [4]
+    stored = state_codec.decode(log.pipeline.engine, ["p"], log.store.get(["p"]))
+    assert stored.states.seqs(["p"]) == [4]
     assert differences(database) == []
 
 
@@ -291,7 +301,7 @@ def test_result_is_corrected_alike_however_its_files_come(log, read_file, databa
     files = [pl.concat(files, how="diagonal")] if way == "in one batch" else files
     for file in files[::-1] if way == "reversed" else files:
         log.send(file.with_columns(pl.col("withdrawn").fill_null(False)))
-    assert record(log) == expected
+    assert current_values(log) == expected
     for text in texts:
         assert log.send(read_file(text)).batch.decided.decisions.is_empty()
     assert log.column("cause", "dead_letters") == differences(database) == []
@@ -302,9 +312,9 @@ def test_file_that_was_published_without_its_results_ids_is_a_repeat_and_can_the
 ):
     text = hl7(PULSE, obx(39.9), obx(39.8))
     log.send(read_file(text).drop("results"))
-    assert (send_file(text).repeats, len(record(log))) == (2, 2)
+    assert (send_file(text).repeats, len(current_values(log))) == (2, 2)
     send_file(hl7(obx(36.9, "C"), **LATER))
-    assert sorted(pair for each in record(log) for pair in each.items()) == [
+    assert sorted(pair for each in current_values(log) for pair in each.items()) == [
         *(("pulse", 70), ("temperature", 36.9))
     ]
 
@@ -312,7 +322,7 @@ def test_file_that_was_published_without_its_results_ids_is_a_repeat_and_can_the
 def test_file_of_which_more_can_be_read_now_completes_its_visit(log, read_file, send_file):
     log.send(read_file(hl7(PULSE)).drop("results").with_columns(clinic_id=None))
     send_file(hl7(PULSE, obx(37)))
-    assert record(log) == [{"temperature": 37, "pulse": 70}]
+    assert current_values(log) == [{"temperature": 37, "pulse": 70}]
 
 
 @pytest.mark.parametrize("revise_on_conflict", [False, True])
@@ -321,7 +331,7 @@ def test_no_mix_of_revisions_and_results_stops_the_feed(log, database, revise_on
     rng = random.Random(0)
     pick = rng.choice
 
-    def wild():
+    def random_message():
         values = {
             name: pick([36.5, 41, 150, "x", None])
             for name in rng.sample(["temp", "pulse"], pick([0, 1, 2]))
@@ -347,7 +357,7 @@ def test_no_mix_of_revisions_and_results_stops_the_feed(log, database, revise_on
         return visit(pick([1, 2, 20]), name, pick("pqrstuvw"), more | {"measurements": values})
 
     for _ in range(25):
-        log.send([wild() for _ in range(pick([3, 60]))])
+        log.send([random_message() for _ in range(pick([3, 60]))])
     assert (
         min(len(log.column("1", table, "1")) for table in ("revisions", "results", "retractions"))
         > 5
@@ -355,7 +365,7 @@ def test_no_mix_of_revisions_and_results_stops_the_feed(log, database, revise_on
     assert differences(database) == []
 
 
-def test_patients_view_follows_the_record_and_not_the_last_arrival(log):
+def test_patients_view_follows_the_history_and_not_the_last_arrival(log):
     log.send([visit(5, more={"clinic_id": "north"}), visit(4, more={"clinic_id": "south"}, **ILL)])
     [(patient, clinic, time, risk)] = log.sql("SELECT * FROM audit.patients")
     first_risk, late_risk = log.column("risk")

@@ -1,3 +1,5 @@
+"""The `replay` command."""
+
 import sys
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -14,12 +16,13 @@ from clinicwatch.audit.store.export import write_decisions
 from clinicwatch.cli.options import IncidenceFile, ModelPath, Visits
 from clinicwatch.cli.reading import Dates, Decimal, Encoding, FeedPath, FileReader
 from clinicwatch.cli.terminal import progress, stderr
-from clinicwatch.engine.engine import Engine, StepResult
+from clinicwatch.engine.engine import Engine
+from clinicwatch.engine.output import StepResult
 from clinicwatch.engine.scoring.incidence import Incidence
 from clinicwatch.errors import InputError
 from clinicwatch.model.directory import TrainedModel
 from clinicwatch.model.settings import RuleName
-from clinicwatch.offline.cohort import replay as in_memory
+from clinicwatch.offline.cohort.replay import replay as replay_in_memory
 from clinicwatch.pipeline import CONFLICT, MemoryStore, Pipeline
 
 
@@ -39,10 +42,8 @@ def replay(
     decimal: Decimal = None,
 ) -> None:
     """Run a file through the pipeline without a broker, and print its alerts as JSON lines."""
-    engine, reader = (
-        Engine(TrainedModel.load(model), rule),
-        FileReader(dates, encoding, decimal, feed),
-    )
+    engine = Engine(TrainedModel.load(model), rule)
+    reader = FileReader(dates, encoding, decimal, feed)
     incidence = Incidence(reader.incidence(incidence_file)) if incidence_file else None
     source = reader.visits(visits, engine.model.profile)
     counts = Counter[str]()
@@ -50,18 +51,18 @@ def replay(
         stderr.print("Backfilling the audit.")
         batches = _backfill(Pipeline(engine, migrate(database), incidence), source, counts)
     else:
-        batches = in_memory.replay(engine, source, incidence)
+        batches = replay_in_memory(engine, source, incidence)
 
     with ExitStack() as stack:
-        file = stack.enter_context(_create(decisions, visits)) if decisions else None
-        report = stack.enter_context(progress("Replaying"))
+        file = stack.enter_context(_create_output(decisions, visits)) if decisions else None
+        show_progress = stack.enter_context(progress("Replaying"))
         for index, batch in enumerate(batches):
             sys.stdout.buffer.write(msgspec.json.Encoder().encode_lines(batch.alerts))
             if file:
                 write_decisions(file, batch.decisions, header=index == 0)
             counts.update(visits=len(batch.decisions), alerts=len(batch.alerts))
             counts.update(retracted=len(batch.retractions))
-            report(f"{counts['visits']:,} visits")
+            show_progress(f"{counts['visits']:,} visits")
     sys.stdout.flush()
     audited = f" Added to the audit, which had {counts['repeats']:,} more." if database else ""
     retracted = f", {counts['retracted']:,} retracted" if counts["retracted"] else ""
@@ -71,20 +72,21 @@ def replay(
 def _backfill(
     pipeline: Pipeline, source: Iterable[pl.DataFrame], counts: Counter[str]
 ) -> Iterator[StepResult]:
+    """Audit the visits, and add the number of repeats to `counts`."""
     if pipeline.incidence is None:
         pipeline.refresh_incidence()
     store = MemoryStore()
     for visits in source:
-        # Short transactions, since workers may be waiting for the same patients.
+        # The transactions are kept short, since workers may be waiting for the same patients.
         for part in visits.iter_slices(10_000):
-            report = pipeline.backfill(part, store)
-            counts.update(repeats=report.repeats)
-            for visit_id in report.conflicts["visit_id"]:
+            result = pipeline.backfill(part, store)
+            counts.update(repeats=result.repeats)
+            for visit_id in result.conflicts["visit_id"]:
                 stderr.print(f"skipped visit {visit_id!r}: {CONFLICT}")
-            yield report.batch.decided
+            yield result.batch.decided
 
 
-def _create(path: Path, source: Path) -> BinaryIO:
+def _create_output(path: Path, source: Path) -> BinaryIO:
     try:
         if path.exists() and path.samefile(source):
             raise InputError(f"--decisions would overwrite the visits in {path}")

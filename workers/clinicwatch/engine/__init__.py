@@ -1,1 +1,1 @@
-"""From a patient's state and a visit to a decision. No input or output happens here."""
+"""The engine turns versions of visits into decisions and alerts. It does no input or output."""

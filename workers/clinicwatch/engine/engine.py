@@ -1,249 +1,125 @@
-"""The step: patients' states and a batch of arrivals in; decisions, alerts and retractions out."""
+"""The step: it takes patients' states and a batch of arrivals, and returns what was decided.
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-from datetime import UTC, datetime
-from typing import NamedTuple
+Most arrivals are new visits that come after their patient's newest. They are scored on the
+patient's saved state, in constant time. A patient with a late, revised or withdrawn visit has the
+whole history scored again. Either way, `Patient.decide` applies the alert rules.
+"""
 
-import numpy as np
+from collections import deque
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+
 import polars as pl
-from numba import njit
-from numpy.typing import ArrayLike, NDArray
 
-from clinicwatch.domain.alert import Alert
-from clinicwatch.domain.visit import OPTIONAL_COLUMNS, TIME, current_versions, with_defaults
-from clinicwatch.engine import output as decisions
-from clinicwatch.engine.alerting.history_reader import Archive, MemoryArchive
-from clinicwatch.engine.alerting.lifecycle import Judge, Judgement, Retraction, Versions
+from clinicwatch.domain.visit import current_versions
+from clinicwatch.engine import output
+from clinicwatch.engine.alerting.lifecycle import AlertLifecycle
 from clinicwatch.engine.alerting.suppression import AlertRecord
-from clinicwatch.engine.scoring.incidence import Incidence
-from clinicwatch.engine.scoring.rules import Outcome, outcomes
-from clinicwatch.engine.scoring.scorer import Assessments, Scorer, VisitArrays
-from clinicwatch.engine.scoring.state import NO_ALERT, States
-from clinicwatch.engine.versions import recompute
-from clinicwatch.engine.versions.recompute import NOWHERE, Plan
+from clinicwatch.engine.output import StepResult
+from clinicwatch.engine.patient import Decision, Patient
+from clinicwatch.engine.scoring.scorer import Scorer
+from clinicwatch.engine.scoring.state import PatientStates
+from clinicwatch.engine.versions.arrivals import Arrival
+from clinicwatch.engine.versions.history import History, Version
+from clinicwatch.engine.versions.table import ScoredVisits, VersionTable
 from clinicwatch.model.directory import TrainedModel
 
-# Whoever changes what a decision would be raises this, and keeps the old way for `verify`.
-METHOD = 2
-
-_NO_NEWEST = pl.DataFrame(
-    schema={"newest_time": TIME, "newest_clinic_id": pl.String, "newest_risk": pl.Float64}
-)
-_OF_A_VERSION = (
-    *("patient_id", "visit_id", "seq", "time", "clinic_id", "measurements"),
-    *("revision", "withdrawn", "incidence"),
-)
+# Histories are scored in groups of about this many visits, which bounds the memory for features.
+MAX_VISITS_PER_CALL = 50_000
 
 
 @dataclass(frozen=True)
-class StepResult:
-    decisions: pl.DataFrame  # a row for each arrival
-    alerts: list[Alert]
-    alert_records: list[AlertRecord]  # one for each alert
-    retractions: list[Retraction]
+class Past:
+    """What a step needs to know of earlier steps, beyond the patients' states."""
 
-
-class _Part(NamedTuple):
-    """What one plan came to."""
-
-    arrivals: NDArray[np.int64]
-    decided: pl.DataFrame
-    alerts: list[tuple[int, AlertRecord, Alert]]  # each after its arrival's number
-    judgements: list[Judgement]
+    alerts: Mapping[str, Sequence[AlertRecord]] = field(default_factory=dict)  # by patient
+    out_of_order: Collection[str] = ()  # the patients that `Engine.out_of_order` returned
+    versions: pl.DataFrame | None = None  # every earlier version of those patients' visits
 
 
 class Engine:
     """A model and one of its rules. Results do not depend on how arrivals are cut into batches."""
 
     def __init__(self, model: TrainedModel, rule: str | None = None) -> None:
-        self.fold = Scorer(model, rule)
-        self.model, self.rule_name = model, self.fold.rule_name
-        self._layout = self.new_states(0).layout
-        self.state_size = self._layout.itemsize
+        self.model = model
+        self.scorer = Scorer(model, rule)
+        self.rule_name = self.scorer.rule_name
 
-    def new_states(self, patients: int) -> States:
-        return self.fold.new_states(patients)
+    def new_states(self) -> PatientStates:
+        """Return states that know no patient yet."""
+        return self.scorer.new_states()
 
-    def states_from_bytes(self, data: NDArray[np.uint8]) -> States:
-        return States.from_bytes(data, self._layout)
+    def out_of_order(self, states: PatientStates, arrivals: pl.DataFrame) -> list[str]:
+        """Return the patients whose arrivals cannot be decided without their earlier versions."""
+        is_new_visit = arrivals["is_first"] & ~arrivals["withdrawn"]
+        is_in_order = is_new_visit & states.follows_newest(arrivals)
+        return arrivals["patient_id"].filter(~is_in_order).unique(maintain_order=True).to_list()
 
-    def step(
-        self,
-        states: States,
-        rows: ArrayLike,
-        arrivals: pl.DataFrame,
-        incidence: Incidence | None = None,
-        archive: Archive | None = None,
-        *,
-        is_record: bool = False,
-    ) -> StepResult:
-        """Advance `states[rows[i]]` by arrival i, in place and in order.
+    def step(self, states: PatientStates, arrivals: pl.DataFrame, past: Past) -> StepResult:
+        """Decide on each arrival in turn, and update `states` in place.
 
-        No version may arrive twice, and unless each is its visit's first, `is_first` says which.
-        `archive` holds what came before this batch; with `is_record`, which promises standing
-        versions in order, it is asked only for alerts. Where the arrivals have the columns
-        `incidence`, `decided_at`, `live` or `dismissed`, they are decided under those
-        circumstances and not today's.
+        `arrivals` comes from `as_arrivals`. No version of a visit may arrive twice.
         """
-        rows, profile = _checked(rows, states, arrivals), self.model.profile
-        local = incidence.before(arrivals, profile) if incidence else np.full(len(rows), np.nan)
-        circumstances = {
-            "incidence": pl.lit(pl.Series(local, nan_to_null=True)),
-            "decided_at": pl.lit(datetime.now(UTC), TIME),
-            "live": pl.lit(True),
-            "is_first": pl.lit(True),
-        }
-        arrivals = with_defaults(arrivals, OPTIONAL_COLUMNS | circumstances)
-        arrivals = arrivals.with_columns(seq=_number(states.seq, rows))
-        batch = Versions(arrivals, VisitArrays.of(arrivals, profile))
-        judge = Judge(self.fold, archive or MemoryArchive())
+        arrivals = arrivals.with_columns(seq=states.next_seqs(arrivals)).with_row_index("row")
+        table = VersionTable(arrivals, past.versions, self.scorer)
+        is_out_of_order = arrivals["patient_id"].is_in(list(past.out_of_order))
 
-        plain = (arrivals["is_first"] & ~arrivals["withdrawn"]).to_numpy()
-        in_order = recompute.in_order(states, rows, batch.readings, plain) | is_record
-        plan = recompute.appended(np.flatnonzero(in_order), rows[in_order])
-        parts = [self._decide(states, batch, plan, judge)]
-        if not in_order.all():
-            parts += self._rework(states, rows, arrivals, in_order, judge)
-        return self._result(states, rows, batch, parts)
+        in_order = arrivals.filter(~is_out_of_order)
+        assessments = self.scorer.score(states, in_order)
+        # An arrival that is in order and not flagged cannot raise or retract an alert. Nearly all
+        # are such, so they stay in columns, and only the others become objects.
+        routine = assessments.figures.with_columns(in_order["row"]).filter(~assessments.flagged)
+        decisions = []
+        scored = ScoredVisits(in_order["row"].to_list(), assessments)
+        for patient_id, flagged in table.arrivals(in_order.filter(assessments.flagged)).items():
+            patient = self._patient(patient_id, History(), past, table)
+            decisions += [patient.receive(arrival, scored) for arrival in flagged]
 
-    def catch_up(self, states: States, rows: ArrayLike, audited: pl.DataFrame) -> None:
-        """Take in arrivals that were decided before: a patient's all, or some that were in order.
+        decisions += self._recompute(states, arrivals.filter(is_out_of_order), past, table)
+        result = output.step_result(self.scorer, states, arrivals, routine, decisions)
+        states.set_progress(result.decisions)
+        return result
 
-        They are given by `seq`, with `muted_until`.
+    def catch_up(self, states: PatientStates, audited: pl.DataFrame) -> None:
+        """Add versions that were decided earlier to `states`, without deciding on them again.
+
+        `audited` is sorted by `seq` within each patient. It holds either all of a patient's
+        versions, or the last few if those were all in order.
         """
-        rows = _checked(rows, states, audited)
-        states.seq[rows] = audited["seq"].to_numpy()
-        states.muted_until[rows] = audited["muted_until"].to_physical().fill_null(NO_ALERT)
-        visits = current_versions(audited.with_columns(row=rows)).sort("time", "visit_id")
-        readings = VisitArrays.of(visits, self.model.profile)
-        self.fold.advance(states, visits["row"].to_numpy(writable=True), readings)
+        states.set_progress(audited)
+        self.scorer.score(states, current_versions(audited).sort("time", "visit_id"))
 
-    def _rework(
-        self,
-        states: States,
-        rows: NDArray[np.int64],
-        arrivals: pl.DataFrame,
-        in_order: NDArray[np.bool_],
-        judge: Judge,
-    ) -> Iterator[_Part]:
-        """Decide the other arrivals, each on its patient's whole record as it then stood."""
-        frame = arrivals
-        past = judge.archive.versions(arrivals["patient_id"].filter(~in_order).unique().to_list())
-        if past is not None:
-            past = past.select(name for name in (*_OF_A_VERSION, "fixed_hazard") if name in past)
-            frame = pl.concat([arrivals, past], how="diagonal")
-        versions = Versions(frame, VisitArrays.of(frame, self.model.profile))
-        earlier = np.append(in_order, np.ones(len(frame) - len(arrivals), np.bool_))
-        for plan, lane_rows in recompute.reworked(frame, earlier, rows):
-            lanes = self.new_states(len(lane_rows))
-            yield self._decide(lanes, versions, plan, judge)
-            states.adopt(lane_rows, lanes)  # of a patient's several lanes, the last
+    def _patient(
+        self, patient_id: str, history: History, past: Past, table: VersionTable
+    ) -> Patient:
+        alerts = AlertLifecycle(self.model, past.alerts.get(patient_id, ()), table.assess_last)
+        return Patient(history, alerts)
 
-    def _decide(self, lanes: States, versions: Versions, plan: Plan, judge: Judge) -> _Part:
-        changes, readings = plan.changes, versions.readings.take(plan.versions)
-        found = self.fold.advance(lanes, plan.lanes, readings)
-        judgements = judge.judge(versions, plan, found)
+    def _recompute(
+        self, states: PatientStates, arrivals: pl.DataFrame, past: Past, table: VersionTable
+    ) -> Iterator[Decision]:
+        """Decide on each arrival from its patient's whole history as it then stood.
 
-        outcome = _outcomes(plan, readings, found)
-        outcome[[each.change for each in judgements if each.raised]] = Outcome.ALERT
-        decided = decisions.figures(self.fold, found, changes.place).hstack(
-            [
-                decisions.outcome_column(outcome),
-                pl.Series("in_order", changes.in_order),
-                *_newest(versions, plan, found),
-            ]
-        )
-        raised = [(j.change, *each) for j in judgements for each in j.raised.items()]
-        alerts = []
-        if raised:
-            visits = versions.frame[plan.versions[[place for _, place, _ in raised]]]
-            alerts = decisions.alerts(self.fold, found, [each[1:] for each in raised], visits)
-        numbered = [
-            (int(changes.arrival[change]), entry, alert)
-            for (change, _, entry), alert in zip(raised, alerts, strict=True)
-        ]
-        return _Part(changes.arrival, decided, numbered, judgements)
+        Patients take turns. A turn covers the next arrival, and those after it that only extend
+        the history, since one pass over the history scores them all.
+        """
+        earlier = table.earlier_versions()
+        waiting = deque[tuple[Patient, deque[Arrival]]]()
+        for patient_id, pending in table.arrivals(arrivals).items():
+            history = History(earlier.get(patient_id, ()))
+            waiting.append((self._patient(patient_id, history, past, table), deque(pending)))
 
-    def _result(
-        self, states: States, rows: NDArray[np.int64], batch: Versions, parts: list[_Part]
-    ) -> StepResult:
-        """The parts together, in the order of arrival."""
-        decided = pl.concat(part.decided for part in parts)
-        if len(parts) > 1:
-            decided = decided[np.argsort(np.concatenate([part.arrivals for part in parts]))]
-        judged = {int(p.arrivals[each.change]): each for p in parts for each in p.judgements}
-        judged = dict(sorted(judged.items()))
-        is_judged, until = np.zeros(len(rows), np.bool_), np.empty(len(rows), np.int64)
-        is_judged[list(judged)] = True
-        until[list(judged)] = [each.muted_until for each in judged.values()]
-        _carry_forward(states.muted_until, rows, is_judged, until)
+        while waiting:
+            turns, visits = [], list[Version]()
+            while waiting and len(visits) < MAX_VISITS_PER_CALL:
+                patient, queue = waiting.popleft()
+                turn, history_after = patient.next_turn(queue)
+                turns.append((patient, turn, queue))
+                visits += history_after
 
-        dismissed = {arrival: each.dismissed for arrival, each in judged.items()}
-        names = list(self.model.profile.measurements)
-        decided = batch.frame.with_columns(
-            *decided,
-            decisions.out_of_range_column(batch.readings.implausible, names),
-            decisions.muted_until_column(until),
-            decisions.lists_column("dismissed", len(rows), dismissed),
-            rule=pl.lit(self.rule_name),
-            model_version=pl.lit(self.model.version),
-            method=pl.lit(METHOD),
-        )
-        raised = sorted((each for part in parts for each in part.alerts), key=lambda each: each[0])
-        retractions = [retraction for each in judged.values() for retraction in each.retracted]
-        return StepResult(
-            decided, [each[2] for each in raised], [each[1] for each in raised], retractions
-        )
-
-
-def _outcomes(plan: Plan, readings: VisitArrays, found: Assessments) -> NDArray[np.int8]:
-    """Of each change, should it raise no alert."""
-    changes = plan.changes
-    stands = changes.place != NOWHERE
-    place, newest = changes.place[stands], changes.stop[stands] - 1
-    is_late = (readings.time[place] < readings.time[newest]) & (changes.replaced[stands] == NOWHERE)
-    outcome = np.where(changes.superseded, Outcome.SUPERSEDED, Outcome.WITHDRAWN).astype(np.int8)
-    own = outcomes(found.verdict, found.evidence, np.asarray(found.urgent.any(axis=1)))[place]
-    outcome[stands] = np.where(is_late, Outcome.LATE, own)
-    return outcome
-
-
-def _newest(versions: Versions, plan: Plan, found: Assessments) -> pl.DataFrame:
-    """Where each change that was not in order left its record's end."""
-    changes = plan.changes
-    if changes.in_order.all():
-        return _NO_NEWEST.clear(len(changes.in_order))
-    places = np.where(changes.in_order | (changes.stop == changes.start), NOWHERE, changes.stop - 1)
-    visits = versions.frame.select(newest_time="time", newest_clinic_id="clinic_id")
-    ends = visits[plan.versions].with_columns(newest_risk=found.evidence.risk)
-    return decisions.at(ends, places)
-
-
-def _checked(rows: ArrayLike, states: States, visits: pl.DataFrame) -> NDArray[np.int64]:
-    """Compiled code checks no index."""
-    rows = np.array(rows, np.int64)
-    if rows.shape != (len(visits),) or ((rows < 0) | (rows >= len(states))).any():
-        raise ValueError("each visit needs the number of a row of the states")
-    return rows
-
-
-@njit(cache=True, nogil=True)
-def _number(seq: NDArray[np.int64], rows: NDArray[np.int64]) -> NDArray[np.int64]:
-    numbers = np.empty(len(rows), np.int64)
-    for i in range(len(rows)):
-        seq[rows[i]] += 1
-        numbers[i] = seq[rows[i]]
-    return numbers
-
-
-@njit(cache=True, nogil=True)
-def _carry_forward(
-    last: NDArray[np.int64],
-    rows: NDArray[np.int64],
-    is_set: NDArray[np.bool_],
-    values: NDArray[np.int64],
-) -> None:
-    """Fill each value that is not set with its patient's last."""
-    for i in range(len(rows)):
-        last[rows[i]] = values[i] = values[i] if is_set[i] else last[rows[i]]
+            states.clear_histories([turn[0].version.patient_id for _, turn, _ in turns])
+            scored = table.score(states, visits)
+            for patient, turn, queue in turns:
+                yield from (patient.receive(arrival, scored) for arrival in turn)
+                if queue:
+                    waiting.append((patient, queue))

@@ -1,111 +1,160 @@
-"""What was found, laid out as decisions and alerts."""
+"""The result of a step: decisions as the audit's columns, and alerts as subscribers get them."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
-from numpy.typing import NDArray
-from scipy.special import expit
 
 from clinicwatch.domain.alert import LIMIT, Alert, Screening
 from clinicwatch.domain.visit import TIME
-from clinicwatch.engine.alerting.reasons import beyond_limit, explain
+from clinicwatch.engine.alerting.lifecycle import RaisedAlert
+from clinicwatch.engine.alerting.reasons import limit_reason, risk_reasons
 from clinicwatch.engine.alerting.suppression import AlertRecord
-from clinicwatch.engine.scoring.rules import Outcome
-from clinicwatch.engine.scoring.scorer import Assessments, Scorer
-from clinicwatch.engine.scoring.state import NO_ALERT
-from clinicwatch.engine.versions.recompute import NOWHERE
-from clinicwatch.model.profile import MICROSECOND
+from clinicwatch.engine.patient import Decision, NewestVisit
+from clinicwatch.engine.scoring.assessment import Figures
+from clinicwatch.engine.scoring.scorer import Scorer
+from clinicwatch.engine.scoring.state import NO_ALERT, PatientStates
+from clinicwatch.messages.codec import from_micros
+from clinicwatch.model.features import read_values
+from clinicwatch.model.profile import Profile
 
-_OUTCOMES = pl.Series("outcome", [outcome.name.lower() for outcome in Outcome])
+# A change to what any decision would be needs a new number here, and `verify` keeps the old way.
+METHOD = 2
 
-
-def figures(fold: Scorer, found: Assessments, places: NDArray[np.int64]) -> pl.DataFrame:
-    """What a decision says of the reading at each place. Nulls for NOWHERE."""
-    features, evidence, steps = found.features, found.evidence, found.evidence.steps
-    # A decision describes the likeliest recent rise, or else the likeliest recent change; the
-    # paper's rule knows only the second. With neither, the onset is the visit itself.
-    rose = (steps.rise_probability > 0) & (fold.rule_name != "paper")
-
-    def described(rise: NDArray[Any], change: NDArray[Any], neither: Any = np.nan) -> NDArray[Any]:
-        return np.where(rose, rise, np.where(evidence.recent, change, neither))
-
-    since = described(steps.rise_time, steps.change_time, features.elapsed)
-    unit = fold.model.profile.unit / MICROSECOND
-    columns = {
-        "session": found.session,
-        "fires": found.verdict.firing,
-        "risk": evidence.risk,
-        "hazard": found.hazard,
-        "onset": features.first + np.rint(since * unit).astype(np.int64),
-        "change_probability": steps.change_probability,
-        "baseline_risk": expit(described(steps.rise_baseline, steps.baseline)),
-        "screening_statistic": described(steps.rise_statistic, steps.statistic),
-        "screening_p_value": described(steps.rise_p_value, steps.p_value),
+_DECISION = pl.Schema(
+    {
+        "row": pl.UInt32(),
+        "session": pl.Int64(),
+        "fires": pl.Boolean(),
+        "risk": pl.Float64(),
+        "hazard": pl.Float64(),
+        "onset": pl.Int64(),
+        "change_probability": pl.Float64(),
+        "baseline_risk": pl.Float64(),
+        "screening_statistic": pl.Float64(),
+        "screening_p_value": pl.Float64(),
+        "outcome": pl.String(),
+        "in_order": pl.Boolean(),
+        "newest_time": pl.Int64(),
+        "newest_clinic_id": pl.String(),
+        "newest_risk": pl.Float64(),
+        "dismissed": pl.String(),
+        "muted_until": pl.Int64(),
     }
-    every = pl.DataFrame(columns, nan_to_null=True)
-    every = every.with_columns(every[name].cast(TIME) for name in ("session", "onset"))
-    return at(every, places)
+)
 
 
-def at(frame: pl.DataFrame, places: NDArray[np.int64]) -> pl.DataFrame:
-    """The rows at these places, and nulls for NOWHERE."""
-    if np.array_equal(places, np.arange(len(frame))):
-        return frame
-    return frame.select(pl.all().gather(pl.Series(places).replace(NOWHERE, None)))
+class Retraction(NamedTuple):
+    entry: AlertRecord
+    seq: int  # of the arrival that retracted it
 
 
-def outcome_column(outcomes: NDArray[np.int8]) -> pl.Series:
-    return _OUTCOMES[outcomes]
+@dataclass(frozen=True)
+class StepResult:
+    """What a step decided, all in the order of arrival."""
+
+    decisions: pl.DataFrame  # one row an arrival; a list is text, with commas between its items
+    alerts: list[Alert]
+    alert_records: list[AlertRecord]  # one for each alert
+    retractions: list[Retraction]
 
 
-def muted_until_column(ends: NDArray[np.int64]) -> pl.Series:
-    return pl.Series("muted_until", ends).replace(NO_ALERT, None).cast(TIME)
+def step_result(
+    scorer: Scorer,
+    states: PatientStates,
+    arrivals: pl.DataFrame,
+    routine: pl.DataFrame,
+    decisions: list[Decision],
+) -> StepResult:
+    """Put the decisions in the order of arrival. `states` still has the earlier `muted_until`.
+
+    Each arrival has either a row of figures in `routine`, or one of the `decisions`.
+    """
+    decisions = sorted(decisions, key=lambda decision: decision.version.row)
+    parts = [
+        pl.DataFrame(list(map(_as_row, decisions)), _DECISION, orient="row"),
+        routine.with_columns(in_order=True),
+    ]
+    decided = pl.concat(parts, how="diagonal").sort("row").drop("row")
+    frame = arrivals.drop("row").with_columns(decided)
+
+    # A routine arrival leaves `muted_until` as it was.
+    before = pl.Series(states.muted_until(frame["patient_id"]))
+    muted_until = pl.col("muted_until").forward_fill().over("patient_id").fill_null(before)
+    frame = frame.with_columns(
+        pl.col("session", "onset", "newest_time").cast(TIME),
+        out_of_range_column(frame, scorer.model.profile),
+        muted_until=muted_until.replace(NO_ALERT, None).cast(TIME),
+        rule=pl.lit(scorer.rule_name),
+        model_version=pl.lit(scorer.model.version),
+        method=pl.lit(METHOD),
+    )
+    raised = [alert for decision in decisions for alert in decision.raised]
+    retractions = [
+        Retraction(alert, decision.version.seq)
+        for decision in decisions
+        for alert in decision.retracted
+    ]
+    records = [alert.record for alert in raised]
+    return StepResult(frame, alert_messages(scorer, raised), records, retractions)
 
 
-def out_of_range_column(implausible: NDArray[np.bool_], names: list[str]) -> pl.Series:
-    notes: dict[int, list[str]] = {}
-    for cell in np.flatnonzero(implausible).tolist():
-        visit, measurement = divmod(cell, len(names))
-        notes.setdefault(visit, []).append(names[measurement])
-    return lists_column("out_of_range", len(implausible), notes)
+def out_of_range_column(visits: pl.DataFrame, profile: Profile) -> pl.Series:
+    """Return the names of each visit's implausible measurements, or null if it has none."""
+    _, is_implausible = read_values(visits, profile)
+    names, by_row = list(profile.measurements), defaultdict(list)
+    for row, measurement in np.argwhere(is_implausible).tolist():
+        by_row[row].append(names[measurement])
+    column = pl.Series("out_of_range", [None], pl.String).new_from_index(0, len(visits))
+    return column.scatter(list(by_row), list(map(",".join, by_row.values()))) if by_row else column
 
 
-def lists_column(name: str, length: int, lists: Mapping[int, list[str]]) -> pl.Series:
-    """Mostly null. The lists are joined by commas, which their items do not hold."""
-    column = pl.Series(name, [None], pl.String).new_from_index(0, length)
-    filled = {row: ",".join(items) for row, items in sorted(lists.items()) if items}
-    return column.scatter(list(filled), list(filled.values())) if filled else column
-
-
-def alerts(
-    fold: Scorer, found: Assessments, raised: list[tuple[int, AlertRecord]], visits: pl.DataFrame
-) -> list[Alert]:
-    """Each entry is given with its reading's place, and has a row of `visits`."""
-    model, places = fold.model, np.array([place for place, _ in raised], np.int64)
-    rows = visits.select("clinic_id", "time", "measurements").hstack(figures(fold, found, places))
-    explained, made = explain(model, found.features.matrix[places]), []
-    for (_, entry), row, reasons in zip(raised, rows.iter_rows(named=True), explained, strict=True):
-        urgent = [beyond_limit(model.profile, n, row["measurements"][n]) for n in entry.limits]
-        others = [each for each in reasons if entry.mutes and each.measurement not in entry.limits]
-        made.append(
+def alert_messages(scorer: Scorer, raised: Sequence[RaisedAlert]) -> list[Alert]:
+    """Return each alert with its reasons: first its urgent values, then what raised the risk."""
+    if not raised:
+        return []
+    model = scorer.model
+    explanations = risk_reasons(model, np.stack([alert.assessment.features for alert in raised]))
+    messages = []
+    for (record, clinic_id, assessment), explanation in zip(raised, explanations, strict=True):
+        urgent, figures = assessment.urgent, assessment.figures
+        reasons = [limit_reason(model.profile, name, urgent[name]) for name in record.limits]
+        if record.mutes:
+            reasons += [reason for reason in explanation if reason.measurement not in record.limits]
+        messages.append(
             Alert(
-                alert_id=entry.alert_id,
-                patient_id=entry.patient_id,
-                clinic_id=row["clinic_id"],
-                visit_id=entry.visit_id,
-                time=row["time"],
-                onset=row["onset"],
-                window_end=row["time"] + (entry.window_end - entry.time) * MICROSECOND,
-                risk=row["risk"],
-                baseline_risk=row["baseline_risk"],
-                change_probability=row["change_probability"],
-                screening=Screening(row["screening_statistic"], row["screening_p_value"]),
-                reasons=urgent + others,
-                rule=LIMIT if entry.limits else fold.rule_name,
+                alert_id=record.alert_id,
+                patient_id=record.patient_id,
+                clinic_id=clinic_id,
+                visit_id=record.visit_id,
+                time=from_micros(record.time),
+                onset=from_micros(figures.onset),
+                window_end=from_micros(record.window_end),
+                risk=figures.risk,
+                baseline_risk=figures.baseline_risk,
+                change_probability=figures.change_probability,
+                screening=Screening(figures.screening_statistic, figures.screening_p_value),
+                reasons=reasons,
+                rule=LIMIT if record.limits else scorer.rule_name,
                 model_version=model.version,
-                limits=entry.limits,
+                limits=record.limits,
             )
         )
-    return made
+    return messages
+
+
+def _as_row(decision: Decision) -> tuple[object, ...]:
+    """Return the values of the `_DECISION` columns."""
+    figures = decision.assessment.figures if decision.assessment else [None] * len(Figures._fields)
+    return (
+        decision.version.row,
+        *figures,
+        decision.outcome.value,
+        decision.in_order,
+        *(decision.newest or [None] * len(NewestVisit._fields)),
+        ",".join(decision.dismissed) or None,
+        NO_ALERT if decision.muted_until is None else decision.muted_until,
+    )

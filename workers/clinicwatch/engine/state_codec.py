@@ -1,11 +1,11 @@
-"""A patient's state as bytes.
+"""A patient's state as the bytes that RocksDB holds.
 
     2 bytes   "cw"
     4         CRC-32 of everything after it
     2         format
     8         hash of the model's version
-    8         stamp: `decided_at` of the last arrival included, in microseconds
-    the rest  the patient's row of `States`
+    8         stamp: `decided_at` of the last arrival included, in epoch microseconds
+    the rest  the patient's row of `StateArrays`
 
 The first three fields are the same in every format, so that any release can tell a newer one.
 The stamp ties a state to one row of one audit: a state that outlived an erasure, a restore from
@@ -13,7 +13,7 @@ backup or a change of database cannot pass for the current one, even if its `seq
 """
 
 import struct
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from hashlib import blake2b
 from typing import NamedTuple
 from zlib import crc32
@@ -21,53 +21,59 @@ from zlib import crc32
 import numpy as np
 
 from clinicwatch.engine.engine import Engine
-from clinicwatch.engine.scoring.state import States
+from clinicwatch.engine.scoring.state import PatientStates
 from clinicwatch.errors import InputError
 
 FORMAT = 2  # a state in format 1 has no session, and is rebuilt from the audit
 
 _MAGIC = b"cw"
-_SEAL = struct.Struct("<2sI")
-_LABEL = struct.Struct("<H8sq")
-_HEADER_SIZE = _SEAL.size + _LABEL.size
+_CHECKSUM = struct.Struct("<2sI")
+_HEADER = struct.Struct("<H8sq")
+_BODY_START = _CHECKSUM.size + _HEADER.size
 
 
-class Restored(NamedTuple):
-    states: States
-    stamps: list[int]
+class Decoded(NamedTuple):
+    states: PatientStates
+    stamps: list[int]  # one for each patient; 0 for a blank state
 
 
-def pack(engine: Engine, states: States, stamp: int) -> list[bytes]:
-    label = _LABEL.pack(FORMAT, _model_hash(engine), stamp)
-    start = crc32(label)
+def encode(
+    engine: Engine, states: PatientStates, patient_ids: Iterable[str], stamp: int
+) -> list[bytes]:
+    """Return each patient's state as bytes."""
+    header = _HEADER.pack(FORMAT, _model_hash(engine), stamp)
+    header_crc = crc32(header)
     return [
-        b"".join((_SEAL.pack(_MAGIC, crc32(row, start)), label, row)) for row in states.to_bytes()
+        b"".join((_CHECKSUM.pack(_MAGIC, crc32(body, header_crc)), header, body))
+        for body in states.to_bytes(patient_ids)
     ]
 
 
-def unpack(engine: Engine, snapshots: Sequence[bytes | None]) -> Restored:
-    """A snapshot that is absent, damaged or another model's comes back as a new patient."""
-    model, size = _model_hash(engine), _HEADER_SIZE + engine.state_size
+def decode(engine: Engine, patient_ids: Iterable[str], values: Sequence[bytes | None]) -> Decoded:
+    """Return the patients' states. One that is absent, damaged or another model's is blank."""
+    layout, model_hash = engine.new_states().layout, _model_hash(engine)
+    size = _BODY_START + layout.itemsize
     blank = bytes(size)
     usable, stamps = [], []
-    for snapshot in snapshots:
-        stamp = _stamp(snapshot, model, size) if snapshot else None
-        usable.append(snapshot if snapshot and stamp is not None else blank)
+    for value in values:
+        stamp = _read_stamp(value, model_hash, size) if value else None
+        usable.append(value if value and stamp is not None else blank)
         stamps.append(stamp or 0)
     rows = np.frombuffer(b"".join(usable), np.uint8).reshape(-1, size)
-    return Restored(engine.states_from_bytes(rows[:, _HEADER_SIZE:]), stamps)
+    return Decoded(PatientStates.from_bytes(patient_ids, rows[:, _BODY_START:], layout), stamps)
 
 
-def _stamp(snapshot: bytes, model: bytes, size: int) -> int | None:
-    if not snapshot.startswith(_SEAL.pack(_MAGIC, crc32(memoryview(snapshot)[_SEAL.size :]))):
+def _read_stamp(value: bytes, model_hash: bytes, size: int) -> int | None:
+    """Return the stamp of a state that this model can use, or else None."""
+    if not value.startswith(_CHECKSUM.pack(_MAGIC, crc32(memoryview(value)[_CHECKSUM.size :]))):
         return None
-    version, owner, stamp = _LABEL.unpack_from(snapshot.ljust(_HEADER_SIZE, b"\0"), _SEAL.size)
+    version, owner, stamp = _HEADER.unpack_from(value.ljust(_BODY_START, b"\0"), _CHECKSUM.size)
     if version > FORMAT:
         raise InputError(
             f"patient state is in format {version}, from a newer release; this one reads format "
             f"{FORMAT}. Upgrade, or discard the state as docs/operations.md describes."
         )
-    return int(stamp) if (version, owner, len(snapshot)) == (FORMAT, model, size) else None
+    return int(stamp) if (version, owner, len(value)) == (FORMAT, model_hash, size) else None
 
 
 def _model_hash(engine: Engine) -> bytes:

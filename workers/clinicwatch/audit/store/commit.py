@@ -1,4 +1,4 @@
-"""The one transaction that decides what happened."""
+"""The transaction that writes a batch to the audit. What it commits is what has happened."""
 
 from collections.abc import Sequence
 from io import BytesIO
@@ -15,7 +15,7 @@ from clinicwatch.audit.store.labels import store_diagnoses
 from clinicwatch.domain.diagnosis import Diagnosis
 from clinicwatch.domain.observation import ObservationVersion
 from clinicwatch.domain.visit import TIME
-from clinicwatch.engine.engine import StepResult
+from clinicwatch.engine.output import StepResult
 from clinicwatch.messages.codec import LOSSES, DeadLetter, measurements_json
 
 COLUMNS = (
@@ -26,33 +26,33 @@ COLUMNS = (
     *("method", "revision", "withdrawn", "unreadable", "session", "incidence", "dismissed"),
     *("in_order", "newest_time", "newest_clinic_id", "newest_risk"),
 )
-PATIENCE = "5s"  # for a lock; a healthy writer holds its locks for a fraction of a second
+LOCK_TIMEOUT = "5s"  # a healthy writer holds its locks for a fraction of a second
 
 
 class Batch(NamedTuple):
+    """Everything that one transaction writes."""
+
     decided: StepResult
-    results: Sequence[ObservationVersion]
+    observations: Sequence[ObservationVersion]
     dead_letters: Sequence[DeadLetter]
     last_revision: int  # the id of the newest row of audit.revisions before anything was read
-    spans: Sequence[offsets.OffsetRange] = ()  # none in a backfill
-    keying: offsets.KeyFaults = offsets.KeyFaults()
+    spans: Sequence[offsets.OffsetRange] = ()  # a backfill has none
+    key_faults: offsets.KeyFaults = offsets.KeyFaults()
     diagnoses: Sequence[Diagnosis] = ()
 
 
 def commit(database: Database, batch: Batch) -> None:
     """Write all of it or none of it. Raises `ConflictError` if another writer came first."""
     rows, is_first = as_rows(batch.decided.decisions), batch.decided.decisions["is_first"]
-    if is_first.all():
-        firsts, revisions = _as_csv(rows), memoryview(b"")
-    else:
-        firsts, revisions = _as_csv(rows.filter(is_first)), _as_csv(rows.filter(~is_first))
+    first_versions = _as_csv(rows.filter(is_first))
+    revisions = _as_csv(rows.filter(~is_first))
     try:
         with database.transaction() as connection:
-            connection.execute(text(f"SET LOCAL lock_timeout = '{PATIENCE}'"))
+            connection.execute(text(f"SET LOCAL lock_timeout = '{LOCK_TIMEOUT}'"))
             if batch.spans:
-                offsets.advance(connection, batch.spans, batch.keying)
-            _copy(connection, "decisions", firsts)
-            _insert_results(connection, batch.results)
+                offsets.advance(connection, batch.spans, batch.key_faults)
+            _copy(connection, "decisions", first_versions)
+            _insert_observations(connection, batch.observations)
             store_diagnoses(connection, batch.diagnoses)
             _insert_dead_letters(connection, batch.dead_letters)
             _insert_alerts(connection, batch.decided)
@@ -65,7 +65,7 @@ def commit(database: Database, batch: Batch) -> None:
 
 
 def as_rows(decisions: pl.DataFrame) -> pl.DataFrame:
-    """The decisions as the audit holds them."""
+    """Return the decisions in the columns and types of the audit."""
     derived = {
         "measurements": measurements_json(),
         **{name: "{" + pl.col(name) + "}" for name in ("out_of_range", "dismissed")},
@@ -89,10 +89,11 @@ def _copy(
 
 
 def _insert_revisions(connection: Connection, rows: memoryview, last_seen: int) -> None:
-    """No key spans two tables, so look for a `seq` that another writer took in the other.
+    """Write the revisions, and check that no `seq` is in both audit.decisions and audit.revisions.
 
-    Revisions are written alone, and so their ids are in the order of their commits. The lock comes
-    last, to be held for no longer than this look and the commit.
+    No unique key can span two tables, so a query does that job. Revisions are written under an
+    exclusive lock, so their ids are in the order of their commits, and only the new ones need
+    checking. This step comes last so that the lock is held as briefly as possible.
     """
     lock = "pg_advisory_xact_lock" if rows else "pg_advisory_xact_lock_shared"
     connection.execute(text(f"SELECT {lock}(hashtext('clinicwatch revisions'))"))
@@ -106,16 +107,18 @@ def _insert_revisions(connection: Connection, rows: memoryview, last_seen: int) 
         WHERE id > :last_seen
     """)
     if connection.scalar(clash, {"last_seen": last_seen}):
-        raise ConflictError("another writer has added to a patient's record")
+        raise ConflictError("another writer has added to a patient's history")
 
 
-def _insert_results(connection: Connection, results: Sequence[ObservationVersion]) -> None:
-    if results:
-        columns = dict(zip(ObservationVersion._fields, zip(*results, strict=True), strict=True))
-        values = [msgspec.json.encode(each).decode() for each in columns["measurements"]]
-        rows = pl.DataFrame(columns | {"measurements": values})
-        rows = rows.with_columns(pl.col("time").cast(TIME))
-        _copy(connection, "results", _as_csv(rows), rows.columns)
+def _insert_observations(
+    connection: Connection, observations: Sequence[ObservationVersion]
+) -> None:
+    if not observations:
+        return
+    columns = dict(zip(ObservationVersion._fields, zip(*observations, strict=True), strict=True))
+    as_json = [msgspec.json.encode(values).decode() for values in columns["measurements"]]
+    rows = pl.DataFrame(columns | {"measurements": as_json}).with_columns(pl.col("time").cast(TIME))
+    _copy(connection, "results", _as_csv(rows), rows.columns)
 
 
 def _insert_alerts(connection: Connection, decided: StepResult) -> None:
@@ -125,8 +128,8 @@ def _insert_alerts(connection: Connection, decided: StepResult) -> None:
         msgspec.structs.asdict(alert)
         | {"screening_statistic": alert.screening.statistic}
         | {"screening_p_value": alert.screening.p_value}
-        | {"seq": entry.seq, "mutes": entry.mutes, "published": entry.published}
-        for alert, entry in zip(decided.alerts, decided.alert_records, strict=True)
+        | {"seq": record.seq, "mutes": record.mutes, "published": record.published}
+        for alert, record in zip(decided.alerts, decided.alert_records, strict=True)
     ]
     connection.execute(
         text("""
@@ -145,7 +148,7 @@ def _insert_alerts(connection: Connection, decided: StepResult) -> None:
 
 
 def _insert_retractions(connection: Connection, decided: StepResult) -> None:
-    """Whoever was told of an alert is told of its retraction, be that from a backfill."""
+    """Write the retractions. That of a published alert is published, even by a backfill."""
     if not decided.retractions:
         return
     connection.execute(
@@ -157,14 +160,14 @@ def _insert_retractions(connection: Connection, decided: StepResult) -> None:
             INSERT INTO audit.outbox (update_of) SELECT alert_id FROM retracted WHERE :published
         """),
         [
-            {"alert": entry.alert_id, "seq": seq, "published": entry.published}
-            for entry, seq in decided.retractions
+            {"alert": record.alert_id, "seq": seq, "published": record.published}
+            for record, seq in decided.retractions
         ],
     )
 
 
 def _insert_dead_letters(connection: Connection, letters: Sequence[DeadLetter]) -> None:
-    """A message that is read again, after Kafka's log shrank, is not kept again."""
+    """Write the dead letters, except those read a second time because Kafka's log shrank."""
     if not letters:
         return
     connection.execute(
@@ -190,7 +193,7 @@ def _insert_dead_letters(connection: Connection, letters: Sequence[DeadLetter]) 
 
 
 def _end_frozen_writers(database: Database) -> None:
-    """A worker frozen in mid-commit would hold its partition's lock for as long as it sleeps.
+    """End the sessions of workers that froze in mid-commit, and so still hold their locks.
 
     Postgres's own timeouts do not cover a client that stalls in the middle of a COPY.
     """
@@ -201,6 +204,6 @@ def _end_frozen_writers(database: Database) -> None:
                 WHERE datname = current_database() AND usename = current_user
                   AND application_name = current_setting('application_name')
                   AND wait_event = 'ClientRead' AND backend_xid IS NOT NULL
-                  AND xact_start < now() - interval '{PATIENCE}'
+                  AND xact_start < now() - interval '{LOCK_TIMEOUT}'
             """)
         )

@@ -1,7 +1,8 @@
-"""Reading back what was audited, in the form that the engine takes."""
+"""Reading patients' versions and alerts back from the audit, in the form that the engine takes."""
 
+from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 from uuid import UUID
 
@@ -9,15 +10,15 @@ import msgspec
 import polars as pl
 from sqlalchemy import Connection, text
 
-from clinicwatch.audit.db.connection import Database
-from clinicwatch.audit.db.parameters import array, instant, literal
 from clinicwatch.domain.measurements import Vocabulary
 from clinicwatch.domain.visit import TIME
 from clinicwatch.engine.alerting.suppression import AlertRecord
-from clinicwatch.messages.codec import measurements_column, time_column, to_micros
+from clinicwatch.messages.codec import from_micros, measurements_column, time_column, to_micros
 
-# Each column to read, with its expression and its type. `versions_frame` makes a batch of them.
+# The columns to read: each name, with its SQL expression and its type in a frame.
 Columns = Mapping[str, tuple[str, Any]]
+
+# What the source sent.
 CONTENT: Columns = {
     **{name: (name, pl.String) for name in ("patient_id", "visit_id", "clinic_id", "region")},
     "time": ("time", TIME),
@@ -25,6 +26,7 @@ CONTENT: Columns = {
     "revision": ("revision", pl.Int64),
     "withdrawn": ("withdrawn", pl.Boolean),
 }
+# What the engine needs to rebuild a state or to score a history again.
 INPUTS: Columns = {
     **CONTENT,
     "seq": ("seq", pl.Int64),
@@ -37,164 +39,166 @@ _decode_measurements = msgspec.json.Decoder(dict[str, float]).decode
 
 
 class StaleState(NamedTuple):
-    """A state that does not end at its patient's last audited visit."""
+    """A state that does not end at its patient's last audited version."""
 
-    row: int
-    behind: bool  # it is a true prefix of the audit; otherwise it is of no use
+    patient_id: str
+    can_catch_up: bool  # it ends at an audited version, and all the later ones were in order
 
 
-@dataclass(frozen=True)
-class AuditArchive:
-    """The past, as the engine asks for it."""
+class PatientAlerts(NamedTuple):
+    """Alerts by patient."""
 
-    database: Database
-    vocabulary: Vocabulary
-
-    def versions(self, patients: Collection[str]) -> pl.DataFrame:
-        with self.database.transaction() as connection:
-            return versions_after(connection, dict.fromkeys(patients, 0), self.vocabulary)
-
-    def alerts(self, patients: Collection[str]) -> Iterable[AlertRecord]:
-        with self.database.transaction() as connection:
-            return read_entries(connection, patients)
+    alerts: Mapping[str, Sequence[AlertRecord]]
+    dismissed: Mapping[str, Collection[str]]  # the ids of those whose latest answer dismisses them
 
 
 def known_versions(
     connection: Connection, patients: Sequence[str], visits: Sequence[str], vocabulary: Vocabulary
 ) -> pl.DataFrame | None:
-    """Every version of those of these visits that are known, if any are."""
-    given = {"patients": literal(patients), "visits": literal(visits)}
-    # A visit's first version is a decision, so a new visit takes one index probe.
-    rows = connection.execute(
-        text(f"""
-            SELECT known.*
-            FROM unnest({array("patients", "text")}, {array("visits", "text")}) AS given (p, v),
-            LATERAL (
-                SELECT * FROM audit.decisions WHERE patient_id = p AND visit_id = v LIMIT 1
-            ) AS first,
-            LATERAL (
-                SELECT {selection(CONTENT)} UNION ALL
-                SELECT {selection(CONTENT)} FROM audit.revisions
-                WHERE (patient_id, visit_id) = (first.patient_id, first.visit_id)
-            ) AS known
-        """),
-        given,
-    ).all()
+    """Return every audited version of these visits, or None if there is none."""
+    # A visit's first version is a row of audit.decisions, so a new visit takes one index probe.
+    query = text(f"""
+        SELECT known.*
+        FROM unnest(CAST(:patients AS text[]), CAST(:visits AS text[])) AS wanted (patient, visit),
+        LATERAL (
+            SELECT * FROM audit.decisions WHERE patient_id = patient AND visit_id = visit LIMIT 1
+        ) AS first,
+        LATERAL (
+            SELECT {selection(CONTENT)} UNION ALL
+            SELECT {selection(CONTENT)} FROM audit.revisions
+            WHERE (patient_id, visit_id) = (first.patient_id, first.visit_id)
+        ) AS known
+    """)
+    rows = connection.execute(query, {"patients": list(patients), "visits": list(visits)}).all()
     return versions_frame(rows, CONTENT, vocabulary) if rows else None
 
 
-def read_entries(connection: Connection, patients: Collection[str]) -> list[AlertRecord]:
-    rows = connection.execute(
-        text(f"""
-            SELECT alert_id, patient_id, visit_id, seq, time, window_end, risk, model_version,
-                   mutes, limits, published,
-                   EXISTS (SELECT FROM audit.retractions WHERE alert_id = alerts.alert_id)
-                       AS retracted,
-                   coalesce((
-                       SELECT action = 'dismissed' FROM audit.alert_actions
-                       WHERE alert_id = alerts.alert_id ORDER BY id DESC LIMIT 1
-                   ), false) AS dismissed
-            FROM audit.alerts WHERE patient_id = ANY({array("patients", "text")})
-            ORDER BY seq, time, visit_id
-        """),
-        {"patients": literal(patients)},
-    )
-    return [
-        replace(AlertRecord(*row), time=to_micros(row.time), window_end=to_micros(row.window_end))
-        for row in rows
-    ]
+def read_versions(
+    connection: Connection, patients: Collection[str], vocabulary: Vocabulary
+) -> pl.DataFrame | None:
+    """Return every version of these patients' visits, or None if there are no patients."""
+    return versions_after(connection, dict.fromkeys(patients, 0), vocabulary) if patients else None
+
+
+def versions_after(
+    connection: Connection, seqs: Mapping[str, int], vocabulary: Vocabulary
+) -> pl.DataFrame:
+    """Return the `INPUTS` of each patient's versions after a `seq`, in the order of arrival."""
+    query = text(f"""
+        SELECT later.*
+        FROM unnest(CAST(:patients AS text[]), CAST(:seqs AS int[])) AS state (patient, after),
+        LATERAL (
+            SELECT {selection(INPUTS)} FROM audit.versions
+            WHERE patient_id = patient AND seq > after ORDER BY seq
+        ) AS later
+    """)
+    rows = connection.execute(query, {"patients": list(seqs), "seqs": list(seqs.values())}).all()
+    return versions_frame(rows, INPUTS, vocabulary)
+
+
+def read_alerts(connection: Connection, patients: Iterable[str]) -> PatientAlerts:
+    """Return these patients' alerts, in the order in which they were raised."""
+    query = text("""
+        SELECT alert_id, patient_id, visit_id, seq, time, window_end, risk, model_version,
+               mutes, limits, published,
+               EXISTS (SELECT FROM audit.retractions WHERE alert_id = alerts.alert_id),
+               (
+                   SELECT action = 'dismissed' FROM audit.alert_actions
+                   WHERE alert_id = alerts.alert_id ORDER BY id DESC LIMIT 1
+               )
+        FROM audit.alerts WHERE patient_id = ANY(CAST(:patients AS text[]))
+        ORDER BY seq, time, visit_id
+    """)
+    alerts, dismissed = defaultdict(list), defaultdict(list)
+    for row in connection.execute(query, {"patients": list(patients)}):
+        *fields, is_dismissed = row
+        time, window_end = to_micros(row.time), to_micros(row.window_end)
+        alert = replace(AlertRecord(*fields), time=time, window_end=window_end)
+        alerts[alert.patient_id].append(alert)
+        if is_dismissed:
+            dismissed[alert.patient_id].append(alert.alert_id)
+    return PatientAlerts(dict(alerts), dict(dismissed))
 
 
 def last_revision(connection: Connection) -> int:
+    """Return the id of the newest row of audit.revisions, or 0."""
     return connection.scalar(text("SELECT max(id) FROM audit.revisions")) or 0
 
 
 def stale_states(
     connection: Connection, patients: Iterable[str], seqs: Sequence[int], stamps: Sequence[int]
 ) -> list[StaleState]:
-    """Check each state against the audit: two index probes for a state that is current."""
-    rows = connection.execute(
-        text(f"""
-            SELECT n - 1, EXISTS (
-                SELECT FROM audit.versions
-                WHERE patient_id = p AND seq = state_seq AND decided_at = stamp
-            )
-            FROM unnest(
-                {array("patients", "text")}, {array("seqs", "int")}, {array("stamps", "bigint")}
-            ) WITH ORDINALITY AS state (p, state_seq, micros, n)
-            CROSS JOIN LATERAL (SELECT {instant("micros")}) AS t (stamp)
-            LEFT JOIN LATERAL (
-                SELECT seq, decided_at FROM audit.versions
-                WHERE patient_id = p AND seq >= state_seq ORDER BY seq DESC LIMIT 1
-            ) AS last ON true
-            WHERE (coalesce(last.seq, 0), coalesce(last.decided_at, 'epoch')) <> (state_seq, stamp)
-        """),
-        {"patients": literal(patients), "seqs": literal(seqs), "stamps": literal(stamps)},
-    )
-    return [StaleState(*row) for row in rows]
+    """Check each state's `seq` and stamp against the audit. A current one takes two probes."""
+    query = text("""
+        SELECT patient, EXISTS (
+            SELECT FROM audit.versions
+            WHERE patient_id = patient AND seq = state_seq AND decided_at = stamp
+        ) AND NOT EXISTS (
+            SELECT FROM audit.versions
+            WHERE patient_id = patient AND seq > state_seq AND in_order IS NOT true
+        )
+        FROM unnest(
+            CAST(:patients AS text[]), CAST(:seqs AS int[]), CAST(:stamps AS timestamptz[])
+        ) AS state (patient, state_seq, stamp)
+        LEFT JOIN LATERAL (
+            SELECT seq, decided_at FROM audit.versions
+            WHERE patient_id = patient AND seq >= state_seq ORDER BY seq DESC LIMIT 1
+        ) AS last ON true
+        WHERE (coalesce(last.seq, 0), coalesce(last.decided_at, 'epoch')) <> (state_seq, stamp)
+    """)
+    states = {"patients": list(patients), "seqs": seqs, "stamps": list(map(from_micros, stamps))}
+    return [StaleState(*row) for row in connection.execute(query, states)]
 
 
 def came_on_other_partition(
     connection: Connection, topic_id: UUID, partitions: Mapping[str, int]
 ) -> bool:
-    """Whether any of these patients' last visits came on another partition than the one given.
+    """Return whether any patient's last version came on another partition than the one given.
 
-    A new topic or new partitions move patients once, which is nobody's fault.
+    A new topic or new partitions move patients once, so versions from before that do not count.
     """
-    query = text(f"""
+    query = text("""
         SELECT EXISTS (
             SELECT
-            FROM unnest({array("patients", "text")}, {array("numbers", "int")}) AS given (p, n),
+            FROM unnest(CAST(:patients AS text[]), CAST(:numbers AS int[])) AS new (patient, part),
             LATERAL (
                 SELECT kafka_partition, decided_at FROM audit.versions
-                WHERE patient_id = p ORDER BY seq DESC LIMIT 1
+                WHERE patient_id = patient ORDER BY seq DESC LIMIT 1
             ) AS last
-            WHERE kafka_partition <> n
+            WHERE kafka_partition <> part
               AND decided_at > (SELECT max(registered_at) FROM audit.offsets WHERE topic_id = :id)
         )
     """)
-    given = {"patients": literal(partitions), "numbers": literal(partitions.values())}
-    return bool(connection.scalar(query, given | {"id": topic_id}))
-
-
-def versions_after(
-    connection: Connection, seqs: Mapping[str, int], vocabulary: Vocabulary
-) -> pl.DataFrame:
-    """Each patient's arrivals after a `seq`, in order, with what their decisions took and left."""
-    rows = connection.execute(
-        text(f"""
-            SELECT later.*
-            FROM unnest({array("patients", "text")}, {array("seqs", "int")}) AS state (p, after),
-            LATERAL (
-                SELECT {selection(INPUTS)} FROM audit.versions
-                WHERE patient_id = p AND seq > after ORDER BY seq
-            ) AS later
-        """),
-        {"patients": literal(seqs), "seqs": literal(seqs.values())},
-    ).all()
-    return versions_frame(rows, INPUTS, vocabulary)
+    values = {"patients": list(partitions), "numbers": list(partitions.values()), "id": topic_id}
+    return bool(connection.scalar(query, values))
 
 
 def selection(columns: Columns) -> str:
+    """Return the list of expressions for a SELECT."""
     return ", ".join(f"{expression} AS {name}" for name, (expression, _) in columns.items())
 
 
 def versions_frame(
     rows: Sequence[Sequence[Any]], columns: Columns, vocabulary: Vocabulary | None = None
 ) -> pl.DataFrame:
-    """Without a vocabulary, the measurements stay JSON."""
+    """Return a query's rows as a frame. Without a vocabulary, the measurements stay JSON text."""
 
     def series(name: str, values: Sequence[Any]) -> pl.Series:
-        if (kind := columns[name][1]) is pl.Struct:
-            texts = pl.Series(name, values, pl.String)
-            return as_measurements(values, vocabulary) if vocabulary else texts
-        return time_column(name, values) if kind is TIME else pl.Series(name, values, kind)
+        _, dtype = columns[name]
+        if dtype is TIME:
+            return time_column(name, values)
+        if dtype is not pl.Struct:
+            return pl.Series(name, values, dtype)
+        if vocabulary:
+            return as_measurements(values, vocabulary)
+        return pl.Series(name, values, pl.String)
 
-    each = zip(*rows, strict=True) if rows else [()] * len(columns)
-    return pl.DataFrame(list(map(series, columns, each)))
+    by_column = zip(*rows, strict=True) if rows else [()] * len(columns)
+    return pl.DataFrame(list(map(series, columns, by_column)))
 
 
 def as_measurements(
     texts: Iterable[str], vocabulary: Vocabulary, *, aliases: bool = True
 ) -> pl.Series:
+    """Return JSON objects of numbers as a column of this vocabulary's measurements."""
     return measurements_column(list(map(_decode_measurements, texts)), vocabulary, aliases=aliases)

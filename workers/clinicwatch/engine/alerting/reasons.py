@@ -1,4 +1,4 @@
-"""Why the risk rose, in the patient's own numbers."""
+"""The reasons that an alert gives, in the patient's own numbers."""
 
 import math
 
@@ -12,59 +12,70 @@ from clinicwatch.model.profile import Profile
 from clinicwatch.model.scoring import contributions
 
 
-def explain(model: TrainedModel, matrix: NDArray[np.float32]) -> list[list[Reason]]:
-    """For each visit, the measurements that add most to the score, beyond what they usually add."""
-    both = contributions(model.classifier, np.concatenate([matrix, at_baseline(matrix)]))
-    now, usually = np.split(model.settings.calibration.slope * both, 2)
-    # Only a value that moved within the alert window explains a rise, whatever the trees credit.
-    moved = (matrix[..., AGE] <= 1) & (matrix[..., CHANGE] != 0)
-    added = np.where(moved, now - usually, 0)
-    # Where nothing rose, the risk is high for what the patient is always like.
-    standing = np.where(np.isnan(matrix[..., VALUE]), 0, now)
-    added = np.where(added.max(axis=1, keepdims=True) > 0, added, standing)
+def risk_reasons(model: TrainedModel, features: NDArray[np.float32]) -> list[list[Reason]]:
+    """Return, for each visit, the measurements that raise its score most, the largest first.
 
-    names, constants = list(model.profile.measurements), model.profile.constants
-    return [
-        [
-            _reason(model.profile, names[j], matrix[i, j].tolist(), float(added[i, j]))
-            for j in leaders
-            if added[i, j] > max(constants.least_reason * added[i, leaders[0]], 0)
-        ]
-        for i, leaders in enumerate(
-            np.argsort(-added, kind="stable")[:, : constants.reasons].tolist()
+    `features` has the shape [visit, measurement, kind].
+    """
+    profile, constants = model.profile, model.profile.constants
+    names = list(profile.measurements)
+    reasons = []
+    for visit, added in zip(features, _added_log_odds(model, features), strict=True):
+        largest = np.argsort(-added, kind="stable")[: constants.reasons]
+        minimum = max(constants.least_reason * added[largest[0]], 0)
+        reasons.append(
+            [
+                _risk_reason(profile, names[index], visit[index].tolist(), float(added[index]))
+                for index in largest
+                if added[index] > minimum
+            ]
         )
-    ]
+    return reasons
 
 
-def beyond_limit(profile: Profile, name: str, value: float) -> Reason:
-    kind = profile.measurements[name]
-    low, high = kind.urgent_bounds
-    side = f"{low:g} or less" if value <= low else f"{high:g} or more"
-    return Reason(name, value, None, 0.0, f"{_finding(profile, name, value)}, urgent at {side}")
+def limit_reason(profile: Profile, name: str, value: float) -> Reason:
+    """Return the reason for a value that is at or beyond an urgent limit."""
+    low, high = profile.measurements[name].urgent_bounds
+    limit = f"{low:g} or less" if value <= low else f"{high:g} or more"
+    return Reason(name, value, None, 0.0, f"{_describe(profile, name, value)}, urgent at {limit}")
 
 
-def _finding(profile: Profile, name: str, value: float) -> str:
-    kind = profile.measurements[name]
-    space = "" if kind.symbol[:1] in ("", "%", "/") else " "
-    return f"{kind.label or name} {_spoken(value)}{space}{kind.symbol}"
+def _added_log_odds(model: TrainedModel, features: NDArray[np.float32]) -> NDArray[np.float64]:
+    """Return what each measurement adds beyond its baseline's share, as [visit, measurement]."""
+    shares = contributions(model.classifier, np.concatenate([features, at_baseline(features)]))
+    actual, baseline = np.split(model.settings.calibration.slope * shares, 2)
+    # Only a value that moved within the alert window explains a rise, whatever the trees credit.
+    has_moved = (features[..., AGE] <= 1) & (features[..., CHANGE] != 0)
+    added = np.where(has_moved, actual - baseline, 0)
+    # If nothing rose, the risk is high because of the patient's usual values, so those are given.
+    whole_share = np.where(np.isnan(features[..., VALUE]), 0, actual)
+    return np.where(added.max(axis=1, keepdims=True) > 0, added, whole_share)
 
 
-def _reason(profile: Profile, name: str, features: list[float], added: float) -> Reason:
+def _risk_reason(profile: Profile, name: str, features: list[float], added: float) -> Reason:
     value = features[VALUE]
-    text = _finding(profile, name, value)
-    if ago := round(features[AGE] * profile.alert_window):
-        text += f" ({ago} {profile.time_unit[: -1 if ago == 1 else None]} earlier)"
-    # A measurement that is the cohort's clock has no usual level.
-    usual = math.nan if name == profile.columns.time else value - features[CHANGE]
+    text = _describe(profile, name, value)
+    if age := round(features[AGE] * profile.alert_window):
+        unit = profile.time_unit.removesuffix("s") if age == 1 else profile.time_unit
+        text += f" ({age} {unit} earlier)"
+    # A measurement that serves as the cohort's clock has no baseline.
+    baseline = math.nan if name == profile.columns.time else value - features[CHANGE]
     return Reason(
         measurement=name,
-        value=float(f"{value:.6g}"),  # the digits that single precision holds
-        baseline=None if math.isnan(usual) else float(f"{usual:.4g}"),
+        value=float(f"{value:.6g}"),  # single precision holds six digits
+        baseline=None if math.isnan(baseline) else float(f"{baseline:.4g}"),
         contribution=round(added, 4),
-        text=text if math.isnan(usual) else f"{text}, usually {_spoken(usual)}",
+        text=text if math.isnan(baseline) else f"{text}, usually {_rounded(baseline)}",
     )
 
 
-def _spoken(value: float) -> str:
-    """Three significant digits, but all that stand before the point."""
+def _describe(profile: Profile, name: str, value: float) -> str:
+    """Return text such as "temperature 38.6 °C"."""
+    measurement = profile.measurements[name]
+    space = "" if measurement.symbol[:1] in ("", "%", "/") else " "
+    return f"{measurement.label or name} {_rounded(value)}{space}{measurement.symbol}"
+
+
+def _rounded(value: float) -> str:
+    """Round to three significant digits, but keep every digit before the decimal point."""
     return f"{value:.0f}" if 100 <= abs(value) < 1e9 else f"{value:.3g}"

@@ -1,94 +1,74 @@
-"""The alerts that a patient has had, and which findings they make needless.
+"""When an earlier alert makes a new one needless.
 
-This is the one part of a decision that depends on what was known when.
+Suppression applies before and after the alert's time, so a late visit does not alert when a later
+one already has.
 """
 
-from collections.abc import Collection, Iterator
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from collections.abc import Collection
+from dataclasses import dataclass
 
 import numpy as np
 from numba import njit
 from numba.extending import register_jitable
 from numpy.typing import NDArray
 
+from clinicwatch.engine.scoring.assessment import Assessment
 from clinicwatch.model.profile import Profile
 
 
-@dataclass
+@dataclass(frozen=True)
 class AlertRecord:
-    """An alert, as far as later decisions depend on it. Times are microseconds since 1970."""
+    """What later decisions need to know of an alert. Times are in epoch microseconds."""
 
     alert_id: str
     patient_id: str
     visit_id: str
-    seq: int  # of the arrival that raised it
+    seq: int  # of the arrival that raised it, which may be another visit's
     time: int
     window_end: int
     risk: float
     model_version: str
-    mutes: bool  # the model's rule fired
-    limits: list[str]  # the measurements that were at or beyond a limit
-    published: bool  # subscribers were told
+    mutes: bool  # the model's rule fired, so the alert suppresses that rule
+    limits: list[str]  # the measurements that were at or beyond an urgent limit
+    published: bool  # it went to the alerts topic
     retracted: bool = False
-    dismissed: bool = False
+
+    @property
+    def window(self) -> int:
+        """The alert window of the model that raised it, in microseconds."""
+        return self.window_end - self.time
 
 
-class Candidate(NamedTuple):
-    """A reading at which the rule fires, or a value is urgent."""
-
-    time: int
-    risk: float
-    firing: bool
-    steady: bool  # it fires with no clear rise
-    limits: list[str]
-    published: bool  # subscribers would be told
+def suppresses_limit(alert: AlertRecord, time: int, measurement: str, profile: Profile) -> bool:
+    """Return whether an alert suppresses an urgent value of a measurement at a time."""
+    is_near = abs(time - alert.time) < alert.window
+    return is_near and measurement in map(profile.resolve, alert.limits)
 
 
-@dataclass
-class Ledger:
-    profile: Profile
-    entries: list[AlertRecord] = field(default_factory=list)
-
-    def standing(self) -> Iterator[AlertRecord]:
-        return (entry for entry in self.entries if not entry.retracted)
-
-    def uncovered(self, candidate: Candidate, dismissed: Collection[str]) -> Candidate:
-        """With only the grounds for which no alert stands already.
-
-        An alert that nobody was sent covers none that somebody would be.
-        """
-        others = [entry for entry in self.standing() if entry.published or not candidate.published]
-        muted = any(
-            self._mutes(entry, candidate, entry.alert_id in dismissed)
-            for entry in others
-            if entry.mutes
-        )
-        repeated = {
-            self.profile.resolve(name)
-            for entry in others
-            if abs(candidate.time - entry.time) < entry.window_end - entry.time
-            for name in entry.limits
-        }
-        limits = [name for name in candidate.limits if name not in repeated]
-        return candidate._replace(firing=candidate.firing and not muted, limits=limits)
-
-    def _mutes(self, entry: AlertRecord, candidate: Candidate, dismissed: bool) -> bool:
-        """As far back as forwards: a visit that came late is no news after its sequel's alert."""
-        constants, span = self.profile.constants, entry.window_end - entry.time
-        if dismissed:
-            span = int(constants.dismissed_mute * span)
-        elif candidate.steady and candidate.time > entry.time:
-            span += int(constants.rest * span)
-        since = abs(candidate.time - entry.time)
-        return bool(_holds(since, span, entry.risk, candidate.risk, constants.escalation))
+def suppresses_rule(
+    alert: AlertRecord,
+    time: int,
+    assessment: Assessment,
+    dismissed: Collection[str],
+    profile: Profile,
+) -> bool:
+    """Return whether an alert suppresses the model's rule, which fires at a time."""
+    constants, span = profile.constants, alert.window
+    if alert.alert_id in dismissed:
+        span = int(constants.dismissed_mute * span)
+    elif assessment.steady and time > alert.time:
+        span += int(constants.rest * span)
+    is_near = abs(time - alert.time) < span
+    escalated = _has_escalated(alert.risk, assessment.risk, constants.escalation)
+    return alert.mutes and is_near and not escalated
 
 
 @register_jitable
-def _holds(since: int, span: int, alerted: float, risk: float, escalation: float) -> bool:
-    """A mute holds for its span, unless the odds have grown by the factor."""
-    escalated = risk > alerted and risk * (1 - alerted) >= escalation * alerted * (1 - risk)
-    return since < span and not escalated
+def _has_escalated(old_risk: float, new_risk: float, odds_ratio: float) -> bool:
+    """Return whether the odds have grown by at least this ratio."""
+    return new_risk > old_risk and (
+        new_risk * (1 - old_risk) >= odds_ratio * old_risk * (1 - new_risk)
+    )
 
 
 def unsuppressed(
@@ -98,26 +78,34 @@ def unsuppressed(
     steady: NDArray[np.bool_],
     profile: Profile,
 ) -> NDArray[np.bool_]:
-    """Which firing readings of whole records, by patient and time, a `Ledger` would let through.
+    """Return which of the visits at which a rule fires would raise an alert.
 
-    Tuning asks this thousands of times. Here only a patient's last alert can mute.
+    This is `suppresses_rule` for whole histories without dismissals, compiled, because tuning
+    calls it thousands of times. Every array has one entry a visit, sorted by patient and time.
     """
     spans = profile.window + steady * int(profile.constants.rest * profile.window)
-    return np.asarray(_unmuted(patients, times, risks, spans, float(profile.constants.escalation)))
+    odds_ratio = float(profile.constants.escalation)
+    return np.asarray(_unsuppressed(patients, times, risks, spans, odds_ratio))
 
 
 @njit(cache=True, nogil=True)
-def _unmuted(
+def _unsuppressed(
     patients: NDArray[np.int64],
     times: NDArray[np.int64],
     risks: NDArray[np.float64],
     spans: NDArray[np.int64],
-    escalation: float,
+    odds_ratio: float,
 ) -> NDArray[np.bool_]:
-    alerting, last = np.zeros(len(times), np.bool_), 0
-    for i in range(len(times)):
-        had_alert = i > 0 and patients[i] == patients[last]
-        since = times[i] - times[last]
-        if not (had_alert and _holds(since, spans[i], risks[last], risks[i], escalation)):
-            alerting[i], last = True, i
-    return alerting
+    raises = np.ones(len(times), np.bool_)
+    alerts, count = np.empty(len(times), np.int64), 0  # the visits that have alerted so far
+    for visit in range(len(times)):
+        for alert in alerts[:count][::-1]:
+            if patients[alert] != patients[visit] or times[visit] - times[alert] >= spans[visit]:
+                break
+            if not _has_escalated(risks[alert], risks[visit], odds_ratio):
+                raises[visit] = False
+                break
+        if raises[visit]:
+            alerts[count] = visit
+            count += 1
+    return raises

@@ -1,8 +1,7 @@
-"""The alert rules: from the evidence at a visit to its outcome."""
+"""The model's alert rules. Each says, from the evidence at a visit, whether it fires there."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from enum import IntEnum
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,27 +10,25 @@ from clinicwatch.engine.scoring.changepoint import Evidence
 from clinicwatch.model.settings import Rule, RuleName
 
 
-class Outcome(IntEnum):
-    WARMING_UP, NO_CHANGE, SCREENED_OUT, MUTED, ALERT, LATE, WITHDRAWN, SUPERSEDED = range(8)
-
-
 @dataclass(frozen=True)
 class Verdict:
+    """What a rule says, with one entry a visit."""
+
     changed: NDArray[np.bool_]  # the rule sees a recent change, of any kind
-    firing: NDArray[np.bool_]  # the visit alerts, unless the patient is muted
-    steady: NDArray[np.bool_]  # it fires with no clear rise
+    firing: NDArray[np.bool_]  # the visit alerts, unless an earlier alert suppresses it
+    steady: NDArray[np.bool_]  # it fires on a high risk, with no clear rise
 
 
 def paper(rule: Rule, evidence: Evidence) -> Verdict:
-    """The most probable changepoint is new and recent, and passes screening."""
+    """Fire if the most probable changepoint is new and recent, and passes the screening test."""
     changed = evidence.steps.is_new & evidence.recent
-    warming, high = evidence.warming, evidence.risk >= rule.high_risk
+    high = evidence.risk >= rule.high_risk
     rose = changed & (evidence.steps.p_value <= rule.level)
-    return Verdict(changed, (warming & high) | (~warming & rose), np.zeros_like(rose))
+    return Verdict(changed, np.where(evidence.warming, high, rose), np.zeros_like(rose))
 
 
 def posterior(rule: Rule, evidence: Evidence) -> Verdict:
-    """A raised risk after a probable, significant rise; or a high one that is not falling."""
+    """Fire on a raised risk after a probable, significant rise, or on a high risk not falling."""
     steps, warming, risk = evidence.steps, evidence.warming, evidence.local_risk
     high = (risk >= rule.high_risk) | (warming & (evidence.risk >= rule.high_risk))
     clear = (steps.rise_probability >= rule.probability) & (steps.rise_p_value <= rule.level)
@@ -41,7 +38,7 @@ def posterior(rule: Rule, evidence: Evidence) -> Verdict:
 
 
 def threshold(rule: Rule, evidence: Evidence) -> Verdict:
-    """The risk alone. It sees no rise, and so is muted as `posterior` is without one."""
+    """Fire on a high risk alone. This rule sees no rise, so it is always `steady`."""
     high = evidence.risk >= rule.high_risk
     return Verdict(high, high, high)
 
@@ -51,12 +48,3 @@ RULES: dict[RuleName, Callable[[Rule, Evidence], Verdict]] = {
     "posterior": posterior,
     "threshold": threshold,
 }
-
-
-def outcomes(verdict: Verdict, evidence: Evidence, urgent: NDArray[np.bool_]) -> NDArray[np.int8]:
-    """Of each reading, should it raise no alert. Each line overrules those above it."""
-    outcome = np.full(len(urgent), Outcome.NO_CHANGE, np.int8)
-    outcome[verdict.changed] = Outcome.SCREENED_OUT
-    outcome[evidence.warming] = Outcome.WARMING_UP
-    outcome[verdict.firing | urgent] = Outcome.MUTED
-    return outcome

@@ -1,73 +1,43 @@
-"""A record's readings, in time order, through the features, the classifier and the detector.
+"""The scorer takes visits through sessions, features, classifier, changepoint filter and rule.
 
-What comes out depends on the record alone. Whether anybody is told is for `ledger.py` to say.
+It scores many patients' visits at once, as arrays. Whether anybody is told is decided elsewhere.
 """
 
-from dataclasses import dataclass, replace
-from functools import partial
-from typing import NamedTuple, Self
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
+from scipy.special import expit
 
+from clinicwatch.engine.scoring.assessment import Assessments, Outcome
 from clinicwatch.engine.scoring.changepoint import ChangeTracker, Evidence
 from clinicwatch.engine.scoring.rules import RULES, Verdict
-from clinicwatch.engine.scoring.state import ID_START, States
+from clinicwatch.engine.scoring.state import PatientStates, StateArrays, id_prefixes
 from clinicwatch.errors import InputError
 from clinicwatch.model.directory import TrainedModel
 from clinicwatch.model.features import (
     AGE,
     Features,
-    FeatureState,
     at_baseline,
     compute_features,
     read_values,
 )
-from clinicwatch.model.profile import Profile
+from clinicwatch.model.profile import MICROSECOND
 from clinicwatch.model.scoring import calibrated, margins
-from clinicwatch.model.sessions import EARLIER_BATCH, OpenSessions, SessionValues, update_sessions
+from clinicwatch.model.sessions import EARLIER_BATCH, SessionValues, update_sessions
 from clinicwatch.model.settings import RuleName
 
+# `incidence` is the local incidence as it was known when the version arrived, or null. Method 1
+# audited the hazard in its place; for its decisions that is `fixed_hazard`, and otherwise null.
+SCORED_COLUMNS = "patient_id", "visit_id", "time", "measurements", "incidence", "fixed_hazard"
 
-class VisitArrays(NamedTuple):
-    """Versions of visits, as arrays."""
-
-    time: NDArray[np.int64]
-    id_start: NDArray[np.bytes_]
-    values: NDArray[np.float64]  # [reading, measurement]; NaN if missing or implausible
-    implausible: NDArray[np.bool_]
-    incidence: NDArray[np.float64]  # as it was known when the version arrived; NaN if it was not
-    fixed_hazard: NDArray[np.float64]  # method 1 audited this in its place; otherwise NaN
-
-    @classmethod
-    def of(cls, versions: pl.DataFrame, profile: Profile) -> Self:
-        def numbers(name: str) -> NDArray[np.float64]:
-            known = name in versions
-            return versions[name].to_numpy() if known else np.full(len(versions), np.nan)
-
-        return cls(
-            versions["time"].to_physical().to_numpy(writable=True),
-            np.array(versions["visit_id"].cast(pl.Binary).to_list(), ID_START),
-            *read_values(versions, profile),
-            numbers("incidence"),
-            numbers("fixed_hazard"),
-        )
-
-    def take(self, which: NDArray[np.int64]) -> "VisitArrays":
-        return VisitArrays(*(column[which] for column in self))  # type: ignore[arg-type]
-
-
-@dataclass(frozen=True)
-class Assessments:
-    """What each reading showed, with its session so far."""
-
-    session: NDArray[np.int64]  # when that began
-    features: Features
-    hazard: NDArray[np.float64]
-    evidence: Evidence
-    verdict: Verdict
-    urgent: NDArray[np.bool_]  # [reading, measurement]: at or beyond a limit
+_OUTCOMES = pl.Series(
+    "outcome",
+    [Outcome.MUTED, Outcome.WARMING_UP, Outcome.SCREENED_OUT, Outcome.NO_CHANGE],
+    pl.String,
+)
 
 
 class Scorer:
@@ -79,90 +49,136 @@ class Scorer:
             raise InputError(f"there is no rule {name!r}; choose from {', '.join(RULES)}")
         self.model = model
         self.rule_name: RuleName = name
-        self._rule, profile = model.settings.rules[name], model.profile
-        rate, weight = self._rule.rate, self._rule.incidence_weight
-        self._tracker = ChangeTracker(model.settings.calm, profile, rate, weight)
-        self._low, self._high = np.array([m.urgent_bounds for m in profile.measurements.values()]).T
-        shares = [
-            each.present if (each := model.reference.get(name)) else 0
-            for name in profile.measurements
-        ]
-        self._routine = (np.array(shares) >= profile.constants.routine) & bool(profile.session)
-
-    def new_states(self, patients: int) -> States:
-        profile, detector = self.model.profile, self._tracker.new_states(patients)
-        return States.empty(
-            detector, FeatureState.empty(patients, profile), OpenSessions.empty(patients, profile)
+        self._rule = model.settings.rules[name]
+        self._tracker = ChangeTracker(
+            model.settings.calm, model.profile, self._rule.rate, self._rule.incidence_weight
         )
+        bounds = [measurement.urgent_bounds for measurement in model.profile.measurements.values()]
+        self._urgent_low, self._urgent_high = np.array(bounds).T
+        self._is_routine = _routine_measurements(model)
 
-    def advance(
-        self, states: States, rows: NDArray[np.int64], readings: VisitArrays
-    ) -> Assessments:
-        """Add reading i to the end of the record in `states[rows[i]]`, in place and in order."""
-        profile = self.model.profile
-        closed, so_far, opener = update_sessions(
-            states.sessions, rows, readings.time, readings.values, profile
-        )
+    def new_states(self) -> PatientStates:
+        """Return states that know no patient yet."""
+        return PatientStates(StateArrays.blank(self._tracker.new_states(0), self.model.profile))
+
+    def score(self, states: PatientStates, visits: pl.DataFrame) -> Assessments:
+        """Add each visit to the end of its patient's state, in place, and return the assessments.
+
+        `visits` has the `SCORED_COLUMNS`, and each patient's visits are sorted by time and id.
+        """
+        profile, rows = self.model.profile, states.rows_of(visits["patient_id"])
+        arrays, times = states.arrays, visits["time"].to_physical().to_numpy(writable=True)
+        values, _ = read_values(visits, profile)
+        closed, so_far, opener = update_sessions(arrays.sessions, rows, times, values, profile)
+
+        # A session that these visits have closed enters the state with the score that it last had.
         if len(closed.rows):
-            features = compute_features(states.history, closed, profile)
-            score, hazards = states.open_score[closed.rows], states.open_hazard[closed.rows]
-            self._tracker.follow(states.detector, closed, features, score, hazards)
+            features = compute_features(arrays.features, closed, profile)
+            scores, hazards = arrays.open_score[closed.rows], arrays.open_hazard[closed.rows]
+            self._tracker.follow(arrays.detector, closed, features, scores, hazards)
 
-        features = compute_features(states.history, so_far, profile)
-        hazards = self.hazards(features, readings)
-        hazards = np.where(opener == EARLIER_BATCH, states.open_hazard[rows], hazards[opener])
-        found = self.assess(states, so_far, features, hazards, readings)
-        # Where a row is given twice, NumPy assigns the later value.
-        states.open_hazard[rows] = hazards
-        states.newest_time[rows], states.newest_id[rows] = readings.time, readings.id_start
-        return found
+        # Every visit of a session has the hazard of the visit that opened it.
+        features = compute_features(arrays.features, so_far, profile)
+        hazards = self.hazards(features, visits)
+        hazards = np.where(opener == EARLIER_BATCH, arrays.open_hazard[rows], hazards[opener])
+
+        # Where a patient has several visits, NumPy assigns the last one's value.
+        arrays.open_hazard[rows] = hazards
+        arrays.newest_time[rows] = times
+        arrays.newest_id[rows] = id_prefixes(visits["visit_id"])
+        is_urgent = (values <= self._urgent_low) | (values >= self._urgent_high)
+        return self.assess(arrays, so_far, features, hazards, is_urgent, visits["measurements"])
 
     def risks(self, history: pl.DataFrame) -> NDArray[np.float64]:
-        """Return the risk at each visit of one patient's history, which is sorted by time."""
-        rows, visits = np.zeros(len(history), np.int64), VisitArrays.of(history, self.model.profile)
-        return self.advance(self.new_states(1), rows, visits).evidence.risk
+        """Return the risk at each visit of a whole history, which is sorted by time and id."""
+        return self.score(self.new_states(), history).figures["risk"].to_numpy()
 
-    def hazards(self, features: Features, readings: VisitArrays) -> NDArray[np.float64]:
-        typical, fixed = self.model.settings.typical_incidence, readings.fixed_hazard
-        own = self._tracker.hazards(features, readings.incidence, typical)
-        return np.where((fixed > 0) & (fixed < 1), fixed, own)
+    def hazards(self, features: Features, visits: pl.DataFrame) -> NDArray[np.float64]:
+        """Return the prior probability of a change at each visit."""
+        incidence, fixed = visits["incidence"].to_numpy(), visits["fixed_hazard"].to_numpy()
+        hazards = self._tracker.hazards(features, incidence, self.model.settings.typical_incidence)
+        return np.where((fixed > 0) & (fixed < 1), fixed, hazards)
 
     def assess(
         self,
-        states: States,
-        visits: SessionValues,
+        arrays: StateArrays,
+        sessions: SessionValues,
         features: Features,
         hazards: NDArray[np.float64],
-        readings: VisitArrays,
+        is_urgent: NDArray[np.bool_],
+        measurements: pl.Series,
     ) -> Assessments:
-        """From features to the rule's verdict."""
-        score = self._score(features.matrix)
-        states.open_score[visits.rows] = score
-        evidence = self._tracker.follow(states.detector, visits, features, score, hazards)
-        verdict = self._verdict(evidence, score, features.matrix, np.isnan(visits.values))
-        urgent = (readings.values <= self._low) | (readings.values >= self._high)
-        return Assessments(visits.start, features, hazards, evidence, verdict, urgent)
+        """Take the visits' features through the classifier, the changepoint filter and the rule."""
+        scores = self._log_odds(features.matrix)
+        arrays.open_score[sessions.rows] = scores
+        evidence = self._tracker.follow(arrays.detector, sessions, features, scores, hazards)
+        verdict = self._verdict(evidence, scores, features.matrix, np.isnan(sessions.values))
+
+        is_flagged = verdict.firing | is_urgent.any(axis=1)
+        outcomes = np.select([is_flagged, evidence.warming, verdict.changed], [0, 1, 2], 3)
+        columns = {
+            "session": sessions.start,
+            "fires": verdict.firing,
+            "risk": evidence.risk,
+            "hazard": hazards,
+            **self._describe_change(evidence, features),
+            "outcome": _OUTCOMES[outcomes],
+        }
+        figures = pl.DataFrame(columns, nan_to_null=True)
+        return Assessments(figures, verdict.steady, is_urgent, features.matrix, measurements)
 
     def _verdict(
         self,
         evidence: Evidence,
-        score: NDArray[np.float64],
+        scores: NDArray[np.float64],
         matrix: NDArray[np.float32],
-        lacking: NDArray[np.bool_],
+        is_missing: NDArray[np.bool_],
     ) -> Verdict:
-        """An unfinished session fires only if it would were all that it lacks to be usual.
+        """Apply the rule. `is_missing` is [visit, measurement], for the session so far.
 
-        Otherwise each piece would be one more chance to alert on the last session's values.
+        If routine measurements are still missing, fill them with the patient's baseline and score
+        again: the rule must fire on that score too. Otherwise every reading of a session would be
+        another chance to alert on the previous session's values.
         """
-        rule = partial(RULES[self.rule_name], self._rule)
-        verdict = rule(evidence)
+        rule = RULES[self.rule_name]
+        verdict = rule(self._rule, evidence)
         firing = np.flatnonzero(verdict.firing)
-        awaited = lacking[firing] & self._routine & (matrix[firing, :, AGE] <= 1)
-        if not len(early := firing[awaited.any(axis=1)]):
+        is_expected = is_missing[firing] & self._is_routine & (matrix[firing, :, AGE] <= 1)
+        unfinished = firing[is_expected.any(axis=1)]
+        if not len(unfinished):
             return verdict
-        doubt = np.zeros(len(score))
-        doubt[early] = score[early] - self._score(at_baseline(matrix[early], lacking[early]))
-        return replace(verdict, firing=rule(evidence.lowered(doubt)).firing)
+        filled = at_baseline(matrix[unfinished], is_missing[unfinished])
+        excess = np.zeros(len(scores))
+        excess[unfinished] = scores[unfinished] - self._log_odds(filled)
+        return replace(verdict, firing=rule(self._rule, evidence.lowered(excess)).firing)
 
-    def _score(self, matrix: NDArray[np.float32]) -> NDArray[np.float64]:
+    def _describe_change(self, evidence: Evidence, features: Features) -> dict[str, NDArray[Any]]:
+        """Return the figures of the likeliest recent rise, or else of the likeliest recent change.
+
+        The paper's rule knows only the second. With neither, the onset is the visit itself.
+        """
+        steps = evidence.steps
+        has_rise = (steps.rise_probability > 0) & (self.rule_name != "paper")
+
+        def pick(rise: NDArray[Any], change: NDArray[Any], neither: Any = np.nan) -> NDArray[Any]:
+            return np.where(has_rise, rise, np.where(evidence.recent, change, neither))
+
+        since_first_visit = pick(steps.rise_time, steps.change_time, features.elapsed)
+        unit = self.model.profile.unit / MICROSECOND
+        return {
+            "onset": features.first + np.rint(since_first_visit * unit).astype(np.int64),
+            "change_probability": steps.change_probability,
+            "baseline_risk": expit(pick(steps.rise_baseline, steps.baseline)),
+            "screening_statistic": pick(steps.rise_statistic, steps.statistic),
+            "screening_p_value": pick(steps.rise_p_value, steps.p_value),
+        }
+
+    def _log_odds(self, matrix: NDArray[np.float32]) -> NDArray[np.float64]:
         return calibrated(margins(self.model.classifier, matrix), self.model.settings.calibration)
+
+
+def _routine_measurements(model: TrainedModel) -> NDArray[np.bool_]:
+    """Return which measurements nearly every training session had. Without sessions, none."""
+    profile, reference = model.profile, model.reference
+    shares = [reference[name].present if name in reference else 0 for name in profile.measurements]
+    return (np.array(shares) >= profile.constants.routine) & bool(profile.session)

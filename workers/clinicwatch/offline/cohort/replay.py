@@ -1,28 +1,38 @@
-"""The engine alone, over patients' records, with every state and alert in memory."""
+"""The engine over patients' histories, with every state and alert in memory."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from datetime import UTC, datetime
 
 import polars as pl
 
 from clinicwatch.domain.visit import current_versions
-from clinicwatch.engine.alerting.history_reader import MemoryArchive
-from clinicwatch.engine.engine import Engine, StepResult
+from clinicwatch.engine.alerting.suppression import AlertRecord
+from clinicwatch.engine.engine import Engine, Past
+from clinicwatch.engine.output import StepResult
 from clinicwatch.engine.scoring.incidence import Incidence
+from clinicwatch.engine.versions.arrivals import as_arrivals
 
 
 def replay(
     engine: Engine, batches: Iterable[pl.DataFrame], incidence: Incidence | None = None
 ) -> Iterator[StepResult]:
-    """Memory grows with the patients and alerts, not the visits.
+    """Yield each batch's result. Memory grows with the patients and alerts, not with the visits.
 
-    The batches hold each patient's visits by time and id, and no visit in two of them.
+    The batches hold each patient's visits by time and id, and no visit is in two of them. So no
+    visit is out of order, and no history is needed.
     """
-    row: dict[str, int] = {}
-    states, archive = engine.new_states(0), MemoryArchive()
-    for visits in map(current_versions, batches):
-        rows = [row.setdefault(patient, len(row)) for patient in visits["patient_id"].to_list()]
-        if len(row) > len(states):
-            states = states.grown(len(row) * 5 // 4)
-        result = engine.step(states, rows, visits, incidence, archive, is_record=True)
-        archive.add_alerts(result.alert_records)
+    states, alerts = engine.new_states(), defaultdict[str, list[AlertRecord]](list)
+    for batch in batches:
+        arrivals = as_arrivals(
+            current_versions(batch),
+            engine.model.profile,
+            now=datetime.now(UTC),
+            live=True,
+            incidence=incidence,
+            dismissed={},
+        )
+        result = engine.step(states, arrivals, Past(alerts))
+        for record in result.alert_records:
+            alerts[record.patient_id].append(record)
         yield result
