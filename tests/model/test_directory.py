@@ -13,20 +13,20 @@ def saved(tmp_path):
     return tmp_path / "model"
 
 
-def edit(folder, change):
+def edit_manifest(folder, change):
     manifest = json.loads((folder / "model.json").read_text())
     change(manifest)
     (folder / "model.json").write_text(json.dumps(manifest))
 
 
-def test_saved_model_loads_as_it_was_whatever_lies_beside_it(saved):
+def test_saved_model_loads_unchanged_and_ignores_other_files(saved):
     (saved / "notes.json").write_text("{}")
     loaded, original = TrainedModel.load(saved), examples.model()
     assert loaded.profile == examples.PROFILE
     assert (loaded.version, loaded.files) == (original.version, original.files)
 
 
-def test_version_follows_the_content():
+def test_version_changes_with_the_settings():
     assert examples.model().version != examples.model(incidence_weight=0.5).version
 
 
@@ -55,11 +55,11 @@ def test_truncated_or_missing_file_is_named(saved, name):
     ],
 )
 def test_impossible_settings_are_refused(saved, change, cause):
-    edit(saved, change)
+    edit_manifest(saved, change)
     with pytest.raises(InputError, match=cause):
         TrainedModel.load(saved)
 
 
-def test_absent_directory_says_what_to_give(tmp_path):
+def test_missing_directory_is_refused_with_advice(tmp_path):
     with pytest.raises(InputError, match="written by `train`"):
         TrainedModel.load(tmp_path / "nowhere")

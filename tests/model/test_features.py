@@ -17,11 +17,13 @@ from tests.engine.examples import PROFILE, visits
 
 
 def features_of(frame):
+    """Return the features of one patient, each of whose visits is a complete session."""
     values, _ = read_values(frame, PROFILE)
     times = frame["time"].to_physical().to_numpy(writable=True)
-    rows, whole = np.zeros(len(frame), np.int64), np.ones(len(frame), np.bool_)
+    rows = np.zeros(len(frame), np.int64)
+    complete = np.ones(len(frame), np.bool_)
     return compute_features(
-        FeatureState.empty(1, PROFILE), SessionValues(rows, times, values, whole), PROFILE
+        FeatureState.empty(1, PROFILE), SessionValues(rows, times, values, complete), PROFILE
     )
 
 
@@ -31,7 +33,7 @@ def test_features_are_weighted_means_of_the_past_alone(history):
     days = np.cumsum(gaps).tolist()
     matrix = features_of(visits(temperatures, days)).matrix[:, 0]
 
-    for i, found in enumerate(matrix):
+    for i, actual in enumerate(matrix):
         past = [(days[k], temperatures[k]) for k in range(i + 1) if temperatures[k] is not None]
         expected = np.full(5, np.nan)
         if past:
@@ -42,7 +44,7 @@ def test_features_are_weighted_means_of_the_past_alone(history):
             age = (days[i] - t[-1]) / PROFILE.alert_window
             order = [VALUE, RECENT, AGE, CHANGE, TREND]
             expected[order] = x[-1], recent, age, x[-1] - usual, recent - usual
-        np.testing.assert_allclose(found, expected, atol=1e-4)
+        np.testing.assert_allclose(actual, expected, atol=1e-4)
 
 
 def test_value_outside_its_range_is_missing():

@@ -25,7 +25,7 @@ def test_session_starts_at_the_first_visit_beyond_the_previous_span(profile, hou
 
 @pytest.mark.parametrize("take", ["first", "last", "min", "max", "mean"])
 @given(st.lists(st.tuples(st.integers(0, 9), st.none() | st.floats(30, 43)), min_size=1))
-def test_session_is_its_readings_within_the_span_of_the_first(take, readings):
+def test_session_aggregates_the_readings_within_the_span_of_its_first(take, readings):
     measurement = replace(CHARTED.measurements["temperature"], take=take)
     profile = replace(CHARTED, measurements={"temperature": measurement})
     hours = np.cumsum([gap for gap, _ in readings])
@@ -35,13 +35,13 @@ def test_session_is_its_readings_within_the_span_of_the_first(take, readings):
         OpenSessions.empty(1, profile), rows, hours * HOUR, values, profile
     ).so_far
 
-    pick = {"first": lambda x: x[0], "last": lambda x: x[-1], "mean": np.mean}
-    pick |= {"min": min, "max": max}
+    aggregate = {"first": lambda x: x[0], "last": lambda x: x[-1], "mean": np.mean}
+    aggregate |= {"min": min, "max": max}
     first = 0
     for i, hour in enumerate(hours):
         first = i if hour - hours[first] > 12 else first
         known = [value for _, value in readings[first : i + 1] if value is not None]
         assert so_far.start[i] == hours[first] * HOUR
         assert so_far.values[i, 0] == pytest.approx(
-            pick[take](known) if known else np.nan, nan_ok=True
+            aggregate[take](known) if known else np.nan, nan_ok=True
         )

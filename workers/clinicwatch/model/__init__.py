@@ -1,1 +1,1 @@
-"""What is learnt from a cohort: its profile, features, classifier and detector settings."""
+"""A trained model and its inputs: the profile, sessions, features, classifier and settings."""

@@ -14,25 +14,31 @@ from clinicwatch.model.features import KINDS
 from clinicwatch.model.profile import Profile
 from clinicwatch.model.settings import Reference, Settings
 
-FORMAT = 2  # 1 lacked the profile's session, takes, urgent limits and constants
-MANIFEST, CLASSIFIER = "model.json", "classifier.ubj"
+FORMAT = 2  # format 1 lacked the profile's `session`, `take`, `urgent` and `constants`
+MANIFEST = "model.json"
+CLASSIFIER = "classifier.ubj"
 
 
 class _Header(msgspec.Struct):
+    """The part of the manifest that is the same in every format."""
+
     format: int
 
 
 class _Manifest(_Header):
-    sha256: dict[str, str]
+    sha256: dict[str, str]  # the digest of each other file, by name
     settings: Settings
 
 
 @dataclass(frozen=True)
 class TrainedModel:
-    """Always built from its files, so a model behaves the same before and after it is saved."""
+    """A classifier and its settings, with the files that store them.
 
-    files: dict[str, bytes]
-    version: str
+    A model is always built from its files, so it behaves the same before and after it is saved.
+    """
+
+    files: dict[str, bytes]  # the contents of the model directory, by file name
+    version: str  # the start of the manifest's SHA-256, which covers the other files too
     settings: Settings
     classifier: xgb.Booster
 
@@ -46,15 +52,16 @@ class TrainedModel:
 
     @classmethod
     def assemble(cls, settings: Settings, files: Mapping[str, bytes]) -> Self:
-        """A model from its settings and every file but the manifest."""
+        """Return a model made of its settings and of every file except the manifest."""
         digests = {name: sha256(files[name]).hexdigest() for name in sorted(files)}
         manifest = msgspec.json.format(msgspec.json.encode(_Manifest(FORMAT, digests, settings)))
         return cls.from_files({**files, MANIFEST: manifest + b"\n"})
 
     @classmethod
     def from_files(cls, files: Mapping[str, bytes]) -> Self:
+        """Return the model in these files. Raise `InputError` if one is missing or damaged."""
         manifest = _read_manifest(files)
-        # XGBoost trusts what it loads, so damage has to be found first.
+        # XGBoost does not validate what it loads, so the digests are checked first.
         for name in sorted({CLASSIFIER, *manifest.sha256}):
             if name not in files:
                 raise InputError(f"{name} is missing")
@@ -72,6 +79,7 @@ class TrainedModel:
 
     @classmethod
     def load(cls, path: Path | str) -> Self:
+        """Read a model directory. Files that its manifest does not list are ignored."""
         try:
             files = [file for file in Path(path).iterdir() if file.suffix in (".json", ".ubj")]
             return cls.from_files({file.name: file.read_bytes() for file in files})
@@ -82,6 +90,7 @@ class TrainedModel:
             raise InputError(f"model {path}: {error}") from error
 
     def save(self, path: Path | str) -> None:
+        """Write the model's files to a directory, which is created if necessary."""
         try:
             Path(path).mkdir(parents=True, exist_ok=True)
             for name, content in self.files.items():
@@ -91,8 +100,9 @@ class TrainedModel:
 
 
 def load_trees(content: bytes) -> xgb.Booster:
+    """Return the XGBoost model that these bytes hold."""
     try:
-        # One thread: a worker scales by partitions, and idle OpenMP threads spin.
+        # One thread is enough, since workers scale by partition. Idle OpenMP threads would spin.
         return xgb.Booster({"nthread": 1}, model_file=bytearray(content))
     except xgb.core.XGBoostError as error:
         raise InputError(f"XGBoost {xgb.__version__} cannot read the model's trees") from error
@@ -102,10 +112,10 @@ def _read_manifest(files: Mapping[str, bytes]) -> _Manifest:
     if MANIFEST not in files:
         raise InputError(f"{MANIFEST} is missing")
     try:
-        found = msgspec.json.decode(files[MANIFEST], type=_Header).format
-        if found > FORMAT:
+        stored_format = msgspec.json.decode(files[MANIFEST], type=_Header).format
+        if stored_format > FORMAT:
             raise InputError(
-                f"format {found} is newer than this release's {FORMAT}; upgrade clinicwatch"
+                f"format {stored_format} is newer than this release's {FORMAT}; upgrade clinicwatch"
             )
         return msgspec.json.decode(files[MANIFEST], type=_Manifest)
     except (msgspec.DecodeError, UnicodeError) as error:

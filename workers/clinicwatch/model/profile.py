@@ -1,4 +1,4 @@
-"""A profile: one TOML file that describes a cohort."""
+"""Profiles: the TOML files that describe a kind of cohort, such as dialysis patients."""
 
 from datetime import timedelta
 from importlib.resources import files
@@ -13,42 +13,61 @@ from clinicwatch.domain.toml_file import read_toml
 from clinicwatch.errors import InputError
 
 BUILT_IN = ("dialysis", "sepsis")
-MICROSECOND, _MINUTE = timedelta(microseconds=1), timedelta(minutes=1)
-
+MICROSECOND = timedelta(microseconds=1)
+_MINUTE = timedelta(minutes=1)
 
 Positive = Annotated[float, Meta(gt=0, le=1e6)]
 Share = Annotated[float, Meta(gt=0, lt=1)]
 
 
 class Constants(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
-    """What shapes a decision and is not learnt. Spans are in alert windows.
+    """The parameters of a decision that are set, not learnt. Spans are in alert windows.
 
-    A model stores them. One of format 1 did not, and so the defaults must never change.
+    A model stores its constants. Models of format 1 did not, so the defaults must never change.
     """
 
-    recent_span: Positive = 0.5  # the age at which a value's weight in the recent level is 1/e
-    usual_span: Positive = 6.0  # and in the usual level; a longer absence ends what is usual
-    candidates: Annotated[int, Meta(ge=2, le=100)] = 20  # onsets that the detector keeps
-    warm_up: Annotated[int, Meta(ge=0)] = 3  # visits: so few leave screening little to compare
-    any_rise: Share = 0.5  # the level at which screening asks only that the mean has not fallen
-    stale_days: Positive = 7.0  # without a report, after which incidence is unknown
-    lowest_ratio: Positive = 0.05  # a region that reports no cases must not switch the detector off
-    shortest_gap: Positive = 0.01  # in time units; nor must a second visit at the same instant
-    highest_hazard: Share = 0.5  # a long absence alone must not look like a change
-    rest: Positive = 0.25  # how much longer a mute holds against a risk that merely stays high
-    escalation: Annotated[float, Meta(gt=1, le=1e300)] = 4.0  # the odds ratio that ends a mute
-    dismissed_mute: Positive = 0.25  # what a dismissal leaves of it
-    routine: Share = 0.9  # a session lacking one so common is unfinished
+    # The age at which a value's weight in the recent level has fallen to 1/e.
+    recent_span: Positive = 0.5
+    # The same for the usual level. After a longer absence, the patient warms up again.
+    usual_span: Positive = 6.0
+    # The number of candidate onsets that the detector keeps.
+    candidates: Annotated[int, Meta(ge=2, le=100)] = 20
+    # A patient is warming up for this many visits, which give screening too little to compare.
+    warm_up: Annotated[int, Meta(ge=0)] = 3
+    # The significance level at which screening asks only that the mean has not fallen.
+    any_rise: Share = 0.5
+    # A region's incidence is unknown after this many days without a report.
+    stale_days: Positive = 7.0
+    # The floor on relative incidence. A region with no cases must not switch the detector off.
+    lowest_ratio: Positive = 0.05
+    # The floor on the gap between visits, in time units. A gap of zero would switch it off too.
+    shortest_gap: Positive = 0.01
+    # The ceiling on the hazard. A long absence alone must not look like a change.
+    highest_hazard: Share = 0.5
+    # How much longer suppression lasts against a risk that stays high without a clear rise.
+    rest: Positive = 0.25
+    # Suppression ends when the odds reach this multiple of the odds at the alert.
+    escalation: Annotated[float, Meta(gt=1, le=1e300)] = 4.0
+    # How long suppression lasts for an alert that staff have dismissed.
+    dismissed_mute: Positive = 0.25
+    # A measurement is routine if this share of the training sessions had it. A session that lacks
+    # a routine measurement is unfinished.
+    routine: Share = 0.9
+    # The most reasons that an alert gives.
     reasons: Annotated[int, Meta(ge=1)] = 3
-    least_reason: Share = 0.1  # of the leading reason's contribution
+    # A reason is given only if it contributes this share of what the leading reason does.
+    least_reason: Share = 0.1
 
 
 class Profile(Vocabulary, frozen=True, kw_only=True):
-    """A vocabulary, and what counts as illness and as an alert. Spans are in its time unit."""
+    """A cohort's measurements, and what counts as illness and as a true alert in it.
+
+    The field names are the keys of the TOML file. Spans are in the profile's time unit.
+    """
 
     name: str
-    label_window: tuple[float, float]  # around a positive test
-    alert_window: Annotated[float, Meta(gt=0)]
+    label_window: tuple[float, float]  # visits in this span around a positive test are ill
+    alert_window: Annotated[float, Meta(gt=0)]  # how long an alert suppresses others
     catch_lead: Annotated[float, Meta(ge=0)] = 0.0  # an alert this long before the labels is true
     session: Positive | None = None  # readings within this span of a first one count as one visit
     constants: Constants = Constants()
@@ -56,7 +75,8 @@ class Profile(Vocabulary, frozen=True, kw_only=True):
     def __post_init__(self) -> None:
         if self.zone not in available_timezones():
             raise ValueError(f"{self.zone!r} is not a time zone such as 'America/New_York'")
-        _ = self.names, self.codes  # so that a clash is refused now, and not by a running worker
+        # Building these lookups refuses a duplicate name or code here, not in a running worker.
+        _ = self.names, self.codes
 
     @property
     def window(self) -> int:
@@ -65,12 +85,14 @@ class Profile(Vocabulary, frozen=True, kw_only=True):
 
     @property
     def session_span(self) -> int:
-        """In microseconds, to the nearest minute, since a third of a day has no decimal form."""
-        return round((self.session or 0) * self.unit / _MINUTE) * (_MINUTE // MICROSECOND)
+        """The span of a session in microseconds, or 0 if the profile has no sessions."""
+        # It is rounded to the minute because a third of a day has no exact decimal form.
+        minutes = round((self.session or 0) * self.unit / _MINUTE)
+        return minutes * (_MINUTE // MICROSECOND)
 
 
 def load_profile(name: str) -> Profile:
-    """A built-in profile by its name, or any other by its path."""
+    """Return the built-in profile of this name, or else the profile in the file at this path."""
     source = files(__package__) / f"profiles/{name}.toml" if name in BUILT_IN else Path(name)
     try:
         return read_toml(source.read_bytes(), Profile)

@@ -1,7 +1,8 @@
-"""Sessions: the readings within a span of a first one, which the model sees as one visit.
+"""Sessions: groups of readings that the model treats as one visit.
 
-A session is whole only once a later one begins. Until then each reading shows it as it is so far,
-and the features and the detector try that without keeping it.
+A session holds a patient's readings within `Profile.session` of its first one. It is complete only
+when a later session begins. Until then, each reading is scored on the session's values so far, and
+the features and the detector use those values without adding them to the patient's state.
 """
 
 from dataclasses import dataclass
@@ -14,42 +15,57 @@ from numpy.typing import ArrayLike, NDArray
 from clinicwatch.domain.measurements import Aggregation
 from clinicwatch.model.profile import Profile
 
-_FIRST, _LAST, _MIN, _MAX, _MEAN = range(len(get_args(Aggregation)))
-EARLIER_BATCH = -1  # in place of a reading's number: one of an earlier batch
+# Compiled code knows an aggregation by its position in `Aggregation`.
+_AGGREGATIONS = get_args(Aggregation)
+_FIRST, _LAST, _MIN, _MAX, _MEAN = range(len(_AGGREGATIONS))
+
+EARLIER_BATCH = -1  # stands in for the index of a reading that came in an earlier batch
 
 
 @dataclass(frozen=True)
 class OpenSessions:
-    """The open session of many patients, one row each. Zeros are a patient who has none."""
+    """The open session of many patients, one row each. A row of zeros means that there is none."""
 
     is_open: NDArray[np.bool_]
-    start: NDArray[np.int64]
-    values: NDArray[np.float64]  # as taken so far
-    counts: NDArray[np.int32]  # of the readings behind each value
+    start: NDArray[np.int64]  # in epoch microseconds
+    values: NDArray[np.float64]  # [patient, measurement]: the aggregate of the readings so far
+    counts: NDArray[np.int32]  # [patient, measurement]: the number of readings in that aggregate
 
     @classmethod
     def empty(cls, patients: int, profile: Profile) -> Self:
         shape = patients, len(profile.measurements)
-        is_open, start = np.zeros(patients, np.bool_), np.zeros(patients, np.int64)
-        return cls(is_open, start, np.zeros(shape), np.zeros(shape, np.int32))
+        return cls(
+            is_open=np.zeros(patients, np.bool_),
+            start=np.zeros(patients, np.int64),
+            values=np.zeros(shape),
+            counts=np.zeros(shape, np.int32),
+        )
 
 
 class SessionValues(NamedTuple):
-    """Sessions as visits."""
+    """Sessions as the features and the detector see them, one row each."""
 
-    rows: NDArray[np.int64]  # their patients
-    start: NDArray[np.int64]
-    values: NDArray[np.float64]  # [session, measurement]; NaN where there is none
-    whole: NDArray[np.bool_]
+    rows: NDArray[np.int64]  # the patient's row in the state
+    start: NDArray[np.int64]  # in epoch microseconds
+    values: NDArray[np.float64]  # [session, measurement]; NaN where there is no value
+    whole: NDArray[np.bool_]  # the session is complete, so it can be added to the state
 
-    def take(self, which: NDArray[np.int64] | NDArray[np.bool_]) -> "SessionValues":
-        return SessionValues(*(column[which] for column in self))  # type: ignore[arg-type]
+    def take(self, selection: NDArray[np.int64] | NDArray[np.bool_]) -> "SessionValues":
+        """Return a copy of the rows that these indices, or this mask, select."""
+        return SessionValues(
+            self.rows[selection],
+            self.start[selection],
+            self.values[selection],
+            self.whole[selection],
+        )
 
 
 class SessionUpdate(NamedTuple):
-    closed: SessionValues  # the sessions that were open, and that these readings have ended
-    so_far: SessionValues  # each reading's session, up to that reading
-    opener: NDArray[np.int64]  # the number of the reading that began it, or EARLIER
+    """What a batch of readings did to their patients' sessions."""
+
+    closed: SessionValues  # the sessions of earlier batches that ended with no further reading
+    so_far: SessionValues  # for each reading, its session up to and including that reading
+    opener: NDArray[np.int64]  # for each, the index of its session's first, or EARLIER_BATCH
 
 
 def session_starts(times: ArrayLike, profile: Profile) -> NDArray[np.int64]:
@@ -71,79 +87,116 @@ def update_sessions(
     values: NDArray[np.float64],
     profile: Profile,
 ) -> SessionUpdate:
-    """Add readings, in time order, to their patients' sessions."""
-    n = len(rows)
+    """Add readings to their patients' `sessions`, in place, and return what changed.
+
+    `rows` gives each reading's row in `sessions`. `times` is in epoch microseconds, and sorted
+    within each patient. `values` has shape [reading, measurement], with NaN where there is none.
+    Under a profile without sessions, every reading is a complete session.
+    """
+    readings = len(rows)
     if profile.session is None:
-        alone = SessionValues(rows, times, values, np.ones(n, np.bool_))
-        return SessionUpdate(alone.take(np.arange(0)), alone, np.arange(n))
+        so_far = SessionValues(rows, times, values, np.ones(readings, np.bool_))
+        return SessionUpdate(so_far.take(np.arange(0)), so_far, np.arange(readings))
 
-    patients, firsts = np.unique(rows, return_index=True)
-    ended = times[firsts] - sessions.start[patients] > profile.session_span
-    patients = patients[sessions.is_open[patients] & ended]
-    taken = np.where(sessions.counts[patients] > 0, sessions.values[patients], np.nan)
-    closed = SessionValues(
-        patients, sessions.start[patients], taken, np.ones(len(patients), np.bool_)
-    )
-
-    takes = np.array(
-        [get_args(Aggregation).index(each.take) for each in profile.measurements.values()]
-    )
+    closed = _closed_sessions(sessions, rows, times, profile.session_span)
+    aggregations = [
+        _AGGREGATIONS.index(measurement.take) for measurement in profile.measurements.values()
+    ]
     so_far = SessionValues(
-        rows, np.empty(n, np.int64), np.empty(values.shape), np.zeros(n, np.bool_)
+        rows=rows,
+        start=np.empty(readings, np.int64),
+        values=np.empty(values.shape),
+        whole=np.zeros(readings, np.bool_),
     )
-    opener, values = np.empty(n, np.int64), np.ascontiguousarray(values)
-    state = sessions.is_open, sessions.start, sessions.values, sessions.counts
-    _gather(*state, rows, times, values, takes, profile.session_span, *so_far[1:], opener)
+    opener = np.empty(readings, np.int64)
+    _add_readings(
+        sessions.is_open,
+        sessions.start,
+        sessions.values,
+        sessions.counts,
+        rows,
+        times,
+        np.ascontiguousarray(values),
+        np.array(aggregations),
+        profile.session_span,
+        so_far.start,
+        so_far.values,
+        so_far.whole,
+        opener,
+    )
     return SessionUpdate(closed, so_far, opener)
 
 
+def _closed_sessions(
+    sessions: OpenSessions, rows: NDArray[np.int64], times: NDArray[np.int64], span: int
+) -> SessionValues:
+    """Return the open sessions whose patient's first new reading falls outside them."""
+    patients, first_readings = np.unique(rows, return_index=True)
+    has_ended = times[first_readings] - sessions.start[patients] > span
+    patients = patients[sessions.is_open[patients] & has_ended]
+    return SessionValues(
+        rows=patients,
+        start=sessions.start[patients],
+        values=np.where(sessions.counts[patients] > 0, sessions.values[patients], np.nan),
+        whole=np.ones(len(patients), np.bool_),
+    )
+
+
 @njit(cache=True, nogil=True)
-def _gather(
+def _add_readings(
     is_open: NDArray[np.bool_],
-    start: NDArray[np.int64],
-    taken: NDArray[np.float64],
-    counts: NDArray[np.int32],
+    open_start: NDArray[np.int64],
+    open_values: NDArray[np.float64],
+    open_counts: NDArray[np.int32],
     rows: NDArray[np.int64],
     times: NDArray[np.int64],
     values: NDArray[np.float64],
-    takes: NDArray[np.int64],
+    aggregations: NDArray[np.int64],
     span: int,
     starts: NDArray[np.int64],
-    so_far: NDArray[np.float64],
-    whole: NDArray[np.bool_],
+    values_so_far: NDArray[np.float64],
+    complete: NDArray[np.bool_],
     opener: NDArray[np.int64],
 ) -> None:
-    latest = np.empty(len(start), np.int64)  # each patient's reading before this one
-    for p in rows:
-        latest[p] = EARLIER_BATCH
-    for i in range(len(rows)):
-        p = rows[i]
-        opens = not is_open[p] or times[i] - start[p] > span
-        if opens:
-            is_open[p], start[p] = True, times[i]
-            if latest[p] != EARLIER_BATCH:
-                whole[latest[p]] = True
-        opener[i] = (
-            i if opens else EARLIER_BATCH if latest[p] == EARLIER_BATCH else opener[latest[p]]
-        )
-        starts[i], latest[p] = start[p], i
+    """Update the first four arrays, which are an `OpenSessions`, and fill in the last four."""
+    previous_reading = np.empty(len(open_start), np.int64)  # by patient
+    for row in rows:
+        previous_reading[row] = EARLIER_BATCH
+    for reading in range(len(rows)):
+        row = rows[reading]
+        previous = previous_reading[row]
+        previous_reading[row] = reading
+        if not is_open[row] or times[reading] - open_start[row] > span:
+            is_open[row] = True
+            open_start[row] = times[reading]
+            for column in range(values.shape[1]):
+                open_values[row, column] = 0.0
+                open_counts[row, column] = 0
+            opener[reading] = reading
+            if previous != EARLIER_BATCH:
+                complete[previous] = True
+        else:
+            opener[reading] = EARLIER_BATCH if previous == EARLIER_BATCH else opener[previous]
+        starts[reading] = open_start[row]
 
-        for j in range(values.shape[1]):
-            value = values[i, j]
-            before, count = (0.0, 0) if opens else (taken[p, j], counts[p, j])
-            if np.isnan(value):
-                taken[p, j], counts[p, j] = before, count
-            else:
-                taken[p, j], counts[p, j] = _take(takes[j], before, count, value), count + 1
-            so_far[i, j] = taken[p, j] if counts[p, j] else np.nan
+        for column in range(values.shape[1]):
+            value = values[reading, column]
+            if not np.isnan(value):
+                open_values[row, column] = _aggregate(
+                    aggregations[column], open_values[row, column], open_counts[row, column], value
+                )
+                open_counts[row, column] += 1
+            has_value = open_counts[row, column] > 0
+            values_so_far[reading, column] = open_values[row, column] if has_value else np.nan
 
 
 @njit(cache=True, nogil=True)
-def _take(take: int, before: float, count: int, value: float) -> float:
-    if count == 0 or take == _LAST:
+def _aggregate(aggregation: int, so_far: float, count: int, value: float) -> float:
+    """Return the aggregate of `value` and of `count` earlier values, whose own is `so_far`."""
+    if count == 0 or aggregation == _LAST:
         return value
-    if take == _MEAN:
-        return before + (value - before) / (count + 1)
-    if take == _FIRST:
-        return before
-    return min(before, value) if take == _MIN else max(before, value)
+    if aggregation == _MEAN:
+        return so_far + (value - so_far) / (count + 1)
+    if aggregation == _FIRST:
+        return so_far
+    return min(so_far, value) if aggregation == _MIN else max(so_far, value)

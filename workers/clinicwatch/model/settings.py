@@ -1,4 +1,7 @@
-"""What `train` learns, apart from the trees: the content of model.json."""
+"""Everything that `train` learns apart from the trees.
+
+These records are the `settings` of model.json, so their field names are stored keys.
+"""
 
 from typing import Annotated, Literal, get_args
 
@@ -13,18 +16,19 @@ Probability = Annotated[float, Meta(ge=0, le=1)]
 
 
 class Calibration(Struct, frozen=True):
-    """The logit of the risk, as a line in a classifier's margin that may bend."""
+    """A piecewise-linear map from the classifier's margin to the logit of the risk."""
 
     slope: float
     intercept: float
-    bends: tuple[tuple[float, float], ...] = ()  # a margin, and what is added to the slope above it
+    bends: tuple[tuple[float, float], ...] = ()  # pairs of a knot and the slope added above it
 
 
 class DetectorParameters(Struct, frozen=True):
-    """How the score moves in a patient who stays well: an skf.Model's parameters."""
+    """The parameters of the `skf.Model` that describes the score of a patient who stays well."""
 
-    range: Positive | None  # of the exponential kernel; null for independent scores
+    range: Positive | None  # the exponential kernel's, in time units; None for independent scores
     nugget: Positive
+    # The rest are those of `skf.ConjugatePrior`.
     mean: float
     strength: Positive
     shape: Positive
@@ -32,33 +36,35 @@ class DetectorParameters(Struct, frozen=True):
 
 
 class Rule(Struct, frozen=True, kw_only=True):
-    """The limits of an alert rule. Each rule reads the ones that it needs."""
+    """The thresholds of an alert rule. Each rule reads only the ones that it needs."""
 
-    rate: Positive  # changes expected in one time unit, at typical incidence
-    high_risk: Probability  # needs no significant change
-    risk: Probability = 1.0  # enough, after a probable and significant rise
-    probability: Probability = 1.0  # what counts as probable
-    level: Probability = 0.05  # and as significant
-    incidence_weight: Probability = 0.0  # the power of relative incidence that scales the odds
+    rate: Positive  # the changepoints expected in one time unit, at typical incidence
+    high_risk: Probability  # the risk that alerts without a significant rise
+    risk: Probability = 1.0  # the risk that alerts after a probable and significant rise
+    probability: Probability = 1.0  # a rise is probable from this probability up
+    level: Probability = 0.05  # a rise is significant from this p-value down
+    incidence_weight: Probability = 0.0  # the odds are scaled by relative incidence to this power
 
 
 class Reference(Struct, frozen=True):
-    """One measurement among the training visits. Mean and sd are null if it never appeared."""
+    """The distribution of one measurement over the training sessions."""
 
-    mean: float | None
+    mean: float | None  # None, like `sd`, if it was never measured
     sd: float | None
-    present: Probability
+    present: Probability  # the share of sessions that had a value
 
 
 class Settings(Struct, frozen=True, kw_only=True):
+    """A model's profile and all of its fitted and tuned parameters."""
+
     profile: Profile
-    features: FeatureSet = "all"  # those that the trees were shown
+    features: FeatureSet = "all"  # the features that the trees were trained on
     calibration: Calibration
     calm: DetectorParameters
     rules: dict[RuleName, Rule]
-    adopted: RuleName
-    typical_incidence: Positive
-    reference: dict[str, Reference]
+    adopted: RuleName  # the rule that runs by default
+    typical_incidence: Positive  # cases per person per day
+    reference: dict[str, Reference]  # by measurement
 
     def __post_init__(self) -> None:
         if set(self.rules) != set(get_args(RuleName)):
