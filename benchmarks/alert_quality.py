@@ -1,4 +1,4 @@
-"""The figures of docs/evaluation.md.
+"""Measure the quality of the alerts, for the figures in docs/evaluation.md.
 
     python -m benchmarks.alert_quality --sepsis FOLDER --counties FOLDER [--plots docs/img]
 
@@ -10,6 +10,7 @@ import argparse
 import json
 from collections import Counter
 from datetime import date, datetime
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 from zoneinfo import ZoneInfo
@@ -24,171 +25,198 @@ from clinicwatch.engine.scoring.incidence import Incidence
 from clinicwatch.engine.scoring.rules import posterior
 from clinicwatch.model.directory import TrainedModel
 from clinicwatch.model.profile import load_profile
-from clinicwatch.offline.cohort.labels import labelled
-from clinicwatch.offline.evaluation import plots
+from clinicwatch.offline.cohort.labels import NO_EPISODE, label_cohort
+from clinicwatch.offline.cohort.scores import auroc
+from clinicwatch.offline.evaluation.commentary import limit_note, threshold_verdict
 from clinicwatch.offline.evaluation.evaluate import Evaluation, evaluate, evaluate_run
-from clinicwatch.offline.evaluation.metrics import Estimate, auroc, summarise
-from clinicwatch.offline.evaluation.tables import limit_note, method_tables, verdict
+from clinicwatch.offline.evaluation.metrics import Estimate, compare
+from clinicwatch.offline.evaluation.plots import plot_calibration, plot_catches, plot_episodes
+from clinicwatch.offline.evaluation.tables import method_tables
 from clinicwatch.offline.simulation.charting import chart
 from clinicwatch.offline.simulation.cohort import Cohort, simulate
-from clinicwatch.offline.training.baselines import RIVALS
-from clinicwatch.offline.training.train import Trained, train
+from clinicwatch.offline.training.baselines import BASELINES_FILE
+from clinicwatch.offline.training.train import TrainingResult, train
 from tests.rig import undisturbed
 
 TRAINING_SHARE = 0.7
-SEPSIS_BUDGET, DIALYSIS_BUDGET = 5.0, 0.5
-PATIENTS, DAYS = 10_000, 220
+# These are in alerts per 100 patient-days.
+SEPSIS_BUDGET = 5.0
+DIALYSIS_BUDGET = 0.5
+# This is the size of each simulated cohort.
+PATIENTS = 10_000
+DAYS = 220
 
 
-def split(visits: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """The training patients' visits, and the test patients', on whom nothing is tuned."""
+def split_patients(visits: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """Return the visits of the training patients, and those of the held-out test patients."""
     ids = visits["patient_id"].unique().sort()
     order = np.random.default_rng(0).permutation(len(ids))
-    known = pl.col("patient_id").is_in(ids[order[: round(TRAINING_SHARE * len(ids))]].implode())
-    return visits.filter(known), visits.filter(~known)
+    training_ids = ids[order[: round(TRAINING_SHARE * len(ids))]]
+    is_training = pl.col("patient_id").is_in(training_ids.implode())
+    return visits.filter(is_training), visits.filter(~is_training)
 
 
-def sepsis(folder: Path, pictures: Path | None) -> None:
+def benchmark_sepsis(folder: Path, plot_folder: Path | None) -> None:
+    """Train and evaluate on real patients: by default, with a budget, and on latest values only."""
     profile = load_profile("sepsis")
-    past, test = split(FileReader().all_visits(folder, profile))
-    trained = train(past, profile, rivals=True)
+    past, test = split_patients(FileReader().all_visits(folder, profile))
+    trained = train(past, profile, baselines=True)
     evaluation = evaluate(test, trained.model)
-    show("Sepsis, test patients", trained, evaluation)
-    if pictures:
-        plots.catches(evaluation).savefig(pictures / "evaluation-catches.png", dpi=110)
-        plots.calibration(evaluation).savefig(pictures / "evaluation-calibration.png", dpi=110)
+    print_evaluation("Sepsis, test patients", trained, evaluation)
+    if plot_folder:
+        plot_catches(evaluation).savefig(plot_folder / "evaluation-catches.png", dpi=110)
+        plot_calibration(evaluation).savefig(plot_folder / "evaluation-calibration.png", dpi=110)
 
     budgeted = train(past, profile, alert_budget=SEPSIS_BUDGET).model
-    show_budget(SEPSIS_BUDGET, evaluate(test, budgeted))
-    latest = train(past, profile, features="latest", rivals=True)
-    show("Sepsis, --features latest", latest, evaluate(test, latest.model))
+    print_budget(SEPSIS_BUDGET, evaluate(test, budgeted))
+    latest = train(past, profile, features="latest", baselines=True)
+    print_evaluation("Sepsis, --features latest", latest, evaluate(test, latest.model))
 
 
-def dialysis(pictures: Path | None) -> None:
-    past, test = simulate(PATIENTS, DAYS, seed=1), simulate(PATIENTS, DAYS, seed=2)
+def benchmark_dialysis(plot_folder: Path | None) -> None:
+    """Do the same on simulated patients, and also vary the charting and the label window."""
+    past = simulate(PATIENTS, DAYS, seed=1)
+    test = simulate(PATIENTS, DAYS, seed=2)
     profile = load_profile("dialysis")
-    trained = train(past.visits, profile, past.positives, past.incidence, rivals=True)
-    evaluation = evaluate(test.visits, trained.model, test.positives, test.incidence)
-    show("Simulated dialysis cohort", trained, evaluation)
-    show_charting(trained.model, test)
-    if pictures:
-        plots.patients(evaluation).savefig(pictures / "evaluation-patients.png", dpi=90)
+    train_on_past = partial(train, past.visits, profile, past.positives, past.incidence)
 
-    budgeted = train(
-        past.visits, profile, past.positives, past.incidence, alert_budget=DIALYSIS_BUDGET
-    ).model
-    show_budget(DIALYSIS_BUDGET, evaluate(test.visits, budgeted, test.positives, test.incidence))
+    def evaluate_on_test(trained: TrainingResult) -> Evaluation:
+        return evaluate(test.visits, trained.model, test.positives, test.incidence)
 
-    latest = train(
-        past.visits, profile, past.positives, past.incidence, features="latest", rivals=True
-    )
-    evaluated = evaluate(test.visits, latest.model, test.positives, test.incidence)
-    show("Simulated dialysis cohort, --features latest", latest, evaluated)
+    trained = train_on_past(baselines=True)
+    evaluation = evaluate_on_test(trained)
+    print_evaluation("Simulated dialysis cohort", trained, evaluation)
+    print_charting_effect(trained.model, test)
+    if plot_folder:
+        plot_episodes(evaluation).savefig(plot_folder / "evaluation-patients.png", dpi=90)
 
-    cohort, score = evaluation.cohort, evaluation.run.score
-    days = (cohort.time - cohort.of_episodes("anchor")[cohort.episode]) / 86_400e6
-    early = (cohort.episode >= 0) & (days.round() == -3)
-    compared = early | (cohort.episode < 0)
-    early_auroc = auroc(score[compared], early[compared])
+    print_budget(DIALYSIS_BUDGET, evaluate_on_test(train_on_past(alert_budget=DIALYSIS_BUDGET)))
+    latest = train_on_past(features="latest", baselines=True)
+    title = "Simulated dialysis cohort, --features latest"
+    print_evaluation(title, latest, evaluate_on_test(latest))
+
+    cohort = evaluation.cohort
+    in_episode = cohort.episode != NO_EPISODE
+    days_after_test = (cohort.time - cohort.episode_column("anchor")[cohort.episode]) / 86_400e6
+    early = in_episode & (days_after_test.round() == -3)
+    compared = early | ~in_episode
+    early_auroc = auroc(evaluation.run.score[compared], early[compared])
     print(f"Labelled: {cohort.label.mean():.2%}. AUROC 3 days before the test: {early_auroc:.2f}.")
 
     for window in ((0, 7), (-4, 7), (-2, 14)):
-        other = labelled(test.visits, profile, test.positives, window)
-        methods = evaluate_run(other, evaluation.run).summary.methods
-        scores = {name: m.visit_f1 for name, m in methods.items() if m.visit_f1}
-        print(window, "visit F1:", ", ".join(f"{n} {f1.value:.3f}" for n, f1 in scores.items()))
+        relabelled = label_cohort(test.visits, profile, test.positives, window)
+        scores = [
+            f"{method} {metrics.visit_f1.value:.3f}"
+            for method, metrics in evaluate_run(relabelled, evaluation.run).summary.methods.items()
+            if metrics.visit_f1
+        ]
+        print(window, "visit F1:", ", ".join(scores))
 
 
-def show_charting(model: TrainedModel, test: Cohort) -> None:
-    """The alerts of the first 2,000 patients, as whole sessions and as a clinic charts them."""
-    chosen = test.visits["patient_id"].unique().sort().head(2000).implode()
-    visits = test.visits.filter(pl.col("patient_id").is_in(chosen))
-    engine, zone = Engine(model), ZoneInfo(model.profile.zone)
+def print_charting_effect(model: TrainedModel, test: Cohort) -> None:
+    """Compare the alerts of the first 2,000 patients on a tidy feed and on a charted one."""
+    patient_ids = test.visits["patient_id"].unique().sort().head(2000)
+    visits = test.visits.filter(pl.col("patient_id").is_in(patient_ids.implode()))
+    engine = Engine(model)
+    zone = ZoneInfo(model.profile.zone)
 
-    def days(versions: pl.DataFrame) -> tuple[list[tuple[str, date]], int]:
-        """Of the alerts that staff are sent and that stand, and how many were retracted."""
+    def alert_days(versions: pl.DataFrame) -> tuple[list[tuple[str, date]], int]:
+        """Return the patient and day of each sent, active alert, and the number retracted."""
         _, alerts, retracted = undisturbed(engine, versions, Incidence(test.incidence))
-        standing = (alert for name, alert in alerts.items() if name not in retracted)
-        when = ((each["patient_id"], datetime.fromisoformat(each["time"])) for each in standing)
-        return [(who, time.astimezone(zone).date()) for who, time in when], len(retracted)
+        days = [
+            (alert["patient_id"], datetime.fromisoformat(alert["time"]).astimezone(zone).date())
+            for alert_id, alert in alerts.items()
+            if alert_id not in retracted
+        ]
+        return days, len(retracted)
 
-    tidy, _ = days(visits)
+    tidy, _ = alert_days(visits)
     for name, versions in {
         "In pieces": chart(visits, 0, mistakes=0).sort("time", "visit_id"),
         "With late labs and mistakes too": chart(visits, 0),
     }.items():
-        found, retracted = days(versions.drop("sent"))
-        same = (Counter(tidy) & Counter(found)).total() / len(tidy)
-        print(f"{name}: {same:.1%} of the tidy feed's {len(tidy)} alerts on the same day,", end=" ")
-        print(f"{len(found) / len(tidy):.2f} times as many; {retracted} more were retracted.")
-
-
-def counties(folder: Path) -> None:
-    """Simulated patients who fall ill as real counties did, watched with and without the counts."""
-    incidence, profile = FileReader().incidence(folder), load_profile("dialysis")
-    past, test = (simulate(PATIENTS, 365, seed, incidence) for seed in (1, 2))
-    informed, blind = (
-        evaluate(
-            test.visits,
-            train(past.visits, profile, past.positives, counts).model,
-            test.positives,
-            counts,
+        charted, retracted = alert_days(versions.drop("sent"))
+        same = (Counter(tidy) & Counter(charted)).total() / len(tidy)
+        print(
+            f"{name}: {same:.1%} of the tidy feed's {len(tidy)} alerts on the same day, "
+            f"{len(charted) / len(tidy):.2f} times as many; {retracted} more were retracted."
         )
-        for counts in (incidence, None)
-    )
+
+
+def benchmark_counties(folder: Path) -> None:
+    """Simulate infections from real county counts, and compare models with and without them."""
+    incidence = FileReader().incidence(folder)
+    profile = load_profile("dialysis")
+    past = simulate(PATIENTS, 365, 1, incidence)
+    test = simulate(PATIENTS, 365, 2, incidence)
+
+    def train_and_evaluate(counts: pl.DataFrame | None) -> Evaluation:
+        model = train(past.visits, profile, past.positives, counts).model
+        return evaluate(test.visits, model, test.positives, counts)
+
+    informed = train_and_evaluate(incidence)
+    blind = train_and_evaluate(None)
     print(f"\n## County incidence: {informed.summary.episodes:,} simulated episodes\n")
     for rule in ("paper", "posterior"):
-        # `summarise` gives each F1 as a ratio to that of the entry named "threshold".
-        both = summarise({"threshold": blind.sums[rule], "informed": informed.sums[rule]})
-        without, given = both.values()
+        ratio = compare(informed.totals[rule], blind.totals[rule]).alert_f1_ratio
         print(
-            f"{rule}: alert F1 {text(without.alert_f1)} without, {text(given.alert_f1)} with; "
-            f"ratio {text(given.alert_f1_over_threshold)}"
+            f"{rule}: alert F1 {with_interval(blind.summary.methods[rule].alert_f1)} without, "
+            f"{with_interval(informed.summary.methods[rule].alert_f1)} with; "
+            f"ratio {with_interval(ratio)}"
         )
 
 
-def show(title: str, trained: Trained, evaluation: Evaluation) -> None:
-    summary, settings = evaluation.summary, trained.model.settings
+def print_evaluation(title: str, trained: TrainingResult, evaluation: Evaluation) -> None:
+    """Print an evaluation as Markdown, with some figures that `evaluate` does not show."""
+    summary = evaluation.summary
+    settings = trained.model.settings
     print(f"\n## {title}\n\n{summary.patients:,} patients, {summary.visits:,} visits, ", end="")
     print(f"{summary.episodes:,} episodes, AUROC {summary.auroc:.3f}\n")
     for table in method_tables(summary):
         print("|", " | ".join(table.headings), "|\n|" + " --- |" * len(table.headings))
         for name, cells in table.rows.items():
-            print("|", name, "|", " | ".join(f"{c.text} ({c.interval})" for c in cells), "|")
+            figures = " | ".join(f"{cell.text} ({cell.interval})" for cell in cells)
+            print("|", name, "|", figures, "|")
         print()
-    print(verdict(summary), limit_note(summary))
-    print("In validation:", ", ".join(f"{n} {t.f1:.3f}" for n, t in trained.validation.items()))
+    print(threshold_verdict(summary), limit_note(summary))
+    validation = (f"{name} {counts.f1:.3f}" for name, counts in trained.validation.items())
+    print("In validation:", ", ".join(validation))
 
     rule = settings.rules["posterior"]
-    evidence = evaluation.run.scored.evidence(settings.calm, rule.rate, rule.incidence_weight)
+    evidence = evaluation.run.scored.run_detector(settings.calm, rule.rate, rule.incidence_weight)
     steady = posterior(rule, evidence).steady
-    clear = 1 - steady[evaluation.detections["posterior"].alerts].mean()
-    print(f"{clear:.0%} of the posterior rule's alerts follow a clear rise.")
-    paper = summary.methods["paper"].alert_f1_over_threshold
-    print(f"The paper's rule has {text(paper, '.2f')} times the threshold's alert F1.")
-    print("NEWS2 alerts from", json.loads(trained.model.files[RIVALS])["news2_limit"])
+    clear_share = 1 - steady[evaluation.detections["posterior"].alerts].mean()
+    print(f"{clear_share:.0%} of the posterior rule's alerts follow a clear rise.")
+    ratio = summary.methods["paper"].alert_f1_over_threshold
+    print(f"The paper's rule has {with_interval(ratio, '.2f')} times the threshold's alert F1.")
+    print("NEWS2 alerts from", json.loads(trained.model.files[BASELINES_FILE])["news2_limit"])
 
-    risk, label = expit(evaluation.run.score), evaluation.cohort.label
+    risk = expit(evaluation.run.score)
     for low, high in pairwise((0, 0.02, 0.05, 0.15, 0.25, 0.5, 1)):
-        if (band := (risk >= low) & (risk < high)).any():
-            given, ill = risk[band].mean(), label[band].mean()
-            print(f"Risk from {low:.0%}: {band.sum():,} visits, given {given:.1%}, ill {ill:.1%}")
+        band = (risk >= low) & (risk < high)
+        if band.any():
+            print(
+                f"Risk from {low:.0%}: {band.sum():,} visits, given {risk[band].mean():.1%}, "
+                f"ill {evaluation.cohort.label[band].mean():.1%}"
+            )
 
 
-def show_budget(budget: float, evaluation: Evaluation) -> None:
-    found = evaluation.summary.methods[evaluation.summary.rule]
+def print_budget(budget: float, evaluation: Evaluation) -> None:
+    metrics = evaluation.summary.methods[evaluation.summary.rule]
     print(
-        f"With a budget of {budget:g}: {text(found.alerts_per_100_patient_days, '.2f')} alerts, "
-        f"{text(found.caught_share, '.0%')} caught, "
-        f"{text(found.caught_before_test_share, '.0%')} before the test, "
-        f"lead time {text(found.lead_time, '.1f')}."
+        f"With a budget of {budget:g}: "
+        f"{with_interval(metrics.alerts_per_100_patient_days, '.2f')} alerts, "
+        f"{with_interval(metrics.caught_share, '.0%')} caught, "
+        f"{with_interval(metrics.caught_before_test_share, '.0%')} before the test, "
+        f"lead time {with_interval(metrics.lead_time, '.1f')}."
     )
 
 
-def text(estimate: Estimate | None, form: str = ".3f") -> str:
+def with_interval(estimate: Estimate | None, spec: str = ".3f") -> str:
+    """Format an estimate as its value, followed by its interval in brackets."""
     if estimate is None:
         return "undefined"
-    return f"{estimate.value:{form}} ({estimate.low:{form}}–{estimate.high:{form}})"
+    return f"{estimate.value:{spec}} ({estimate.low:{spec}}–{estimate.high:{spec}})"
 
 
 def main() -> None:
@@ -197,12 +225,12 @@ def main() -> None:
     )
     for option in ("--sepsis", "--counties", "--plots"):
         parser.add_argument(option, type=Path, metavar="FOLDER")
-    given = parser.parse_args()
-    if given.sepsis:
-        sepsis(given.sepsis, given.plots)
-    dialysis(given.plots)
-    if given.counties:
-        counties(given.counties)
+    arguments = parser.parse_args()
+    if arguments.sepsis:
+        benchmark_sepsis(arguments.sepsis, arguments.plots)
+    benchmark_dialysis(arguments.plots)
+    if arguments.counties:
+        benchmark_counties(arguments.counties)
 
 
 if __name__ == "__main__":

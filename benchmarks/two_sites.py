@@ -1,4 +1,4 @@
-"""The README's loop on real patients, with a hospital's medical and surgical units as two sites.
+"""Retrain from the audit on real patients, with a medical and a surgical unit as two sites.
 
 python -m benchmarks.two_sites FOLDER   (training set A of the PhysioNet Challenge 2019)
 
@@ -16,21 +16,24 @@ import polars as pl
 from benchmarks.bench import scratch
 from clinicwatch.cli.reading import FileReader
 from clinicwatch.model.profile import load_profile
-from clinicwatch.offline.cohort.labels import labelled
+from clinicwatch.offline.cohort.labels import label_cohort
 from tests import servers
 from tests.rig import run
 
-SITES = {"medical": "Unit1", "surgical": "Unit2"}
-START, MIDDLE, HOURS = datetime(2021, 1, 1, tzinfo=UTC), "2022-01-01", 2 * 365 * 24
+SITES = {"medical": "Unit1", "surgical": "Unit2"}  # the measurement that is 1 for each unit
+START = datetime(2021, 1, 1, tzinfo=UTC)
+MIDDLE = "2022-01-01"
+HOURS = 2 * 365 * 24
 
 
-def write(visits: pl.DataFrame, folder: Path) -> None:
-    """As a site would export them: visits with dates and no labels, and a list of onsets."""
-    profile, ids = load_profile("sepsis"), visits["patient_id"].unique().sort()
+def write_site(visits: pl.DataFrame, folder: Path) -> None:
+    """Write what a site would export: dated visits without labels, and a list of onsets."""
+    profile = load_profile("sepsis")
+    ids = visits["patient_id"].unique().sort()
     hours = dict(zip(ids, np.random.default_rng(0).integers(HOURS, size=len(ids)), strict=True))
-    later = pl.duration(hours=pl.col("patient_id").replace_strict(hours, return_dtype=pl.Int64))
-    dated = visits.with_columns(pl.col("time") + (START - profile.columns.epoch) + later)
-    cohort = labelled(dated, profile)
+    offset = pl.duration(hours=pl.col("patient_id").replace_strict(hours, return_dtype=pl.Int64))
+    dated = visits.with_columns(pl.col("time") + (START - profile.columns.epoch) + offset)
+    cohort = label_cohort(dated, profile)
     onsets = cohort.episodes.select(
         patient_id=cohort.patient_ids[cohort.episodes["patient"]], time="anchor"
     )
@@ -45,19 +48,21 @@ def main(data: Path) -> None:
     with scratch() as folder, servers.postgres() as postgres:
         for name, flag in SITES.items():
             site = folder / name
-            write(visits.filter(pl.col("measurements").struct[flag] == 1), site)
+            write_site(visits.filter(pl.col("measurements").struct[flag] == 1), site)
             labels = "--positives", site / "positives.csv", "--profile", "sepsis"
             run("train", site / "visits.csv", *labels, "--out", site / "lent")
         for name, other in zip(SITES, reversed(SITES), strict=True):
-            site, borrowed = folder / name, folder / other / "lent"
+            site = folder / name
+            borrowed = folder / other / "lent"
             print(f"\n## The {name} unit, with the model of the {other} one\n", flush=True)
             with servers.scratch_database(postgres) as url:
                 audit = "--database", url
                 run("replay", site / "visits.csv", "--model", borrowed, *audit)
                 print(run("positives", site / "positives.csv", *audit).stderr)
                 audit += ("--from-audit",)
-                print(run("train", *audit, "--until", MIDDLE, "--out", site / "own").stdout)
-                print(run("evaluate", *audit, "--since", MIDDLE, "--model", site / "own").stdout)
+                retrained = site / "retrained"
+                print(run("train", *audit, "--until", MIDDLE, "--out", retrained).stdout)
+                print(run("evaluate", *audit, "--since", MIDDLE, "--model", retrained).stdout)
 
 
 if __name__ == "__main__":

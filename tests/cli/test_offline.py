@@ -1,4 +1,4 @@
-"""simulate, train and evaluate, as a user runs them."""
+"""Tests of the commands `simulate`, `train` and `evaluate`, run on files."""
 
 import json
 import re
@@ -9,7 +9,7 @@ import pytest
 from scipy.stats import mannwhitneyu
 
 from clinicwatch.model.directory import TrainedModel
-from clinicwatch.offline.training.cross_fit import deal
+from clinicwatch.offline.training.cross_fit import assign_folds
 from tests.cli.calls import call
 
 METHODS = ["time_in_care", "news2", "logistic", "forest", "threshold"]
@@ -32,8 +32,9 @@ never = {}
 
 
 def write_stays(path, seed):
-    """Hourly stays. In one of four the pulse climbs over the last hours, which are labelled."""
-    rng, stays = np.random.default_rng(seed), []
+    """Write hourly stays. In one in four, the pulse climbs in the last hours, labelled ill."""
+    rng = np.random.default_rng(seed)
+    stays = []
     for n in range(240):
         left = np.arange(rng.integers(12, 50))[::-1]
         ill = n % 4 == 0
@@ -51,6 +52,7 @@ def write_stays(path, seed):
 
 @pytest.fixture(scope="module")
 def ward(tmp_path_factory):
+    """A folder with a profile, two cohorts, and a model that was trained on past.csv."""
     folder = tmp_path_factory.mktemp("ward")
     (folder / "ward.toml").write_text(PROFILE)
     write_stays(folder / "past.csv", 1)
@@ -68,7 +70,8 @@ def test_figures_can_be_recomputed_from_the_alerts_of_replay(run, ward, rule, tm
 
     stays = pl.read_csv(ward / "new.csv")
     first = dict(stays.filter(septic=1).group_by("patient_id").agg(pl.min("hour")).rows())
-    caught, early, false = set(), set(), 0
+    caught, early = set(), set()
+    false = 0
     for alert in map(json.loads, replayed.splitlines()):
         hour = (np.datetime64(alert["time"][:19]) - np.datetime64("2000")) / np.timedelta64(1, "h")
         if hour >= first.get(alert["patient_id"], np.inf) - 6:
@@ -77,11 +80,11 @@ def test_figures_can_be_recomputed_from_the_alerts_of_replay(run, ward, rule, tm
                 early.add(alert["patient_id"])
         else:
             false += 1
-    found = summary["methods"][rule]
+    metrics = summary["methods"][rule]
     assert list(summary["methods"]) == METHODS
-    assert (found["caught"], found["false_alerts"]) == (len(caught), false)
-    assert found["caught_before_test_share"]["value"] == len(early) / len(first)
-    assert found["alert_f1"]["value"] == 2 * len(caught) / (len(first) + len(caught) + false) > 0
+    assert (metrics["caught"], metrics["false_alerts"]) == (len(caught), false)
+    assert metrics["caught_before_test_share"]["value"] == len(early) / len(first)
+    assert metrics["alert_f1"]["value"] == 2 * len(caught) / (len(first) + len(caught) + false) > 0
     assert summary["patient_days"] == pytest.approx(len(stays) / 24)
 
     risks = pl.read_csv(tmp_path / "d.csv").sort("patient_id", "seq")["risk"]
@@ -90,10 +93,13 @@ def test_figures_can_be_recomputed_from_the_alerts_of_replay(run, ward, rule, tm
     assert summary["auroc"] == pytest.approx(mannwhitneyu(ill, well)[0] / (len(ill) * len(well)))
 
 
+@pytest.mark.slow
 def test_report_is_self_contained_and_keeps_user_text_as_text(run, ward, tmp_path):
-    shown = run("evaluate", ward / "new.csv", "--model", ward / "model", "--report", tmp_path / "r")
+    result = run(
+        "evaluate", ward / "new.csv", "--model", ward / "model", "--report", tmp_path / "r"
+    )
     page = (tmp_path / "r").read_text(encoding="utf-8")
-    assert "PhysioNet" in shown.out
+    assert "PhysioNet" in result.out
     assert [link[:10] for link in re.findall(r'(?:src|href)="(.*?)"', page)] == ["data:image"] * 3
     assert not re.search("<(script|b|i)>", page)
     assert "clinic: &lt;i&gt;2&lt;/i&gt;" in page
@@ -110,6 +116,7 @@ def test_label_window_changes_the_labels_and_not_the_alerts(run, ward):
     assert narrow["visit_precision"]["value"] < usual["visit_precision"]["value"]
 
 
+@pytest.mark.slow
 def test_visits_that_the_model_was_trained_on_are_noticed_under_other_ids(run, ward, tmp_path):
     past, new = (pl.read_csv(ward / name) for name in ("past.csv", "new.csv"))
     renamed = past.with_columns(patient_id="x" + pl.col("patient_id"))
@@ -123,24 +130,25 @@ def test_visits_that_the_model_was_trained_on_are_noticed_under_other_ids(run, w
     assert not re.search(rb'"p\d+"', b"".join(TrainedModel.load(ward / "model").files.values()))
 
 
-def test_cross_validation_adds_up_models_that_never_saw_their_patients(run, ward, tmp_path):
+@pytest.mark.slow
+def test_cross_validation_pools_the_results_of_each_held_out_fold(run, ward, tmp_path):
     profile = "--profile", ward / "ward.toml"
-    done = run(
+    result = run(
         "evaluate", ward / "past.csv", "--folds", 2, *profile, "--json", "--report", tmp_path / "r"
     )
     stays = pl.read_csv(ward / "past.csv")
     ids, ill = stays.group_by("patient_id").agg(pl.max("septic") > 0).sort("patient_id")
-    second = pl.col("patient_id").is_in(ids.filter(deal(ill.to_numpy(), 2) == 1).implode())
-    apart = []
+    second = pl.col("patient_id").is_in(ids.filter(assign_folds(ill.to_numpy(), 2) == 1).implode())
+    by_fold = []
     for held_out in (second, ~second):
         stays.filter(held_out).write_csv(tmp_path / "held.csv")
         stays.filter(~held_out).write_csv(tmp_path / "rest.csv")
         run("train", tmp_path / "rest.csv", *profile, "--out", tmp_path / "model")
-        judged = run("evaluate", tmp_path / "held.csv", "--model", tmp_path / "model", "--json")
-        apart.append(json.loads(judged.out)["methods"])
-    for name, pooled in json.loads(done.out)["methods"].items():
+        evaluated = run("evaluate", tmp_path / "held.csv", "--model", tmp_path / "model", "--json")
+        by_fold.append(json.loads(evaluated.out)["methods"])
+    for name, pooled in json.loads(result.out)["methods"].items():
         for key in ("alerts", "caught", "caught_before_test"):
-            assert pooled[key] == sum(each[name][key] for each in apart)
+            assert pooled[key] == sum(methods[name][key] for methods in by_fold)
     assert "with --folds" in run("evaluate", ward / "past.csv", *profile, code=2).err
 
 
@@ -150,6 +158,7 @@ def test_cohort_in_which_nobody_is_ill_exits_2(run, ward, tmp_path):
     assert "no visit is labelled ill" in refused.err
 
 
+@pytest.mark.slow
 def test_simulated_files_train_a_model(run, tmp_path):
     run("simulate", "--patients", 300, "--days", 90, "--seed", 3, "--out", tmp_path)
     inputs = "train", tmp_path / "visits.csv", "--profile", "dialysis", "--out", tmp_path / "model"
@@ -158,15 +167,16 @@ def test_simulated_files_train_a_model(run, tmp_path):
     with (tmp_path / "positives.csv").open("a") as file:
         file.write("000017,2021-02-01\n")
     more = "--positives", tmp_path / "positives.csv", "--hazard", tmp_path / "hazard.csv"
-    said, warned = run(*inputs, *more)
-    assert "no visit names patient '000017'" in warned
-    assert "before the test" in said
-    assert TrainedModel.load(tmp_path / "model").version in said
-    assert "largely chance" in said
+    stdout, stderr = run(*inputs, *more)
+    assert "no visit names patient '000017'" in stderr
+    assert "before the test" in stdout
+    assert TrainedModel.load(tmp_path / "model").version in stdout
+    assert "largely chance" in stdout
 
 
+@pytest.mark.slow
 def test_train_says_when_the_threshold_did_better(run, ward, tmp_path):
-    # The frail fall ill every 12 hours with no sign, which only a blind repeat alert can catch.
+    # Frail patients fall ill every 12 hours with no sign, so only repeated alerts can catch them.
     patient, hour = np.divmod(np.arange(40 * 120), 120)
     frail = patient % 2
     columns = {

@@ -1,6 +1,7 @@
-"""positives, and train and evaluate from the audit, as a user runs them."""
+"""Tests of the command `positives`, and of `train` and `evaluate` with --from-audit."""
 
 import json
+import re
 from datetime import UTC, datetime, timedelta
 
 import polars as pl
@@ -28,6 +29,8 @@ def ward(url, database, dialysis_model):
 
 @pytest.fixture
 def load(run, tmp_path):
+    """A function that runs `positives` on a file with some content, and returns its stderr."""
+
     def load(content, *flags, code=0):
         (tmp_path / "tests").write_text(content)
         return run("positives", tmp_path / "tests", *flags, code=code).err
@@ -44,33 +47,33 @@ def site(url, database, dialysis_engine, feed, run, tmp_path):
     return tmp_path
 
 
-def standing(url):
+def current_positives(url):
     return sql(url, "SELECT patient_id, has_visits FROM audit.positives ORDER BY 1")
 
 
-def test_positives_are_loaded_once_and_strangers_are_named(ward, url, load):
+def test_positives_are_loaded_once_and_unmatched_ones_are_named(ward, url, load):
     ward.visit("007")
     table = "patient_id,time\n007,2021-03-02\n7,2021-03-03\n"
-    said = load(table)
-    assert "no visit names patient '7', positive on 2021-03-03" in said
-    assert "'007'" not in said
-    assert "Added 2 positives" in said
+    output = load(table)
+    assert "no visit names patient '7', positive on 2021-03-03" in output
+    assert "'007'" not in output
+    assert "Added 2 positives" in output
     assert "Added 0 positives" in load(table)
-    assert standing(url) == [("007", True), ("7", False)]
+    assert current_positives(url) == [("007", True), ("7", False)]
     assert sql(url, "SELECT count(*), min(time) FROM audit.test_results") == [
         (2, datetime(2021, 3, 2, 5, tzinfo=UTC))
     ]
 
 
-def test_withdrawal_outlasts_a_repeat_and_yields_to_a_revision(ward, url, load):
+def test_withdrawal_survives_a_reload_but_not_a_higher_revision(ward, url, load):
     table = "patient_id,time\np,2021-03-02\nq,2021-03-02\n"
     load(table)
     assert "withdrew 1" in load("patient_id,time,withdrawn\np,2021-03-02,true\n")
     assert "a later version withdrew them" in load(table)
-    assert standing(url) == [("q", False)]
+    assert current_positives(url) == [("q", False)]
     assert "of no positive" in load("patient_id,time\nq,2021-03-09\n", "--withdraw")
     load("patient_id,time,revision,result\np,2021-03-02,1,positive\nq,2021-03-02,1,negative\n")
-    assert standing(url) == [("p", False)]
+    assert current_positives(url) == [("p", False)]
     assert "a higher `revision` stands" in load(table, "--withdraw")
 
 
@@ -79,17 +82,17 @@ def test_correction_in_another_file_withdraws_whichever_comes_first(ward, url, l
     corrected = hl7("OBX|1|CWE|94500-6||260415000^Not detected||||||C", sent="20210105090000")
     for message in [hl7(COVID), corrected][::order]:
         load(message)
-    assert standing(url) == []
+    assert current_positives(url) == []
 
 
 def test_result_from_hl7_can_be_withdrawn_by_its_own_file(ward, url, load):
     load(hl7(COVID))
-    assert standing(url) == [("p", False)]
+    assert current_positives(url) == [("p", False)]
     load(hl7(COVID), "--withdraw")
-    assert standing(url) == []
+    assert current_positives(url) == []
 
 
-def test_erasure_covers_tests(ward, url, load):
+def test_erasing_a_patient_removes_their_lab_tests(ward, url, load):
     load("patient_id,time\np,2021-03-02\nq,2021-03-02\n")
     sql(url, "SELECT audit.erase_patient('p', 'asked')")
     assert sql(url, "SELECT patient_id FROM audit.test_results") == [("q",)]
@@ -102,7 +105,7 @@ def test_audit_without_a_model_or_positives_says_what_to_do(url, run, load, tmp_
     assert "either" in run("evaluate", code=2).err
 
 
-def test_alerts_are_judged_as_staff_got_them(ward, url, run, load):
+def test_audited_alerts_are_evaluated_as_staff_received_them(ward, url, run, load):
     for patient in ("early", "late", "missed", "well", "retracted", "recent", "urgent", "delayed"):
         for number in range(0, 41, 2):
             ward.visit(patient, day(number))
@@ -116,19 +119,20 @@ def test_alerts_are_judged_as_staff_got_them(ward, url, run, load):
     ill = "early", "late", "missed", "urgent", "delayed"
     load("patient_id,time\nnobody,2021-03-09\n" + "".join(f"{p},{day(20)}\n" for p in ill))
 
-    done = run("evaluate", "--from-audit", "--json")
-    summary = json.loads(done.out)
+    result = run("evaluate", "--from-audit", "--json")
+    summary = json.loads(result.out)
     counts = {
-        name: [found[key] for key in ("alerts", "caught", "caught_before_test", "false_alerts")]
-        for name, found in summary["methods"].items()
+        name: [metrics[key] for key in ("alerts", "caught", "caught_before_test", "false_alerts")]
+        for name, metrics in summary["methods"].items()
     }
     assert counts == {"raised": [4, 3, 1, 1], "raised_with_limits": [5, 4, 2, 1]}
     assert (summary["episodes"], summary["unmatched_positives"]) == (5, 1)
     assert datetime.fromisoformat(summary["until"]) == day(40) - timedelta(days=8)
-    assert "'nobody'" in done.err
+    assert "'nobody'" in result.err
     assert "An alert prompts a test" in " ".join(run("evaluate", "--from-audit").out.split())
 
 
+@pytest.mark.slow
 def test_model_that_raised_the_alerts_equals_itself_as_a_candidate(site, run, model_dir):
     period = "--since", "2021-02-01", "--until", "2021-04-15", "--model", model_dir, "--json"
     audited = json.loads(run("evaluate", "--from-audit", *period, "--report", site / "r").out)
@@ -146,14 +150,18 @@ def test_model_that_raised_the_alerts_equals_itself_as_a_candidate(site, run, mo
     assert "As raised" in (site / "alone").read_text()
 
 
+@pytest.mark.slow
 def test_audit_trains_the_model_that_its_export_would(site, run, feed):
     until = "--until", "2021-04-01"
     files = site / "visits.csv", "--positives", site / "positives.csv", "--profile", "dialysis"
     run("train", *files, *until, "--out", site / "exported")
-    said = run("train", "--from-audit", *until, "--out", site / "own").out
-    assert TrainedModel.load(site / "own").files == TrainedModel.load(site / "exported").files
-    assert f"{len(feed.visits.filter(pl.col('time') > day(40))):,}" not in said
+    output = run("train", "--from-audit", *until, "--out", site / "retrained").out
+    assert TrainedModel.load(site / "retrained").files == TrainedModel.load(site / "exported").files
+    visits_used = int(re.search(r"and ([\d,]+) visits before", output)[1].replace(",", ""))
+    earlier = feed.visits.filter(pl.col("time") < datetime(2021, 4, 1, 4, tzinfo=UTC))
+    # The two differ a little, because an episode's visits all fall on one side of --until.
+    assert visits_used == pytest.approx(len(earlier), rel=0.01)
 
-    inputs = "evaluate", "--from-audit", "--model", site / "own"
+    inputs = "evaluate", "--from-audit", "--model", site / "retrained"
     assert "was trained on about" in run(*inputs).err
     assert "was trained on" not in run(*inputs, "--since", "2021-04-01").err

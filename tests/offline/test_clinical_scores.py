@@ -6,13 +6,13 @@ from msgspec.structs import replace
 from clinicwatch.domain.measurements import Measurement
 from clinicwatch.domain.visit import visit_schema
 from clinicwatch.model.profile import load_profile
-from clinicwatch.offline.cohort.labels import labelled
-from clinicwatch.offline.cohort.scores import describe
+from clinicwatch.offline.cohort.labels import label_cohort
+from clinicwatch.offline.cohort.scores import cohort_features
 from clinicwatch.offline.training.clinical_scores import news2, time_in_care
 from tests.engine.examples import PROFILE, START
 
 DIALYSIS = load_profile("dialysis")
-# Both ends of each band of the published chart, with its points.
+# The points that the published chart gives at both ends of each band.
 CHART = {
     "respiration": {8: 3, 9: 1, 11: 1, 12: 0, 20: 0, 21: 2, 24: 2, 25: 3},
     "oxygen": {91: 3, 92: 2, 93: 2, 94: 1, 95: 1, 96: 0},
@@ -22,25 +22,26 @@ CHART = {
 }
 
 
-def features(profile, each, apart=1):
+def features(profile, visit_values, apart=1):
+    """Return the features of one patient, whose visits are `apart` time units apart."""
     rows = [
         {"patient_id": "p", "visit_id": str(n), "time": START + n * apart * profile.unit}
         | {"measurements": values}
-        for n, values in enumerate(each)
+        for n, values in enumerate(visit_values)
     ]
     visits = pl.DataFrame(rows, visit_schema(profile)).with_columns(label=0)
-    return describe(labelled(visits, profile))
+    return cohort_features(label_cohort(visits, profile))
 
 
 @pytest.mark.parametrize("name", CHART)
 def test_news2_follows_the_published_chart(name):
-    found = news2(features(DIALYSIS, [{name: value} for value in CHART[name]]), DIALYSIS)
-    assert found.tolist() == list(CHART[name].values())
+    points = news2(features(DIALYSIS, [{name: value} for value in CHART[name]]), DIALYSIS)
+    assert points.tolist() == list(CHART[name].values())
 
 
 def test_news2_adds_the_latest_values_until_they_are_an_alert_window_old():
-    given = [{"pulse": 135, "oxygen": 94}, {"respiration": 22}, {"weight": 70}]
-    assert news2(features(DIALYSIS, given, apart=5), DIALYSIS).tolist() == [4, 6, 2]
+    values = [{"pulse": 135, "oxygen": 94}, {"respiration": 22}, {"weight": 70}]
+    assert news2(features(DIALYSIS, values, apart=5), DIALYSIS).tolist() == [4, 6, 2]
 
 
 def test_news2_takes_whichever_signs_the_profile_has_in_its_own_units():

@@ -6,7 +6,7 @@ import pytest
 from clinicwatch.domain.visit import current_versions
 from clinicwatch.errors import InputError
 from clinicwatch.model.profile import load_profile
-from clinicwatch.offline.cohort.labels import labelled
+from clinicwatch.offline.cohort.labels import label_cohort
 from clinicwatch.offline.cohort.replay import replay
 from clinicwatch.offline.simulation.charting import chart
 from clinicwatch.offline.simulation.cohort import simulate
@@ -20,11 +20,11 @@ def cohort():
 
 @pytest.fixture(scope="module")
 def values(cohort):
-    truth = labelled(cohort.visits, load_profile("dialysis"), cohort.positives)
-    return truth.visits.unnest("measurements").with_columns(ill=truth.label)
+    labelled = label_cohort(cohort.visits, load_profile("dialysis"), cohort.positives)
+    return labelled.visits.unnest("measurements").with_columns(ill=labelled.label)
 
 
-def test_seed_decides_the_cohort():
+def test_seed_determines_the_cohort():
     assert simulate(30, 30, 1).visits.equals(simulate(30, 30, 1).visits)
     assert not simulate(30, 30, 1).visits.equals(simulate(30, 30, 2).visits)
 
@@ -47,15 +47,20 @@ def test_laboratory_values_are_sparse_and_as_published(values, name, mean, sd):
 
 
 def test_systolic_pressure_varies_as_in_real_sessions(values):
-    own = pl.col("systolic") - pl.col("systolic").mean().over("patient_id")
-    well = values.filter(~pl.col("ill")).with_columns(own=own)
+    deviation = pl.col("systolic") - pl.col("systolic").mean().over("patient_id")
+    well = values.filter(~pl.col("ill")).with_columns(deviation=deviation)
     levels = well.group_by("patient_id").agg(pl.mean("systolic"))["systolic"]
-    assert (levels.std(), well["own"].std()) == pytest.approx((15, 19), abs=0.8)
-    # From the steps between visits, which the error in each patient's mean does not bias.
+    assert (levels.std(), well["deviation"].std()) == pytest.approx((15, 19), abs=0.8)
+    # The correlation is estimated from differences, which errors in a patient's mean do not bias.
     steps = well.select(pl.col("systolic").diff().over("patient_id")).to_series()
     assert 1 - steps.var() / (2 * 19**2) == pytest.approx(0.37, abs=0.04)
-    rested = pl.col("time").diff().over("patient_id").dt.total_hours().is_between(60, 84)
-    short, long = well.group_by(rested).agg(pl.mean("own")).drop_nulls().sort("time")["own"]
+    after_weekend = pl.col("time").diff().over("patient_id").dt.total_hours().is_between(60, 84)
+    short, long = (
+        well.group_by(after_weekend)
+        .agg(pl.mean("deviation"))
+        .drop_nulls()
+        .sort("time")["deviation"]
+    )
     assert long - short == pytest.approx(3.5, abs=0.6)
 
 
@@ -85,29 +90,33 @@ def test_smallest_cohort_can_be_written(tmp_path):
         simulate(1, 1, 0).write(tmp_path / "visits.csv")
 
 
+@pytest.mark.slow
 def test_sessions_in_pieces_raise_the_tidy_feeds_alerts(dialysis_engine):
     visits = simulate(patients=1500, days=120, seed=5).visits
 
     def alerts(frame):
-        found = [alert for result in replay(dialysis_engine, [frame]) for alert in result.alerts]
+        raised = [alert for result in replay(dialysis_engine, [frame]) for alert in result.alerts]
         return [
             (alert.patient_id, alert.time.astimezone(ZoneInfo("America/New_York")).date())
-            for alert in found
+            for alert in raised
         ]
 
-    tidy, pieces = alerts(visits), alerts(chart(visits, 5).sort("time", "visit_id"))
+    tidy = alerts(visits)
+    pieces = alerts(chart(visits, 5).sort("time", "visit_id"))
     assert len(set(tidy) & set(pieces)) >= 0.9 * len(set(tidy)) > 90
     assert len(pieces) <= 1.2 * len(tidy)
 
 
-def test_charted_feed_comes_to_the_values_of_its_visits(feed):
+def test_charted_feed_ends_with_the_values_of_the_tidy_visits(feed):
     versions = chart(feed.visits, 0, mistakes=10)
     assert versions["withdrawn"].any()
     assert versions["sent"].is_sorted()
     assert not versions["time"].is_sorted()
-    record = current_versions(versions).with_columns(pl.col("visit_id").str.replace("-[a-z]+$", ""))
+    current = current_versions(versions).with_columns(
+        pl.col("visit_id").str.replace("-[a-z]+$", "")
+    )
     values = pl.col("measurements").struct.unnest()
-    joined = record.select("visit_id", "time", values).group_by("visit_id").min()
+    joined = current.select("visit_id", "time", values).group_by("visit_id").min()
     assert joined.sort("visit_id").equals(
         feed.visits.select("visit_id", "time", values).sort("visit_id")
     )

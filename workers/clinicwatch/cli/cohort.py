@@ -1,4 +1,4 @@
-"""Where `train` and `evaluate` get their patients: from files, or from the audit."""
+"""The options that `train` and `evaluate` share, and reading their cohort from files or audit."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -24,7 +24,7 @@ from clinicwatch.model.profile import Profile
 from clinicwatch.model.settings import FeatureSet
 from clinicwatch.offline.cohort.labels import Period
 
-NAMED = 50  # positives that match no patient
+MAX_NAMED = 50  # the most unmatched positives that a warning lists
 
 VisitsOrAudit = Annotated[
     Path | None,
@@ -55,16 +55,20 @@ Features = Annotated[
 
 
 @dataclass(frozen=True)
-class Sources:
-    visits: Iterator[pl.DataFrame]  # read as they are asked for
+class CohortInputs:
+    """Everything that was read for training or evaluation."""
+
+    visits: Iterator[pl.DataFrame]  # batches of versions, which are read lazily
     positives: pl.DataFrame | None
     incidence: pl.DataFrame | None
     period: Period
-    alerts: pl.DataFrame | None = None  # those that were really raised, and by these models
+    # Only the audit has these: the alerts that were raised, and its models by version.
+    alerts: pl.DataFrame | None = None
     models: dict[str, TrainedModel] = field(default_factory=dict)
 
 
-def choose(visits: Path | None, from_audit: bool, url: str | None) -> Path | Database:
+def open_source(visits: Path | None, from_audit: bool, url: str | None) -> Path | Database:
+    """Return the path of the visits, or a connection to the audit, as the options ask."""
     if bool(visits) == from_audit:
         raise InputError("give either a file of visits or --from-audit")
     if not (visits or url):
@@ -73,24 +77,29 @@ def choose(visits: Path | None, from_audit: bool, url: str | None) -> Path | Dat
 
 
 def profile_in_use(source: Path | Database) -> Profile:
-    if isinstance(source, Database):
-        with source.transaction() as connection:
-            if version := model_in_use(connection):
-                return stored_model(connection, version).profile
-        raise InputError("the audit has no model yet, whose profile to take; give --profile")
-    raise InputError("give --profile: dialysis, sepsis, or a TOML file")
+    """Return the profile of the audit's current model. Raise `InputError` if there is none."""
+    if not isinstance(source, Database):
+        raise InputError("give --profile: dialysis, sepsis, or a TOML file")
+    with source.transaction() as connection:
+        if version := model_in_use(connection):
+            return stored_model(connection, version).profile
+    raise InputError("the audit has no model yet, whose profile to take; give --profile")
 
 
-def read_period(since: str | None, until: str | None, profile: Profile) -> Period:
-    def moment(option: str, text: str | None) -> datetime | None:
+def parse_period(since: str | None, until: str | None, profile: Profile) -> Period:
+    """Parse --since and --until. A time without an offset is in the profile's time zone."""
+
+    def parse_time(option: str, text: str | None) -> datetime | None:
+        if text is None:
+            return None
         try:
-            time = None if text is None else datetime.fromisoformat(text)
+            time = datetime.fromisoformat(text)
         except ValueError:
             example = "such as 2026-03-01 or 2026-03-01T12:00Z"
             raise InputError(f"{option} takes a date or a time {example}, not {text!r}") from None
-        return time and time.replace(tzinfo=time.tzinfo or ZoneInfo(profile.zone))
+        return time.replace(tzinfo=time.tzinfo or ZoneInfo(profile.zone))
 
-    period = Period(moment("--since", since), moment("--until", until))
+    period = Period(parse_time("--since", since), parse_time("--until", until))
     if period.since and period.until and period.since >= period.until:
         raise InputError("--since must be earlier than --until")
     return period
@@ -101,35 +110,50 @@ def read_cohort(
     profile: Profile,
     period: Period,
     reader: FileReader,
-    positives: Path | None,
+    positives_file: Path | None,
     incidence_file: Path | None,
-) -> Sources:
+) -> CohortInputs:
+    """Read the positives and the incidence, and open the visits, from files or from the audit."""
     incidence = reader.incidence(incidence_file) if incidence_file else None
     if isinstance(source, Path):
-        tests = reader.positives(positives, profile) if positives else None
-        return Sources(reader.visits(source, profile), tests, incidence, period)
-    if positives:
+        positives = reader.positives(positives_file, profile) if positives_file else None
+        return CohortInputs(reader.visits(source, profile), positives, incidence, period)
+    if positives_file:
         raise InputError("--from-audit takes the audit's positives; load a file with `positives`")
+    return _read_audit(source, profile, period, incidence)
+
+
+def _read_audit(
+    database: Database, profile: Profile, period: Period, incidence: pl.DataFrame | None
+) -> CohortInputs:
+    """Read a cohort from the audit, ending the period where outcomes are not yet known."""
 
     def versions() -> Iterator[pl.DataFrame]:
-        with source.transaction(deadline=LONG_TIMEOUT) as connection:
+        with database.transaction(deadline=LONG_TIMEOUT) as connection:
             yield from labels.all_versions(connection, profile)
 
-    with source.transaction(deadline=LONG_TIMEOUT) as connection:
-        stored, clock = labels.stored_positives(connection), labels.known_until(connection)
-        if stored.is_empty() or not clock:
-            lack = "visits" if len(stored) else "positives; load some with `clinicwatch positives`"
-            raise InputError(f"the audit has no {lack}")
+    with database.transaction(deadline=LONG_TIMEOUT) as connection:
+        positives = labels.stored_positives(connection)
+        clock = labels.known_until(connection)
+        if positives.is_empty():
+            raise InputError("the audit has no positives; load some with `clinicwatch positives`")
+        if not clock:
+            raise InputError("the audit has no visits")
         if incidence is None and applies_to_any_visit(connection):
             incidence = stored_incidence(connection)
-        alerts, models = labels.all_alerts(connection), stored_models(connection)
-    return Sources(versions(), stored, incidence, period.known_at(clock, profile), alerts, models)
+        alerts = labels.all_alerts(connection)
+        models = stored_models(connection)
+    period = period.known_at(clock, profile)
+    return CohortInputs(versions(), positives, incidence, period, alerts, models)
 
 
 def name_unmatched(positives: pl.DataFrame) -> None:
-    """Often an id is written another way, as with its leading zeros lost."""
-    for patient, time in positives.select("patient_id", "time").head(NAMED).iter_rows():
+    """Warn of positive tests that match no patient, and name the first of them.
+
+    Seeing the ids often shows the cause, such as leading zeros that were lost.
+    """
+    for patient, time in positives.select("patient_id", "time").head(MAX_NAMED).iter_rows():
         stderr.print(f"unmatched: no visit names patient {patient!r}, positive on {time:%Y-%m-%d}")
     if count := len(positives):
-        more = f"; the first {NAMED} are named" if count > NAMED else ""
+        more = f"; the first {MAX_NAMED} are named" if count > MAX_NAMED else ""
         stderr.print(f"warning: {count:,} of the positives match no patient{more}")

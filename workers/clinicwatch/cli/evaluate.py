@@ -1,4 +1,5 @@
-from dataclasses import astuple
+"""The `evaluate` command."""
+
 from pathlib import Path
 from typing import Annotated
 
@@ -10,7 +11,21 @@ from rich.table import Column, Table
 from rich.text import Text
 from typer import Option
 
-from clinicwatch.cli import cohort as given
+from clinicwatch.cli.cohort import (
+    AlertBudget,
+    AuditUrl,
+    Features,
+    FromAudit,
+    ProfileName,
+    Since,
+    Until,
+    VisitsOrAudit,
+    name_unmatched,
+    open_source,
+    parse_period,
+    profile_in_use,
+    read_cohort,
+)
 from clinicwatch.cli.options import IncidenceFile, Positives
 from clinicwatch.cli.reading import Dates, Decimal, Encoding, FeedPath, FileReader
 from clinicwatch.cli.terminal import progress, stderr
@@ -18,14 +33,21 @@ from clinicwatch.engine.scoring.incidence import Incidence
 from clinicwatch.errors import InputError
 from clinicwatch.model.directory import TrainedModel
 from clinicwatch.model.profile import load_profile
-from clinicwatch.offline.cohort.labels import labelled, unmatched
-from clinicwatch.offline.evaluation import evaluate as evaluating
-from clinicwatch.offline.evaluation import runs, tables
+from clinicwatch.offline.cohort.labels import label_cohort, unmatched_positives
+from clinicwatch.offline.evaluation import commentary
+from clinicwatch.offline.evaluation.evaluate import (
+    Evaluation,
+    Summary,
+    check_measurable,
+    evaluate_run,
+)
+from clinicwatch.offline.evaluation.runs import cross_validate, run_from_audit, run_model
+from clinicwatch.offline.evaluation.tables import TextTable, method_tables
 from clinicwatch.offline.training.train import train
 
 
 def evaluate(
-    visits: given.VisitsOrAudit = None,
+    visits: VisitsOrAudit = None,
     model: Annotated[
         Path | None, Option(envvar="CLINICWATCH_MODEL", help="A directory written by `train`.")
     ] = None,
@@ -39,118 +61,123 @@ def evaluate(
     report: Annotated[
         Path | None, Option(dir_okay=False, help="Also write one self-contained HTML page.")
     ] = None,
-    from_audit: given.FromAudit = False,
-    database: given.AuditUrl = None,
-    since: given.Since = None,
-    until: given.Until = None,
+    from_audit: FromAudit = False,
+    database: AuditUrl = None,
+    since: Since = None,
+    until: Until = None,
     folds: Annotated[
         int | None,
         Option(min=2, help="Cross-validate: judge each fold of patients by a model of the rest."),
     ] = None,
-    profile: given.ProfileName = None,
-    alert_budget: given.AlertBudget = None,
-    features: given.Features = None,
+    profile: ProfileName = None,
+    alert_budget: AlertBudget = None,
+    features: Features = None,
     feed: FeedPath = None,
     dates: Dates = None,
     encoding: Encoding = None,
     decimal: Decimal = None,
 ) -> None:
-    """Judge a model and its rivals on labelled patients, or the alerts that the audit holds."""
-    source, reader = (
-        given.choose(visits, from_audit, database),
-        FileReader(dates, encoding, decimal, feed),
-    )
+    """Judge a model and its baselines on labelled patients, or the alerts that the audit holds."""
+    source = open_source(visits, from_audit, database)
+    reader = FileReader(dates, encoding, decimal, feed)
     if not folds and (profile or alert_budget or features):
         raise InputError("--profile, --alert-budget and --features are for training, with --folds")
     if not (model or folds or from_audit):
         raise InputError("give --model, or --folds and --profile to cross-validate")
     candidate = TrainedModel.load(model) if model else None
     if profile:
-        chosen = load_profile(profile)
+        cohort_profile = load_profile(profile)
     else:
-        chosen = candidate.profile if candidate else given.profile_in_use(source)
-    period = given.read_period(since, until, chosen)
+        cohort_profile = candidate.profile if candidate else profile_in_use(source)
+    period = parse_period(since, until, cohort_profile)
 
-    with progress("Evaluating") as status:
-        status("reading")
-        found = given.read_cohort(source, chosen, period, reader, positives, incidence_file)
-        every = pl.concat(found.visits, how="diagonal")
-        given.name_unmatched(strays := unmatched(found.positives, every["patient_id"]))
-        cohort = labelled(every, chosen, found.positives, label_window, found.period)
-        cohort = evaluating.measurable(cohort)
-        del every
+    with progress("Evaluating") as show_status:
+        show_status("reading")
+        inputs = read_cohort(source, cohort_profile, period, reader, positives, incidence_file)
+        versions = pl.concat(inputs.visits, how="diagonal")
+        unmatched = unmatched_positives(inputs.positives, versions["patient_id"])
+        name_unmatched(unmatched)
+        cohort = label_cohort(
+            versions, cohort_profile, inputs.positives, label_window, inputs.period
+        )
+        check_measurable(cohort)
+        del versions  # the cohort has its own sorted copy
 
-        def fit(others: pl.DataFrame) -> TrainedModel:
-            shown = features or (candidate.settings.features if candidate else "all")
+        def fit(training_visits: pl.DataFrame) -> TrainedModel:
             return train(
-                others,
-                chosen,
-                found.positives,
-                found.incidence,
+                training_visits,
+                cohort_profile,
+                inputs.positives,
+                inputs.incidence,
                 alert_budget=alert_budget,
-                features=shown,
-                period=found.period,
-                rivals=True,
+                features=features or (candidate.settings.features if candidate else "all"),
+                period=inputs.period,
+                baselines=True,
             ).model
 
-        incidence = None if found.incidence is None else Incidence(found.incidence)
-        raised = run = (
-            None if found.alerts is None else runs.as_raised(cohort, found.alerts, found.models)
-        )
+        incidence = None if inputs.incidence is None else Incidence(inputs.incidence)
+        audit_run = None
+        if inputs.alerts is not None:
+            audit_run = run_from_audit(cohort, inputs.alerts, inputs.models)
         if folds:
-            run = runs.cross_validate(cohort, folds, fit, incidence, status)
+            run = cross_validate(cohort, folds, fit, incidence, show_status)
         elif candidate:
-            run = runs.run_model(candidate, cohort, incidence, status)
-        assert run
-        status("resampling patients")
-        evaluation = evaluating.evaluate_run(cohort, run, raised, len(strays))
+            run = run_model(candidate, cohort, incidence, show_status)
+        else:
+            assert audit_run  # without --folds or --model, there is --from-audit
+            run = audit_run
+        show_status("resampling patients")
+        evaluation = evaluate_run(cohort, run, audit_run, len(unmatched))
 
     if json:
         print(msgspec.json.format(msgspec.json.encode(evaluation.summary)).decode())
     else:
-        _show(evaluation.summary)
-    for warning in tables.warnings(evaluation.summary):
+        _print_summary(evaluation.summary)
+    for warning in commentary.warnings(evaluation.summary):
         stderr.print(f"warning: {warning}", style="yellow")
     if report:
-        _write(evaluation, report)
+        _write_report(evaluation, report)
 
 
-def _show(summary: evaluating.Summary) -> None:
+def _print_summary(summary: Summary) -> None:
     stdout = Console(markup=False, highlight=False)
     stdout.width = max(stdout.width, 0 if stdout.is_terminal else 100)
-    stdout.print(f"{tables.heading(summary)}\n")
-    for table in tables.method_tables(summary):
-        method, *measures = table.headings
-        # As wide as its figures, so that the heading wraps and they do not.
-        widths = [
-            max(map(len, [*heading.split(), *(part for c in cells for part in astuple(c))]))
-            for heading, *cells in zip(measures, *table.rows.values(), strict=True)
-        ]
-        columns = [
-            Column(heading, justify="right", width=width)
-            for heading, width in zip(measures, widths, strict=True)
-        ]
-        shown = Table(
-            method,
-            *columns,
-            title=table.title,
-            title_justify="left",
-            box=box.SIMPLE_HEAD,
-            pad_edge=False,
-            collapse_padding=True,
-        )
-        for name, cells in table.rows.items():
-            shown.add_row(name, *(Text.assemble(c.text, (f"\n{c.interval}", "dim")) for c in cells))
-        stdout.print(shown)
+    stdout.print(f"{commentary.heading(summary)}\n")
+    for table in method_tables(summary):
+        stdout.print(_rich_table(table))
     stdout.print("Under each figure is its 95% interval.")
-    for paragraph in (*tables.verdicts(summary), *tables.notes(summary)):
+    for paragraph in commentary.verdicts(summary) + commentary.notes(summary):
         stdout.print(paragraph)
 
 
-def _write(evaluation: evaluating.Evaluation, path: Path) -> None:
-    from clinicwatch.offline.evaluation.html_report import (
-        html_report,  # matplotlib takes a while to import
+def _rich_table(table: TextTable) -> Table:
+    """Return a table for the terminal, with each interval under its figure."""
+    name_heading, *headings = table.headings
+    columns = []
+    for index, heading in enumerate(headings):
+        # The width lets a heading wrap between its words, but never a figure.
+        unbreakable = heading.split()
+        for cells in table.rows.values():
+            unbreakable += [cells[index].text, cells[index].interval]
+        columns.append(Column(heading, justify="right", width=max(map(len, unbreakable))))
+    rich_table = Table(
+        name_heading,
+        *columns,
+        title=table.title,
+        title_justify="left",
+        box=box.SIMPLE_HEAD,
+        pad_edge=False,
+        collapse_padding=True,
     )
+    for name, cells in table.rows.items():
+        texts = [Text.assemble(cell.text, (f"\n{cell.interval}", "dim")) for cell in cells]
+        rich_table.add_row(name, *texts)
+    return rich_table
+
+
+def _write_report(evaluation: Evaluation, path: Path) -> None:
+    # This is imported only when needed, because matplotlib is slow to import.
+    from clinicwatch.offline.evaluation.html_report import html_report
 
     with progress("Drawing the report"):
         page = html_report(evaluation)

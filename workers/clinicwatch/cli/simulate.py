@@ -1,3 +1,5 @@
+"""The `simulate` command."""
+
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
@@ -5,8 +7,8 @@ from typing import Annotated
 from typer import Option
 
 from clinicwatch.cli.terminal import progress
-from clinicwatch.offline.simulation import cohort as simulator
 from clinicwatch.offline.simulation.charting import chart
+from clinicwatch.offline.simulation.cohort import simulate as simulate_cohort
 
 
 def simulate(
@@ -23,6 +25,7 @@ def simulate(
 ) -> None:
     """Write a simulated dialysis cohort."""
     with progress("Simulating"):
-        cohort = simulator.simulate(patients, days, seed)
-        (replace(cohort, visits=chart(cohort.visits, seed)) if charted else cohort).write(out)
+        cohort = simulate_cohort(patients, days, seed)
+        visits = chart(cohort.visits, seed) if charted else cohort.visits
+        replace(cohort, visits=visits).write(out)
     print(f"{len(cohort.visits):,} visits and {len(cohort.positives):,} positive tests in {out}")

@@ -1,32 +1,49 @@
+"""The `train` command."""
+
 from pathlib import Path
 from typing import Annotated
 
 from typer import Option
 
-from clinicwatch.cli import cohort as given
+from clinicwatch.cli.cohort import (
+    AlertBudget,
+    AuditUrl,
+    Features,
+    FromAudit,
+    ProfileName,
+    Since,
+    Until,
+    VisitsOrAudit,
+    name_unmatched,
+    open_source,
+    parse_period,
+    profile_in_use,
+    read_cohort,
+)
 from clinicwatch.cli.options import IncidenceFile, Positives
 from clinicwatch.cli.reading import Dates, Decimal, Encoding, FeedPath, FileReader
 from clinicwatch.cli.terminal import progress
 from clinicwatch.errors import InputError
 from clinicwatch.model.profile import load_profile
 from clinicwatch.offline.cohort.alert_counts import AlertCounts
-from clinicwatch.offline.training import train as training
+from clinicwatch.offline.training.train import TrainingResult
+from clinicwatch.offline.training.train import train as train_model
 
-FEW_EPISODES = 100
+FEW_EPISODES = 100  # below this, the command warns that the tuning is unreliable
 
 
 def train(
     out: Annotated[Path, Option(help="The directory to write the model to.")],
-    visits: given.VisitsOrAudit = None,
-    profile: given.ProfileName = None,
+    visits: VisitsOrAudit = None,
+    profile: ProfileName = None,
     positives: Positives = None,
     incidence_file: IncidenceFile = None,
-    alert_budget: given.AlertBudget = None,
-    features: given.Features = None,
-    from_audit: given.FromAudit = False,
-    database: given.AuditUrl = None,
-    since: given.Since = None,
-    until: given.Until = None,
+    alert_budget: AlertBudget = None,
+    features: Features = None,
+    from_audit: FromAudit = False,
+    database: AuditUrl = None,
+    since: Since = None,
+    until: Until = None,
     feed: FeedPath = None,
     dates: Dates = None,
     encoding: Encoding = None,
@@ -35,59 +52,62 @@ def train(
     """Fit the classifier, its calibration, the detector and the alert rules."""
     if out.is_file():
         raise InputError(f"{out} is a file, and a model is a directory")
-    source, reader = (
-        given.choose(visits, from_audit, database),
-        FileReader(dates, encoding, decimal, feed),
-    )
-    chosen = load_profile(profile) if profile else given.profile_in_use(source)
-    period = given.read_period(since, until, chosen)
-    with progress("Training") as report:
-        report("reading")
-        cohort = given.read_cohort(source, chosen, period, reader, positives, incidence_file)
-        trained = training.train(
-            cohort.visits,
-            chosen,
-            cohort.positives,
-            cohort.incidence,
+    source = open_source(visits, from_audit, database)
+    reader = FileReader(dates, encoding, decimal, feed)
+    cohort_profile = load_profile(profile) if profile else profile_in_use(source)
+    period = parse_period(since, until, cohort_profile)
+    with progress("Training") as show_status:
+        show_status("reading")
+        inputs = read_cohort(source, cohort_profile, period, reader, positives, incidence_file)
+        result = train_model(
+            inputs.visits,
+            cohort_profile,
+            inputs.positives,
+            inputs.incidence,
             alert_budget=alert_budget,
             features=features or "all",
-            period=cohort.period,
-            rivals=True,
-            progress=report,
-            on_unmatched=given.name_unmatched,
+            period=inputs.period,
+            baselines=True,
+            progress=show_status,
+            on_unmatched=name_unmatched,
         )
-    trained.model.save(out)
-    census, when = trained.census, f" {cohort.period}".rstrip()
-    print(f"Model {trained.model.version} is in {out}.")
-    print(f"It learnt from {len(census.patients):,} patients and {census.visits:,} visits{when}.")
-    _describe(trained, alert_budget)
+    result.model.save(out)
+    summary = result.cohort_summary
+    when = f" {inputs.period}".rstrip()
+    print(f"Model {result.model.version} is in {out}.")
+    print(f"It learnt from {len(summary.patients):,} patients and {summary.visits:,} visits{when}.")
+    _print_validation(result, alert_budget)
 
 
-def _describe(trained: training.Trained, budget: float | None) -> None:
-    cohort, adopted = trained.scored.cohort, trained.model.settings.adopted
-    episodes, per_alert = len(cohort.episodes), 100 / cohort.days.sum()
+def _print_validation(result: TrainingResult, budget: float | None) -> None:
+    """Print how the rules did in cross-validation, and any reason to distrust the model."""
+    cohort = result.sample.cohort
+    adopted = result.model.settings.adopted
+    episodes = len(cohort.episodes)
+    rate_per_alert = 100 / cohort.patient_days.sum()
 
-    def table(title: str, rows: dict[str, AlertCounts]) -> None:
+    def print_table(title: str, rows: dict[str, AlertCounts]) -> None:
         print(f"\n{title:10} alerts/100 days   caught   before the test   false   alert F1")
-        for name, tally in rows.items():
-            caught, early = (n / episodes for n in (tally.caught, tally.caught_before_test))
+        for name, counts in rows.items():
             print(
-                f"{name:10} {per_alert * tally.alerts:#15.3g} {caught:8.0%} {early:17.0%} "
-                f"{tally.false_alerts:7,} {tally.f1:10.3f}"
+                f"{name:10} {rate_per_alert * counts.alerts:#15.3g} "
+                f"{counts.caught / episodes:8.0%} {counts.caught_before_test / episodes:17.0%} "
+                f"{counts.false_alerts:7,} {counts.f1:10.3f}"
             )
 
-    some = "a sample of " * (cohort.patients < len(trained.census.patients))
-    print(f"Cross-validated on {some}{cohort.patients:,} patients and {episodes:,} episodes:")
-    print(f"AUROC {trained.auroc:.3f}")
-    table("rule", {str(name): tally for name, tally in trained.validation.items()})
+    sample = "a sample of " if cohort.patients < len(result.cohort_summary.patients) else ""
+    print(f"Cross-validated on {sample}{cohort.patients:,} patients and {episodes:,} episodes:")
+    print(f"AUROC {result.auroc:.3f}")
+    print_table("rule", {str(rule): counts for rule, counts in result.validation.items()})
     print(f"\nAdopted: {adopted}. An --alert-budget would choose one of these instead:")
-    table("budget", {f"{each:g}": tally for each, tally in trained.operating_points.items()})
+    by_budget = {f"{rate:g}": counts for rate, counts in result.operating_points.items()}
+    print_table("budget", by_budget)
     print()
-    if trained.threshold_did_better:
+    if result.threshold_did_better:
         print("The plain threshold did better than either SKF rule on these patients.")
-    if budget and per_alert * trained.validation[adopted].alerts > budget:
+    if budget and rate_per_alert * result.validation[adopted].alerts > budget:
         print(f"No setting of the rule keeps within {budget:g} alerts per 100 patient-days.")
-    if not trained.validation[adopted].caught:
+    if not result.validation[adopted].caught:
         print("The rule caught no episode. Do not rely on this model.")
     if episodes < FEW_EPISODES:
         print(f"With fewer than {FEW_EPISODES} episodes, the limits are largely chance.")

@@ -1,29 +1,37 @@
-"""Alerts against episodes: what staff would feel."""
+"""Matching alerts to episodes, and counting the episodes caught and the false alerts.
+
+An episode is caught by its first alert. Its further alerts are neither true nor false. An alert
+outside every episode is false.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
-from scipy.special import expit
 
 from clinicwatch.domain.alert import Alert
-from clinicwatch.engine.alerting.suppression import unsuppressed
 from clinicwatch.model.profile import Profile
-from clinicwatch.offline.cohort.labels import NONE, LabelledCohort, labelled
+from clinicwatch.offline.cohort.labels import NO_EPISODE, LabelledCohort, label_cohort
 
 Count = TypeVar("Count", float, NDArray[np.float64])
 
 
-def alert_f1(episodes: Count, caught: Count, false_alerts: Count) -> Count:
-    return 2 * caught / (episodes + caught + false_alerts)
+class AlertMatches(NamedTuple):
+    """The result of `match_alerts`. The first three fields are positions in its `alerts`."""
+
+    in_period: NDArray[np.int64]  # the alerts that are judged at all
+    false: NDArray[np.int64]
+    catches: NDArray[np.int64]  # [caught episode]: its first alert
+    episodes: NDArray[np.int64]  # [caught episode]: its number
+    lead_time: NDArray[np.int64]  # [caught episode]: microseconds from that alert to the anchor
 
 
 @dataclass(frozen=True)
 class AlertCounts:
-    """An episode is caught by its first alert. Further alerts in it are neither true nor false."""
+    """How a set of alerts did against a cohort's episodes."""
 
     episodes: int
     caught: int
@@ -36,46 +44,61 @@ class AlertCounts:
         return alert_f1(self.episodes, self.caught, self.false_alerts) if self.caught else 0.0
 
 
+def alert_f1(episodes: Count, caught: Count, false_alerts: Count) -> Count:
+    """Return the F1 score with caught episodes as true positives and false alerts as false ones."""
+    return 2 * caught / (episodes + caught + false_alerts)
+
+
+def match_alerts(
+    cohort: LabelledCohort, alerts: NDArray[np.int64], alerted_at: NDArray[np.int64] | None = None
+) -> AlertMatches:
+    """Return which alerts catch an episode and which are false.
+
+    `alerts` holds sorted visit indices. `alerted_at` is when staff were told of each alert, in
+    epoch microseconds; by default that is the time of its visit.
+    """
+    if alerted_at is None:
+        alerted_at = cohort.time[alerts]
+    in_period = np.flatnonzero(cohort.in_period[alerts])
+    episode = cohort.episode[alerts[in_period]]
+    in_episode = episode != NO_EPISODE
+    caught, first_alerts = np.unique(episode[in_episode], return_index=True)
+    catches = in_period[in_episode][first_alerts]
+    return AlertMatches(
+        in_period=in_period,
+        false=in_period[~in_episode],
+        catches=catches,
+        episodes=caught,
+        lead_time=cohort.episode_column("anchor")[caught] - alerted_at[catches],
+    )
+
+
+def count_alerts_at(cohort: LabelledCohort, alerts: NDArray[np.int64]) -> AlertCounts:
+    """Return the counts for alerts at these sorted visit indices."""
+    matches = match_alerts(cohort, alerts)
+    return AlertCounts(
+        episodes=len(cohort.episodes),
+        caught=len(matches.catches),
+        false_alerts=len(matches.false),
+        alerts=len(matches.in_period),
+        caught_before_test=int(np.count_nonzero(matches.lead_time > 0)),
+    )
+
+
 def count_alerts(
     alerts: Sequence[Alert] | pl.DataFrame,
     visits: pl.DataFrame,
     profile: Profile,
     positives: pl.DataFrame | None = None,
 ) -> AlertCounts:
-    """Count alerts, given as records or as a frame with `patient_id` and `visit_id`."""
+    """Label the visits, and return the counts for these alerts.
+
+    The alerts are `Alert` objects, or a frame with the columns `patient_id` and `visit_id`.
+    """
     keys = ["patient_id", "visit_id"]
     if not isinstance(alerts, pl.DataFrame):
         pairs = [(alert.patient_id, alert.visit_id) for alert in alerts]
         alerts = pl.DataFrame(pairs, dict.fromkeys(keys, pl.String), orient="row")
-    cohort = labelled(visits, profile, positives)
+    cohort = label_cohort(visits, profile, positives)
     alerting = cohort.visits.select(keys).with_row_index().join(alerts, on=keys, how="semi")
-    return count(cohort, alerting["index"].cast(pl.Int64).to_numpy())
-
-
-def count(cohort: LabelledCohort, alerts: NDArray[np.int64]) -> AlertCounts:
-    """The tally of alerts at the visits with these numbers."""
-    alerts = alerts[cohort.counted[alerts]]
-    true = alerts[cohort.episode[alerts] != NONE]
-    episode = cohort.episode[true]
-    early = episode[cohort.time[true] < cohort.of_episodes("anchor")[episode]]
-    return AlertCounts(
-        episodes=len(cohort.episodes),
-        caught=len(np.unique(episode)),
-        false_alerts=len(alerts) - len(true),
-        alerts=len(alerts),
-        caught_before_test=len(np.unique(early)),
-    )
-
-
-def raised(
-    cohort: LabelledCohort,
-    firing: NDArray[np.bool_],
-    score: NDArray[np.float64],
-    steady: NDArray[np.bool_] | None = None,
-) -> NDArray[np.int64]:
-    """The numbers of the firing visits that the engine's mute lets through, by their log-odds."""
-    at = np.flatnonzero(firing)
-    waits = np.zeros(len(at), np.bool_) if steady is None else steady[at]
-    return at[
-        unsuppressed(cohort.patient[at], cohort.time[at], expit(score[at]), waits, cohort.profile)
-    ]
+    return count_alerts_at(cohort, alerting["index"].sort().cast(pl.Int64).to_numpy())

@@ -1,7 +1,8 @@
-"""Telling whether a model was trained on some visits, without its knowing whose they were.
+"""Estimating whether a model was trained on some visits, without storing any patient's id.
 
-A visit's mark is a hash of its time and values and those of the few before it. A model keeps the
-lowest marks of its training visits: a random sample, which any other cohort can be compared with.
+A visit's fingerprint is a hash of its time and values, and of those of the few visits before it. A
+model stores the smallest fingerprints of its training visits (a bottom-k sketch). They are a random
+sample, with which any other cohort can be compared.
 """
 
 import msgspec
@@ -12,37 +13,54 @@ from clinicwatch.ingest.observations.grouping import mix_hash
 from clinicwatch.model.directory import TrainedModel
 from clinicwatch.offline.cohort.labels import LabelledCohort
 
-MARKS = "marks.json"
-KEPT = 4096
-_RUN, _LEAST_VALUES = 5, 8  # fewer values could be alike in two patients by chance
-_CHANCE = 0.02  # and a share so small may be chance all the same
-_NO_MARK = np.iinfo(np.uint64).max
+FINGERPRINTS_FILE = "marks.json"
+SKETCH_SIZE = 4096
+
+_VISITS_HASHED = 5  # the visit itself and the four before it
+_MIN_VALUES = 8  # with fewer values, two patients' visits could be equal by chance
+_MIN_SHARE = 0.02  # a smaller overlap may still be chance, and is reported as none
+_NO_FINGERPRINT = np.iinfo(np.uint64).max
 
 
-def marks(cohort: LabelledCohort) -> NDArray[np.uint64]:
-    own, known = mix_hash(cohort.time.view(np.uint64)), np.zeros(len(cohort.time), np.int64)
+def visit_fingerprints(cohort: LabelledCohort) -> NDArray[np.uint64]:
+    """Return each visit's fingerprint, or a placeholder if it would cover too few values."""
+    visit_hash = mix_hash(cohort.time.view(np.uint64))
+    visit_values = np.zeros(len(cohort.time), np.int64)
     for column in cohort.values.T:
         present = ~np.isnan(column)
-        own = mix_hash(own ^ np.where(present, column + 0.0, np.inf).view(np.uint64))
-        known += present
-    found, values, numbers = own, known, np.arange(len(own))
-    for back in range(1, _RUN):
-        has_one = numbers - back >= cohort.starts[cohort.patient]
-        found = mix_hash(found + np.roll(own, back) * has_one)
-        values = values + np.roll(known, back) * has_one
-    return np.where(values >= _LEAST_VALUES, found, _NO_MARK)
+        # Equal values must have equal bits: adding zero turns -0.0 into 0.0, and NaN has many.
+        bits = np.where(present, column + 0.0, np.inf).view(np.uint64)
+        visit_hash = mix_hash(visit_hash ^ bits)
+        visit_values += present
+
+    earlier_visits = np.arange(len(cohort.time)) - cohort.patient_offsets[cohort.patient]
+    fingerprints = visit_hash
+    values_covered = visit_values
+    for lag in range(1, _VISITS_HASHED):
+        same_patient = earlier_visits >= lag
+        fingerprints = mix_hash(fingerprints + np.roll(visit_hash, lag) * same_patient)
+        values_covered = values_covered + np.roll(visit_values, lag) * same_patient
+    return np.where(values_covered >= _MIN_VALUES, fingerprints, _NO_FINGERPRINT)
 
 
-def lowest(*each: NDArray[np.uint64]) -> NDArray[np.uint64]:
-    every = np.unique(np.concatenate(each))
-    return np.asarray(every[every != _NO_MARK][:KEPT])
+def add_to_sketch(
+    sketch: NDArray[np.uint64], fingerprints: NDArray[np.uint64]
+) -> NDArray[np.uint64]:
+    """Return the `SKETCH_SIZE` smallest distinct fingerprints of the two arrays, sorted."""
+    distinct = np.unique(np.concatenate([sketch, fingerprints]))
+    return np.asarray(distinct[distinct != _NO_FINGERPRINT][:SKETCH_SIZE])
 
 
-def trained_share(model: TrainedModel, given: NDArray[np.uint64]) -> float | None:
-    """About what share of these marks' visits it was trained on. None if that cannot be told."""
-    kept = np.array(msgspec.json.decode(model.files.get(MARKS, b"[]")), np.uint64)
-    comparable = given[given <= kept[-1]] if len(kept) else given[:0]
+def trained_on_share(model: TrainedModel, fingerprints: NDArray[np.uint64]) -> float | None:
+    """Estimate the share of these fingerprints' visits that the model was trained on.
+
+    Return None if the model has no sketch, or if no fingerprint falls within its range.
+    """
+    sketch = np.array(msgspec.json.decode(model.files.get(FINGERPRINTS_FILE, b"[]")), np.uint64)
+    if not len(sketch):
+        return None
+    comparable = fingerprints[fingerprints <= sketch[-1]]
     if not len(comparable):
         return None
-    share = float(np.isin(comparable, kept).mean())
-    return share if share >= _CHANCE else 0.0
+    share = float(np.isin(comparable, sketch).mean())
+    return share if share >= _MIN_SHARE else 0.0

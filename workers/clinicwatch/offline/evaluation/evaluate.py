@@ -1,4 +1,7 @@
-"""Every method on one labelled cohort, side by side."""
+"""Evaluation: the metrics of every method on one labelled cohort.
+
+The field names of `Summary`, and of the records in it, are the keys of `evaluate --json`.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,21 +14,16 @@ from msgspec import Struct
 from clinicwatch.engine.scoring.incidence import Incidence
 from clinicwatch.errors import InputError
 from clinicwatch.model.directory import TrainedModel
-from clinicwatch.offline.cohort.alert_counts import AlertCounts, count
-from clinicwatch.offline.cohort.labels import LabelledCohort, labelled
-from clinicwatch.offline.evaluation.metrics import (
-    Comparison,
-    Measures,
-    Sums,
-    auroc,
-    by_patient,
-    compare,
-    summarise,
-)
+from clinicwatch.offline.cohort.alert_counts import count_alerts_at
+from clinicwatch.offline.cohort.detections import Detections
+from clinicwatch.offline.cohort.labels import LabelledCohort, label_cohort
+from clinicwatch.offline.cohort.scores import auroc
+from clinicwatch.offline.evaluation.metrics import Comparison, Metrics, compare, compute_metrics
 from clinicwatch.offline.evaluation.runs import RAISED, RAISED_WITH_LIMITS, Run, run_model
-from clinicwatch.offline.training.baselines import Detections
+from clinicwatch.offline.evaluation.totals import Totals, patient_totals
 
-METHODS = {
+# Each method's key and title, in the order in which they are reported.
+METHOD_TITLES = {
     RAISED: "As raised",
     RAISED_WITH_LIMITS: "As raised, with urgent limits",
     "time_in_care": "Time in care",
@@ -42,23 +40,23 @@ METHODS = {
 
 
 class LimitAlerts(Struct, frozen=True, kw_only=True):
-    """The alerts that urgent limits raised. No model is credited with them, or blamed."""
+    """The alerts that urgent limits raised. They count neither for nor against a model."""
 
     alerts: int
     false_alerts: int
     alerts_per_100_patient_days: float
-    beyond_the_rule: int  # those at which the adopted rule raised none
-    caught_by_them_alone: int  # episodes
+    beyond_the_rule: int  # the alerts at visits where the adopted rule raised none
+    caught_by_them_alone: int  # the episodes that they caught and the rule missed
     by_measurement: dict[str, int]
 
 
-class Audited(Struct, frozen=True, kw_only=True):
-    """What really happened, where the visits come from the audit."""
+class AuditSummary(Struct, frozen=True, kw_only=True):
+    """How the models that were live did, when the visits come from the audit."""
 
     model_version: str
     auroc: float
     trained_on_share: float | None
-    candidate: Comparison | None
+    candidate: Comparison | None  # the evaluated model against the alerts that were raised
 
 
 class Summary(Struct, frozen=True, kw_only=True):
@@ -78,20 +76,20 @@ class Summary(Struct, frozen=True, kw_only=True):
     unmatched_positives: int
     trained_on_share: float | None
     auroc: float
-    methods: dict[str, Measures]
+    methods: dict[str, Metrics]
     limit_alerts: LimitAlerts
-    audit: Audited | None
+    audit: AuditSummary | None
 
 
 @dataclass(frozen=True)
 class Evaluation:
-    """The summary, and the detail behind it that the report draws."""
+    """The summary, with the detail that the HTML report draws."""
 
     summary: Summary
     cohort: LabelledCohort
     run: Run
-    detections: dict[str, Detections]
-    sums: dict[str, Sums]
+    detections: dict[str, Detections]  # by method
+    totals: dict[str, Totals]  # by method
 
 
 def evaluate(
@@ -103,33 +101,46 @@ def evaluate(
     label_window: tuple[float, float] | None = None,
     progress: Callable[[str], None] = lambda status: None,
 ) -> Evaluation:
-    cohort = measurable(labelled(visits, model.profile, positives, label_window))
-    table = None if incidence is None else Incidence(incidence)
-    return evaluate_run(cohort, run_model(model, cohort, table, progress))
+    """Label the visits, run the model and its baselines on them, and return how each did."""
+    cohort = label_cohort(visits, model.profile, positives, label_window)
+    check_measurable(cohort)
+    run = run_model(model, cohort, None if incidence is None else Incidence(incidence), progress)
+    return evaluate_run(cohort, run)
 
 
-def measurable(cohort: LabelledCohort) -> LabelledCohort:
-    if not cohort.counted.any():
+def check_measurable(cohort: LabelledCohort) -> None:
+    """Raise `InputError` unless the cohort's period has both ill and well visits."""
+    if not cohort.in_period.any():
         raise InputError(f"no visit is dated {cohort.period}")
-    if (label := cohort.label[cohort.counted]).all() or not label.any():
-        which, when = "every" if label.any() else "no", f" {cohort.period}" * any(cohort.period)
-        raise InputError(f"{which} visit{when} is labelled ill, so there is nothing to measure")
-    return cohort
+    label = cohort.label[cohort.in_period]
+    if label.all() or not label.any():
+        quantifier = "every" if label.any() else "no"
+        period = f" {cohort.period}".rstrip()
+        raise InputError(
+            f"{quantifier} visit{period} is labelled ill, so there is nothing to measure"
+        )
 
 
 def evaluate_run(
-    cohort: LabelledCohort, run: Run, raised: Run | None = None, unmatched_positives: int = 0
+    cohort: LabelledCohort, run: Run, audit_run: Run | None = None, unmatched_positives: int = 0
 ) -> Evaluation:
-    """`raised` is what the audit holds. It may be the run itself."""
-    detections = run.detections | (raised.detections if raised else {})
-    sums = {name: by_patient(cohort, detections[name]) for name in METHODS if name in detections}
-    audited = None
-    if raised:
-        audited = Audited(
-            model_version=raised.version,
-            auroc=_auroc(cohort, raised),
-            trained_on_share=raised.trained_on_share,
-            candidate=None if run is raised else compare(sums[run.rule], sums[RAISED]),
+    """Return how each method of `run` did, and how those of `audit_run` did beside them.
+
+    To evaluate the audit alone, pass its run as both.
+    """
+    detections = run.detections | (audit_run.detections if audit_run else {})
+    totals = {
+        method: patient_totals(cohort, detections[method])
+        for method in METHOD_TITLES
+        if method in detections
+    }
+    audit = None
+    if audit_run:
+        audit = AuditSummary(
+            model_version=audit_run.version,
+            auroc=_run_auroc(cohort, audit_run),
+            trained_on_share=audit_run.trained_on_share,
+            candidate=None if run is audit_run else compare(totals[run.rule], totals[RAISED]),
         )
     summary = Summary(
         model_version=run.version,
@@ -138,39 +149,40 @@ def evaluate_run(
         label_window=cohort.label_window,
         since=cohort.period.since,
         until=cohort.period.until,
-        patients=int(np.count_nonzero(cohort.days)),
-        visits=int(cohort.counted.sum()),
-        patient_days=float(cohort.days.sum()),
+        patients=int(np.count_nonzero(cohort.patient_days)),
+        visits=int(cohort.in_period.sum()),
+        patient_days=float(cohort.patient_days.sum()),
         episodes=len(cohort.episodes),
-        episodes_without_visits=cohort.unseen,
+        episodes_without_visits=cohort.episodes_without_visits,
         unmatched_positives=unmatched_positives,
         trained_on_share=run.trained_on_share,
-        auroc=_auroc(cohort, run),
-        methods=summarise(sums),
+        auroc=_run_auroc(cohort, run),
+        methods=compute_metrics(totals),
         limit_alerts=_limit_alerts(cohort, run.alerts),
-        audit=audited,
+        audit=audit,
     )
-    return Evaluation(summary, cohort, run, detections, sums)
+    return Evaluation(summary, cohort, run, detections, totals)
 
 
-def _auroc(cohort: LabelledCohort, run: Run) -> float:
-    scored = cohort.counted & ~np.isnan(run.score)  # method 1 gave a late visit no risk
-    return auroc(run.score[scored], cohort.label[scored])
+def _run_auroc(cohort: LabelledCohort, run: Run) -> float:
+    # In the audit, a late visit that was decided under method 1 has no risk.
+    has_score = cohort.in_period & ~np.isnan(run.score)
+    return auroc(run.score[has_score], cohort.label[has_score])
 
 
 def _limit_alerts(cohort: LabelledCohort, alerts: pl.DataFrame) -> LimitAlerts:
-    def tally(chosen: pl.DataFrame) -> AlertCounts:
-        return count(cohort, chosen["visit"].to_numpy())
-
-    alerts = alerts.filter(cohort.counted[alerts["visit"].to_numpy()])
-    urgent = alerts.filter(pl.col("limits").list.len() > 0)
-    limits, rule, both = tally(urgent), tally(alerts.filter("mutes")), tally(alerts)
-    names = urgent["limits"].explode().drop_nulls().value_counts()
+    alerts = alerts.filter(cohort.in_period[alerts["visit"].to_numpy()])
+    limit_alerts = alerts.filter(pl.col("limits").list.len() > 0)
+    limit_counts = count_alerts_at(cohort, limit_alerts["visit"].to_numpy())
+    rule_counts = count_alerts_at(cohort, alerts.filter("mutes")["visit"].to_numpy())
+    all_counts = count_alerts_at(cohort, alerts["visit"].to_numpy())
+    by_measurement = limit_alerts["limits"].explode().drop_nulls().value_counts()
+    by_measurement = by_measurement.sort("count", "limits", descending=[True, False])
     return LimitAlerts(
-        alerts=limits.alerts,
-        false_alerts=limits.false_alerts,
-        alerts_per_100_patient_days=float(100 * limits.alerts / cohort.days.sum()),
-        beyond_the_rule=both.alerts - rule.alerts,
-        caught_by_them_alone=both.caught - rule.caught,
-        by_measurement=dict(names.sort(-pl.col("count").cast(pl.Int64), "limits").iter_rows()),
+        alerts=limit_counts.alerts,
+        false_alerts=limit_counts.false_alerts,
+        alerts_per_100_patient_days=float(100 * limit_counts.alerts / cohort.patient_days.sum()),
+        beyond_the_rule=all_counts.alerts - rule_counts.alerts,
+        caught_by_them_alone=all_counts.caught - rule_counts.caught,
+        by_measurement=dict(by_measurement.iter_rows()),
     )

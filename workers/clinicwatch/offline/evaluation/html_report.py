@@ -6,39 +6,32 @@ from io import BytesIO
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
-from clinicwatch.offline.evaluation import plots
-from clinicwatch.offline.evaluation.evaluate import METHODS, Evaluation
-from clinicwatch.offline.evaluation.tables import (
-    heading,
-    method_tables,
-    notes,
-    subgroup_table,
-    verdicts,
-    warnings,
-)
+from clinicwatch.offline.evaluation import commentary, plots, tables
+from clinicwatch.offline.evaluation.evaluate import METHOD_TITLES, Evaluation
 
 
 def html_report(evaluation: Evaluation) -> str:
+    """Return the page, with its plots embedded as PNG images."""
     loader = PackageLoader("clinicwatch.offline.evaluation", ".")
     templates = Environment(loader=loader, autoescape=True, undefined=StrictUndefined)
     summary = evaluation.summary
     return templates.get_template("report.html").render(
         summary=summary,
         profile=evaluation.cohort.profile,
-        adopted=METHODS[summary.rule],
-        heading=heading(summary),
-        warnings=warnings(summary),
-        verdicts=verdicts(summary),
-        notes=notes(summary),
-        methods=method_tables(summary),
-        subgroups=subgroup_table(evaluation),
-        calibration=_embedded(plots.calibration(evaluation)),
-        catches=_embedded(plots.catches(evaluation)),
-        patients=_embedded(plots.patients(evaluation)),
+        adopted=METHOD_TITLES[summary.rule],
+        heading=commentary.heading(summary),
+        warnings=commentary.warnings(summary),
+        verdicts=commentary.verdicts(summary),
+        notes=commentary.notes(summary),
+        methods=tables.method_tables(summary),
+        subgroups=tables.subgroup_table(evaluation),
+        calibration=_data_url(plots.plot_calibration(evaluation)),
+        catches=_data_url(plots.plot_catches(evaluation)),
+        patients=_data_url(plots.plot_episodes(evaluation)),
     )
 
 
-def _embedded(figure: Figure) -> str:
+def _data_url(figure: Figure) -> str:
     image = BytesIO()
     figure.savefig(image, format="png", dpi=150, metadata={"Software": None})
     return f"data:image/png;base64,{b64encode(image.getvalue()).decode()}"

@@ -1,4 +1,4 @@
-"""How the alerts that were really raised have done, by month, clinic and model."""
+"""How the alerts in the audit have done, by month, clinic and model, for the console."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -8,35 +8,53 @@ import polars as pl
 
 from clinicwatch.domain.visit import TIME
 from clinicwatch.model.profile import Profile
-from clinicwatch.offline.cohort.chunks import shelved
-from clinicwatch.offline.cohort.labels import NONE, LabelledCohort, Period, labelled
-from clinicwatch.offline.evaluation.runs import placed
+from clinicwatch.offline.cohort.alert_counts import match_alerts
+from clinicwatch.offline.cohort.chunks import chunk_by_patient
+from clinicwatch.offline.cohort.labels import NO_EPISODE, LabelledCohort, Period, label_cohort
+from clinicwatch.offline.evaluation.runs import with_visit_index
 
-GROUPS = "month", "clinic", "model"
-BANDS = 0.01, 0.02, 0.05, 0.1, 0.2, 0.5  # of risk, each with those below it
+GROUPS = "month", "clinic", "model"  # the columns by which outcomes can be grouped or filtered
+BANDS = 0.01, 0.02, 0.05, 0.1, 0.2, 0.5  # the edges between risk bands; band 0 is below the first
 
-_GROUPED = pl.Schema(dict.fromkeys(GROUPS, pl.String()))
-_EPISODES = pl.Schema({**_GROUPED, "patient_id": pl.String(), "tested": TIME, "alerted": TIME})
-_BANDS = pl.Schema(
-    {**_GROUPED, "band": pl.Int64(), "visits": pl.Int64(), "risk": pl.Float64(), "ill": pl.Int64()}
+_GROUP_SCHEMA = pl.Schema(dict.fromkeys(GROUPS, pl.String()))
+_EPISODE_SCHEMA = pl.Schema(
+    {**_GROUP_SCHEMA, "patient_id": pl.String(), "tested": TIME, "alerted": TIME}
+)
+_BAND_SCHEMA = pl.Schema(
+    {
+        **_GROUP_SCHEMA,
+        "band": pl.Int64(),
+        "visits": pl.Int64(),
+        "risk": pl.Float64(),  # the sum of the visits' risks
+        "ill": pl.Int64(),  # the number of them that are labelled ill
+    }
 )
 
 
 @dataclass(frozen=True)
 class LiveOutcomes:
-    """Each frame has the columns `GROUPS`. An empty clinic is that of visits which name none."""
+    """The audit's outcomes, as four frames that all have the columns `GROUPS`.
 
-    episodes: pl.DataFrame  # `alerted` is null for one that was missed
-    false_alerts: pl.DataFrame
-    alerts: pl.DataFrame  # all that stand, be their outcome known or not
-    bands: pl.DataFrame  # visits by risk, with the sum of their risks and the number ill
+    The clinic is the empty string for visits that name none.
+    """
 
-    def where(self, chosen: pl.Expr) -> "LiveOutcomes":
-        return LiveOutcomes(*(frame.filter(chosen) for frame in vars(self).values()))
+    episodes: pl.DataFrame  # one row each; `alerted` is null for an episode that was missed
+    false_alerts: pl.DataFrame  # one row each
+    alerts: pl.DataFrame  # every active alert, even if its outcome is not yet known
+    bands: pl.DataFrame  # the visits, summed by group and risk band
+
+    def where(self, condition: pl.Expr) -> "LiveOutcomes":
+        """Return the outcomes that meet a condition on the columns `GROUPS`."""
+        return LiveOutcomes(
+            self.episodes.filter(condition),
+            self.false_alerts.filter(condition),
+            self.alerts.filter(condition),
+            self.bands.filter(condition),
+        )
 
     def figures(self, *by: str) -> pl.DataFrame:
-        """A row for each group; without any, one row."""
-        alerted, status = pl.col("alerted"), pl.col("status")
+        """Return the headline figures, with a row per value of the columns `by`, or one in all."""
+        # In the stacked frame, a column is null in the rows that came from the other two frames.
         rows = pl.concat(
             [
                 self.episodes.with_columns(is_episode=True),
@@ -47,21 +65,23 @@ class LiveOutcomes:
         )
         figures = {
             "episodes": pl.col("is_episode").count(),
-            "caught": alerted.count(),
-            "early": (alerted < pl.col("tested")).sum(),
+            "caught": pl.col("alerted").count(),
+            "early": (pl.col("alerted") < pl.col("tested")).sum(),
             "false_alerts": pl.col("is_false").count(),
-            "alerts": status.count(),
+            "alerts": pl.col("status").count(),
             "answered": pl.col("seconds_to_answer").count(),
-            "confirmed": (status == "confirmed").sum(),
-            "dismissed": (status == "dismissed").sum(),
+            "confirmed": (pl.col("status") == "confirmed").sum(),
+            "dismissed": (pl.col("status") == "dismissed").sum(),
             "seconds_to_answer": pl.col("seconds_to_answer").median(),
         }
         return rows.group_by(by).agg(**figures).sort(by) if by else rows.select(**figures)
 
     def calibration(self) -> pl.DataFrame:
+        """Return each risk band's number of visits, sum of risks and number of ill visits."""
         return self.bands.group_by("band").agg(pl.sum("visits", "risk", "ill")).sort("band")
 
     def missed(self) -> pl.DataFrame:
+        """Return the episodes that no alert caught, newest first."""
         missed = self.episodes.filter(pl.col("alerted").is_null())
         return missed.sort("tested", "patient_id", descending=[True, False])
 
@@ -73,53 +93,71 @@ def measure_live_outcomes(
     profile: Profile,
     period: Period,
 ) -> LiveOutcomes:
-    """Of an audit's versions and alerts. Memory grows with the alerts, and not with the visits."""
-    alerts = alerts.filter("stands").with_columns(_groups(profile, "time", "model_version"))
-    episodes, false_alerts, bands = ([each.to_frame()] for each in (_EPISODES, _GROUPED, _BANDS))
-    with shelved(versions) as shelf:
-        for visits in shelf:
-            cohort = labelled(visits, profile, positives, period=period)
-            own = placed(cohort, alerts).sort("visit", "told")
-            at = own["visit"].to_numpy()
-            own = own.with_columns(episode=cohort.episode[at]).filter(cohort.counted[at])
-            episodes.append(_episodes(cohort, own))
-            false_alerts.append(own.filter(episode=NONE).select(GROUPS))
-            bands.append(_bands(cohort))
-    summed = pl.concat(bands).group_by(*GROUPS, "band").sum()
-    answers = alerts.select(*GROUPS, "status", "seconds_to_answer")
-    return LiveOutcomes(pl.concat(episodes), pl.concat(false_alerts), answers, summed)
+    """Return the outcomes of an audit's versions and alerts, as `audit.store.labels` reads them.
 
-
-def _episodes(cohort: LabelledCohort, alerts: pl.DataFrame) -> pl.DataFrame:
-    """By the month of its test, and the clinic and model that caught it or else saw it first."""
-    numbers, firsts = np.unique(cohort.episode, return_index=True)
-    seen: pl.DataFrame = cohort.visits[firsts[numbers != NONE]].with_columns(
-        episode=numbers[numbers != NONE], tested=cohort.episodes["anchor"]
+    Memory grows with the number of alerts, but not with the number of visits.
+    """
+    active = alerts.filter("stands").with_columns(_group_columns(profile, "time", "model_version"))
+    episodes = [_EPISODE_SCHEMA.to_frame()]
+    false_alerts = [_GROUP_SCHEMA.to_frame()]
+    bands = [_BAND_SCHEMA.to_frame()]
+    with chunk_by_patient(versions) as chunks:
+        for visits in chunks:
+            cohort = label_cohort(visits, profile, positives, period=period)
+            chunk_alerts = with_visit_index(cohort, active)
+            matches = match_alerts(cohort, chunk_alerts["visit"].to_numpy())
+            catches = chunk_alerts[matches.catches].with_columns(episode=matches.episodes)
+            episodes.append(_episode_rows(cohort, catches))
+            false_alerts.append(chunk_alerts[matches.false].select(GROUPS))
+            bands.append(_risk_bands(cohort))
+    return LiveOutcomes(
+        episodes=pl.concat(episodes),
+        false_alerts=pl.concat(false_alerts),
+        alerts=active.select(*GROUPS, "status", "seconds_to_answer"),
+        bands=pl.concat(bands).group_by(*GROUPS, "band").sum(),
     )
-    catches = alerts.unique("episode", keep="first")
-    found = seen.with_columns(_groups(cohort.profile, "tested", "audited_by")).join(
-        catches.select("episode", "clinic", "model", alerted="told"), "episode", "left"
+
+
+def _episode_rows(cohort: LabelledCohort, catches: pl.DataFrame) -> pl.DataFrame:
+    """Return a row for each episode, given the alerts that caught some of them.
+
+    An episode belongs to the month of its test, and to the clinic and model of the alert that
+    caught it. A missed episode takes the clinic and model of its first visit.
+    """
+    numbers, first_visits = np.unique(cohort.episode, return_index=True)
+    is_episode = numbers != NO_EPISODE
+    episodes: pl.DataFrame = cohort.visits[first_visits[is_episode]].with_columns(
+        episode=numbers[is_episode], tested=cohort.episodes["anchor"]
     )
-    return found.with_columns(
-        pl.coalesce(f"{name}_right", name).alias(name) for name in ("clinic", "model")
-    ).select(*_EPISODES)
+    catches = catches.select("episode", alert_clinic="clinic", alert_model="model", alerted="told")
+    return (
+        episodes.with_columns(_group_columns(cohort.profile, "tested", "audited_by"))
+        .join(catches, "episode", "left")
+        .with_columns(
+            clinic=pl.coalesce("alert_clinic", "clinic"), model=pl.coalesce("alert_model", "model")
+        )
+        .select(_EPISODE_SCHEMA.names())
+    )
 
 
-def _bands(cohort: LabelledCohort) -> pl.DataFrame:
+def _risk_bands(cohort: LabelledCohort) -> pl.DataFrame:
+    """Sum the period's visits by group and risk band."""
     risk = cohort.visits["audited_risk"]
     visits = cohort.visits.select(
-        *_groups(cohort.profile, "time", "audited_by"),
+        *_group_columns(cohort.profile, "time", "audited_by"),
         band=np.searchsorted(BANDS, risk.to_numpy(), "right"),
         visits=pl.lit(1, pl.Int64),
         risk=risk,
         ill=cohort.label.astype(np.int64),
     )
-    return visits.filter(cohort.counted).drop_nulls("risk").group_by(*GROUPS, "band").sum()
+    return visits.filter(cohort.in_period).drop_nulls("risk").group_by(*GROUPS, "band").sum()
 
 
-def _groups(profile: Profile, time: str, model: str) -> list[pl.Expr]:
+def _group_columns(profile: Profile, time_column: str, model_column: str) -> list[pl.Expr]:
+    """Return expressions for the columns `GROUPS`. The month is in the profile's time zone."""
+    local_time = pl.col(time_column).dt.convert_time_zone(profile.zone)
     return [
-        pl.col(time).dt.convert_time_zone(profile.zone).dt.to_string("%Y-%m").alias("month"),
+        local_time.dt.to_string("%Y-%m").alias("month"),
         pl.col("clinic_id").fill_null("").alias("clinic"),
-        pl.col(model).alias("model"),
+        pl.col(model_column).alias("model"),
     ]

@@ -1,36 +1,48 @@
-"""The report's figures. They name no patient."""
+"""The plots of the HTML report. None of them shows a patient's id."""
+
+from math import ceil
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from numpy.typing import NDArray
 from scipy.special import expit
 
 from clinicwatch.model.profile import MICROSECOND
-from clinicwatch.offline.cohort.alert_counts import count, raised
-from clinicwatch.offline.evaluation.evaluate import METHODS, Evaluation
-from clinicwatch.offline.evaluation.runs import RAISED
-from clinicwatch.offline.training.tuning import alerts_of, limits, shifted
+from clinicwatch.offline.cohort.alert_counts import count_alerts_at
+from clinicwatch.offline.cohort.detections import unsuppressed_alerts
+from clinicwatch.offline.evaluation.evaluate import METHOD_TITLES, Evaluation
+from clinicwatch.offline.evaluation.runs import RAISED, Run
+from clinicwatch.offline.training.tuning import rule_alerts, shift_risks, threshold_grid
 
-_INK, _OURS, _PLAIN, _SHADE = "#222222", "#0b62a4", "#c2410c", "#e4e4e4"
+_BLACK = "#222222"
+_BLUE = "#0b62a4"
+_ORANGE = "#c2410c"
+_LIGHT_GREY = "#e4e4e4"
+_METHOD_COLOURS = {"threshold": _ORANGE, "posterior": _BLUE, RAISED: _BLACK}
+_METHOD_MARKERS = dict(zip(METHOD_TITLES, "hH<>v^sPXD*o", strict=True))
 _PERCENT = FuncFormatter(lambda share, _: f"{100 * share:g}%")
-_BINS = [0, 0.2, 0.4, 0.6, 0.75, 0.85, 0.92, 0.96, 0.98, 0.99, 0.995, 0.998, 1]  # finest at the top
-_GRID = 4
+# The quantiles of risk between the calibration plot's bins, which are finest among the high risks.
+_BIN_EDGES = [0.2, 0.4, 0.6, 0.75, 0.85, 0.92, 0.96, 0.98, 0.99, 0.995, 0.998]
+_CURVE_POINTS = 60
+_EPISODES_SHOWN = 16  # as in the figure of Li, Wang and Gu
+_EPISODES_PER_ROW = 4
 
 
-def calibration(evaluation: Evaluation) -> Figure:
-    """The share of visits that were ill, against the risk that they were given."""
-    figure, axes = _single("Predicted risk", "Visits labelled ill")
-    scored = evaluation.cohort.counted & ~np.isnan(evaluation.run.score)
-    risk, label = expit(evaluation.run.score[scored]), evaluation.cohort.label[scored]
-    bins = np.searchsorted(np.quantile(risk, _BINS[1:-1]), risk)
-    predicted, observed = np.transpose(
-        [(risk[bins == each].mean(), label[bins == each].mean()) for each in np.unique(bins)]
-    )
+def plot_calibration(evaluation: Evaluation) -> Figure:
+    """Plot the share of visits that were ill against their predicted risk."""
+    figure, axes = _single_plot("Predicted risk", "Visits labelled ill")
+    has_score = evaluation.cohort.in_period & ~np.isnan(evaluation.run.score)
+    risk = expit(evaluation.run.score[has_score])
+    label = evaluation.cohort.label[has_score]
+    bins = np.searchsorted(np.quantile(risk, _BIN_EDGES), risk)
+    predicted = np.array([risk[bins == number].mean() for number in np.unique(bins)])
+    observed = np.array([label[bins == number].mean() for number in np.unique(bins)])
     ends = [predicted.min() / 2, min(2 * max(predicted.max(), observed.max()), 1)]
     axes.plot(ends, ends, color="grey", linestyle=":", label="Perfect calibration")
-    # A bin with no ill visit has no place on a logarithmic axis, and sits on its edge.
-    axes.plot(predicted, observed.clip(ends[0]), "o-", color=_OURS, clip_on=False, label="Model")
+    # A logarithmic axis cannot show zero, so a bin with no ill visit is drawn on the lower edge.
+    axes.plot(predicted, observed.clip(ends[0]), "o-", color=_BLUE, clip_on=False, label="Model")
     axes.set(xscale="log", yscale="log", xlim=ends, ylim=ends)
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_locator(LogLocator(subs=(1, 3)))
@@ -39,33 +51,34 @@ def calibration(evaluation: Evaluation) -> Figure:
     return figure
 
 
-def catches(evaluation: Evaluation) -> Figure:
-    """Episodes caught against the alert rate, as the risk limit moves. Marks are as tuned."""
-    figure, axes = _single("Alerts per 100 patient-days", "Episodes caught")
-    cohort, run, summary = evaluation.cohort, evaluation.run, evaluation.summary
-    sweeps = {}
-    if run.model and run.scored:
-        settings, scores = run.model.settings, limits(run.score, 60)
-        rule = settings.rules["posterior"]
-        evidence = run.scored.evidence(settings.calm, rule.rate, rule.incidence_weight)
-        highs = (run.score >= score for score in scores)
-        sweeps[_PLAIN] = [raised(cohort, high, run.score, high) for high in highs]
-        sweeps[_OURS] = [
-            alerts_of(run.scored, "posterior", shifted(rule, score), evidence) for score in scores
-        ]
-    per_alert = 100 / summary.patient_days
-    for colour, sweep in sweeps.items():
-        tallies = [count(cohort, alerts) for alerts in sweep]
-        caught = [tally.caught / summary.episodes for tally in tallies]
-        axes.plot([per_alert * tally.alerts for tally in tallies], caught, color=colour)
-    markers = dict(zip(METHODS, "hH<>v^sPXD*o", strict=True))
-    for name, found in summary.methods.items():
-        colour = {"threshold": _PLAIN, "posterior": _OURS, RAISED: _INK}.get(name, "dimgrey")
-        point = per_alert * found.alerts, found.caught / summary.episodes
-        axes.plot(*point, markers[name], color=colour, label=METHODS[name])
-    quietest = min((found.alerts for found in summary.methods.values() if found.alerts), default=1)
+def plot_catches(evaluation: Evaluation) -> Figure:
+    """Plot the share of episodes caught against the alert rate.
+
+    A marker shows each method as it was tuned. Curves show two rules as their threshold moves.
+    """
+    figure, axes = _single_plot("Alerts per 100 patient-days", "Episodes caught")
+    summary = evaluation.summary
+    rate_per_alert = 100 / summary.patient_days
+    for rule, sweep in _threshold_sweeps(evaluation.run).items():
+        curve = [count_alerts_at(evaluation.cohort, alerts) for alerts in sweep]
+        axes.plot(
+            [rate_per_alert * counts.alerts for counts in curve],
+            [counts.caught / summary.episodes for counts in curve],
+            color=_METHOD_COLOURS[rule],
+        )
+    for method, metrics in summary.methods.items():
+        axes.plot(
+            rate_per_alert * metrics.alerts,
+            metrics.caught / summary.episodes,
+            _METHOD_MARKERS[method],
+            color=_METHOD_COLOURS.get(method, "dimgrey"),
+            label=METHOD_TITLES[method],
+        )
+    fewest_alerts = min(
+        (metrics.alerts for metrics in summary.methods.values() if metrics.alerts), default=1
+    )
     axes.set_xscale("log", nonpositive="mask")
-    axes.set(xlim=(per_alert * quietest / 5, None), ylim=(0, 1))
+    axes.set(xlim=(rate_per_alert * fewest_alerts / 5, None), ylim=(0, 1))
     axes.xaxis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
     axes.yaxis.set_major_formatter(_PERCENT)
     figure.legend(
@@ -74,61 +87,75 @@ def catches(evaluation: Evaluation) -> Figure:
     return figure
 
 
-def patients(evaluation: Evaluation) -> Figure:
-    """The risk around episodes drawn at random, as in the paper's figure of 16 patients."""
-    cohort, run = evaluation.cohort, evaluation.run
-    risk, found, unit = (
-        expit(run.score),
-        run.detections[run.rule],
-        cohort.profile.unit / MICROSECOND,
-    )
-    drawn = np.random.default_rng(0).permutation(len(cohort.episodes))[: _GRID**2]
-    rows = -(-len(drawn) // _GRID)
+def plot_episodes(evaluation: Evaluation) -> Figure:
+    """Plot the risk and the alerts around episodes that are drawn at random."""
+    cohort = evaluation.cohort
+    episodes = np.random.default_rng(0).permutation(len(cohort.episodes))[:_EPISODES_SHOWN]
+    rows = ceil(len(episodes) / _EPISODES_PER_ROW)
     figure = Figure(figsize=(11, 1 + 1.7 * rows), layout="constrained")
-    grid = figure.subplots(rows, _GRID, sharex=True, sharey=True, squeeze=False).ravel()
-    for axes in grid[len(drawn) :]:
+    grid = figure.subplots(rows, _EPISODES_PER_ROW, sharex=True, sharey=True, squeeze=False).ravel()
+    for axes in grid[len(episodes) :]:
         axes.set_visible(False)
-
-    for axes, number in zip(grid, drawn, strict=False):
-        patient, start, end, anchor = (
-            cohort.of_episodes(name)[number] for name in ("patient", "start", "end", "anchor")
-        )
-        shown = np.arange(*cohort.starts[patient : patient + 2])
-        times = cohort.time[shown]
-        shown = shown[(times > start - 4 * cohort.window) & (times < end + 2 * cohort.window)]
-        alerts = np.intersect1d(found.alerts, shown)
-        axes.axvspan(
-            (start - anchor) / unit, (end - anchor) / unit, color=_SHADE, label="Labelled ill"
-        )
-        if run.model:
-            limit = run.model.settings.rules["threshold"].high_risk
-            axes.axhline(limit, color=_PLAIN, linestyle="--", linewidth=1, label="Threshold")
-        axes.plot(
-            (cohort.time[shown] - anchor) / unit,
-            risk[shown],
-            ".-",
-            color=_INK,
-            ms=3,
-            lw=1,
-            label="Risk",
-        )
-        onsets, full = (found.onset[alerts] - anchor) / unit, axes.get_xaxis_transform()
-        if found.firing is not None:
-            axes.vlines(onsets, 0, 1, _OURS, "--", label="Changepoint", lw=1, transform=full)
-        axes.plot(
-            (cohort.time[alerts] - anchor) / unit, risk[alerts], "o", color=_OURS, label="Alert"
-        )
-        axes.set_yscale("log")
-        axes.yaxis.set(major_formatter=_PERCENT, minor_formatter=NullFormatter())
-        axes.spines[["top", "right"]].set_visible(False)
-    legend = grid[0].get_legend_handles_labels()
-    figure.legend(*legend, loc="outside upper center", ncols=5, frameon=False)
+    for axes, episode in zip(grid, episodes, strict=False):
+        _draw_episode(axes, evaluation, episode)
+    handles, labels = grid[0].get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside upper center", ncols=5, frameon=False)
     figure.supxlabel(f"{cohort.profile.time_unit.title()} from the positive test or onset", size=10)
     return figure
 
 
-def _single(x: str, y: str) -> tuple[Figure, Axes]:
+def _threshold_sweeps(run: Run) -> dict[str, list[NDArray[np.int64]]]:
+    """Return the alerts of two rules at a range of thresholds, if the run has a single model."""
+    if not (run.model and run.scored):
+        return {}
+    scored, settings = run.scored, run.model.settings
+    rule = settings.rules["posterior"]
+    evidence = scored.run_detector(settings.calm, rule.rate, rule.incidence_weight)
+    plain, posterior = [], []
+    for threshold in threshold_grid(run.score, _CURVE_POINTS):
+        firing = run.score >= threshold
+        plain.append(unsuppressed_alerts(scored.cohort, firing, run.score, steady=firing))
+        posterior.append(rule_alerts(scored, "posterior", shift_risks(rule, threshold), evidence))
+    return {"threshold": plain, "posterior": posterior}
+
+
+def _draw_episode(axes: Axes, evaluation: Evaluation, episode: int) -> None:
+    """Draw the risk from four alert windows before an episode's labels to two after them."""
+    cohort, run = evaluation.cohort, evaluation.run
+    detections = run.detections[run.rule]
+    window = cohort.profile.window
+    start = cohort.episode_column("start")[episode]
+    end = cohort.episode_column("end")[episode]
+    anchor = cohort.episode_column("anchor")[episode]
+
+    def from_anchor(times: NDArray[np.int64]) -> NDArray[np.float64]:
+        return np.asarray((times - anchor) / (cohort.profile.unit / MICROSECOND))
+
+    visits = cohort.visits_of(cohort.episode_column("patient")[episode])
+    times = cohort.time[visits]
+    visits = visits[(times > start - 4 * window) & (times < end + 2 * window)]
+    alerts = np.intersect1d(detections.alerts, visits)
+
+    left, right = from_anchor(np.array([start, end]))
+    axes.axvspan(left, right, color=_LIGHT_GREY, label="Labelled ill")
+    if run.model:
+        threshold = run.model.settings.rules["threshold"].high_risk
+        axes.axhline(threshold, color=_ORANGE, linestyle="--", linewidth=1, label="Threshold")
+    risk = expit(run.score[visits])
+    axes.plot(from_anchor(cohort.time[visits]), risk, ".-", color=_BLACK, ms=3, lw=1, label="Risk")
+    if detections.firing is not None:
+        onsets = from_anchor(detections.onset[alerts])
+        full_height = axes.get_xaxis_transform()
+        axes.vlines(onsets, 0, 1, _BLUE, "--", label="Changepoint", lw=1, transform=full_height)
+    alert_risk = expit(run.score[alerts])
+    axes.plot(from_anchor(cohort.time[alerts]), alert_risk, "o", color=_BLUE, label="Alert")
+    axes.set_yscale("log")
+    axes.yaxis.set(major_formatter=_PERCENT, minor_formatter=NullFormatter())
+    axes.spines[["top", "right"]].set_visible(False)
+
+
+def _single_plot(xlabel: str, ylabel: str) -> tuple[Figure, Axes]:
     figure = Figure(figsize=(5.4, 4.6), layout="constrained")
-    axes = figure.add_subplot(xlabel=x, ylabel=y)
+    axes = figure.add_subplot(xlabel=xlabel, ylabel=ylabel)
     axes.spines[["top", "right"]].set_visible(False)
     return figure, axes

@@ -1,8 +1,8 @@
-"""Alerts on a cohort: a model's, cross-validated models', or those that were really raised."""
+"""Runs: a cohort's scores and alerts, from one model, from cross-validation or from the audit."""
 
 from collections import Counter
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
@@ -16,51 +16,72 @@ from clinicwatch.engine.scoring.rules import RULES
 from clinicwatch.errors import InputError
 from clinicwatch.model.directory import TrainedModel
 from clinicwatch.model.scoring import calibrated, margins
-from clinicwatch.offline.cohort import fingerprints
-from clinicwatch.offline.cohort.labels import LabelledCohort, labelled
+from clinicwatch.offline.cohort.detections import Detections
+from clinicwatch.offline.cohort.fingerprints import trained_on_share, visit_fingerprints
+from clinicwatch.offline.cohort.labels import LabelledCohort, label_cohort
 from clinicwatch.offline.cohort.replay import replay
-from clinicwatch.offline.cohort.scores import ScoredCohort, describe
-from clinicwatch.offline.training.baselines import Detections, run_rivals
-from clinicwatch.offline.training.cross_fit import deal
+from clinicwatch.offline.cohort.scores import ScoredCohort, cohort_features
+from clinicwatch.offline.training.baselines import run_baselines
+from clinicwatch.offline.training.cross_fit import assign_folds
 
-RAISED, RAISED_WITH_LIMITS = "raised", "raised_with_limits"
-_ALERTS = pl.Schema({"visit": pl.Int64(), "mutes": pl.Boolean(), "limits": pl.List(pl.String)})
-_BATCH = 50_000
+# The audit's alerts count as two methods: those of the model's rule, and all of them.
+RAISED = "raised"
+RAISED_WITH_LIMITS = "raised_with_limits"
+
+_ALERT_SCHEMA = pl.Schema(
+    {
+        "visit": pl.Int64(),  # the visit's index in the cohort
+        "mutes": pl.Boolean(),  # the model's rule fired
+        "limits": pl.List(pl.String),  # the measurements at or beyond an urgent limit
+    }
+)
+_REPLAY_BATCH = 50_000  # visits
 
 Progress = Callable[[str], None]
 
 
 @dataclass(frozen=True)
 class Run:
-    version: str
-    rule: str  # the method that stands for it
-    score: NDArray[np.float64]  # the logit of each visit's risk
-    detections: dict[str, Detections]
-    alerts: pl.DataFrame  # of that rule and of urgent limits: `visit`, `mutes` and `limits`
-    trained_on_share: float | None
-    model: TrainedModel | None = None  # these two where there is one model
+    """The scores of a cohort, and what each method detected in it."""
+
+    version: str  # the model's, or a description if there were several
+    rule: str  # the main method: the adopted rule, or RAISED
+    score: NDArray[np.float64]  # [visit]: the logit of the risk
+    detections: dict[str, Detections]  # by method
+    alerts: pl.DataFrame  # the alerts of `rule` and of urgent limits, in `_ALERT_SCHEMA`
+    trained_on_share: float | None  # of the cohort's visits; None if it is unknown
+    # These two are set only for the run of a single model.
+    model: TrainedModel | None = None
     scored: ScoredCohort | None = None
 
 
 def run_model(
     model: TrainedModel, cohort: LabelledCohort, incidence: Incidence | None, progress: Progress
 ) -> Run:
-    """Each method with the settings that `train` chose. Nothing is tuned here."""
-    settings, features = model.settings, describe(cohort)
+    """Run every rule and baseline with the settings that `train` chose. Nothing is tuned here."""
+    settings = model.settings
+    features = cohort_features(cohort)
     score = calibrated(margins(model.classifier, features.matrix), settings.calibration)
-    local = incidence.before(cohort.visits, model.profile) if incidence else None
-    scored = ScoredCohort(cohort, features, score, local, settings.typical_incidence)
+    local_incidence = incidence.before(cohort.visits, model.profile) if incidence else None
+    scored = ScoredCohort(cohort, features, score, local_incidence, settings.typical_incidence)
 
     detections: dict[str, Detections] = {}
     alerts = {}
     for rule in RULES:
         progress(f"the {rule} rule")
-        detections[rule], alerts[rule] = _monitored(Engine(model, rule), cohort, incidence)
+        detections[rule], alerts[rule] = _run_engine(Engine(model, rule), cohort, incidence)
     progress("other methods")
-    detections.update(run_rivals(model, scored))
-    share = fingerprints.trained_share(model, fingerprints.marks(cohort)[cohort.counted])
-    rule = settings.adopted
-    return Run(model.version, rule, score, detections, alerts[rule], share, model, scored)
+    detections.update(run_baselines(model, scored))
+    return Run(
+        version=model.version,
+        rule=settings.adopted,
+        score=score,
+        detections=detections,
+        alerts=alerts[settings.adopted],
+        trained_on_share=trained_on_share(model, visit_fingerprints(cohort)[cohort.in_period]),
+        model=model,
+        scored=scored,
+    )
 
 
 def cross_validate(
@@ -70,94 +91,116 @@ def cross_validate(
     incidence: Incidence | None,
     progress: Progress,
 ) -> Run:
-    """Each patient is judged by a model that was trained, calibrated and tuned on the others."""
+    """Run each fold of patients through a model that `fit` trains and tunes on the other folds."""
     if not 2 <= folds <= cohort.patients:
-        raise InputError(f"{cohort.patients:,} patients cannot be dealt into {folds} folds")
-    fold, runs = deal(cohort.ill, folds)[cohort.patient], []
-    nobody = cohort.visits.select("patient_id", "time").clear()  # running a model needs no labels
-    for number in range(folds):
-        progress(f"fold {number + 1} of {folds}")
+        raise InputError(f"{cohort.patients:,} patients cannot be split into {folds} folds")
+    visit_folds = assign_folds(cohort.ever_ill, folds)[cohort.patient]
+    no_positives = cohort.visits.select("patient_id", "time").clear()  # a run needs no labels
+    runs = []
+    for fold in range(folds):
+        progress(f"fold {fold + 1} of {folds}")
         try:
-            model = fit(cohort.visits.filter(fold != number))
+            model = fit(cohort.visits.filter(visit_folds != fold))
         except InputError as error:
-            raise InputError(f"without fold {number + 1} of {folds}: {error}") from None
-        held_out = labelled(cohort.visits.filter(fold == number), cohort.profile, nobody)
+            raise InputError(f"without fold {fold + 1} of {folds}: {error}") from None
+        held_out_visits = cohort.visits.filter(visit_folds == fold)
+        held_out = label_cohort(held_out_visits, cohort.profile, no_positives)
         run = run_model(model, held_out, incidence, lambda status: None)
-        runs.append(Run(run.version, run.rule, run.score, run.detections, run.alerts, 0.0))
-    return _pooled(runs, np.argsort(fold, kind="stable"))
+        runs.append(replace(run, model=None, scored=None))  # frees the fold's features
+    return _pool_folds(runs, [np.flatnonzero(visit_folds == fold) for fold in range(folds)])
 
 
-def as_raised(
+def run_from_audit(
     cohort: LabelledCohort, alerts: pl.DataFrame, models: Mapping[str, TrainedModel]
 ) -> Run:
-    """From the audit's alerts, and visits that have the columns `audited_risk` and `audited_by`."""
-    own = placed(cohort, alerts).filter("stands").sort("visit", "told")
+    """Return the risks and the active alerts that the audit holds, as a run.
 
-    def detections(chosen: pl.DataFrame) -> Detections:
-        told = chosen["told"].to_physical().to_numpy()
-        return Detections(None, cohort.time, chosen["visit"].to_numpy(writable=True), told)
+    The cohort's visits must have the columns `audited_risk` and `audited_by`. `alerts` is as
+    `audit.store.labels.all_alerts` returns it, and `models` has the audit's models by version.
+    """
+    active = with_visit_index(cohort, alerts.filter("stands"))
 
-    marks, audited_by = fingerprints.marks(cohort), cohort.visits["audited_by"]
-    versions = audited_by.filter(cohort.counted).unique().sort().to_list()
-    shares = (
-        fingerprints.trained_share(
-            models[name], marks[cohort.counted & (audited_by == name).to_numpy()]
+    def detections(method_alerts: pl.DataFrame) -> Detections:
+        return Detections(
+            firing=None,
+            onset=cohort.time,
+            alerts=method_alerts["visit"].to_numpy(writable=True),
+            alerted_at=method_alerts["told"].to_physical().to_numpy(),
         )
-        for name in versions
-    )
+
+    fingerprints = visit_fingerprints(cohort)
+    audited_by = cohort.visits["audited_by"]
+    versions = audited_by.filter(cohort.in_period).unique().sort().to_list()
+    shares = []
+    for version in versions:
+        scored_by_it = cohort.in_period & (audited_by == version).to_numpy()
+        shares.append(trained_on_share(models[version], fingerprints[scored_by_it]))
     return Run(
         version=", ".join(versions),
         rule=RAISED,
         score=logit(cohort.visits["audited_risk"].to_numpy()),
-        detections={RAISED: detections(own.filter("mutes")), RAISED_WITH_LIMITS: detections(own)},
-        alerts=own.select(_ALERTS.names()),
+        detections={
+            RAISED: detections(active.filter("mutes")),
+            RAISED_WITH_LIMITS: detections(active),
+        },
+        alerts=active.select(_ALERT_SCHEMA.names()),
         trained_on_share=max((share for share in shares if share is not None), default=None),
     )
 
 
-def placed(cohort: LabelledCohort, alerts: pl.DataFrame) -> pl.DataFrame:
-    """The alerts at this cohort's visits, each with that visit's number as `visit`."""
-    numbered = cohort.visits.select(*VISIT_KEY, visit=pl.int_range(pl.len(), dtype=pl.Int64))
-    return alerts.join(numbered, on=VISIT_KEY)
+def with_visit_index(cohort: LabelledCohort, alerts: pl.DataFrame) -> pl.DataFrame:
+    """Return the audit's alerts at this cohort's visits, with the visit's index as `visit`.
+
+    They are sorted by that index, and then by when staff were told.
+    """
+    indices = cohort.visits.select(*VISIT_KEY, visit=pl.int_range(pl.len(), dtype=pl.Int64))
+    return alerts.join(indices, on=VISIT_KEY).sort("visit", "told")
 
 
-def _monitored(
+def _run_engine(
     engine: Engine, cohort: LabelledCohort, incidence: Incidence | None
 ) -> tuple[Detections, pl.DataFrame]:
-    """A rule's detections, from the very step that the worker takes, and its alerts."""
-    parts, entries = [], []
-    for result in replay(engine, cohort.visits.iter_slices(_BATCH), incidence):
-        parts.append(result.decisions.select("outcome", "fires", "onset"))
-        entries += result.alert_records
-    outcome, fires, onset = pl.concat(parts)
-    rows = zip((outcome == "alert").arg_true(), entries, strict=True)
-    alerts = pl.DataFrame([(at, e.mutes, e.limits) for at, e in rows], _ALERTS, orient="row")
-    # A classifier dates illness from the visit that crossed its threshold.
-    began = cohort.time if engine.rule_name == "threshold" else onset.to_physical().to_numpy()
-    of_the_rule = alerts.filter("mutes")["visit"].to_numpy(writable=True)
-    return Detections(fires.to_numpy(), began, of_the_rule), alerts
+    """Replay the cohort as the worker would. Return the rule's detections, and all the alerts."""
+    batches, alert_records = [], []
+    for result in replay(engine, cohort.visits.iter_slices(_REPLAY_BATCH), incidence):
+        batches.append(result.decisions.select("outcome", "fires", "onset"))
+        alert_records += result.alert_records
+    decisions = pl.concat(batches)
+    alerting_visits = (decisions["outcome"] == "alert").arg_true()
+    rows = [
+        (visit, alert.mutes, alert.limits)
+        for visit, alert in zip(alerting_visits, alert_records, strict=True)
+    ]
+    alerts = pl.DataFrame(rows, _ALERT_SCHEMA, orient="row")
+    if engine.rule_name == "threshold":
+        onset = cohort.time  # a plain classifier dates illness from the visit that it flags
+    else:
+        onset = decisions["onset"].to_physical().to_numpy()
+    rule_alerts = alerts.filter("mutes")["visit"].to_numpy(writable=True)
+    return Detections(decisions["fires"].to_numpy(), onset, rule_alerts), alerts
 
 
-def _pooled(runs: list[Run], places: NDArray[np.int64]) -> Run:
-    """`places` has the number in the whole cohort of each of the runs' visits in turn."""
-    starts, back = np.cumsum([0, *(len(run.score) for run in runs)]), np.argsort(places)
+def _pool_folds(runs: list[Run], fold_visits: list[NDArray[np.int64]]) -> Run:
+    """Join the folds' runs into one. `fold_visits` has each fold's visit indices in the cohort."""
+    folds = list(zip(runs, fold_visits, strict=True))
+    cohort_order = np.argsort(np.concatenate(fold_visits))
 
-    def pooled(name: str) -> Detections:
-        each = [run.detections[name] for run in runs]
-        alerts = np.concatenate([d.alerts + start for d, start in zip(each, starts, strict=False)])
-        firing = np.concatenate([np.asarray(d.firing) for d in each])
-        onset = np.concatenate([d.onset for d in each])
-        return Detections(firing[back], onset[back], np.sort(places[alerts]))
+    def pool_detections(method: str) -> Detections:
+        firing = np.concatenate([np.asarray(run.detections[method].firing) for run in runs])
+        onset = np.concatenate([run.detections[method].onset for run in runs])
+        alerts = np.concatenate([visits[run.detections[method].alerts] for run, visits in folds])
+        return Detections(firing[cohort_order], onset[cohort_order], np.sort(alerts))
 
     alerts = pl.concat(
-        run.alerts.with_columns(visit=places[start + run.alerts["visit"].to_numpy()])
-        for run, start in zip(runs, starts, strict=False)
+        run.alerts.with_columns(visit=visits[run.alerts["visit"].to_numpy()])
+        for run, visits in folds
     )
+    [(most_adopted_rule, _)] = Counter(run.rule for run in runs).most_common(1)
     return Run(
         version=f"{len(runs)}-fold cross-validation",
-        rule=Counter(run.rule for run in runs).most_common(1)[0][0],
-        score=np.concatenate([run.score for run in runs])[back],
-        detections={name: pooled(name) for name in runs[0].detections},
+        rule=most_adopted_rule,
+        score=np.concatenate([run.score for run in runs])[cohort_order],
+        detections={method: pool_detections(method) for method in runs[0].detections},
         alerts=alerts.sort("visit"),
         trained_on_share=0.0,
     )

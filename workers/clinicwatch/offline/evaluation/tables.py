@@ -1,17 +1,19 @@
-"""The evaluation's tables as text, for the terminal and the report alike."""
+"""An evaluation's tables as formatted text, which the terminal and the HTML report share."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
-from clinicwatch.offline.cohort.labels import LabelledCohort, Period
-from clinicwatch.offline.evaluation.evaluate import METHODS, Evaluation, Summary
-from clinicwatch.offline.evaluation.metrics import Comparison, Estimate, f1_of
+from clinicwatch.offline.cohort.labels import LabelledCohort
+from clinicwatch.offline.evaluation.evaluate import METHOD_TITLES, Evaluation, Summary
+from clinicwatch.offline.evaluation.metrics import Estimate, f1_from_totals
 from clinicwatch.offline.evaluation.runs import RAISED
 
-_MOST_GROUPS = 8  # of one kind; the largest are shown
+_MAX_GROUPS = 8  # for each attribute; the largest groups are shown
+_UNDEFINED = "–"
 
 
 @dataclass(frozen=True)
@@ -21,208 +23,150 @@ class Cell:
 
 
 @dataclass(frozen=True)
-class Grid:
+class TextTable:
     title: str
-    headings: list[str]
-    rows: dict[str, list[Cell]]
+    headings: list[str]  # the first is above the rows' names
+    rows: dict[str, list[Cell]]  # by name
 
 
-def method_tables(summary: Summary) -> list[Grid]:
+class _MetricColumn(NamedTuple):
+    field: str  # of `Metrics`
+    heading: str
+    number_format: str
+
+
+def format_estimate(estimate: Estimate | None, number_format: str) -> Cell:
+    """Return an estimate's value and interval as text."""
+    if estimate is None:
+        return Cell(_UNDEFINED)
+    # A dash would be hard to read next to a sign.
+    separator = " to " if estimate.low < 0 or "+" in number_format else "–"
+    interval = f"{estimate.low:{number_format}}{separator}{estimate.high:{number_format}}"
+    return Cell(f"{estimate.value:{number_format}}", interval)
+
+
+def method_tables(summary: Summary) -> list[TextTable]:
+    """Return the table of alert-level metrics and, if any method has them, of visit-level ones."""
     unit = summary.time_unit
-    felt = {
-        "caught_share": ("Episodes caught", ".0%"),
-        "caught_before_test_share": ("Caught before the test", ".0%"),
-        "alerts_per_catch": ("Alerts per catch", ".1f"),
-        "alerts_per_100_patient_days": ("Alerts per 100 patient days", "#.3g"),
-        "lead_time": (f"Lead time, {unit}", ".1f"),
-        "alert_f1": ("Alert F1", ".3f"),
-    }
-    paper = {
-        "visit_precision": ("Precision", ".3f"),
-        "visit_recall": ("Recall", ".3f"),
-        "visit_f1": ("F1", ".3f"),
-        "detection_delay": (f"Delay, {unit}", ".1f"),
-    }
+    alert_columns = [
+        _MetricColumn("caught_share", "Episodes caught", ".0%"),
+        _MetricColumn("caught_before_test_share", "Caught before the test", ".0%"),
+        _MetricColumn("alerts_per_catch", "Alerts per catch", ".1f"),
+        _MetricColumn("alerts_per_100_patient_days", "Alerts per 100 patient days", "#.3g"),
+        _MetricColumn("lead_time", f"Lead time, {unit}", ".1f"),
+        _MetricColumn("alert_f1", "Alert F1", ".3f"),
+    ]
+    visit_columns = [
+        _MetricColumn("visit_precision", "Precision", ".3f"),
+        _MetricColumn("visit_recall", "Recall", ".3f"),
+        _MetricColumn("visit_f1", "F1", ".3f"),
+        _MetricColumn("detection_delay", f"Delay, {unit}", ".1f"),
+    ]
     if summary.methods[summary.rule].utility:
-        paper["utility"] = ("PhysioNet utility", ".3f")
+        visit_columns.append(_MetricColumn("utility", "PhysioNet utility", ".3f"))
 
-    def table(title: str, columns: dict[str, tuple[str, str]], methods: list[str]) -> Grid:
-        rows = {
-            METHODS[name]: [
-                _cell(getattr(summary.methods[name], key), form)
-                for key, (_, form) in columns.items()
+    def build_table(title: str, columns: list[_MetricColumn], methods: list[str]) -> TextTable:
+        rows = {}
+        for method in methods:
+            metrics = summary.methods[method]
+            rows[METHOD_TITLES[method]] = [
+                format_estimate(getattr(metrics, column.field), column.number_format)
+                for column in columns
             ]
-            for name in methods
-        }
-        return Grid(title, ["Method", *(heading for heading, _ in columns.values())], rows)
+        return TextTable(title, ["Method", *(column.heading for column in columns)], rows)
 
-    marking = [name for name, found in summary.methods.items() if found.visit_recall]
+    visit_methods = [method for method, metrics in summary.methods.items() if metrics.visit_recall]
     tables = [
-        table("Alerts, as staff meet them", felt, list(summary.methods)),
-        table("Visit by visit", paper, marking),
+        build_table("Alerts, as staff meet them", alert_columns, list(summary.methods)),
+        build_table("Visit by visit", visit_columns, visit_methods),
     ]
-    return [each for each in tables if each.rows]
+    return [table for table in tables if table.rows]
 
 
-def heading(summary: Summary) -> str:
-    whose = "Alerts raised by model" if summary.rule == RAISED else "Model"
-    period = f" {Period(summary.since, summary.until)}".rstrip()
-    return (
-        f"{whose} {summary.model_version}: {summary.patients:,} patients, "
-        f"{summary.visits:,} visits and {summary.episodes:,} episodes{period}. "
-        f"AUROC {summary.auroc:.3f}."
-    )
+def subgroup_table(evaluation: Evaluation) -> TextTable:
+    """Return the main rule's metrics in each group of patients.
 
-
-def warnings(summary: Summary) -> list[str]:
-    """What makes the figures look better than they are."""
-    shares = {} if summary.rule == RAISED else {"the model": summary.trained_on_share}
-    if summary.audit:
-        shares["a model that raised the audited alerts"] = summary.audit.trained_on_share
-    return [
-        f"{which} was trained on about {share:.0%} of these visits, so its figures flatter it; "
-        "evaluate it on other patients or a later period, or use --folds"
-        for which, share in shares.items()
-        if share
-    ]
-
-
-def notes(summary: Summary) -> list[str]:
-    found = [limit_note(summary)]
-    if summary.episodes_without_visits:
-        found.append(
-            f"Left out: {summary.episodes_without_visits:,} episodes with no visit at which to "
-            "catch them."
-        )
-    if summary.unmatched_positives:
-        found.append(f"Left out: {summary.unmatched_positives:,} positives that match no patient.")
-    if summary.trained_on_share is None:
-        found.append("Whether the model was trained on these visits cannot be told.")
-    if summary.audit:
-        found.append(
-            "Visits too recent for their outcome to be known are left out, and so are alerts that "
-            "were retracted or came too late to be sent. An alert prompts a test, which flatters "
-            "the alerts that were raised."
-        )
-    return found
-
-
-def verdicts(summary: Summary) -> list[str]:
-    """The rule against the threshold, and a candidate against what was raised."""
-    found = [verdict(summary)] if "threshold" in summary.methods else []
-    if summary.audit and summary.audit.candidate:
-        found.insert(0, _against_raised(summary.audit.candidate, summary.audit.model_version))
-    return found
-
-
-def verdict(summary: Summary) -> str:
-    ratio = summary.methods[summary.rule].alert_f1_over_threshold
-    if ratio is None:
-        return "The threshold caught no episode, so there is no ratio to give."
-    return (
-        f"The model's rule, {summary.rule}, has {ratio.value:.2f} times the alert F1 of a plain "
-        f"threshold (95% interval {ratio.low:.2f} to {ratio.high:.2f}). "
-        + _winner(ratio, "The rule", "The threshold")
-    )
-
-
-def _against_raised(found: Comparison, incumbent: str) -> str:
-    def spoken(estimate: Estimate | None, form: str) -> str:
-        cell = _cell(estimate, form)
-        return f"{cell.text} ({cell.interval})"
-
-    differences = (
-        f"The candidate, less the alerts raised by {incumbent}: "
-        f"episodes caught {spoken(found.caught_share, '+.1%')}; "
-        f"before the test {spoken(found.caught_before_test_share, '+.1%')}; "
-        f"alerts in 100 patient-days {spoken(found.alerts_per_100_patient_days, '+.2g')}."
-    )
-    if not (ratio := found.alert_f1_ratio):
-        return f"{differences} Those that were raised caught nothing."
-    winner = _winner(ratio, "The candidate", "The alerts that were raised")
-    return f"{differences} It has {spoken(ratio, '.2f')} times their alert F1. {winner}"
-
-
-def _winner(ratio: Estimate, first: str, second: str) -> str:
-    if ratio.low <= 1 <= ratio.high:
-        return "By that measure, these patients cannot tell the two apart."
-    return f"{first if ratio.low > 1 else second} did better."
-
-
-def limit_note(summary: Summary) -> str:
-    """The alerts that urgent limits raised, in a sentence or two."""
-    found = summary.limit_alerts
-    if not found.alerts:
-        return "No urgent limit raised an alert."
-    names = ", ".join(f"{name} {count:,}" for name, count in found.by_measurement.items())
-    return (
-        f"Counted apart, urgent limits raised {found.alerts:,} alerts ({names}): "
-        f"{found.alerts_per_100_patient_days:#.2g} in 100 patient-days. The rule alone would not "
-        f"have raised {found.beyond_the_rule:,} of them, and they caught "
-        f"{found.caught_by_them_alone:,} episodes that it missed."
-    )
-
-
-def subgroup_table(evaluation: Evaluation) -> Grid:
-    """The rule in each group of patients, beside what was raised or else the threshold."""
-    sums, rule, rows = evaluation.sums, evaluation.summary.rule, {}
-    rivals = [name for name in (RAISED, "threshold") if name in sums and name != rule][:1]
-    for name, members in _subgroups(evaluation.cohort):
-        if not (chosen := members.to_numpy() & (sums[rule]["days"] > 0)).any():
+    The last column is the F1 of the alerts that were raised or, without those, of the threshold.
+    """
+    rule = evaluation.summary.rule
+    others = [name for name in (RAISED, "threshold") if name in evaluation.totals and name != rule]
+    compared = others[:1]
+    in_period = evaluation.totals[rule]["days"] > 0
+    rows = {}
+    for group, is_member in _subgroups(evaluation.cohort):
+        members = is_member.to_numpy() & in_period
+        if not members.any():
             continue
-        ours, *others = (
-            {key: each[chosen].sum() for key, each in sums[method].items()}
-            for method in (rule, *rivals)
-        )
-        ill = ours["episodes"]
-        texts = [
-            f"{chosen.sum():,}",
-            f"{ill:,.0f}",
-            *(f"{ours[key] / ill:.0%}" if ill else "–" for key in ("caught", "early")),
-            f"{100 * ours['alerts'] / ours['days']:#.3g}",
-            *(f"{f1_of(each):.3f}" if ill else "–" for each in (ours, *others)),
-        ]
-        rows[name] = [Cell(text) for text in texts]
+        sums = {
+            method: {
+                name: total[members].sum() for name, total in evaluation.totals[method].items()
+            }
+            for method in (rule, *compared)
+        }
+        episodes = sums[rule]["episodes"]
+        texts = [f"{members.sum():,}", f"{episodes:,.0f}"]
+        for name in ("caught", "caught_before_test"):
+            texts.append(f"{sums[rule][name] / episodes:.0%}" if episodes else _UNDEFINED)
+        texts.append(f"{100 * sums[rule]['alerts'] / sums[rule]['days']:#.3g}")
+        for method_sums in sums.values():
+            texts.append(f"{f1_from_totals(method_sums):.3f}" if episodes else _UNDEFINED)
+        rows[group] = [Cell(text) for text in texts]
     headings = [
-        *("Group", "Patients", "Episodes", "Caught", "Before the test"),
-        *("Alerts per 100 patient days", "Alert F1"),
-        *(f"F1 of {METHODS[name]}" for name in rivals),
+        "Group",
+        "Patients",
+        "Episodes",
+        "Caught",
+        "Before the test",
+        "Alerts per 100 patient days",
+        "Alert F1",
+        *(f"F1 of {METHOD_TITLES[method]}" for method in compared),
     ]
-    return Grid("By subgroup", headings, rows)
+    return TextTable("By subgroup", headings, rows)
 
 
 def _subgroups(cohort: LabelledCohort) -> Iterator[tuple[str, pl.Series]]:
-    """By first region and clinic, and by each measurement that never varies within a patient."""
+    """Yield each group's name, and a mask of the patients in it."""
     yield "All", pl.Series(np.ones(cohort.patients, np.bool_))
-    firsts = cohort.starts[:-1]
-    traits = [cohort.visits["region"][firsts], cohort.visits["clinic_id"][firsts].alias("clinic")]
+    for attribute in _patient_attributes(cohort):
+        sizes = attribute.alias("group").value_counts()
+        if len(sizes) < 2:
+            continue
+        largest = sizes.sort("count", "group", descending=[True, False])["group"][:_MAX_GROUPS]
+        for group in largest.sort(nulls_last=True):
+            name = "unknown" if group is None else group
+            yield f"{attribute.name}: {name}", attribute.eq_missing(group)
+
+
+def _patient_attributes(cohort: LabelledCohort) -> Iterator[pl.Series]:
+    """Yield the attributes to group by, each as text with one entry per patient.
+
+    They are the region and clinic of the first visit, and each measurement that never varies within
+    a patient, such as age.
+    """
+    first_visits = cohort.patient_offsets[:-1]
+    yield cohort.visits["region"][first_visits]
+    yield cohort.visits["clinic_id"][first_visits].alias("clinic")
     values = cohort.values
-    lows, highs = np.fmin.reduceat(values, firsts).T, np.fmax.reduceat(values, firsts).T
-    for (name, kind), low, high in zip(
-        cohort.profile.measurements.items(), lows, highs, strict=True
-    ):
-        # A rare test never varies either, for want of a second value.
-        if np.array_equal(low, high, equal_nan=True) and np.isfinite(low).mean() > 0.25:
-            traits.append(_banded(pl.Series(kind.label or name, low, nan_to_null=True)))
-
-    for trait in traits:
-        sizes = trait.alias("group").value_counts().sort("count", "group", descending=[True, False])
-        for group in sizes["group"][:_MOST_GROUPS].sort(nulls_last=True) if len(sizes) > 1 else []:
-            yield f"{trait.name}: {'unknown' if group is None else group}", trait.eq_missing(group)
+    minima = np.fmin.reduceat(values, first_visits)  # [patient, measurement]
+    maxima = np.fmax.reduceat(values, first_visits)
+    for column, (name, measurement) in enumerate(cohort.profile.measurements.items()):
+        is_constant = np.array_equal(minima[:, column], maxima[:, column], equal_nan=True)
+        # A rare lab test is constant too, but only because nobody has a second value.
+        is_common = np.isfinite(minima[:, column]).mean() > 0.25
+        if is_constant and is_common:
+            title = measurement.label or name
+            yield _as_categories(pl.Series(title, minima[:, column], nan_to_null=True))
 
 
-def _banded(values: pl.Series) -> pl.Series:
-    """Values as text: themselves if they are few, and otherwise their third of the cohort."""
-    if values.n_unique() <= _MOST_GROUPS:
-        return pl.Series(values.name, [None if x is None else f"{x:g}" for x in values], pl.String)
-    low, high = np.quantile(values.drop_nulls().to_numpy(), [1 / 3, 2 / 3])
-    bands = [f"low (to {low:.3g})", "middle", f"top (over {high:.3g})"]
-    texts = [None if x is None else bands[int(x > low) + int(x > high)] for x in values]
+def _as_categories(values: pl.Series) -> pl.Series:
+    """Return each value as text: the value itself if there are few, and otherwise its tertile."""
+    if values.n_unique() <= _MAX_GROUPS:
+        texts = [None if value is None else f"{value:g}" for value in values]
+    else:
+        low, high = np.quantile(values.drop_nulls().to_numpy(), [1 / 3, 2 / 3])
+        tertiles = [f"low (to {low:.3g})", "middle", f"top (over {high:.3g})"]
+        texts = [
+            None if value is None else tertiles[int(value > low) + int(value > high)]
+            for value in values
+        ]
     return pl.Series(values.name, texts, pl.String)
-
-
-def _cell(estimate: Estimate | None, form: str) -> Cell:
-    if estimate is None:
-        return Cell("–")
-    between = " to " if estimate.low < 0 or "+" in form else "–"
-    return Cell(f"{estimate.value:{form}}", f"{estimate.low:{form}}{between}{estimate.high:{form}}")

@@ -1,4 +1,8 @@
-"""Simulated visits as a clinic charts them. Every figure here is assumed."""
+"""Turning tidy simulated visits into a realistic feed, as a clinic would chart them.
+
+Each visit becomes several readings. Laboratory results come late, and a few readings are wrong and
+are corrected later. Every figure here is an assumption.
+"""
 
 from datetime import timedelta
 
@@ -7,8 +11,9 @@ import polars as pl
 
 from clinicwatch.domain.visit import with_defaults
 
-# What is entered together. The rest are laboratory results.
-PIECES = {
+# The measurements that are entered together, as one reading. The rest come from the laboratory.
+# The keys become part of the readings' visit ids.
+READINGS = {
     "scale": ("weight", "weight_gain"),
     "thermometer": ("temperature",),
     "cuff": ("systolic", "diastolic", "pulse"),
@@ -16,83 +21,91 @@ PIECES = {
     "machine": ("blood_flow", "dialysate_flow"),
 }
 LABORATORY = "laboratory"
-MINUTES_APART = 3
-LABORATORY_DELAY = 24, 72  # hours
-TYPOS = 0.002  # of temperatures, which are typed three degrees too high
-WRONG_PATIENT = 0.001  # of visits, which get somebody else's cuff reading ahead of their own
-CORRECTION_DELAY = 0.1, 24  # hours
+MINUTES_BETWEEN_READINGS = 3
+LABORATORY_DELAY_HOURS = 24, 72
+CORRECTION_DELAY_HOURS = 0.1, 24
+TYPO_SHARE = 0.002  # of temperatures, which are typed three degrees too high
+WRONG_PATIENT_SHARE = 0.001  # of visits, which get another patient's cuff reading before their own
 
 
 def chart(
     visits: pl.DataFrame, seed: int, *, in_pieces: bool = True, mistakes: float = 1
 ) -> pl.DataFrame:
-    """Versions in the order of their arrival, which is the column `sent`.
+    """Return the versions that a clinic would send, sorted by their arrival time, `sent`.
 
-    Once all have arrived, each session holds just what its visit held, and begins at its time.
-    `mistakes` multiplies the share of typos and of readings for the wrong patient.
+    Once all have arrived, each session holds exactly its visit's values and begins at its time.
+    `in_pieces` splits each visit into readings. `mistakes` multiplies the share of typos and of
+    readings for the wrong patient.
     """
     rng = np.random.default_rng(seed)
     visits = with_defaults(visits).drop("results", "unreadable")
-    pieces = _pieces(visits, rng) if in_pieces else visits.with_columns(piece=pl.lit("all"))
-    delay = pl.when(pl.col("piece") == LABORATORY).then(_hours(rng, LABORATORY_DELAY, len(pieces)))
-    pieces = pieces.with_columns(sent=pl.col("time") + delay.otherwise(timedelta(0)))
-    pieces = _with_typos(pieces, mistakes * TYPOS, rng)
-    pieces = _with_wrong_patients(pieces, mistakes * WRONG_PATIENT, rng)
-    return pieces.sort("sent", "patient_id", "visit_id", "revision").drop("piece")
+    readings = _split_visits(visits, rng) if in_pieces else visits.with_columns(kind=pl.lit("all"))
+    laboratory_delay = _random_delays(rng, LABORATORY_DELAY_HOURS, len(readings))
+    delay = pl.when(pl.col("kind") == LABORATORY).then(laboratory_delay).otherwise(timedelta(0))
+    readings = readings.with_columns(sent=pl.col("time") + delay)
+    readings = _add_typos(readings, mistakes * TYPO_SHARE, rng)
+    readings = _add_wrong_patients(readings, mistakes * WRONG_PATIENT_SHARE, rng)
+    return readings.sort("sent", "patient_id", "visit_id", "revision").drop("kind")
 
 
-def _pieces(visits: pl.DataFrame, rng: np.random.Generator) -> pl.DataFrame:
-    """Each visit's values in groups, taken in any order."""
+def _split_visits(visits: pl.DataFrame, rng: np.random.Generator) -> pl.DataFrame:
+    """Split each visit into readings of each `kind`, a few minutes apart in a random order."""
     names = visits["measurements"].struct.fields
-    rest = [name for name in names if not any(name in group for group in PIECES.values())]
-    parts = []
-    for piece, group in (PIECES | {LABORATORY: tuple(rest)}).items():
-        others = {name: pl.lit(None, pl.Float64) for name in names if name not in group}
+    in_clinic = {name for group in READINGS.values() for name in group}
+    laboratory_names = tuple(name for name in names if name not in in_clinic)
+    by_kind = []
+    for kind, group in (READINGS | {LABORATORY: laboratory_names}).items():
+        blanks = {name: pl.lit(None, pl.Float64) for name in names if name not in group}
         has_value = pl.any_horizontal(pl.col("measurements").struct.field(*group).is_not_null())
-        parts.append(
+        by_kind.append(
             visits.filter(has_value).with_columns(
-                pl.col("measurements").struct.with_fields(**others), piece=pl.lit(piece)
+                pl.col("measurements").struct.with_fields(**blanks), kind=pl.lit(kind)
             )
         )
-    pieces = pl.concat(parts)
-    turn = pl.col("chance").rank("ordinal").over("patient_id", "visit_id") - 1
+    readings = pl.concat(by_kind)
+    position = pl.col("random").rank("ordinal").over("patient_id", "visit_id") - 1
     return (
-        pieces.with_columns(chance=rng.random(len(pieces)))
+        readings.with_columns(random=rng.random(len(readings)))
         .with_columns(
-            time=pl.col("time") + pl.duration(minutes=MINUTES_APART * turn),
-            visit_id=pl.format("{}-{}", "visit_id", "piece"),
+            time=pl.col("time") + pl.duration(minutes=MINUTES_BETWEEN_READINGS * position),
+            visit_id=pl.format("{}-{}", "visit_id", "kind"),
         )
-        .drop("chance")
+        .drop("random")
     )
 
 
-def _with_typos(pieces: pl.DataFrame, share: float, rng: np.random.Generator) -> pl.DataFrame:
-    chosen = pieces["measurements"].struct["temperature"].is_not_null() & pl.Series(
-        rng.random(len(pieces)) < share
-    )
-    right = pieces.filter(chosen)
+def _add_typos(readings: pl.DataFrame, share: float, rng: np.random.Generator) -> pl.DataFrame:
+    """Mistype a share of the temperatures, and add a later revision that corrects each."""
+    has_temperature = readings["measurements"].struct["temperature"].is_not_null()
+    is_mistyped = has_temperature & pl.Series(rng.random(len(readings)) < share)
+    correct = readings.filter(is_mistyped)
     too_high = pl.col("measurements").struct.with_fields((pl.field("temperature") + 3).round(1))
-    return pl.concat([pieces.filter(~chosen), right.with_columns(too_high), _revised(right, rng)])
+    return pl.concat(
+        [readings.filter(~is_mistyped), correct.with_columns(too_high), _revise(correct, rng)]
+    )
 
 
-def _with_wrong_patients(
-    pieces: pl.DataFrame, share: float, rng: np.random.Generator
+def _add_wrong_patients(
+    readings: pl.DataFrame, share: float, rng: np.random.Generator
 ) -> pl.DataFrame:
-    cuffs = pieces.filter(piece="cuff")
-    chosen = cuffs.filter(rng.random(len(cuffs)) < share)
-    wrong = chosen.with_columns(
+    """Put a random cuff reading before a share of the real ones, and withdraw each later."""
+    cuffs = readings.filter(kind="cuff")
+    affected = cuffs.filter(rng.random(len(cuffs)) < share)
+    wrong = affected.with_columns(
         pl.col("time", "sent") - timedelta(minutes=1),
         visit_id=pl.col("visit_id") + "-astray",
-        measurements=cuffs["measurements"][rng.integers(max(len(cuffs), 1), size=len(chosen))],
+        measurements=cuffs["measurements"][rng.integers(max(len(cuffs), 1), size=len(affected))],
     )
-    return pl.concat([pieces, wrong, _revised(wrong, rng).with_columns(withdrawn=True)])
+    return pl.concat([readings, wrong, _revise(wrong, rng).with_columns(withdrawn=True)])
 
 
-def _revised(versions: pl.DataFrame, rng: np.random.Generator) -> pl.DataFrame:
-    delay = _hours(rng, CORRECTION_DELAY, len(versions))
+def _revise(versions: pl.DataFrame, rng: np.random.Generator) -> pl.DataFrame:
+    """Return the same rows as their next revision, sent somewhat later."""
+    delay = _random_delays(rng, CORRECTION_DELAY_HOURS, len(versions))
     return versions.with_columns(pl.col("revision") + 1, pl.col("sent") + delay)
 
 
-def _hours(rng: np.random.Generator, between: tuple[float, float], count: int) -> pl.Series:
-    minutes = np.rint(60 * rng.uniform(*between, count)).astype("m8[m]")
+def _random_delays(rng: np.random.Generator, hours: tuple[float, float], count: int) -> pl.Series:
+    """Return durations of whole minutes, uniform over a range of hours."""
+    minutes = np.rint(60 * rng.uniform(*hours, count)).astype("m8[m]")
     return pl.Series(minutes.astype("m8[us]"))

@@ -1,7 +1,10 @@
-"""The methods that only `evaluate` runs: the rest of the paper's Table 1, and bedside scores."""
+"""The baselines that `evaluate` compares a model with. No live decision uses them.
+
+They are the other methods in Table 1 of Li, Wang and Gu (arXiv:2310.18611), and two clinical
+scores. `train` tunes them, and stores their settings in the model directory.
+"""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import msgspec
 import numpy as np
@@ -13,133 +16,140 @@ from clinicwatch.model.directory import TrainedModel, load_trees
 from clinicwatch.model.profile import MICROSECOND
 from clinicwatch.model.scoring import margins
 from clinicwatch.model.settings import DetectorParameters
-from clinicwatch.offline.cohort.alert_counts import raised
+from clinicwatch.offline.cohort.detections import Detections, unsuppressed_alerts
 from clinicwatch.offline.cohort.labels import LabelledCohort
 from clinicwatch.offline.cohort.scores import ScoredCohort
-from clinicwatch.offline.training.classifiers import Linear
+from clinicwatch.offline.training.classifiers import LogisticBaseline
 from clinicwatch.offline.training.clinical_scores import news2, time_in_care
-from clinicwatch.offline.training.tuning import RATES, SETTINGS, Goal, Sweep, limits
+from clinicwatch.offline.training.tuning import GRID_SIZE, RATE_GRID, Sweep, Tuner, threshold_grid
 
-RIVALS, FOREST = "rivals.json", "forest.ubj"
-_DRIFTS = (0.0, 0.1, 0.2, 0.4, 0.8, 1.6)  # on the logit scale
+BASELINES_FILE = "rivals.json"
+FOREST_FILE = "forest.ubj"
 
-
-@dataclass(frozen=True)
-class Detections:
-    """One entry a visit: whether the method detects illness there, and from when."""
-
-    firing: NDArray[np.bool_] | None  # of the audit, only the alerts are known
-    onset: NDArray[np.int64]
-    alerts: NDArray[np.int64]  # the numbers of the firing visits that were not muted
-    told: NDArray[np.int64] | None = None  # when each alert came, if not at its visit's time
+_CUSUM_DRIFTS = (0.0, 0.1, 0.2, 0.4, 0.8, 1.6)  # on the logit scale
 
 
-class Rivals(msgspec.Struct, frozen=True, kw_only=True):
-    logistic: Linear
+class BaselineSettings(msgspec.Struct, frozen=True, kw_only=True):
+    """The contents of `BASELINES_FILE`. A baseline whose limit is None is not run."""
+
+    logistic: LogisticBaseline
     logistic_limit: float | None
     forest_limit: float | None
     cusum_drift: float
     cusum_limit: float
-    bocpd_calm: DetectorParameters
+    bocpd_detector: DetectorParameters = msgspec.field(name="bocpd_calm")
     bocpd_rate: float
     skf_rate: float
     time_in_care_limit: float | None = None
     news2_limit: float | None = None
 
 
-def tune_rivals(
+def tune_baselines(
     scored: ScoredCohort,
-    calm: DetectorParameters,
-    goal: Goal,
-    logistic: Linear,
+    detector: DetectorParameters,
+    tuner: Tuner,
+    logistic: LogisticBaseline,
     logistic_margin: NDArray[np.float64],
     forest_margin: NDArray[np.float64],
-) -> Rivals:
-    cohort, independent = scored.cohort, scored.calm(correlated=False)
+) -> BaselineSettings:
+    """Tune every baseline. The two margins are out of fold, with one entry per visit."""
+    cohort = scored.cohort
+    # BOCPD is the same detector under the assumption that scores are independent.
+    bocpd_detector = scored.fit_detector(correlated=False)
 
-    def best_limit(
-        values: NDArray[np.float64] | None, log_odds: NDArray[np.float64] | None = None
-    ) -> float | None:
+    def alerts(firing: NDArray[np.bool_]) -> NDArray[np.int64]:
+        return unsuppressed_alerts(cohort, firing, scored.score)
+
+    def best_limit(values: NDArray[np.float64] | None, *, are_log_odds: bool) -> float | None:
         if values is None:
             return None
-        tried = sorted(set(limits(values, SETTINGS)))
-        sweep = ((limit, _above(cohort, values, limit, log_odds).alerts) for limit in tried)
-        return goal.choose([sweep]).best.setting
+        sweep = (
+            (limit, _threshold_detections(cohort, values, limit, are_log_odds).alerts)
+            for limit in sorted(set(threshold_grid(values, GRID_SIZE)))
+        )
+        return tuner.search([sweep]).best.setting
 
-    def best_rate(calm: DetectorParameters) -> float:
-        rates = (RATES / cohort.profile.alert_window).tolist()
-        announced = ((rate, _announced(scored.evidence(calm, rate))) for rate in rates)
-        sweep = ((rate, raised(cohort, firing, scored.score)) for rate, firing in announced)
-        return float(goal.choose([sweep]).best.setting)
+    def best_rate(parameters: DetectorParameters) -> float:
+        sweep = (
+            (rate, alerts(_is_new_changepoint(scored.run_detector(parameters, rate))))
+            for rate in (RATE_GRID / cohort.profile.alert_window).tolist()
+        )
+        return float(tuner.search([sweep]).best.setting)
 
     def cusum_sweep(drift: float) -> Sweep[tuple[float, float]]:
         sums, _ = cusum(scored.score, scored.features.count, drift)
-        for limit in limits(sums, SETTINGS // len(_DRIFTS)):
-            yield (drift, limit), raised(cohort, _crossing(sums, limit), scored.score)
+        for limit in threshold_grid(sums, GRID_SIZE // len(_CUSUM_DRIFTS)):
+            yield (drift, limit), alerts(_crosses_upwards(sums, limit))
 
-    cusum_drift, cusum_limit = goal.choose(map(cusum_sweep, _DRIFTS)).best.setting
-    return Rivals(
+    cusum_drift, cusum_limit = tuner.search(map(cusum_sweep, _CUSUM_DRIFTS)).best.setting
+    care_times = time_in_care(scored.features, cohort.profile)
+    return BaselineSettings(
         logistic=logistic,
-        logistic_limit=best_limit(logistic_margin, logistic_margin),
-        forest_limit=best_limit(forest_margin, forest_margin),
+        logistic_limit=best_limit(logistic_margin, are_log_odds=True),
+        forest_limit=best_limit(forest_margin, are_log_odds=True),
         cusum_drift=cusum_drift,
         cusum_limit=cusum_limit,
-        bocpd_calm=independent,
-        bocpd_rate=best_rate(independent),
-        skf_rate=best_rate(calm),
-        time_in_care_limit=best_limit(time_in_care(scored.features, cohort.profile)),
-        news2_limit=best_limit(news2(scored.features, cohort.profile)),
+        bocpd_detector=bocpd_detector,
+        bocpd_rate=best_rate(bocpd_detector),
+        skf_rate=best_rate(detector),
+        time_in_care_limit=best_limit(care_times, are_log_odds=False),
+        news2_limit=best_limit(news2(scored.features, cohort.profile), are_log_odds=False),
     )
 
 
-def run_rivals(model: TrainedModel, scored: ScoredCohort) -> Iterator[tuple[str, Detections]]:
-    if RIVALS not in model.files:
+def run_baselines(model: TrainedModel, scored: ScoredCohort) -> Iterator[tuple[str, Detections]]:
+    """Yield the name and the detections of each baseline that the model has settings for."""
+    if BASELINES_FILE not in model.files:
         return
-    rivals = msgspec.json.decode(model.files[RIVALS], type=Rivals)
-    cohort, features = scored.cohort, scored.features
+    settings = msgspec.json.decode(model.files[BASELINES_FILE], type=BaselineSettings)
+    cohort, features, profile = scored.cohort, scored.features, scored.cohort.profile
 
     def detections(firing: NDArray[np.bool_], onset: NDArray[np.int64]) -> Detections:
-        return Detections(firing, onset, raised(cohort, firing, scored.score))
+        return Detections(firing, onset, unsuppressed_alerts(cohort, firing, scored.score))
 
-    linear = rivals.logistic.margins(features.matrix)
-    forest = margins(load_trees(model.files[FOREST]), features.matrix)
-    for name, values, limit, log_odds in (
-        ("time_in_care", time_in_care(features, cohort.profile), rivals.time_in_care_limit, None),
-        ("news2", news2(features, cohort.profile), rivals.news2_limit, None),
-        ("logistic", linear, rivals.logistic_limit, linear),
-        ("forest", forest, rivals.forest_limit, forest),
+    forest = load_trees(model.files[FOREST_FILE])
+    for name, values, limit, are_log_odds in (
+        ("time_in_care", time_in_care(features, profile), settings.time_in_care_limit, False),
+        ("news2", news2(features, profile), settings.news2_limit, False),
+        ("logistic", settings.logistic.margins(features.matrix), settings.logistic_limit, True),
+        ("forest", margins(forest, features.matrix), settings.forest_limit, True),
     ):
         if values is not None and limit is not None:
-            yield name, _above(cohort, values, limit, log_odds)
+            yield name, _threshold_detections(cohort, values, limit, are_log_odds)
 
-    sums, began = cusum(scored.score, features.count, rivals.cusum_drift)
-    onset = np.maximum(cohort.time[began], cohort.time - cohort.window)
-    yield "cusum", detections(_crossing(sums, rivals.cusum_limit), onset)
+    sums, rise_start = cusum(scored.score, features.count, settings.cusum_drift)
+    onset = np.maximum(cohort.time[rise_start], cohort.time - profile.window)
+    yield "cusum", detections(_crosses_upwards(sums, settings.cusum_limit), onset)
 
-    for name, evidence in (
-        ("bocpd", scored.evidence(rivals.bocpd_calm, rivals.bocpd_rate)),
-        ("skf", scored.evidence(model.settings.calm, rivals.skf_rate)),
+    for name, detector, rate in (
+        ("bocpd", settings.bocpd_detector, settings.bocpd_rate),
+        ("skf", model.settings.calm, settings.skf_rate),
     ):
-        since = np.rint(evidence.steps.change_time * (cohort.profile.unit / MICROSECOND))
-        yield name, detections(_announced(evidence), features.first + since.astype(np.int64))
+        evidence = scored.run_detector(detector, rate)
+        since_first_visit = np.rint(evidence.steps.change_time * (profile.unit / MICROSECOND))
+        onset = features.first + since_first_visit.astype(np.int64)
+        yield name, detections(_is_new_changepoint(evidence), onset)
 
 
-def _above(
-    cohort: LabelledCohort,
-    values: NDArray[np.float64],
-    limit: float,
-    log_odds: NDArray[np.float64] | None,
+def _threshold_detections(
+    cohort: LabelledCohort, values: NDArray[np.float64], limit: float, are_log_odds: bool
 ) -> Detections:
-    """Muted as the threshold rule is. Without odds, a mute never gives way."""
-    high, score = values >= limit, np.zeros(len(values)) if log_odds is None else log_odds
-    return Detections(high, cohort.time, raised(cohort, high, score, steady=high))
+    """Detect the values at or above `limit`, and suppress repeats as the threshold rule does.
+
+    Suppression ends early when the odds escalate, which only values that are log-odds can show.
+    """
+    firing = values >= limit
+    score = values if are_log_odds else np.zeros(len(values))
+    alerts = unsuppressed_alerts(cohort, firing, score, steady=firing)
+    return Detections(firing, cohort.time, alerts)
 
 
-def _announced(evidence: Evidence) -> NDArray[np.bool_]:
+def _is_new_changepoint(evidence: Evidence) -> NDArray[np.bool_]:
+    """Return where the most probable changepoint is new and lies within the alert window."""
     return evidence.steps.is_new & evidence.recent
 
 
-def _crossing(sums: NDArray[np.float64], limit: float) -> NDArray[np.bool_]:
+def _crosses_upwards(sums: NDArray[np.float64], limit: float) -> NDArray[np.bool_]:
     # A patient's first sum is zero, so no crossing spans two patients.
     above = sums > limit
     return above & ~np.roll(above, 1)
@@ -149,20 +159,26 @@ def _crossing(sums: NDArray[np.float64], limit: float) -> NDArray[np.bool_]:
 def cusum(
     score: NDArray[np.float64], count: NDArray[np.int64], drift: float
 ) -> tuple[NDArray[np.float64], NDArray[np.int64]]:
-    """Page's upper sum about each patient's running mean, and the visit at which it left zero.
+    """Return Page's upper CUSUM at each visit, and the index of the visit at which it left zero.
 
-    Unlike `skf.baselines.Cusum` it does not restart at an alarm, so one pass serves every limit.
-    Readings with the same `count` are one session, of which only the last is carried on.
+    The sum is taken about each patient's running mean score. `count` is `Features.count`, so 1
+    begins a patient and equal counts are readings of one session, of which only the last carries
+    over. Unlike `skf.baselines.Cusum`, the sum does not restart at an alarm, so one pass serves
+    every limit.
     """
-    sums, began = np.zeros(len(score)), np.arange(len(score))
-    mean, carried, since = 0.0, 0.0, 0
+    sums = np.zeros(len(score))
+    rise_start = np.arange(len(score))
+    mean = 0.0  # of the patient's complete sessions
+    previous_sum = 0.0  # at the end of the previous session
+    previous_rise_start = 0
     for i in range(len(score)):
         if count[i] == 1:
             continue
         if count[i] > count[i - 1]:
             mean = score[i - 1] if count[i] == 2 else mean + (score[i - 1] - mean) / count[i - 1]
-            carried, since = sums[i - 1], began[i - 1]
-        sums[i] = max(carried + score[i] - mean - drift, 0.0)
-        if carried > 0:
-            began[i] = since
-    return sums, began
+            previous_sum = sums[i - 1]
+            previous_rise_start = rise_start[i - 1]
+        sums[i] = max(previous_sum + score[i] - mean - drift, 0.0)
+        if previous_sum > 0:
+            rise_start[i] = previous_rise_start
+    return sums, rise_start

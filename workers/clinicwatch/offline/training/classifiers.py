@@ -1,4 +1,7 @@
-"""Fitting the classifier, its calibration, and the two classifiers that it is compared with."""
+"""Fitting the classifier, its calibration, and the two classifiers that serve as baselines.
+
+A feature matrix has shape [visit, measurement, kind], and labels have shape [visit].
+"""
 
 from typing import Any, Self
 
@@ -13,95 +16,134 @@ from clinicwatch.model.features import VALUE
 from clinicwatch.model.scoring import flatten
 from clinicwatch.model.settings import Calibration
 
-# One thread a fit, so that the trees do not depend on the machine's cores.
-_COMMON = {"objective": "binary:logistic", "max_bin": 64, "nthread": 1, "min_child_weight": 5}
+_MAX_BIN = 64
+_COMMON_PARAMETERS = {
+    "objective": "binary:logistic",
+    "max_bin": _MAX_BIN,
+    "nthread": 1,  # with more, the trees would depend on the machine's number of cores
+    "min_child_weight": 5,
+}
 # Shallow trees validated as well as deep ones, and cost the worker less.
-_BOOSTED = {"max_depth": 3, "eta": 0.08, "colsample_bytree": 0.3}
-_FOREST = {"max_depth": 9, "eta": 1, "num_parallel_tree": 50, "subsample": 0.5}
-_LEAST_SLOPE = 0.05  # a classifier no better than chance gives a flat risk, not an inverted one
-_KNOTS = 0.5, 0.8, 0.95  # quantiles of the ill visits' margins, so that each stretch has some
-_STIFFNESS = 100.0  # the penalty on a change of slope
-_CHUNK = 50_000
+_BOOSTING_PARAMETERS = {"max_depth": 3, "eta": 0.08, "colsample_bytree": 0.3}
+_BOOSTING_ROUNDS = 180
+_FOREST_PARAMETERS = {
+    "max_depth": 9,
+    "eta": 1,
+    "num_parallel_tree": 50,
+    "subsample": 0.5,
+    "colsample_bynode": 0.15,
+}
+
+# With this floor, a classifier that is no better than chance gives a flat risk, not a reversed one.
+_MIN_SLOPE = 0.05
+# The knots are quantiles of the ill visits' margins, so that every segment has some ill visits.
+_KNOT_QUANTILES = 0.5, 0.8, 0.95
+_SLOPE_CHANGE_PENALTY = 100.0
+
+_PREDICTION_BATCH = 50_000  # visits
 
 
-def boosted(matrix: NDArray[np.float32], label: NDArray[np.bool_]) -> xgb.Booster:
-    return _trees(_BOOSTED, 180, matrix, label)
+def fit_boosted_trees(matrix: NDArray[np.float32], label: NDArray[np.bool_]) -> xgb.Booster:
+    """Fit the model's classifier."""
+    return _fit_trees(_BOOSTING_PARAMETERS, _BOOSTING_ROUNDS, matrix, label)
 
 
-def forest(matrix: NDArray[np.float32], label: NDArray[np.bool_]) -> xgb.Booster:
-    return _trees(_FOREST | {"colsample_bynode": 0.15}, 1, matrix, label)
+def fit_random_forest(matrix: NDArray[np.float32], label: NDArray[np.bool_]) -> xgb.Booster:
+    """Fit the random forest baseline, which to XGBoost is one round of parallel trees."""
+    return _fit_trees(_FOREST_PARAMETERS, 1, matrix, label)
 
 
-def _trees(
-    shape: dict[str, Any], rounds: int, matrix: NDArray[np.float32], label: NDArray[np.bool_]
+def _fit_trees(
+    parameters: dict[str, Any], rounds: int, matrix: NDArray[np.float32], label: NDArray[np.bool_]
 ) -> xgb.Booster:
-    data = xgb.QuantileDMatrix(flatten(matrix), label, max_bin=64, nthread=1)
-    return xgb.train(_COMMON | shape, data, rounds)
+    data = xgb.QuantileDMatrix(flatten(matrix), label, max_bin=_MAX_BIN, nthread=1)
+    return xgb.train(_COMMON_PARAMETERS | parameters, data, rounds)
 
 
-def calibration(margin: NDArray[np.float64], label: NDArray[np.bool_]) -> Calibration:
-    """Platt's sigmoid, free to bend among the high risks, which are too few to sway a straight one.
+def fit_calibration(margin: NDArray[np.float64], label: NDArray[np.bool_]) -> Calibration:
+    """Fit Platt scaling with a slope that may change at three knots among the high risks.
 
-    The margins must come from trees that never saw these patients.
+    High-risk visits are too few to influence a single slope, which would fit them badly. The
+    margins must come from trees that were not trained on these patients.
     """
-    knots = np.quantile(margin[label], _KNOTS)
-    # One column for each stretch between knots, so that each weight is the slope there.
-    stretches = np.clip(margin[:, None], [-np.inf, *knots], [*knots, np.inf]) - [0, *knots]
-    changes = np.diff(np.eye(len(knots) + 1), axis=0)
-    penalty = _STIFFNESS * changes.T @ changes + 1e-3 * np.eye(len(knots) + 1)
-    *slopes, intercept = logistic(stretches, label, penalty, lowest=_LEAST_SLOPE).tolist()
+    knots = np.quantile(margin[label], _KNOT_QUANTILES)
+    # Each segment between knots has a column, whose weight is therefore the slope in that segment.
+    segments = np.clip(margin[:, None], [-np.inf, *knots], [*knots, np.inf]) - [0, *knots]
+    identity = np.eye(len(knots) + 1)
+    slope_changes = np.diff(identity, axis=0)
+    penalty = _SLOPE_CHANGE_PENALTY * slope_changes.T @ slope_changes + 1e-3 * identity
+    *slopes, intercept = fit_logistic(segments, label, penalty, min_weight=_MIN_SLOPE).tolist()
     bends = zip(knots.tolist(), np.diff(slopes).tolist(), strict=True)
     return Calibration(slopes[0], intercept, tuple(bends))
 
 
-class Linear(Struct, frozen=True):
-    """Logistic regression on clipped features, and on whether each measurement is known."""
+class LogisticBaseline(Struct, frozen=True):
+    """Logistic regression on clipped features and on whether each measurement is missing.
 
-    low: list[float]
+    The field names are keys of rivals.json. The first three lists have one entry per feature.
+    """
+
+    low: list[float]  # features are clipped to the range from `low` to `high`
     high: list[float]
-    fill: list[float]
-    weights: list[float]
+    fill: list[float]  # the median, which stands in for a missing feature
+    weights: list[float]  # one per feature, then one per measurement
 
     @classmethod
     def fit(cls, matrix: NDArray[np.float32], label: NDArray[np.bool_]) -> Self:
-        known = [column[~np.isnan(column)] for column in flatten(matrix).T]
-        spread = [np.quantile(c, [0.001, 0.999, 0.5]) if len(c) else np.zeros(3) for c in known]
-        low, high, fill = np.transpose(spread).tolist()
-        x = cls(low, high, fill, [])._design(matrix)
-        scale = x.std(axis=0) + 1e-9
-        x -= x.mean(axis=0)
-        weights = logistic(np.divide(x, scale, out=x), label, penalty=300, tolerance=1e-5)
+        """Fit the regression to standardised features, and return it in their original units."""
+        quantiles = []
+        for column in flatten(matrix).T:
+            known = column[~np.isnan(column)]
+            quantiles.append(np.quantile(known, [0.001, 0.999, 0.5]) if len(known) else np.zeros(3))
+        low, high, fill = np.transpose(quantiles).tolist()
+        design = cls(low, high, fill, weights=[])._design_matrix(matrix)
+        scale = design.std(axis=0) + 1e-9
+        design -= design.mean(axis=0)
+        design /= scale
+        weights = fit_logistic(design, label, penalty=300, tolerance=1e-5)
         return cls(low, high, fill, (weights[:-1] / scale).tolist())
 
     def margins(self, matrix: NDArray[np.float32]) -> NDArray[np.float64]:
-        """Up to a constant, which a threshold absorbs."""
-        chunks = np.array_split(matrix, len(matrix) // _CHUNK + 1)
-        return np.concatenate([self._design(chunk) @ self.weights for chunk in chunks])
+        """Return each visit's log-odds without the intercept, which a tuned threshold absorbs."""
+        batches = np.array_split(matrix, len(matrix) // _PREDICTION_BATCH + 1)
+        return np.concatenate([self._design_matrix(batch) @ self.weights for batch in batches])
 
-    def _design(self, matrix: NDArray[np.float32]) -> NDArray[np.float64]:
+    def _design_matrix(self, matrix: NDArray[np.float32]) -> NDArray[np.float64]:
         centred = flatten(matrix).clip(self.low, self.high) - self.fill
         centred[np.isnan(centred)] = 0
         return np.hstack([centred, np.isnan(matrix[..., VALUE])])
 
 
-def logistic(
-    x: NDArray[np.float64],
-    y: NDArray[np.bool_],
+def fit_logistic(
+    design: NDArray[np.float64],
+    label: NDArray[np.bool_],
     penalty: float | NDArray[np.float64],
-    lowest: float | None = None,
+    min_weight: float | None = None,
     tolerance: float = 1e-10,
 ) -> NDArray[np.float64]:
-    """Ridge logistic regression: a weight for each column, then the unpenalised intercept."""
-    sign = np.where(y, 1.0, -1.0)
-    ridge = np.dot(penalty, np.eye(x.shape[1]))
+    """Fit a ridge logistic regression, and return a weight per column followed by the intercept.
 
-    def loss(w: NDArray[np.float64]) -> tuple[float, NDArray[np.float64]]:
-        agreement = sign * (x @ w[:-1] + w[-1])
-        pull = -sign * expit(-agreement)
-        value = w[:-1] @ ridge @ w[:-1] / 2 - log_expit(agreement).sum()
-        return value / len(y), np.append(pull @ x + ridge @ w[:-1], pull.sum()) / len(y)
+    `design` has shape [example, column]. `penalty` is a number or a [column, column] matrix.
+    Neither it nor `min_weight` applies to the intercept.
+    """
+    examples, columns = design.shape
+    sign = np.where(label, 1.0, -1.0)
+    ridge = np.dot(penalty, np.eye(columns))
 
-    bounds = [(lowest, None)] * x.shape[1] + [(None, None)]
-    start = np.zeros(len(bounds))
-    end = minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds, tol=tolerance)
-    return np.asarray(end.x)
+    def loss_and_gradient(parameters: NDArray[np.float64]) -> tuple[float, NDArray[np.float64]]:
+        weights, intercept = parameters[:-1], parameters[-1]
+        signed_margin = sign * (design @ weights + intercept)
+        residual = -sign * expit(-signed_margin)
+        loss = weights @ ridge @ weights / 2 - log_expit(signed_margin).sum()
+        gradient = np.append(residual @ design + ridge @ weights, residual.sum())
+        return loss / examples, gradient / examples
+
+    solution = minimize(
+        loss_and_gradient,
+        np.zeros(columns + 1),
+        jac=True,
+        method="L-BFGS-B",
+        bounds=[(min_weight, None)] * columns + [(None, None)],
+        tol=tolerance,
+    )
+    return np.asarray(solution.x)

@@ -1,7 +1,8 @@
-"""From a labelled cohort to a model.
+"""Training: from a labelled cohort to a model.
 
-The cohort is read in parts, and never whole. The trees learn from all of it. What is fitted to
-their scores has few parameters, and so a random sample of the patients is enough for that.
+The cohort is read in chunks, and is never in memory all at once. The trees learn from every chunk.
+The calibration, the detector and the rules have few parameters, so they are fitted to the trees'
+out-of-fold scores on a random sample of the patients.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -20,45 +21,58 @@ from clinicwatch.model.directory import CLASSIFIER, TrainedModel
 from clinicwatch.model.profile import Profile
 from clinicwatch.model.scoring import calibrated, margins
 from clinicwatch.model.settings import FeatureSet, Reference, RuleName, Settings
-from clinicwatch.offline.cohort import fingerprints
 from clinicwatch.offline.cohort.alert_counts import AlertCounts
-from clinicwatch.offline.cohort.chunks import shelved
-from clinicwatch.offline.cohort.labels import ALWAYS, LabelledCohort, Period, labelled, unmatched
-from clinicwatch.offline.cohort.scores import ScoredCohort, describe
-from clinicwatch.offline.evaluation.metrics import auroc
-from clinicwatch.offline.training import classifiers
-from clinicwatch.offline.training import cross_fit as fitting
-from clinicwatch.offline.training.baselines import FOREST, RIVALS, tune_rivals
-from clinicwatch.offline.training.classifiers import Linear
-from clinicwatch.offline.training.cross_fit import FOLDS, Examples, cross_fit
-from clinicwatch.offline.training.tuning import Goal, operating_points, tune_rules
+from clinicwatch.offline.cohort.chunks import chunk_by_patient
+from clinicwatch.offline.cohort.fingerprints import (
+    FINGERPRINTS_FILE,
+    add_to_sketch,
+    visit_fingerprints,
+)
+from clinicwatch.offline.cohort.labels import (
+    ALWAYS,
+    LabelledCohort,
+    Period,
+    label_cohort,
+    unmatched_positives,
+)
+from clinicwatch.offline.cohort.scores import ScoredCohort, auroc, cohort_features
+from clinicwatch.offline.training.baselines import BASELINES_FILE, FOREST_FILE, tune_baselines
+from clinicwatch.offline.training.classifiers import (
+    LogisticBaseline,
+    fit_boosted_trees,
+    fit_calibration,
+    fit_random_forest,
+)
+from clinicwatch.offline.training.cross_fit import FOLDS, assign_folds, cross_fit
+from clinicwatch.offline.training.examples import Examples, build_examples, well_sampling_rate
+from clinicwatch.offline.training.tuning import Tuner, operating_points, tune_rules
 
-ASSUMED_INCIDENCE = 2e-4  # a day; stands in for the cohort's own when training is given none
-SAMPLE = 1_000_000  # visits, for calibration and tuning
-_RIVALS_EXAMPLES = 200_000
+ASSUMED_INCIDENCE = 2e-4  # cases per person per day, if training is given no incidence
+SAMPLE_VISITS = 1_000_000  # the size of the sample for calibration and tuning
+_MIN_SAMPLE_ILL_PATIENTS = 25 * FOLDS
+_MAX_BASELINE_EXAMPLES = 200_000
 
-Parts = Callable[[], Iterator[LabelledCohort]]
 
+class CohortSummary(NamedTuple):
+    """What a first pass over the whole training cohort finds."""
 
-class Headcount(NamedTuple):
     patients: pl.DataFrame  # `patient_id` and `fold`
     visits: int
     ill_visits: int
-    episodes: int
-    marks: NDArray[np.uint64]
+    fingerprint_sketch: NDArray[np.uint64]
 
 
 @dataclass(frozen=True)
-class Trained:
-    """A model, and how it did on patients that the trees scoring them had not seen."""
+class TrainingResult:
+    """A model, and how it did on the sample's out-of-fold scores."""
 
     model: TrainedModel
-    census: Headcount
-    scored: ScoredCohort  # the sample
+    cohort_summary: CohortSummary
+    sample: ScoredCohort
     auroc: float
-    validation: dict[RuleName, AlertCounts]
+    validation: dict[RuleName, AlertCounts]  # at each rule's tuned setting
     operating_points: dict[float, AlertCounts]  # by alert budget
-    threshold_did_better: bool
+    threshold_did_better: bool  # than the adopted rule
 
 
 def train(
@@ -70,142 +84,184 @@ def train(
     alert_budget: float | None = None,
     features: FeatureSet = "all",
     period: Period = ALWAYS,
-    rivals: bool = False,
+    baselines: bool = False,
     progress: Callable[[str], None] = lambda status: None,
     on_unmatched: Callable[[pl.DataFrame], None] = lambda positives: None,
-) -> Trained:
-    """The same cohort gives the same model. `rivals` adds the methods that `evaluate` compares."""
+) -> TrainingResult:
+    """Train a model. The same cohort gives the same model, in whatever order its rows come.
+
+    `alert_budget` is in alerts per 100 patient-days; without one, the rules are tuned for alert
+    F1. `baselines` also fits the methods that `evaluate` compares the model with. `progress` is
+    called with the name of each stage, and `on_unmatched` with the positives of unknown patients.
+    """
     if alert_budget is not None and not 0 < alert_budget < np.inf:
         raise InputError(f"the alert budget must be a number above 0, not {alert_budget:g}")
-    with shelved([visits] if isinstance(visits, pl.DataFrame) else visits) as shelf:
+    with chunk_by_patient([visits] if isinstance(visits, pl.DataFrame) else visits) as chunks:
         progress("labels")
-        patients = [name for part in shelf for name in part["patient_id"].unique()]
-        on_unmatched(unmatched(positives, pl.Series(patients, dtype=pl.String)))
-        parts = partial(_labelled_parts, shelf, profile, positives, period)
-        census = _census(parts)
+        patient_ids = [patient for chunk in chunks for patient in chunk["patient_id"].unique()]
+        on_unmatched(unmatched_positives(positives, pl.Series(patient_ids, dtype=pl.String)))
+        labelled_chunks = partial(_label_chunks, chunks, profile, positives, period)
+        summary = _summarise_cohort(labelled_chunks())
 
         progress("features")
-        shown = _examples(parts, census, features)
+        examples = _collect_examples(labelled_chunks(), summary, features)
         progress("classifier")
-        trees = cross_fit(shown, classifiers.boosted)
-        if rivals:
+        trees = cross_fit(examples, fit_boosted_trees)
+        if baselines:
+            examples = examples.subsample(_MAX_BASELINE_EXAMPLES)
             progress("logistic regression")
-            linear = cross_fit(shown.thinned(_RIVALS_EXAMPLES), Linear.fit)
+            logistic = cross_fit(examples, LogisticBaseline.fit)
             progress("random forest")
-            forest = cross_fit(shown.thinned(_RIVALS_EXAMPLES), classifiers.forest)
-        del shown
-        cohort = labelled(pl.concat(_sample(parts)), profile, positives)
+            forest = cross_fit(examples, fit_random_forest)
+        del examples  # frees their memory before the sample is loaded
+        cohort = label_cohort(pl.concat(_sample_chunks(labelled_chunks())), profile, positives)
 
     progress("detector and alert rules")
-    described, fold = describe(cohort), _folds(cohort, census)
-    margin = trees.margins(margins, described.matrix, fold)
-    calibration = classifiers.calibration(margin, cohort.label)
-    local = None if incidence is None else Incidence(incidence).before(cohort.visits, profile)
-    if local is not None and not (local > 0).any():
-        raise InputError("the incidence has no cases for the regions and dates of these visits")
-    typical = ASSUMED_INCIDENCE if local is None else float(np.nanmean(local))
-    scored = ScoredCohort(cohort, described, calibrated(margin, calibration), local, typical)
-    calm, goal = scored.calm(), Goal(cohort, alert_budget)
-    tuned = tune_rules(scored, calm, goal, with_incidence=local is not None)
-    merit = {name: each.best.merit for name, each in tuned.items()}
-    adopted: RuleName = "paper" if merit["paper"] > merit["posterior"] else "posterior"
+    sample_features = cohort_features(cohort)
+    matrix = sample_features.matrix
+    fold = _visit_folds(cohort, summary)
+    margin = trees.out_of_fold_margins(margins, matrix, fold)
+    calibration = fit_calibration(margin, cohort.label)
+    local_incidence, typical_incidence = _visit_incidence(cohort, incidence)
+    sample = ScoredCohort(
+        cohort, sample_features, calibrated(margin, calibration), local_incidence, typical_incidence
+    )
+    detector = sample.fit_detector()
+    tuner = Tuner(cohort, alert_budget)
+    searches = tune_rules(sample, detector, tuner, with_incidence=incidence is not None)
+    best = {name: search.best for name, search in searches.items()}
+    paper_did_better = best["paper"].objective > best["posterior"].objective
+    adopted: RuleName = "paper" if paper_did_better else "posterior"
 
     files = {
-        CLASSIFIER: bytes(trees.whole.save_raw("ubj")),
-        fingerprints.MARKS: msgspec.json.encode(census.marks.tolist()),
+        CLASSIFIER: bytes(trees.final.save_raw("ubj")),
+        FINGERPRINTS_FILE: msgspec.json.encode(summary.fingerprint_sketch.tolist()),
     }
-    if rivals:
+    if baselines:
         progress("other detectors")
-        linear_margin = linear.margins(Linear.margins, described.matrix, fold)
-        forest_margin = forest.margins(margins, described.matrix, fold)
-        others = tune_rivals(scored, calm, goal, linear.whole, linear_margin, forest_margin)
-        files |= {RIVALS: msgspec.json.encode(others), FOREST: bytes(forest.whole.save_raw("ubj"))}
+        baseline_settings = tune_baselines(
+            sample,
+            detector,
+            tuner,
+            logistic.final,
+            logistic.out_of_fold_margins(LogisticBaseline.margins, matrix, fold),
+            forest.out_of_fold_margins(margins, matrix, fold),
+        )
+        files[BASELINES_FILE] = msgspec.json.encode(baseline_settings)
+        files[FOREST_FILE] = bytes(forest.final.save_raw("ubj"))
 
     settings = Settings(
         profile=profile,
         features=features,
         calibration=calibration,
-        calm=calm,
-        rules={name: each.best.setting for name, each in tuned.items()},
+        calm=detector,
+        rules={name: trial.setting for name, trial in best.items()},
         adopted=adopted,
-        typical_incidence=typical,
-        reference=_reference(cohort),
+        typical_incidence=typical_incidence,
+        reference=_reference_distributions(cohort),
     )
-    tried = [*tuned["paper"].tried, *tuned["posterior"].tried]
-    return Trained(
+    adoptable_trials = searches["paper"].trials + searches["posterior"].trials
+    return TrainingResult(
         model=TrainedModel.assemble(settings, files),
-        census=census,
-        scored=scored,
-        auroc=auroc(scored.score, cohort.label),
-        validation={name: each.best.tally for name, each in tuned.items()},
-        operating_points=operating_points(tried, tuned[adopted].best),
-        threshold_did_better=merit["threshold"] > merit[adopted],
+        cohort_summary=summary,
+        sample=sample,
+        auroc=auroc(sample.score, cohort.label),
+        validation={name: trial.counts for name, trial in best.items()},
+        operating_points=operating_points(adoptable_trials, best[adopted]),
+        threshold_did_better=best["threshold"].objective > best[adopted].objective,
     )
 
 
-def _labelled_parts(
-    shelf: Iterable[pl.DataFrame], profile: Profile, positives: pl.DataFrame | None, period: Period
+def _label_chunks(
+    chunks: Iterable[pl.DataFrame], profile: Profile, positives: pl.DataFrame | None, period: Period
 ) -> Iterator[LabelledCohort]:
-    for visits in shelf:
-        cohort = labelled(visits, profile, positives, period=period)
-        if cohort.counted.all():
+    """Yield each chunk with its labels, and without the visits outside the period."""
+    for visits in chunks:
+        cohort = label_cohort(visits, profile, positives, period=period)
+        if cohort.in_period.all():
             yield cohort
-        elif cohort.counted.any():
-            yield labelled(cohort.visits.filter(cohort.counted), profile, positives)
+        elif cohort.in_period.any():
+            yield label_cohort(cohort.visits.filter(cohort.in_period), profile, positives)
 
 
-def _census(parts: Parts) -> Headcount:
-    """Count the cohort, and deal its patients into folds."""
-    patients, marks = [], np.empty(0, np.uint64)
-    visits = ill_visits = episodes = 0
-    for part in parts():
-        patients.append(pl.DataFrame({"patient_id": part.patient_ids.to_list(), "ill": part.ill}))
-        marks = fingerprints.lowest(marks, fingerprints.marks(part))
-        visits += len(part.label)
-        ill_visits += int(part.label.sum())
-        episodes += len(part.episodes)
+def _summarise_cohort(chunks: Iterable[LabelledCohort]) -> CohortSummary:
+    """Count and fingerprint the visits, and assign the patients to folds."""
+    patients = []
+    sketch = np.empty(0, np.uint64)
+    visits = ill_visits = 0
+    for chunk in chunks:
+        patients.append(
+            pl.DataFrame({"patient_id": chunk.patient_ids.to_list(), "ever_ill": chunk.ever_ill})
+        )
+        sketch = add_to_sketch(sketch, visit_fingerprints(chunk))
+        visits += len(chunk.label)
+        ill_visits += int(chunk.label.sum())
     if not patients:
         raise InputError("there are no visits to train on")
-    names, ill = pl.concat(patients).sort("patient_id")
-    if min(ill.sum(), (~ill).sum()) < FOLDS:
+    patient_ids, ever_ill = pl.concat(patients).sort("patient_id").get_columns()
+    if min(ever_ill.sum(), (~ever_ill).sum()) < FOLDS:
         raise InputError(
             f"training needs at least {FOLDS} patients with a visit labelled ill and {FOLDS} "
-            f"without; this cohort has {ill.sum()} and {(~ill).sum()}"
+            f"without; this cohort has {ever_ill.sum()} and {(~ever_ill).sum()}"
         )
-    dealt = names.to_frame().with_columns(fold=fitting.deal(ill.to_numpy(), FOLDS))
-    return Headcount(dealt, visits, ill_visits, episodes, marks)
+    folds = patient_ids.to_frame().with_columns(fold=assign_folds(ever_ill.to_numpy(), FOLDS))
+    return CohortSummary(folds, visits, ill_visits, sketch)
 
 
-def _folds(cohort: LabelledCohort, census: Headcount) -> NDArray[np.int64]:
-    """Of each visit."""
-    own = cohort.patient_ids.to_frame().join(census.patients, "patient_id", maintain_order="left")
-    return np.asarray(own["fold"].to_numpy()[cohort.patient])
+def _visit_folds(cohort: LabelledCohort, summary: CohortSummary) -> NDArray[np.int64]:
+    """Return the fold of each visit's patient."""
+    patients = cohort.patient_ids.to_frame().join(
+        summary.patients, "patient_id", maintain_order="left"
+    )
+    return np.asarray(patients["fold"].to_numpy()[cohort.patient])
 
 
-def _examples(parts: Parts, census: Headcount, features: FeatureSet) -> Examples:
-    share, rng = fitting.share_to_keep(census.ill_visits, census.visits), np.random.default_rng(1)
-    return Examples.joined(
-        [fitting.examples(part, _folds(part, census), share, features, rng) for part in parts()]
+def _collect_examples(
+    chunks: Iterable[LabelledCohort], summary: CohortSummary, features: FeatureSet
+) -> Examples:
+    well_rate = well_sampling_rate(summary.ill_visits, summary.visits)
+    rng = np.random.default_rng(1)
+    return Examples.concatenate(
+        [
+            build_examples(chunk, _visit_folds(chunk, summary), well_rate, features, rng)
+            for chunk in chunks
+        ]
     )
 
 
-def _sample(parts: Parts) -> Iterator[pl.DataFrame]:
-    """The first parts; and more, while they hold too few ill patients to fit anything to."""
-    visits = ill = 0
-    for part in parts():
-        yield part.visits
-        visits, ill = visits + len(part.visits), ill + int(part.ill.sum())
-        if visits >= SAMPLE and ill >= 25 * FOLDS:
+def _sample_chunks(chunks: Iterable[LabelledCohort]) -> Iterator[pl.DataFrame]:
+    """Yield the visits of the first chunks, until they hold enough visits and ill patients."""
+    visits = ill_patients = 0
+    for chunk in chunks:
+        yield chunk.visits
+        visits += len(chunk.visits)
+        ill_patients += int(chunk.ever_ill.sum())
+        if visits >= SAMPLE_VISITS and ill_patients >= _MIN_SAMPLE_ILL_PATIENTS:
             return
 
 
-def _reference(cohort: LabelledCohort) -> dict[str, Reference]:
-    found = {}
-    for name, column in zip(
-        cohort.profile.measurements, cohort.gathering.so_far.values.T, strict=True
-    ):
+def _visit_incidence(
+    cohort: LabelledCohort, incidence: pl.DataFrame | None
+) -> tuple[NDArray[np.float64] | None, float]:
+    """Return the local incidence at each visit, if there is a table, and the typical incidence."""
+    if incidence is None:
+        return None, ASSUMED_INCIDENCE
+    local = Incidence(incidence).before(cohort.visits, cohort.profile)
+    if not (local > 0).any():
+        raise InputError("the incidence has no cases for the regions and dates of these visits")
+    return local, float(np.nanmean(local))
+
+
+def _reference_distributions(cohort: LabelledCohort) -> dict[str, Reference]:
+    """Return the distribution of each measurement over the cohort's complete sessions."""
+    sessions = int(cohort.ends_session.sum())
+    columns = cohort.sessions.so_far.values.T
+    references = {}
+    for name, column in zip(cohort.profile.measurements, columns, strict=True):
         known = column[cohort.ends_session & ~np.isnan(column)]
-        share = len(known) / int(cohort.ends_session.sum())
-        mean, sd = (float(known.mean()), float(known.std())) if len(known) else (None, None)
-        found[name] = Reference(mean, sd, share)
-    return found
+        references[name] = Reference(
+            mean=float(known.mean()) if len(known) else None,
+            sd=float(known.std()) if len(known) else None,
+            present=len(known) / sessions,
+        )
+    return references
