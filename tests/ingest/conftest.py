@@ -9,7 +9,7 @@ PROFILES = {name: load_profile(name) for name in ("dialysis", "sepsis")}
 
 @pytest.fixture
 def save(tmp_path):
-    """Writes text or bytes to a file, and gives its path."""
+    """Return a function that writes text or bytes to a file, and returns its path."""
 
     def write(content, name="visits.csv"):
         path = tmp_path / name
@@ -22,13 +22,15 @@ def save(tmp_path):
 
 @pytest.fixture
 def read(save):
-    """Reads a path, or a file's content, as the record's rows: flat, and with what they hold."""
+    """Return a function that reads the current visits from a path, or from a file's content.
 
-    def rows(source, profile="dialysis", feed=None, **hints):
+    Each visit is a flat dict without its nulls. `feed` is the content of a feed file.
+    """
+
+    def read_visits(source, profile="dialysis", feed=None, **hints):
         path = save(source) if isinstance(source, str | bytes) else source
-        batches = FileReader(**hints, feed=feed and save(feed, "feed.toml")).visits(
-            path, PROFILES[profile]
-        )
+        reader = FileReader(**hints, feed=feed and save(feed, "feed.toml"))
+        batches = reader.visits(path, PROFILES[profile])
         return [
             {name: value for name, value in row.items() if value is not None}
             for batch in batches
@@ -38,10 +40,10 @@ def read(save):
             .to_dicts()
         ]
 
-    return rows
+    return read_visits
 
 
 @pytest.fixture
-def said(capsys, tmp_path):
-    """Gives the lines written to standard error since it was last asked."""
+def stderr_lines(capsys, tmp_path):
+    """Return a function that gives the lines written to standard error since its last call."""
     return lambda: capsys.readouterr().err.replace(f"{tmp_path}/", "").splitlines()

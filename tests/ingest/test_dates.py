@@ -1,3 +1,5 @@
+"""Parsing dates and times, and converting local times to UTC."""
+
 from datetime import UTC, datetime
 from zoneinfo import ZoneInfo
 
@@ -6,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from clinicwatch.ingest.common.dates import instants, readings
+from clinicwatch.ingest.common.dates import iso_candidates, to_utc
 
 ZONE = ZoneInfo("America/New_York")
 
@@ -32,19 +34,19 @@ ZONE = ZoneInfo("America/New_York")
         ("Mon, 4 Jan 2021 08:30:00 -0500", "2021-01-04T08:30:00-05:00"),
     ],
 )
-def test_usual_spelling_has_one_reading(text, iso):
-    assert set(readings(text, ZONE).values()) == {iso}
+def test_usual_spelling_has_one_candidate(text, iso):
+    assert set(iso_candidates(text, ZONE).values()) == {iso}
 
 
 @pytest.mark.parametrize(
     "text", ["2021", "2021-01", "4 Jan", "08:30", "31/02/2021", "1609767000", "2021-01-04 13:00 pm"]
 )
-def test_partial_or_impossible_time_has_no_reading(text):
-    assert readings(text, ZONE) == {}
+def test_partial_or_impossible_time_has_no_candidate(text):
+    assert iso_candidates(text, ZONE) == {}
 
 
-def test_short_date_has_a_reading_for_each_order():
-    days = {order: iso[:10] for order, iso in readings("03/04/05", ZONE).items()}
+def test_short_date_has_a_candidate_for_each_order():
+    days = {order: iso[:10] for order, iso in iso_candidates("03/04/05", ZONE).items()}
     assert days == {"dmy": "2005-04-03", "mdy": "2005-03-04", "ymd": "2003-04-05"}
 
 
@@ -54,5 +56,5 @@ def test_zones_agree_with_the_standard_library_around_their_changes(zone, data):
     days = [(day, hour) for day in range(1, 31) for hour in (0, 1, 2, 23)]
     minute = data.draw(st.integers(0, 59))
     local = [datetime(2021, month, day, hour, minute, tzinfo=ZoneInfo(zone)) for day, hour in days]
-    found, _ = instants(pl.Series([f"{time:%F %T}" for time in local]), zone)
-    assert found.to_list() == [time.astimezone(UTC) for time in local]
+    utc_times, _ = to_utc(pl.Series([f"{time:%F %T}" for time in local]), zone)
+    assert utc_times.to_list() == [time.astimezone(UTC) for time in local]

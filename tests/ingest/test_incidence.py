@@ -1,3 +1,5 @@
+"""Reading tables of local incidence."""
+
 from datetime import date
 
 import polars as pl
@@ -16,19 +18,19 @@ EXPECTED = [
 
 def test_populations_come_from_a_column_a_second_file_or_the_same_folder(save):
     cases, populations = save(CASES, "in/cases.csv"), save(POPULATIONS, "in/population.csv")
-    one = save(
+    single_table = save(
         "Region;Date;Cases;Population\n05001;4 Jan 2021;12,0;2.000\n05001;5 Jan 2021;-3;2.000"
     )
-    for arguments in [(one,), (cases, populations), (cases.parent,)]:
+    for arguments in [(single_table,), (cases, populations), (cases.parent,)]:
         assert FileReader().incidence(*arguments).rows() == EXPECTED
 
 
 def test_probability_needs_no_population_and_the_day_is_as_written(save):
-    found = FileReader().incidence(
+    incidence = FileReader().incidence(
         save("region,date,probability\na,2021-01-04T23:00:00-05:00,1e-4")
     )
-    assert found.rows() == [("a", date(2021, 1, 4), None, None, 0.0001)]
-    assert found.dtypes == [pl.String, pl.Date, pl.Float64, pl.Float64, pl.Float64]
+    assert incidence.rows() == [("a", date(2021, 1, 4), None, None, 0.0001)]
+    assert incidence.dtypes == [pl.String, pl.Date, pl.Float64, pl.Float64, pl.Float64]
 
 
 def test_cases_without_any_population_are_refused(save):
@@ -48,7 +50,7 @@ def test_cases_without_any_population_are_refused(save):
         ("a,2021-01-04,2,100,", "day was given before, with other figures"),
     ],
 )
-def test_bad_row_is_named_and_the_rest_go_on(row, cause, save, said):
+def test_bad_row_is_reported_and_the_rest_are_read(row, cause, save, stderr_lines):
     path = save(f"region,date,cases,population,probability\na,2021-01-04,1,100,\n{row}\n")
     assert FileReader().incidence(path).rows() == [("a", date(2021, 1, 4), 1, 100, None)]
-    assert said()[0] == f"bad row: visits.csv, line 3: {cause}"
+    assert stderr_lines()[0] == f"bad row: visits.csv, line 3: {cause}"

@@ -1,3 +1,5 @@
+"""Reading positive lab tests and diagnoses from tables, HL7 and FHIR."""
+
 import json
 from datetime import UTC, datetime
 
@@ -18,12 +20,12 @@ def test_bare_date_is_midnight_in_the_profiles_zone_and_repeats_count_once(save)
     ]
 
 
-def test_only_positive_results_count(save, said):
+def test_only_positive_results_count(save, stderr_lines):
     results = ["Detected", "Not detected", "pending", ""]
     rows = "".join(f"p{n},2021-01-04,{result}\n" for n, result in enumerate(results))
     positives = FileReader().positives(save(f"patient_id,time,result\n{rows}"), DIALYSIS)
     assert positives["patient_id"].to_list() == ["p0"]
-    assert said()[1:3] == [
+    assert stderr_lines()[1:3] == [
         "bad row: visits.csv, line 5: result is neither positive nor negative",
         "warning: negative tests are left out (1 row)",
     ]
@@ -34,24 +36,26 @@ def test_folder_is_refused_since_its_visits_would_pass_for_tests(save):
         FileReader().positives(save("patient_id,time,pulse\np,2021-01-04,70").parent, DIALYSIS)
 
 
-def found(save, content, feed=None):
+def positive_patients(save, content, feed=None):
     reader = FileReader(feed=feed and save(f"[positives]\n{feed}", "feed.toml"))
     return reader.positives(save(content), DIALYSIS)["patient_id"].to_list()
 
 
-def test_feed_says_which_types_and_codes_of_a_table_count(save, said):
+def test_feed_says_which_types_and_codes_of_a_table_count(save, stderr_lines):
     table = "patient_id,date,type\na,2021-01-04,Agitation\nb,2021-01-05,Fever\n"
-    assert found(save, table) == ["a", "b"]
-    assert any("every positive of type 'Agitation' counts" in line for line in said())
+    assert positive_patients(save, table) == ["a", "b"]
+    assert any("every positive of type 'Agitation' counts" in line for line in stderr_lines())
     assert (
-        found(save, table, 'types = ["fever"]') == found(save, table, 'codes = ["Fever"]') == ["b"]
+        positive_patients(save, table, 'types = ["fever"]')
+        == positive_patients(save, table, 'codes = ["Fever"]')
+        == ["b"]
     )
     results = (
         "DATE,PATIENT,CODE,VALUE,TYPE\n2021-01-04,a,94531-1,Detected (qualifier value),text\n"
         "2021-01-04,b,94531-1,Not detected (qualifier value),text\n2021-01-04,c,8310-5,1,numeric\n"
     )
-    assert found(save, results, 'codes = ["94531-1"]') == ["a"]
-    assert not [line for line in said() if "bad row" in line]
+    assert positive_patients(save, results, 'codes = ["94531-1"]') == ["a"]
+    assert not [line for line in stderr_lines() if "bad row" in line]
 
 
 def admission(patient, *segments):
@@ -68,9 +72,9 @@ def test_diagnoses_in_hl7_count_by_code_and_type(save):
             admission("deleted", "DG1|1||A41.0|||F" + "|" * 14 + "d1|D"),
         ]
     )
-    assert found(save, text, 'codes = ["A41*"]\ntypes = ["F"]') == ["final"]
+    assert positive_patients(save, text, 'codes = ["A41*"]\ntypes = ["F"]') == ["final"]
     with pytest.raises(InputError, match="names their codes"):
-        found(save, admission("final", "DG1|1||A41.9^Sepsis^I10||20210104|F"))
+        positive_patients(save, admission("final", "DG1|1||A41.9^Sepsis^I10||20210104|F"))
 
 
 def test_conditions_count_unless_they_are_in_doubt_or_refuted(save):
@@ -88,4 +92,4 @@ def test_conditions_count_unless_they_are_in_doubt_or_refuted(save):
 
     text = condition("a", "confirmed") + condition("b", "provisional")
     text += condition("c", "refuted", "2") + condition("c", "confirmed")
-    assert found(save, text, "codes = [840539006]") == ["a"]
+    assert positive_patients(save, text, "codes = [840539006]") == ["a"]

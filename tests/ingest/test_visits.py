@@ -1,67 +1,35 @@
-"""Order, repeats and ids."""
+"""The order, deduplication, versions and derived ids of the visits read from a file."""
 
 import random
 import tempfile
 from datetime import UTC, datetime
 
-import polars as pl
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 from clinicwatch.cli.reading import FileReader
 from clinicwatch.domain.visit import visit_schema
 from clinicwatch.errors import InputError
-from clinicwatch.ingest import dispatch
-from clinicwatch.ingest.common import external_sort
-from clinicwatch.ingest.tables import delimited
 from clinicwatch.model.profile import load_profile
+from tests.ingest.small_buffers import use_small_buffers
 
 HEADER = "patient_id,visit_id,time,pulse\n"
 
 
-def shrink(patch):
-    """So that a few hundred rows take every path that millions would."""
-    for name, size in {"RUN": 32, "PAGE": 8, "FAN_IN": 3}.items():
-        patch.setattr(external_sort, name, size)
-    for module in (delimited, dispatch):
-        patch.setattr(module, "BLOCK", 1500)
-
-
-@given(st.lists(st.lists(st.integers(-20, 20), max_size=50), max_size=8))
-def test_sorter_returns_every_row_and_never_splits_a_key(parts):
-    frames = [pl.DataFrame({"key": keys}, {"key": pl.Int64}) for keys in parts]
-    with pytest.MonkeyPatch.context() as patch:
-        shrink(patch)
-        batches = [sorted(batch["key"]) for batch in external_sort.sorted_by("key", frames)]
-    assert [key for batch in batches for key in batch] == sorted(k for p in parts for k in p)
-    assert sum(len(set(batch)) for batch in batches) == len({k for p in parts for k in p})
-
-
-def test_sorter_holds_no_more_rows_at_once_as_its_input_grows(monkeypatch):
-    shrink(monkeypatch)
-    sizes, concat = [], pl.concat
-    monkeypatch.setattr(pl, "concat", lambda f, **_: sizes.append(sum(map(len, f))) or concat(f))
-    keys = pl.DataFrame({"key": random.Random(0).sample(range(1000), 1000)})
-    assert sum(map(len, external_sort.sorted_by("key", keys.iter_slices(16)))) == 1000
-    assert max(sizes) <= 64
-
-
-def test_order_and_repeats_do_not_depend_on_where_rows_are(read, said, monkeypatch):
-    shrink(monkeypatch)
+def test_order_and_repeats_do_not_depend_on_where_rows_are(read, stderr_lines, monkeypatch):
+    use_small_buffers(monkeypatch)
     keys = [(day, f"p{p}", f"v{day}{v}") for day in range(10, 30) for p in range(5) for v in "ab"]
     lines = [f"{patient},{visit},2021-01-{day},70\n" for day, patient, visit in keys]
     lines += lines[::4]
     random.Random(0).shuffle(lines)
     visits = read(HEADER + "".join(lines))
     assert [(v["time"].day, v["patient_id"], v["visit_id"]) for v in visits] == keys
-    assert said() == ["warning: exact repeats of a visit are dropped (50 rows)"]
+    assert stderr_lines() == ["warning: exact repeats of a visit are dropped (50 rows)"]
 
 
-def test_known_id_with_other_content_is_a_bad_row_and_the_first_stands(read, said):
+def test_known_id_with_other_content_is_a_bad_row_and_the_first_is_kept(read, stderr_lines):
     visits = read(f"{HEADER}p,v,2021-01-05,70\nq,v,2021-01-06,72\np,v,2021-01-04,71\n")
     assert [visit["pulse"] for visit in visits] == [70, 72]
-    assert said()[0].endswith("line 4: visit_id was given before, with other content")
+    assert stderr_lines()[0].endswith("line 4: visit_id was given before, with other content")
 
 
 VERSIONS = """patient_id,visit_id,time,pulse,revision,withdrawn
@@ -72,9 +40,11 @@ p,b,,,1,TRUE
 """
 
 
-def test_highest_revision_stands_wherever_its_row_is(read, said):
+def test_highest_revision_is_current_wherever_its_row_is(read, stderr_lines):
     assert [(v["visit_id"], v["pulse"], v["time"].day) for v in read(VERSIONS)] == [("a", 72, 6)]
-    assert said() == ["warning: versions that a higher revision replaces are dropped (2 rows)"]
+    assert stderr_lines() == [
+        "warning: versions that a higher revision replaces are dropped (2 rows)"
+    ]
 
 
 def test_every_version_can_be_read_as_written(save):
@@ -100,9 +70,9 @@ def test_table_of_withdrawals_needs_only_their_ids(save):
         ("p,c,,70,1,", "time is missing"),
     ],
 )
-def test_version_that_cannot_be_placed_is_a_bad_row(row, cause, read, said):
+def test_invalid_revision_or_withdrawal_is_a_bad_row(row, cause, read, stderr_lines):
     assert len(read(f"{VERSIONS}{row}\n")) == 1
-    assert said()[0] == f"bad row: visits.csv, line 6: {cause}"
+    assert stderr_lines()[0] == f"bad row: visits.csv, line 6: {cause}"
 
 
 def test_rows_without_ids_at_one_instant_are_both_used_and_a_repeat_is_not(read):
@@ -123,7 +93,7 @@ def test_batches_have_the_visit_schema_whatever_columns_the_file_has(save):
     assert set(batch["measurements"][0].values()) == {None}
 
 
-def test_sepsis_patient_is_the_file_and_its_time_counts_hours(read, save, said):
+def test_sepsis_patient_id_is_the_file_name_and_its_time_counts_hours(read, save, stderr_lines):
     save("HR|ICULOS|SepsisLabel\n80|2|0\nNaN|3|1\n81|4|2\n82|NaN|0\n", "in/p01.psv")
     visits = read(save("HR|ICULOS|SepsisLabel\n90|1.5|false\n", "in/p02.psv").parent, "sepsis")
     assert [(v["patient_id"], v["ICULOS"], v.get("HR"), v["label"]) for v in visits] == [
@@ -132,7 +102,7 @@ def test_sepsis_patient_is_the_file_and_its_time_counts_hours(read, save, said):
         ("p01", 3, None, 1),
     ]
     assert visits[0]["time"] == datetime(2000, 1, 1, 1, 30, tzinfo=UTC)
-    assert said()[:2] == [
+    assert stderr_lines()[:2] == [
         "bad row: in/p01.psv, line 5: ICULOS is missing",
         "bad row: in/p01.psv, line 4: SepsisLabel is not 0 or 1",
     ]
@@ -145,8 +115,8 @@ def test_messages_are_read_under_a_profile_with_other_columns(read):
     assert "label" not in visit
 
 
-def test_sorting_leaves_no_file_in_sight_even_while_it_runs(save, tmp_path, monkeypatch):
-    shrink(monkeypatch)
+def test_sorting_leaves_no_named_file_even_while_it_runs(save, tmp_path, monkeypatch):
+    use_small_buffers(monkeypatch)
     path = save(HEADER + "".join(f"p,v{n},{1900 + n}-01-04,70\n" for n in range(120)))
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
     batches = FileReader().visits(path, load_profile("dialysis"))
@@ -154,7 +124,7 @@ def test_sorting_leaves_no_file_in_sight_even_while_it_runs(save, tmp_path, monk
     assert list(tmp_path.iterdir()) == [path]
 
 
-def test_no_room_to_sort_names_the_cure(read, tmp_path, monkeypatch):
+def test_unusable_temporary_folder_gives_advice_to_set_tmpdir(read, tmp_path, monkeypatch):
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "absent"))
     with pytest.raises(InputError, match="set TMPDIR"):
         read(f"{HEADER}p,v,2021-01-04,70\n")

@@ -1,3 +1,5 @@
+"""The `inspect` command: a dry run of reading a source."""
+
 import sys
 from io import TextIOWrapper
 from pathlib import Path
@@ -10,11 +12,10 @@ from clinicwatch.cli.options import Visits
 from clinicwatch.cli.reading import Dates, Decimal, Encoding, FeedPath
 from clinicwatch.cli.terminal import progress
 from clinicwatch.errors import InputError
-from clinicwatch.ingest import preview
 from clinicwatch.ingest.common.feed_config import load_feed
 from clinicwatch.ingest.common.inventory import InventoryItem
 from clinicwatch.ingest.observations.types import Hints
-from clinicwatch.ingest.preview import Preview
+from clinicwatch.ingest.preview import Preview, preview_source
 from clinicwatch.model.directory import TrainedModel
 from clinicwatch.model.profile import load_profile
 
@@ -36,84 +37,82 @@ def inspect(
     decimal: Decimal = None,
 ) -> None:
     """Show what would be made of a source, and a feed file to start from. Sends nothing."""
-    chosen = (
-        TrainedModel.load(model).profile
-        if model and not profile
-        else load_profile(profile or "dialysis")
-    )
-    span = chosen.session_span if chosen.session else None
+    if model and not profile:
+        loaded_profile = TrainedModel.load(model).profile
+    else:
+        loaded_profile = load_profile(profile or "dialysis")
+    session_span = loaded_profile.session_span if loaded_profile.session else None
     with progress("Reading"):
         hints = Hints(dates, encoding, decimal)
-        found = preview.preview_source(visits, chosen, span, load_feed(feed), hints)
+        preview = preview_source(visits, loaded_profile, session_span, load_feed(feed), hints)
     if out:
         try:
             with out.open("x", encoding="utf-8") as file:
-                file.write(found.feed_file)
+                file.write(preview.feed_file)
         except OSError as error:
             raise InputError(f"cannot write {out}: {error.strerror}") from None
     if json:
-        sys.stdout.buffer.write(msgspec.json.encode(found) + b"\n")
+        sys.stdout.buffer.write(msgspec.json.encode(preview) + b"\n")
         return
-    if isinstance(sys.stdout, TextIOWrapper):
+    if isinstance(sys.stdout, TextIOWrapper):  # The terminal may lack a source's characters.
         sys.stdout.reconfigure(errors="backslashreplace")
-    print("\n".join(map(_printable, _describe(found, chosen.name))))
-    print(
-        f"\nA feed file to start from is in {out}."
-        if out
-        else f"\nA feed file to start from:\n\n{found.feed_file}"
-    )
+    print("\n".join(map(_printable, _describe(preview, loaded_profile.name))))
+    if out:
+        print(f"\nA feed file to start from is in {out}.")
+    else:
+        print(f"\nA feed file to start from:\n\n{preview.feed_file}")
 
 
-def _describe(found: Preview, profile: str) -> list[str]:
-    lines = [f"As it is, this would be refused: {found.refusal}", ""] if found.refusal else []
-    if found.guessed_code_column:
-        lines += [f"What follows takes {found.guessed_code_column!r} for its column of codes.", ""]
-    dates = f", from {found.first:%F %R} to {found.last:%F %R} UTC" if found.first else ""
-    lines.append(
-        f"{found.patients:,} patients, {found.visits:,} visits, {found.sessions:,} sessions{dates}."
-    )
-    left_out = sum(found.left_out.values())
-    lines.append(
-        f"For {profile}, {found.results_used:,} results are used and {left_out:,} left out."
-    )
-    lines += [f"{count:>10,}  {cause}" for cause, count in found.left_out.items()]
-    if found.authorities:
-        lines.append(f"Identifiers are given out by {', '.join(found.authorities[:10])}.")
+def _describe(preview: Preview, profile_name: str) -> list[str]:
+    """Return the lines of the report for a person to read."""
+    lines = []
+    if preview.refusal:
+        lines += [f"As it is, this would be refused: {preview.refusal}", ""]
+    if preview.guessed_code_column:
+        column = preview.guessed_code_column
+        lines += [f"What follows takes {column!r} for its column of codes.", ""]
+    period = f", from {preview.first:%F %R} to {preview.last:%F %R} UTC" if preview.first else ""
+    left_out = sum(preview.left_out.values())
+    lines += [
+        f"{preview.patients:,} patients, {preview.visits:,} visits, "
+        f"{preview.sessions:,} sessions{period}.",
+        f"For {profile_name}, {preview.results_used:,} results are used and {left_out:,} left out.",
+    ]
+    lines += [f"{count:>10,}  {cause}" for cause, count in preview.left_out.items()]
+    if preview.authorities:
+        lines.append(f"Identifiers are given out by {', '.join(preview.authorities[:10])}.")
     for kind in ("column", "code"):
-        if items := [item for item in found.items if item.kind == kind]:
-            lines += ["", *_table(kind, items)]
-    notes = [
-        line
-        for line in found.messages
-        if not any(cause in line for cause in found.left_out) or line.startswith("bad")
+        if items := [item for item in preview.items if item.kind == kind]:
+            lines += ["", *_format_items(kind, items)]
+    # A warning whose cause is counted above is not repeated. A bad row is, for its location.
+    messages = [
+        message
+        for message in preview.messages
+        if message.startswith("bad") or not any(cause in message for cause in preview.left_out)
     ]
-    return [*lines, "", *notes] if notes else lines
+    return [*lines, "", *messages] if messages else lines
 
 
-def _table(kind: str, items: list[InventoryItem]) -> list[str]:
-    rows = [(kind, "count", "unit", "range", "maps to", "")]
-    for item in items:
-        span = "" if item.low is None else f"{item.low:g} to {item.high:g}"
-        rows.append(
-            (
-                item.name[:40],
-                f"{item.count:,}",
-                item.unit[:20],
-                span,
-                item.maps_to or "-",
-                item.label[:50],
-            )
-        )
+def _format_items(kind: str, items: list[InventoryItem]) -> list[str]:
+    """Return the lines of an aligned table of codes or columns."""
+    rows = [(kind, "count", "unit", "range", "maps to", ""), *map(_item_cells, items)]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return [
-        "  ".join(
-            f"{cell:{'>' if n == 1 else '<'}{width}}"
-            for n, (cell, width) in enumerate(zip(row, widths, strict=True))
-        ).rstrip()
-        for row in rows
-    ]
+    alignments = "<><<<<"  # Only the count is aligned to the right.
+    formats = [f"{align}{width}" for align, width in zip(alignments, widths, strict=True)]
+    return ["  ".join(map(format, row, formats)).rstrip() for row in rows]
+
+
+def _item_cells(item: InventoryItem) -> tuple[str, ...]:
+    return (
+        item.name[:40],
+        f"{item.count:,}",
+        item.unit[:20],
+        "" if item.low is None else f"{item.low:g} to {item.high:g}",
+        item.maps_to or "-",
+        item.label[:50],
+    )
 
 
 def _printable(line: str) -> str:
-    """A source's text must not drive the terminal."""
-    return "".join(each if each.isprintable() else "?" for each in line)
+    """Replace control characters, so that a source's text cannot send commands to the terminal."""
+    return "".join(char if char.isprintable() else "?" for char in line)

@@ -51,26 +51,32 @@ class FileReader:
         decimal: Decimal = None,
         feed: FeedPath = None,
     ) -> None:
-        self._hints, self._feed = Hints(dates, encoding, decimal), load_feed(feed)
+        self._hints = Hints(dates, encoding, decimal)
+        self._feed = load_feed(feed)
 
     def visits(
         self, path: Path, vocabulary: Vocabulary, *, as_written: bool = False
     ) -> Iterator[pl.DataFrame]:
-        interpreter = CodeMapper(vocabulary, self._feed, self._hints, Diagnostics(stderr.print))
-        return read_visits(path, interpreter, as_written=as_written)
+        """Return the batches of visits that `read_visits` yields."""
+        mapper = CodeMapper(vocabulary, self._feed, self._hints, Diagnostics(stderr.print))
+        return read_visits(path, mapper, as_written=as_written)
 
     def all_visits(self, path: Path, vocabulary: Vocabulary) -> pl.DataFrame:
+        """Return all of an input's visits in one frame, in time order."""
         batches = [visit_schema(vocabulary).to_frame(), *self.visits(path, vocabulary)]
         return pl.concat(batches, how="diagonal")
 
     def positives(self, path: Path, vocabulary: Vocabulary) -> pl.DataFrame:
-        return read_positives(path, self._tests(vocabulary))
+        """Return `patient_id` and `time` of each positive lab test or diagnosis, in time order."""
+        return read_positives(path, self._lab_test_mapper(vocabulary))
 
     def diagnoses(self, path: Path, vocabulary: Vocabulary) -> list[Diagnosis]:
-        return read_diagnoses(path, self._tests(vocabulary))
+        """Return the positives, and the negatives and withdrawals that may replace earlier ones."""
+        return read_diagnoses(path, self._lab_test_mapper(vocabulary))
 
     def incidence(self, path: Path, populations: Path | None = None) -> pl.DataFrame:
+        """Return each region's daily cases and population, or probability."""
         return read_incidence(path, populations, self._hints, Diagnostics(stderr.print))
 
-    def _tests(self, vocabulary: Vocabulary) -> LabTests:
+    def _lab_test_mapper(self, vocabulary: Vocabulary) -> LabTests:
         return LabTests(vocabulary, self._feed, self._hints, Diagnostics(stderr.print))

@@ -1,13 +1,19 @@
-"""What sources send, as people really save it: from bytes to results to visits.
+"""Readers that turn what clinics send (tables, HL7 v2 and FHIR) into visits.
 
-1. `sources` opens folders and archives, and decodes text.
-2. `formats` hands each file to `delimited`, `typed` or `objects`, which make tables whose columns
-   have the roles that `layout` finds. `cells` reads their text as identifiers, numbers and `times`;
-   `notation` settles any doubt. A row of a wide table is a visit.
-3. `hl7v2`, `fhir` and `long` make `results` through an `interpreter`, with `patients` to say whose
-   they are, and `joining` makes visits of those. The gateway runs this part on each message.
-4. `visits` drops repeats and replaced versions, and puts the rest in time order.
+An input is a file, a folder or an archive. It passes through these steps:
 
-A `feed` says what one source calls things. Every result keeps its `source` and `line` to the end,
-and is either used or counted by `report` with a cause.
+1. `common.files` opens folders and archives, and decodes text.
+2. `dispatch` detects each file's format and calls a parser in `tables`, `hl7` or `fhir`.
+3. For a table, `tables.columns` finds each column's role, and `table_reader` parses the cells as
+   identifiers, numbers and times. Each row of a wide table is one visit.
+4. HL7, FHIR and long tables hold single observations. `observations.code_mapping` maps their codes
+   and units to the profile's measurements, `observations.patient_ids` chooses the patient id, and
+   `observations.grouping` groups them into visits. The gateway runs this step on each message.
+5. `visits` drops duplicates and replaced versions, and sorts the rest by time.
+
+`positives` and `incidence` read lab tests and local incidence with the same parsers. A feed file
+(`common.feed_config`) gives one source's own codes, units and column names.
+
+Every observation is either used or counted as left out, with a cause, by `common.diagnostics`. Rows
+carry their `source` and `line`, so that an error can say where it is without quoting patient data.
 """

@@ -1,6 +1,5 @@
-"""Telling a file's format from its content, and reading a whole input as tables and results."""
+"""Detecting each file's format from its content, and reading an input with the right parsers."""
 
-import re
 from collections.abc import Iterator
 from functools import cache
 from itertools import chain, groupby
@@ -10,116 +9,139 @@ from typing import TextIO
 import polars as pl
 
 from clinicwatch.ingest.common.diagnostics import Diagnostics
-from clinicwatch.ingest.common.files import BLOCK, SNIFF_BYTES, Source, readable, sources
-from clinicwatch.ingest.fhir import reader as fhir
-from clinicwatch.ingest.fhir import references
-from clinicwatch.ingest.hl7 import parser
-from clinicwatch.ingest.hl7 import reader as hl7v2
+from clinicwatch.ingest.common.files import (
+    BLOCK_SIZE,
+    SNIFF_BYTES,
+    Source,
+    explain_read_errors,
+    open_sources,
+)
+from clinicwatch.ingest.fhir import reader as fhir_reader
+from clinicwatch.ingest.fhir.references import ReferenceScope, index_resources
+from clinicwatch.ingest.hl7 import reader as hl7_reader
+from clinicwatch.ingest.hl7.parser import looks_like_hl7
 from clinicwatch.ingest.observations.code_mapping import CodeMapper
 from clinicwatch.ingest.observations.types import ParsedObservation
 from clinicwatch.ingest.tables import delimited, json_rows, parquet_xlsx
-from clinicwatch.ingest.tables.columns import Form, Table, WrongKindError
-from clinicwatch.ingest.tables.delimited import Block
+from clinicwatch.ingest.tables.columns import Table, TableSpec, WrongKindError
+from clinicwatch.ingest.tables.delimited import TextBlock
 
-_SPREADSHEETS = (b"PK\3\4", b"\xd0\xcf\x11\xe0")
-_JSON = re.compile(r'\s*(\[\s*|(.*\n){1,2})?\{\s*["}]')  # its first two lines may be bad rows
-_ROW = 200  # about the characters in a row, to weigh rows against blocks
+_PARQUET_MAGIC = b"PAR1"
+_SPREADSHEET_MAGIC = (b"PK\3\4", b"\xd0\xcf\x11\xe0")  # A ZIP file, and the older binary format.
+_CHARACTERS_PER_ROW = 200  # A rough figure, to compare a number of rows with `BLOCK_SIZE`.
 
-Piece = Block | Table | ParsedObservation
+Batch = Table | list[ParsedObservation]
+_Piece = TextBlock | Table | ParsedObservation  # What a parser yields.
 
 
-def read(
+def read_batches(
     path: Path,
-    form: Form,
+    spec: TableSpec,
     encoding: str | None,
-    report: Diagnostics,
-    interpreter: CodeMapper | None,
-) -> Iterator[Table | list[ParsedObservation]]:
-    """Parts of a useful size: large files are cut up, and small ones are joined.
+    diagnostics: Diagnostics,
+    mapper: CodeMapper | None,
+) -> Iterator[Batch]:
+    """Yield an input in batches of about `BLOCK_SIZE`: large files are split, small ones combined.
 
-    Without an interpreter, HL7 and FHIR are files of the wrong kind.
+    Without a mapper, only tables are read, and HL7 and FHIR count as files of the wrong kind.
     """
-    for _, alike in groupby(_pieces(path, form, encoding, report, interpreter), _shape):
-        waiting, size = [], 0
-        for piece in alike:
-            waiting.append(piece)
-            size += _size(piece)
-            if size >= BLOCK:
-                yield _join(waiting, report)
-                waiting, size = [], 0
-        if waiting:
-            yield _join(waiting, report)
+    pieces = _parse_files(path, spec, encoding, diagnostics, mapper)
+    for _, compatible in groupby(pieces, _compatibility_key):
+        pending: list[_Piece] = []
+        size = 0
+        for piece in compatible:
+            pending.append(piece)
+            size += _approximate_size(piece)
+            if size >= BLOCK_SIZE:
+                yield _combine(pending, diagnostics)
+                pending = []
+                size = 0
+        if pending:
+            yield _combine(pending, diagnostics)
 
 
-def _pieces(
+def _parse_files(
     path: Path,
-    form: Form,
+    spec: TableSpec,
     encoding: str | None,
-    report: Diagnostics,
-    interpreter: CodeMapper | None,
-) -> Iterator[Piece]:
-    scope = references.ReferenceScope(
-        cache(lambda: references.directory(_resources(path, encoding)))
-    )
-
-    def of_text(source: Source, text: TextIO) -> Iterator[Piece]:
-        start = text.read(SNIFF_BYTES)
-        text.seek(0)
-        if interpreter and parser.is_message(start):
-            yield from hl7v2.read_observations(source.name, text, interpreter)
-        elif _JSON.match(start):
-            documents = json_rows.documents(source, text, report)
-            first = next(documents)
-            documents = chain([first], documents)
-            if interpreter and fhir.is_resource(first[2]):
-                for document in documents:
-                    yield from fhir.read_observations(*document, interpreter, scope)
-            else:
-                yield from json_rows.tables(source, documents, form, report)
-        else:
-            yield from delimited.blocks(source, text, form)
-
-    for source in sources(path):
+    diagnostics: Diagnostics,
+    mapper: CodeMapper | None,
+) -> Iterator[_Piece]:
+    # A FHIR bulk export has each type of resource in its own file, so a reference may lead to any
+    # file. The input is read a second time, once, if a reference needs that.
+    scope = ReferenceScope(cache(lambda: index_resources(_all_json(path, encoding))))
+    for source in open_sources(path):
         try:
-            with readable(source.name):
-                if source.head.startswith(b"PAR1"):
-                    yield from parquet_xlsx.parquet(source, form, report)
-                elif source.head.startswith(_SPREADSHEETS):
-                    yield from parquet_xlsx.spreadsheet(source, form, report)
+            with explain_read_errors(source.name):
+                if source.head.startswith(_PARQUET_MAGIC):
+                    yield from parquet_xlsx.read_parquet(source, spec, diagnostics)
+                elif source.head.startswith(_SPREADSHEET_MAGIC):
+                    yield from parquet_xlsx.read_spreadsheet(source, spec, diagnostics)
                 else:
                     with source.text(encoding) as text:
-                        yield from of_text(source, text)
+                        yield from _parse_text(source, text, spec, diagnostics, mapper, scope)
         except WrongKindError as error:
             if source.alone:
                 raise
-            report.skip(str(error))
+            diagnostics.skip_file(str(error))
 
 
-def _resources(path: Path, encoding: str | None) -> Iterator[object]:
-    """All the input's JSON, read once more: a bulk export has each kind in a file of its own."""
-    for source in sources(path):
-        with readable(source.name), source.text(encoding) as text:
-            if _JSON.match(text.read(SNIFF_BYTES)):
-                text.seek(0)
-                documents = json_rows.documents(source, text, Diagnostics(lambda _: None))
-                yield from (content for _, _, content in documents)
+def _parse_text(
+    source: Source,
+    text: TextIO,
+    spec: TableSpec,
+    diagnostics: Diagnostics,
+    mapper: CodeMapper | None,
+    scope: ReferenceScope,
+) -> Iterator[_Piece]:
+    start = _peek(text)
+    if mapper and looks_like_hl7(start):
+        yield from hl7_reader.read_observations(source.name, text, mapper)
+    elif json_rows.looks_like_json(start):
+        documents = json_rows.read_documents(source, text, diagnostics)
+        first = next(documents)
+        documents = chain([first], documents)
+        if mapper and fhir_reader.is_resource(first.content):
+            for location, line, content in documents:
+                yield from fhir_reader.read_observations(location, line, content, mapper, scope)
+        else:
+            yield from json_rows.to_tables(source, documents, spec, diagnostics)
+    else:
+        yield from delimited.read_blocks(source, text, spec)
 
 
-def _shape(piece: Piece) -> object:
+def _all_json(path: Path, encoding: str | None) -> Iterator[object]:
+    """Yield every JSON value in an input, without reporting its bad lines a second time."""
+    for source in open_sources(path):
+        with explain_read_errors(source.name), source.text(encoding) as text:
+            if json_rows.looks_like_json(_peek(text)):
+                for document in json_rows.read_documents(source, text, Diagnostics.silent()):
+                    yield document.content
+
+
+def _peek(text: TextIO) -> str:
+    start = text.read(SNIFF_BYTES)
+    text.seek(0)
+    return start
+
+
+def _compatibility_key(piece: _Piece) -> object:
+    """Return a value that is equal for pieces that can be combined into one batch."""
     if isinstance(piece, Table):
-        return piece.rows.schema, piece.units
-    return piece.dialect if isinstance(piece, Block) else ParsedObservation
+        return piece.rows.schema, piece.conversions
+    return piece.dialect if isinstance(piece, TextBlock) else ParsedObservation
 
 
-def _size(piece: Piece) -> int:
+def _approximate_size(piece: _Piece) -> int:
     if isinstance(piece, Table):
-        return _ROW * piece.rows.height
-    return len(piece.text) if isinstance(piece, Block) else _ROW
+        return _CHARACTERS_PER_ROW * piece.rows.height
+    return len(piece.text) if isinstance(piece, TextBlock) else _CHARACTERS_PER_ROW
 
 
-def _join(pieces: list[Piece], report: Diagnostics) -> Table | list[ParsedObservation]:
-    if blocks := [piece for piece in pieces if isinstance(piece, Block)]:
-        return delimited.parse(blocks, report)
-    if parts := [piece for piece in pieces if isinstance(piece, Table)]:
-        return parts[0]._replace(rows=pl.concat(part.rows for part in parts))
+def _combine(pieces: list[_Piece], diagnostics: Diagnostics) -> Batch:
+    """Combine pieces, which are all of one type, into a batch."""
+    if blocks := [piece for piece in pieces if isinstance(piece, TextBlock)]:
+        return delimited.parse_blocks(blocks, diagnostics)
+    if tables := [piece for piece in pieces if isinstance(piece, Table)]:
+        return tables[0]._replace(rows=pl.concat(table.rows for table in tables))
     return [piece for piece in pieces if isinstance(piece, ParsedObservation)]

@@ -1,6 +1,7 @@
-"""Tests and diagnoses, from a table, HL7 or FHIR."""
+"""Reading lab tests and diagnoses, which say who really fell ill, from a table, HL7 or FHIR."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from operator import attrgetter
 from pathlib import Path
 
 import polars as pl
@@ -8,170 +9,241 @@ import polars as pl
 from clinicwatch.domain.diagnosis import Diagnosis
 from clinicwatch.domain.visit import MAX_IDENTIFIER_LENGTH, with_defaults
 from clinicwatch.errors import InputError
+from clinicwatch.ingest.common.diagnostics import Diagnostics
+from clinicwatch.ingest.common.feed_config import Positives
 from clinicwatch.ingest.observations.code_mapping import CodeMapper
 from clinicwatch.ingest.observations.grouping import VisitGrouper
-from clinicwatch.ingest.observations.types import ParsedObservation, Part, Value
-from clinicwatch.ingest.table_reader import Input
-from clinicwatch.ingest.tables.columns import Form, Table
-from clinicwatch.ingest.visits import as_truths, patient_and_time, timed
+from clinicwatch.ingest.observations.types import ParsedObservation, RawValue, Value
+from clinicwatch.ingest.table_reader import (
+    TableReader,
+    booleans_to_digits,
+    reject_invalid_revisions,
+)
+from clinicwatch.ingest.tables.columns import (
+    TIME_ROLES,
+    Table,
+    TableSpec,
+    patient_and_time_headers,
+)
 from clinicwatch.messages.codec import from_micros, time_column
 
-_POSITIVE = ("positive", "pos", "detected", "1", "true", "yes", "+")
-_NEGATIVE = ("negative", "neg", "not detected", "0", "false", "no", "-")
-# In a message any result may be 1 or true, so only these count. The numbers are SNOMED CT's.
-_FOUND = frozenset(("positive", "pos", "detected", "10828004", "260373001"))
-_NOT_FOUND = frozenset(("negative", "neg", "not detected", "260385009", "260415000"))
-_OTHER_KIND = "codes and types that the feed's [positives] does not name are left out"
-_MOST_REVISIONS = 10**9
+_POSITIVE_IN_TABLE = ("positive", "pos", "detected", "1", "true", "yes", "+")
+_NEGATIVE_IN_TABLE = ("negative", "neg", "not detected", "0", "false", "no", "-")
+# In HL7 and FHIR, any observation may be 1 or true, so fewer words count. The codes are SNOMED CT.
+_POSITIVE_IN_MESSAGE = frozenset(("positive", "pos", "detected", "10828004", "260373001"))
+_NEGATIVE_IN_MESSAGE = frozenset(("negative", "neg", "not detected", "260385009", "260415000"))
+_NOT_SELECTED = "codes and types that the feed's [positives] does not name are left out"
+_MAX_TABLE_REVISION = 10**9
 
 
 class LabTests(CodeMapper):
-    """Takes each code for a measurement, which is 1 if it was found and 0 if it was not."""
+    """A mapper for lab tests and diagnoses in place of the profile's measurements.
+
+    It treats each code that the feed's `[positives]` selects as a measurement, whose value is 1
+    for a positive and 0 for a negative. Versions and withdrawals then work as they do for visits.
+    """
 
     reads_diagnoses = True
 
-    def code(self, codes: Sequence[str]) -> str | None:
-        usable = (code for code in codes if code.isprintable() and code)
-        return next(filter(self.feed.positives.has_code, usable), None)
+    def choose_code(self, codes: Sequence[str]) -> str | None:
+        usable = (code for code in codes if code and code.isprintable())
+        return next(filter(self.feed.positives.matches_code, usable), None)
 
-    def measurement(self, code: str) -> None:
+    def measurement_for(self, code: str) -> None:
         return None
 
-    def unknown(self, part: Part) -> None:
-        self.report.leave_out(_OTHER_KIND)
+    def report_unmapped(self, raw: RawValue) -> None:
+        self.report.leave_out(_NOT_SELECTED)
 
-    def values(self, source: str, line: int, code: str, part: Part) -> list[Value]:
-        words = {word.strip() for word in str(part.value).lower().split("^")}
-        if bool(words & _FOUND) != bool(words & _NOT_FOUND):
-            return [Value(code, 0, float(bool(words & _FOUND)))]
-        if self.feed.positives.codes:  # it must still replace a preliminary positive
+    def convert(self, source: str, line: int, code: str, raw: RawValue) -> list[Value]:
+        words = {word.strip() for word in str(raw.value).lower().split("^")}
+        is_positive = bool(words & _POSITIVE_IN_MESSAGE)
+        is_negative = bool(words & _NEGATIVE_IN_MESSAGE)
+        if is_positive != is_negative:
+            return [Value(code, 0, float(is_positive))]
+        if self.feed.positives.codes:  # An inconclusive test must replace a preliminary positive.
             self.report.warn("results that are neither positive nor negative count as negative")
             return [Value(code, 0, 0.0)]
         self.report.leave_out("results that are neither positive nor negative are left out")
         return []
 
-    def diagnoses(self, results: Iterable[ParsedObservation]) -> list[Diagnosis]:
-        """The newest version of each result in one input."""
-        joiner, found = VisitGrouper(self), []
-        for result in joiner.standing(results):
-            self.report.used += len(result.values)
-            code, _, is_found = max(result.values, key=lambda it: it.number, default=("", 0, 0))
-            if is_found and not self.feed.positives.codes:
-                self.report.warn(_counts_for_want_of("code", code), noun="result")
-            version = result.result_id, result.revision, result.corrects
-            about = result.patient_id, from_micros(result.time), bool(is_found), _short(code)
-            found.append(Diagnosis(*about, *version))
-        joiner.finish()
-        return found
+    def diagnoses(self, observations: Iterable[ParsedObservation]) -> list[Diagnosis]:
+        """Return the current version of each of one input's observations, as a `Diagnosis`.
+
+        An observation with several values is positive if any of them is.
+        """
+        grouper = VisitGrouper(self)
+        diagnoses = []
+        for observation in grouper.standing(observations):
+            self.report.used += len(observation.values)
+            highest = max(observation.values, key=attrgetter("number"), default=Value("", 0, 0))
+            code = highest.measurement
+            if highest.number and not self.feed.positives.codes:
+                self.report.warn(_unfiltered_warning("code", code), noun="result")
+            diagnoses.append(
+                Diagnosis(
+                    patient_id=observation.patient_id,
+                    time=from_micros(observation.time),
+                    positive=bool(highest.number),
+                    code=_storable_code(code),
+                    result_id=observation.result_id,
+                    revision=observation.revision,
+                    corrects=observation.corrects,
+                )
+            )
+        grouper.finish()
+        return diagnoses
 
 
-def read_diagnoses(path: Path, interpreter: LabTests) -> list[Diagnosis]:
-    """With the negatives and withdrawals that may replace what an earlier input gave."""
-    if path.is_dir():  # its visits have a patient and a time too, and would pass for tests
+def read_diagnoses(path: Path, mapper: LabTests) -> list[Diagnosis]:
+    """Return a file's positives, and the negatives and withdrawals that may replace earlier ones.
+
+    Raise `InputError` if the file has none of those, or if the path is a folder.
+    """
+    # A folder may also hold visits, which have a patient and a time and would pass for tests.
+    if path.is_dir():
         raise InputError(f"{path} is a folder; name the file of positive tests")
-    vocabulary, report = interpreter.vocabulary, interpreter.report
-    source = Input(path, _form(interpreter), vocabulary.zone, interpreter.hints, report)
-    rows, results = list[Diagnosis](), []
-    for part in source.parts(interpreter):
-        if isinstance(part, Table):
-            rows += _of_table(part, source, interpreter)
+    spec = _table_spec(mapper)
+    reader = TableReader(path, spec, mapper.vocabulary.zone, mapper.hints, mapper.report)
+    diagnoses: list[Diagnosis] = []
+    observations: list[ParsedObservation] = []
+    for batch in reader.batches(mapper):
+        if isinstance(batch, Table):
+            diagnoses += _read_table(batch, reader, mapper)
         else:
-            results += part
-    found = list(dict.fromkeys([*rows, *interpreter.diagnoses(results)]))
-    report.conclude(len(found), f"{path} has no usable positive test")
-    return found
+            observations += batch
+    diagnoses += mapper.diagnoses(observations)
+    distinct = list(dict.fromkeys(diagnoses))
+    mapper.report.finish(len(distinct), f"{path} has no usable positive test")
+    return distinct
 
 
-def read_positives(path: Path, interpreter: LabTests) -> pl.DataFrame:
-    """`patient_id` and `time` of each positive that stands, in time order."""
-    versions = sorted(read_diagnoses(path, interpreter), key=lambda each: each.revision)
-    standing = {(each.patient_id, each.result_id, each.time): each for each in versions}
-    if (found := as_frame([each for each in standing.values() if each.positive])).is_empty():
+def read_positives(path: Path, mapper: LabTests) -> pl.DataFrame:
+    """Return `patient_id` and `time` of each positive that no later revision replaces, by time."""
+    versions = sorted(read_diagnoses(path, mapper), key=attrgetter("revision"))
+    highest = {
+        (version.patient_id, version.result_id, version.time): version for version in versions
+    }
+    positives = as_frame([diagnosis for diagnosis in highest.values() if diagnosis.positive])
+    if positives.is_empty():
         raise InputError(f"{path} has no usable positive test: all are negative or withdrawn")
-    return found
+    return positives
 
 
-def as_frame(found: Sequence[Diagnosis]) -> pl.DataFrame:
-    patients = pl.Series("patient_id", [each.patient_id for each in found], pl.String)
-    times = time_column("time", [each.time for each in found])
+def as_frame(diagnoses: Sequence[Diagnosis]) -> pl.DataFrame:
+    """Return the distinct pairs of `patient_id` and `time`, in time order."""
+    patients = pl.Series("patient_id", [diagnosis.patient_id for diagnosis in diagnoses], pl.String)
+    times = time_column("time", [diagnosis.time for diagnosis in diagnoses])
     return pl.DataFrame([patients, times]).unique().sort("time", "patient_id")
 
 
-def withdrawal(of: Diagnosis) -> Diagnosis:
-    """As a table would say it. One of its rows outranks that row, and no later revision."""
-    return Diagnosis(
-        of.patient_id, of.time, False, of.code, revision=1 if of.result_id else of.revision | 1
-    )
+def withdrawal(positive: Diagnosis) -> Diagnosis:
+    """Return the negative with which a table would withdraw a positive.
+
+    For a positive from a table, it outranks that row but no later revision of it: see
+    `_stored_revision`. For one from HL7 or FHIR, it is a table's negative with revision 0.
+    """
+    revision = _stored_revision(0 if positive.result_id else positive.revision // 2, False)
+    return Diagnosis(positive.patient_id, positive.time, False, positive.code, revision=revision)
 
 
-def _form(interpreter: LabTests) -> Form:
-    feed, names = interpreter.feed, patient_and_time(interpreter.vocabulary)
-    # Among results of all kinds, a value means something only once the codes are named.
-    values = (feed.columns.value or "value",) if feed.positives.codes else ()
-    names |= {
-        "time": (*names["time"], "test_time", "onset", "condition_start_datetime"),
-        "date": (*names["date"], "test_date", "diagnosis_date", "condition_start_date", "start"),
-        "result": ("result", "test_result", *values),
+def _stored_revision(table_revision: int, is_positive: bool) -> int:
+    """Return a row's revision as stored, where a negative outranks a positive of equal revision."""
+    return 2 * table_revision + (0 if is_positive else 1)
+
+
+def _table_spec(mapper: LabTests) -> TableSpec:
+    feed = mapper.feed
+    # An export of all kinds of observation has a column of values. It holds the tests' results only
+    # if the feed says which codes are tests.
+    value_headers = (feed.columns.value or "value",) if feed.positives.codes else ()
+    headers = patient_and_time_headers(mapper.vocabulary)
+    headers |= {
+        "time": (*headers["time"], "test_time", "onset", "condition_start_datetime"),
+        "date": (*headers["date"], "test_date", "diagnosis_date", "condition_start_date", "start"),
+        "result": ("result", "test_result", *value_headers),
         "test": (feed.columns.code or "code", "code", "condition_source_value"),
         "type": ("type",),
         "revision": ("revision",),
         "withdrawn": ("withdrawn",),
     }
-    needs = {"patient_id": ["patient_id"], "time": ["time", "date", "elapsed"]}
-    return Form("positive tests", names, needs, ["elapsed", "revision", "withdrawn"])
+    return TableSpec(
+        kind="positive tests",
+        headers=headers,
+        required={"patient_id": ["patient_id"], "time": TIME_ROLES},
+        numeric_roles=["elapsed", "revision", "withdrawn"],
+    )
 
 
-def _of_table(table: Table, source: Input, interpreter: LabTests) -> Iterator[Diagnosis]:
-    report, counts = interpreter.report, interpreter.feed.positives
-    rows = as_truths(table.rows)
-    tests = {"test": counts.has_code, "type": counts.has_type}
-    kinds = [name for name in tests if name in rows]
-    if len(kinds) == 1 and not (counts.codes and counts.types):  # an export calls it either
-        tests = dict.fromkeys(kinds, counts.has_code if counts.codes else counts.has_type)
-    rows = rows.with_columns(pl.col(kinds).cast(pl.String).fill_null("").str.strip_chars())
-    for name in kinds:
-        kept = rows.filter(pl.col(name).is_in([*filter(tests[name], rows[name].unique())]))
-        report.leave_out(_OTHER_KIND, len(rows) - len(kept), "row")
-        rows = kept
-    rows = source.numbers(table._replace(rows=rows))
-    rows = source.identifiers(rows, "patient_id", needed=True)
-    rows = timed(_versions(rows, interpreter), source, interpreter.vocabulary, report)
+def _read_table(table: Table, reader: TableReader, mapper: LabTests) -> Iterator[Diagnosis]:
+    diagnostics = mapper.report
+    selection = mapper.feed.positives
+    rows = _select_tests(booleans_to_digits(table.rows), selection, diagnostics)
+    rows = reader.parse_numbers(table._replace(rows=rows))
+    rows = reader.parse_identifiers(rows, "patient_id", required=True)
+    rows = _parse_results(rows, diagnostics)
+    rows = reader.parse_times(rows, mapper.vocabulary)
     for row in rows.iter_rows(named=True):
-        kind = next(filter(None, map(row.get, kinds)), "")
-        if kind and row["positive"] and not (counts.codes or counts.types):
-            report.warn(_counts_for_want_of("code" if row.get("test") else "type", kind))
-        report.used += 1
-        revision = 2 * int(row["revision"]) + (not row["positive"])
-        about = row["patient_id"], row["time"], row["positive"], _short(kind)
-        yield Diagnosis(*about, revision=revision)
+        code = row.get("test") or row.get("type") or ""
+        if code and row["positive"] and not (selection.codes or selection.types):
+            diagnostics.warn(_unfiltered_warning("code" if row.get("test") else "type", code))
+        diagnostics.used += 1
+        yield Diagnosis(
+            patient_id=row["patient_id"],
+            time=row["time"],
+            positive=row["positive"],
+            code=_storable_code(code),
+            revision=_stored_revision(int(row["revision"]), row["positive"]),
+        )
 
 
-def _versions(rows: pl.DataFrame, interpreter: LabTests) -> pl.DataFrame:
-    """A laboratory's export lists every test. A negative withdraws only as a later revision."""
-    report, revision, withdrawn = interpreter.report, pl.col("revision"), pl.col("withdrawn")
-    rows = with_defaults(
-        rows, {"revision": pl.lit(0), "withdrawn": pl.lit(0), "result": pl.lit("+")}
-    )
-    is_whole = revision.is_between(0, _MOST_REVISIONS) & (revision % 1 == 0)
-    rows = report.reject(rows, ~is_whole, "revision", "is not a whole number from 0")
-    rows = report.reject(
-        rows, ~withdrawn.cast(int).is_in([0, 1]), "withdrawn", "is not true or false"
-    )
+def _select_tests(
+    rows: pl.DataFrame, selection: Positives, diagnostics: Diagnostics
+) -> pl.DataFrame:
+    """Return the rows whose code (the column `test`) and type match the feed's `[positives]`."""
+    matchers = {"test": selection.matches_code, "type": selection.matches_type}
+    columns = [name for name in matchers if name in rows]
+    if len(columns) == 1 and not (selection.codes and selection.types):
+        # Exports call the same column a code or a type, so the feed's one list applies to either.
+        matchers[columns[0]] = selection.matches_code if selection.codes else selection.matches_type
+    rows = rows.with_columns(pl.col(columns).cast(pl.String).fill_null("").str.strip_chars())
+    for name in columns:
+        matching = list(filter(matchers[name], rows[name].unique()))
+        selected = rows.filter(pl.col(name).is_in(matching))
+        diagnostics.leave_out(_NOT_SELECTED, len(rows) - len(selected), "row")
+        rows = selected
+    return rows
+
+
+def _parse_results(rows: pl.DataFrame, diagnostics: Diagnostics) -> pl.DataFrame:
+    """Add the column `positive`, and drop the negatives that cannot replace a positive.
+
+    A laboratory's export lists every test, so a negative withdraws a positive only as a later
+    revision of it. In a table without the column `result`, every row is a positive.
+    """
+    reject = diagnostics.reject
+    revision = pl.col("revision")
+    withdrawn = pl.col("withdrawn")
+    defaults = {"revision": pl.lit(0), "withdrawn": pl.lit(0), "result": pl.lit("+")}
+    rows = with_defaults(rows, defaults)
+    rows = reject_invalid_revisions(rows, _MAX_TABLE_REVISION, diagnostics)
+    rows = reject(rows, ~withdrawn.cast(int).is_in([0, 1]), "withdrawn", "is not true or false")
     rows = rows.with_columns(revision.fill_null(0), withdrawn.fill_null(0) == 1)
 
     result = pl.col("result").cast(pl.String).fill_null("").str.to_lowercase()
+    # SNOMED CT's full names end in this tag, as in "Detected (qualifier value)".
     result = result.str.replace("(qualifier value)", "", literal=True).str.strip_chars()
-    unclear = ~result.is_in(_POSITIVE + _NEGATIVE) & ~withdrawn
-    rows = report.reject(rows, unclear, "result", "is neither positive nor negative")
-    rows = rows.with_columns(positive=result.is_in(_POSITIVE) & ~withdrawn)
-    kept = rows.filter(pl.col("positive") | withdrawn | (revision > 0))
-    report.leave_out("negative tests are left out", len(rows) - len(kept), "row")
-    return kept
+    is_unclear = ~result.is_in(_POSITIVE_IN_TABLE + _NEGATIVE_IN_TABLE) & ~withdrawn
+    rows = reject(rows, is_unclear, "result", "is neither positive nor negative")
+    rows = rows.with_columns(positive=result.is_in(_POSITIVE_IN_TABLE) & ~withdrawn)
+    relevant = rows.filter(pl.col("positive") | withdrawn | (revision > 0))
+    diagnostics.leave_out("negative tests are left out", len(rows) - len(relevant), "row")
+    return relevant
 
 
-def _counts_for_want_of(noun: str, kind: str) -> str:
-    return f"every positive of {noun} {kind[:64]!r} counts; a feed's [positives] can narrow that"
+def _unfiltered_warning(noun: str, code: str) -> str:
+    return f"every positive of {noun} {code[:64]!r} counts; a feed's [positives] can narrow that"
 
 
-def _short(code: str) -> str | None:
+def _storable_code(code: str) -> str | None:
     return code[:MAX_IDENTIFIER_LENGTH].replace("\0", "") or None

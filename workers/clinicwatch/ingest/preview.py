@@ -1,14 +1,13 @@
-"""What the product makes of a source, and a feed file to start from."""
+"""A dry run of reading an input, for `inspect`: what would be used, what left out, and why."""
 
 import re
-from collections.abc import Iterable
-from contextlib import suppress
+from collections.abc import Collection, Iterable
 from datetime import datetime
 from pathlib import Path
 
 import polars as pl
 from msgspec import Struct
-from msgspec.structs import asdict, replace
+from msgspec.structs import replace
 
 from clinicwatch.domain.measurements import Vocabulary
 from clinicwatch.domain.visit import current_versions
@@ -16,27 +15,28 @@ from clinicwatch.errors import InputError
 from clinicwatch.ingest.common.diagnostics import Diagnostics
 from clinicwatch.ingest.common.feed_config import Feed
 from clinicwatch.ingest.common.inventory import Inventory, InventoryItem
+from clinicwatch.ingest.feed_template import feed_template
 from clinicwatch.ingest.observations.code_mapping import CodeMapper
 from clinicwatch.ingest.observations.types import Hints
-from clinicwatch.ingest.table_reader import Input
-from clinicwatch.ingest.tables.columns import Form, WrongKindError
-from clinicwatch.ingest.visits import read_visits, visits_form
+from clinicwatch.ingest.table_reader import TableReader
+from clinicwatch.ingest.tables.columns import TableSpec, WrongKindError
+from clinicwatch.ingest.visits import read_visits, visits_table_spec
 
-_LIKE_A_CODE = re.compile("code|type|test|item|name|param|analyte", re.IGNORECASE)
+_LIKELY_CODE_HEADER = re.compile("code|type|test|item|name|param|analyte", re.IGNORECASE)
 
 
 class Preview(Struct, kw_only=True):
-    """What `inspect --json` prints."""
+    """The findings of a dry run. The fields are the keys of `inspect --json`."""
 
-    refusal: str | None = None  # why the other commands would stop
-    guessed_code_column: str | None = None
+    refusal: str | None = None  # The error with which the other commands would stop.
+    guessed_code_column: str | None = None  # If set, the rest assumes this column holds the codes.
     patients: int = 0
     visits: int = 0
     sessions: int = 0
-    first: datetime | None = None
+    first: datetime | None = None  # The times of the first and the last visit.
     last: datetime | None = None
     results_used: int = 0
-    left_out: dict[str, int] = {}
+    left_out: dict[str, int] = {}  # The number of observations, by cause.
     messages: list[str] = []
     authorities: list[str] = []
     items: list[InventoryItem] = []
@@ -46,122 +46,99 @@ class Preview(Struct, kw_only=True):
 def preview_source(
     path: Path, profile: Vocabulary, session_span: int | None, feed: Feed, hints: Hints
 ) -> Preview:
-    """`session_span` is in microseconds. Raises `InputError` only if nothing could be read."""
-    found, said = Preview(), list[str]()
-    interpreter = CodeMapper(
-        profile, feed, hints, report := Diagnostics(said.append, census := Inventory())
-    )
+    """Read an input as visits, and describe the result even if the input would be refused.
+
+    `session_span` is a session's length in microseconds, or None if each visit is a session. Raise
+    `InputError` only if not even a code or a column could be read.
+    """
+    preview = Preview()
+    messages: list[str] = []
+    inventory = Inventory()
+    diagnostics = Diagnostics(messages.append, inventory)
+    mapper = CodeMapper(profile, feed, hints, diagnostics)
     try:
-        _count(read_visits(path, interpreter), session_span, found)
+        _count_visits(read_visits(path, mapper), session_span, preview)
     except InputError as error:
-        found.refusal = str(error)
-        if not census.items:
-            _count_columns(path, interpreter)
-            if not feed.columns.code and (code := _code_column(census.items.values())):
-                guess = replace(feed, columns=replace(feed.columns, code=code))
-                again = preview_source(path, profile, session_span, guess, hints)
-                return replace(again, refusal=found.refusal, guessed_code_column=code)
-        if not census.items:
-            raise
-    found.results_used, found.left_out = report.used, dict((+report.left_out).most_common())
-    found.messages = [
-        line for line in said if "is ignored (" not in line and "more code" not in line
-    ]
-    found.authorities = sorted(filter(None, census.authorities))
-    found.items = sorted(
-        census.items.values(), key=lambda i: (i.kind, not i.maps_to, -i.count * (i.kind == "code"))
-    )
-    found.feed_file = _feed_file(found, interpreter)
-    return found
-
-
-def _count(batches: Iterable[pl.DataFrame], session_span: int | None, found: Preview) -> None:
-    began: dict[str, int] = {}  # each patient's latest session
-    for batch in filter(len, map(current_versions, batches)):
-        found.first, found.last = found.first or batch["time"][0], batch["time"][-1]
-        found.visits += len(batch)
-        for patient, time in zip(batch["patient_id"], batch["time"].to_physical(), strict=True):
-            if patient not in began or session_span is None or time - began[patient] > session_span:
-                began[patient] = time
-                found.sessions += 1
-    found.patients = len(began)
-
-
-def _count_columns(path: Path, interpreter: CodeMapper) -> None:
-    """Of a table that lacks a column that we need: any row that has one will do as its header."""
-    usual = visits_form(interpreter)
-    names = {**usual.names, **usual.long}
-    roles = [*names, *usual.numeric]
-    silent = Diagnostics(lambda _: None, interpreter.report.census)
-    for needs in ({"any column": roles}, {}):
-        form = Form("visits", names, needs, vocabulary=usual.vocabulary)
-        with suppress(WrongKindError):
-            widths = [
-                len(t.rows) for t in Input(path, form, "UTC", interpreter.hints, silent).tables()
-            ]
-            if silent.census and len(silent.census.items) < 2:  # that is no table
-                silent.census.items.clear()
-            if widths:
-                return
-
-
-def _code_column(columns: Iterable[InventoryItem]) -> str | None:
-    """Beside a column of values, the likeliest of those that hold text."""
-    roles = {item.maps_to for item in columns}
-    texts = [item.name for item in columns if not item.maps_to and item.low is None and item.name]
-    likely = sorted(texts, key=lambda name: not _LIKE_A_CODE.search(name))
-    return likely[0] if likely and "value" in roles and "code" not in roles else None
-
-
-def _feed_file(found: Preview, interpreter: CodeMapper) -> str:
-    """The feed as it is. What only a person can settle stands in comments."""
-    feed, vocabulary = interpreter.feed, interpreter.vocabulary
-    lines = [
-        f"{'' if feed.zone else '# '}zone = {_quoted(vocabulary.zone)}  # of times that name none"
-    ]
-    if feed.authority:
-        lines.append(f"authority = {_listed(sorted(feed.authorities))}")
-    elif feed.qualify:
-        lines.append("qualify = true")
-    elif found.authorities:
-        lines += [f"# authority = {_quoted(name)}" for name in found.authorities[:10]]
-        lines.append("# qualify = true  # or else keep all authorities apart")
-
-    lines += ["", "[columns]"]
-    for key, value in asdict(feed.columns).items():
-        if value is not None:
-            lines.append(
-                f"{key} = {_quoted(value) if isinstance(value, str) else str(value).lower()}"
+        preview.refusal = str(error)
+        if not inventory.items:
+            _list_columns(path, mapper, inventory)
+            code_column = (
+                None if feed.columns.code else _guess_code_column(inventory.items.values())
             )
-    columns = [item for item in found.items if item.kind == "column"]
-    has = {item.maps_to for item in columns}
-    for key, roles in {"patient": {"patient_id"}, "time": {"time", "date", "elapsed"}}.items():
-        if columns and not has & roles and getattr(feed.columns, key) is None:
-            lines.append(f'# {key} = "?"')
-
-    lines += ["", "[codes]", f"# To the left goes one of: {', '.join(vocabulary.measurements)}"]
-    lines += [f"{_quoted(name)} = {_listed(codes)}" for name, codes in feed.codes.items()]
-    for item in found.items:
-        if not item.maps_to and item.name and item.low is not None:
-            name = vocabulary.resolve(item.label) or "?"
-            about = f"{item.label} {item.low:g} to {item.high:g} {item.unit}".strip()
-            lines.append(f"# {name} = [{_quoted(item.name)}]  # {_quoted(about)[1:-1]}")
-
-    lines += ["", "[units]  # of results that name none"]
-    lines += [f"{name} = {_quoted(unit)}" for name, unit in interpreter.default_units.items()]
-    bare = {item.maps_to for item in found.items if item.kind == "code" and not item.unit}
-    for name, measurement in vocabulary.measurements.items():
-        if name in bare and measurement.unit and name not in interpreter.default_units:
-            lines.append(f"# {name} = {_quoted(measurement.unit)}")
-    return "\n".join(lines) + "\n"
+            if code_column:
+                guessed_feed = replace(feed, columns=replace(feed.columns, code=code_column))
+                retried = preview_source(path, profile, session_span, guessed_feed, hints)
+                return replace(retried, refusal=preview.refusal, guessed_code_column=code_column)
+        if not inventory.items:
+            raise
+    preview.results_used = diagnostics.used
+    preview.left_out = {cause: n for cause, n in diagnostics.left_out.most_common() if n > 0}
+    # The items already list the unknown codes and columns, so their warnings are dropped.
+    preview.messages = [
+        line for line in messages if "is ignored (" not in line and "more code" not in line
+    ]
+    preview.authorities = sorted(filter(None, inventory.authorities))
+    preview.items = sorted(inventory.items.values(), key=_display_order)
+    preview.feed_file = feed_template(mapper, preview.items, preview.authorities)
+    return preview
 
 
-def _listed(given: object) -> str:
-    items = given if isinstance(given, list) else [given]
-    return f"[{', '.join(_quoted(str(each)) for each in items)}]"
+def _display_order(item: InventoryItem) -> tuple[str, bool, int]:
+    """Put mapped items first. Codes then go by frequency, and columns keep the file's order."""
+    return item.kind, not item.maps_to, -item.count if item.kind == "code" else 0
 
 
-def _quoted(text: str) -> str:
-    """As a TOML string on one line, whatever the source put in it."""
-    escaped = (c if c.isprintable() and c not in '"\\' else f"\\U{ord(c):08X}" for c in text)
-    return f'"{"".join(escaped)}"'
+def _count_visits(
+    batches: Iterable[pl.DataFrame], session_span: int | None, preview: Preview
+) -> None:
+    """Set the preview's counts of patients, visits and sessions, and its range of times."""
+    session_starts: dict[str, int] = {}  # Of each patient's latest session, in epoch microseconds.
+    for batch in batches:
+        visits = current_versions(batch)
+        if visits.is_empty():
+            continue
+        preview.first = preview.first or visits["time"][0]
+        preview.last = visits["time"][-1]
+        preview.visits += len(visits)
+        for patient_id, time in zip(
+            visits["patient_id"], visits["time"].to_physical(), strict=True
+        ):
+            start = session_starts.get(patient_id)
+            if start is None or session_span is None or time - start > session_span:
+                session_starts[patient_id] = time
+                preview.sessions += 1
+    preview.patients = len(session_starts)
+
+
+def _list_columns(path: Path, mapper: CodeMapper, inventory: Inventory) -> None:
+    """Add to the inventory the columns of a table that lacks a required one.
+
+    The header is the first row that names any known column, or failing that the very first row.
+    """
+    visits_spec = visits_table_spec(mapper)
+    headers = {**visits_spec.headers, **visits_spec.long_headers}
+    any_known_column = {"any column": [*headers, *visits_spec.numeric_roles]}
+    for required in (any_known_column, {}):
+        spec = TableSpec("visits", headers, required, vocabulary=visits_spec.vocabulary)
+        reader = TableReader(path, spec, "UTC", mapper.hints, Diagnostics.silent(inventory))
+        try:
+            table_count = sum(1 for _ in reader.tables())  # Reading fills the inventory.
+        except WrongKindError:
+            continue
+        if len(inventory.items) < 2:  # Any text parses as a single column, and is no table.
+            inventory.items.clear()
+        if table_count:
+            return
+
+
+def _guess_code_column(columns: Collection[InventoryItem]) -> str | None:
+    """Return the likeliest header for codes in a table that has values and no known code column."""
+    roles = {column.maps_to for column in columns}
+    if "value" not in roles or "code" in roles:
+        return None
+    text_headers = [
+        column.name
+        for column in columns
+        if column.name and not column.maps_to and column.low is None
+    ]
+    return min(text_headers, key=lambda name: not _LIKELY_CODE_HEADER.search(name), default=None)

@@ -1,4 +1,4 @@
-"""A file or a folder as batches of visits, in time order and without repeats."""
+"""Reading a file or a folder as batches of visits, in time order and without duplicates."""
 
 import json
 import zlib
@@ -14,9 +14,9 @@ from clinicwatch.domain.visit import (
     ID_TIME,
     MAX_REVISION,
     OPTIONAL_COLUMNS,
-    TIME,
     VISIT_KEY,
     Visit,
+    highest_versions,
     visit_schema,
     with_defaults,
 )
@@ -25,95 +25,83 @@ from clinicwatch.ingest.common.external_sort import external_sorter, sorted_by
 from clinicwatch.ingest.observations.code_mapping import CodeMapper
 from clinicwatch.ingest.observations.external_grouping import spool
 from clinicwatch.ingest.observations.grouping import digests
-from clinicwatch.ingest.table_reader import Input
+from clinicwatch.ingest.table_reader import (
+    TableReader,
+    booleans_to_digits,
+    reject_invalid_revisions,
+)
 from clinicwatch.ingest.tables import long
-from clinicwatch.ingest.tables.columns import WITHDRAWALS, Form, Table
+from clinicwatch.ingest.tables.columns import (
+    TIME_ROLES,
+    WITHDRAWALS,
+    Table,
+    TableSpec,
+    patient_and_time_headers,
+)
 from clinicwatch.messages import codec
 
-BATCH = 40_000  # rows at most
-_TRUTHS = dict.fromkeys(("true", "t", "yes", "y"), "1") | dict.fromkeys(
-    ("false", "f", "no", "n"), "0"
-)
-_PLACE = "source", "line", "position"  # the last counts rows through the whole input
+MAX_BATCH_ROWS = 40_000
+_LOCATION_COLUMNS = "source", "line", "position"  # `position` counts through the whole input.
 
 
 def read_visits(
-    path: Path, interpreter: CodeMapper, *, as_written: bool = False
+    path: Path, mapper: CodeMapper, *, as_written: bool = False
 ) -> Iterator[pl.DataFrame]:
-    """Each visit's highest revision, by time; or `as_written`, every row in the input's order.
+    """Yield the highest revision of each visit, withdrawals included, in time order.
 
-    The whole input is read, and its faults reported, before the first batch.
+    With `as_written`, yield every version and duplicate in the input's order instead. A batch has
+    the columns of `visit_schema`, and those of `label` and `OPTIONAL_COLUMNS` that the input has.
+
+    The whole input is read, and its problems are reported, before the first batch is yielded.
+    Raise `InputError` if it has no usable visit.
     """
-    vocabulary, report = interpreter.vocabulary, interpreter.report
-    source = Input(path, visits_form(interpreter), vocabulary.zone, interpreter.hints, report)
-    present, order = set[str](), "position" if as_written else "time"
-    measurements = pl.struct(
-        pl.col(MEASUREMENT + name).alias(name) for name in vocabulary.measurements
+    vocabulary = mapper.vocabulary
+    diagnostics = mapper.report
+    reader = TableReader(
+        path, visits_table_spec(mapper), vocabulary.zone, mapper.hints, diagnostics
     )
-    with external_sorter(order) as ordered, external_sorter("hash") as hashes:
-        count = 0
-        for rows in _rows(source, interpreter):
-            _warn_of_wrong_units(rows, vocabulary, report)
-            present.update(rows.columns)
-            rows = _complete(rows, vocabulary)
-            ordered.add(rows)
-            hashes.add(rows.select(hash=pl.struct(VISIT_KEY).hash()))
-            count += rows.height
-        batches = ordered.batches()
-        # The hashes alone show that most inputs have no repeat, which spares them two sorts.
-        if not as_written and any(b["hash"].n_unique() < b.height for b in hashes.batches()):
-            batches = sorted_by("time", _without_repeats(batches, report))
+    sort_key = "position" if as_written else "time"
+    with external_sorter(sort_key) as sorter, external_sorter("hash") as key_hashes:
+        input_columns: set[str] = set()
+        row_count = 0
+        for rows in _read_rows(reader, mapper):
+            _warn_of_wrong_units(rows, vocabulary, diagnostics)
+            input_columns.update(rows.columns)
+            rows = _standardize(rows, vocabulary)
+            sorter.add(rows)
+            key_hashes.add(rows.select(hash=pl.struct(VISIT_KEY).hash()))
+            row_count += rows.height
+        batches = sorter.batches()
+        # The hashes alone show that most inputs repeat no visit, which saves two sorts of the rows.
+        if not as_written and _has_repeated_hash(key_hashes.batches()):
+            batches = sorted_by("time", _deduplicate(batches, diagnostics))
+        # Taking the first batch runs the deduplication, whose warnings `finish` must include.
         batch = next(batches, None)
-        report.conclude(count, f"{path} has no usable visit")
-        optional = [name for name in ("label", *OPTIONAL_COLUMNS) if name in present]
+        diagnostics.finish(row_count, f"{path} has no usable visit")
+
+        optional = [name for name in ("label", *OPTIONAL_COLUMNS) if name in input_columns]
+        measurements = pl.struct(
+            pl.col(MEASUREMENT + name).alias(name) for name in vocabulary.measurements
+        )
         while batch is not None:
-            report.used += batch["results"].null_count()  # the others' are counted already
-            batch = batch.sort(order, *VISIT_KEY).with_columns(measurements=measurements)
-            yield from batch.select(*visit_schema(vocabulary), *optional).iter_slices(BATCH)
+            # This counts the rows of wide tables. Observations were counted as they were grouped.
+            diagnostics.used += batch["results"].null_count()
+            batch = batch.sort(sort_key, *VISIT_KEY).with_columns(measurements=measurements)
+            yield from batch.select(*visit_schema(vocabulary), *optional).iter_slices(
+                MAX_BATCH_ROWS
+            )
             batch = next(batches, None)
 
 
-def patient_and_time(vocabulary: Vocabulary) -> dict[str, tuple[str, ...]]:
-    """The headers that any table about patients may use. A message's own keys always work."""
-    columns = vocabulary.columns
-    times = ("time", "datetime", "timestamp")
-    names = {
-        "patient_id": (columns.patient, "patient_id", "patient", "person_id"),
-        "date": ("date",),
-    }
-    if columns.epoch:
-        others = tuple(name for name in times if name != columns.time)
-        return names | {"elapsed": (columns.time,), "time": others}
-    return names | {"time": times if columns.time == "date" else (columns.time, *times)}
-
-
-def timed(
-    rows: pl.DataFrame, source: Input, vocabulary: Vocabulary, report: Diagnostics
-) -> pl.DataFrame:
-    """Rows with `time` in UTC, from a date or from the time units since the profile's epoch."""
-    epoch = vocabulary.columns.epoch
-    if "time" in rows or epoch is None:
-        return source.instants(rows)
-    rows = report.reject(rows, pl.col("elapsed").is_null(), vocabulary.columns.time, "is missing")
-    seconds = pl.col("elapsed") * vocabulary.unit.total_seconds() + epoch.timestamp()
-    ticks = (seconds.clip(-1e11, 1e11) * 1e6).round().cast(pl.Int64)
-    return source.credible(rows.with_columns(time=ticks.cast(TIME)))
-
-
-def as_truths(rows: pl.DataFrame) -> pl.DataFrame:
-    """With 1 and 0 for yes and no."""
-    flags = [name for name in ("label", "withdrawn") if rows.schema.get(name) == pl.String]
-    return rows.with_columns(pl.col(flags).str.to_lowercase().str.strip_chars().replace(_TRUTHS))
-
-
-def visits_form(interpreter: CodeMapper) -> Form:
-    vocabulary, own = interpreter.vocabulary, interpreter.feed.columns
+def visits_table_spec(mapper: CodeMapper) -> TableSpec:
+    """Return the columns that a wide or long table of visits may have, and must have."""
+    vocabulary = mapper.vocabulary
     columns = vocabulary.columns
     measurements = [MEASUREMENT + name for name in vocabulary.measurements]
-    names = patient_and_time(vocabulary)
-    names |= {
-        "time": (*names["time"], "visit_time", "measurement_datetime"),
-        "date": (*names["date"], "visit_date", "measurement_date"),
+    headers = patient_and_time_headers(vocabulary)
+    headers |= {
+        "time": (*headers["time"], "visit_time", "measurement_datetime"),
+        "date": (*headers["date"], "visit_date", "measurement_date"),
         "visit_id": (columns.visit, "visit_id"),
         "clinic_id": (columns.clinic, "clinic_id", "clinic"),
         "region": (columns.region, "region"),
@@ -121,148 +109,200 @@ def visits_form(interpreter: CodeMapper) -> Form:
         "withdrawn": ("withdrawn",),
         "label": (columns.label,) if columns.label else (),
     }
-    needs = {
-        columns.time: ["time", "date", "elapsed", WITHDRAWALS],
+    required = {
+        columns.time: [*TIME_ROLES, WITHDRAWALS],
         "any measurement, or a code and a value": [*measurements, "value", WITHDRAWALS],
     }
     if not columns.patient_from_file_name:
-        needs = {columns.patient: ["patient_id"]} | needs
-    numeric = [*measurements, "value", "elapsed", "label", "revision", "withdrawn"]
-    units, roles = interpreter.default_units, long.headers(own)
-    return Form("visits", names, needs, numeric, vocabulary, units, roles, bool(own.code))
+        required = {columns.patient: ["patient_id"]} | required
+    return TableSpec(
+        kind="visits",
+        headers=headers,
+        required=required,
+        numeric_roles=[*measurements, "value", "elapsed", "label", "revision", "withdrawn"],
+        vocabulary=vocabulary,
+        default_units=mapper.default_units,
+        long_headers=long.headers(mapper.feed.columns),
+        prefers_long=bool(mapper.feed.columns.code),
+    )
 
 
-def _rows(source: Input, interpreter: CodeMapper) -> Iterator[pl.DataFrame]:
-    """The usable rows of every wide table, and then the visits that results add up to."""
-    with spool(interpreter) as coded:
-        for part in source.parts(interpreter):
-            if not isinstance(part, Table):
-                coded.add(part)
+def _read_rows(reader: TableReader, mapper: CodeMapper) -> Iterator[pl.DataFrame]:
+    """Yield the usable rows of every wide table, and then the visits grouped from observations."""
+    with spool(mapper) as observations:
+        for batch in reader.batches(mapper):
+            if not isinstance(batch, Table):
+                observations.add(batch)
                 continue
-            rows = (
-                part.rows if "patient_id" in part.rows else part.rows.rename({"stem": "patient_id"})
-            )
-            if "value" in rows:
-                part = part._replace(rows=long.recognised(rows, interpreter))
-                coded.add(list(long.results(_interpret(part, source, interpreter), interpreter)))
+            rows = batch.rows
+            if "patient_id" not in rows:  # The spec allows this if the file's name is the id.
+                rows = rows.rename({"stem": "patient_id"})
+            if _is_long(rows):
+                rows = long.keep_known_codes(rows, mapper)
+                rows = _parse_table(batch._replace(rows=rows), reader, mapper)
+                observations.add(list(long.read_observations(rows, mapper)))
             else:
-                part = part._replace(rows=rows.with_row_index("position", interpreter.position))
-                interpreter.position += rows.height
-                yield _interpret(part, source, interpreter)
-        for visits in coded.visits():
-            yield _as_rows(visits, interpreter.vocabulary)
+                rows = rows.with_row_index("position", mapper.position)
+                mapper.position += rows.height
+                yield _parse_table(batch._replace(rows=rows), reader, mapper)
+        for visits in observations.visits():
+            yield _visits_to_rows(visits, mapper.vocabulary)
 
 
-def _as_rows(found: Sequence[tuple[int, Visit]], vocabulary: Vocabulary) -> pl.DataFrame:
-    texts = []
-    for _, visit in found:
-        given = visit.measurements or {}
-        own = {name: value for name, value in given.items() if isinstance(value, str)}
-        visit.measurements = {name: value for name, value in given.items() if name not in own}
-        texts.append(msgspec.json.encode(own).decode() if own else None)
-    rows = codec.as_frame([visit for _, visit in found], vocabulary).drop("revision")
+def _is_long(rows: pl.DataFrame) -> bool:
+    return "value" in rows
+
+
+def _visits_to_rows(
+    positioned_visits: Sequence[tuple[int, Visit]], vocabulary: Vocabulary
+) -> pl.DataFrame:
+    """Return visits, each given with its position in the input, as parsed rows of a wide table."""
+    positions = [position for position, _ in positioned_visits]
+    visits = [visit for _, visit in positioned_visits]
+    unreadable = []
+    for visit in visits:
+        values = visit.measurements or {}
+        texts = {name: value for name, value in values.items() if isinstance(value, str)}
+        visit.measurements = {name: value for name, value in values.items() if name not in texts}
+        unreadable.append(msgspec.json.encode(texts).decode() if texts else None)
+    rows = codec.as_frame(visits, vocabulary).drop("revision")
     return rows.with_columns(
         pl.col("measurements").name.prefix_fields(MEASUREMENT),
-        pl.Series("position", [position for position, _ in found], pl.UInt32),
-        pl.Series("unreadable", texts, pl.String),
+        pl.Series("position", positions, pl.UInt32),
+        pl.Series("unreadable", unreadable, pl.String),
         source=pl.lit("a result"),
         line=pl.lit(0, pl.Int64),
     ).unnest("measurements")
 
 
-def _interpret(table: Table, source: Input, interpreter: CodeMapper) -> pl.DataFrame:
-    vocabulary, report, is_long = interpreter.vocabulary, interpreter.report, "value" in table.rows
-    rows = source.identifiers(table.rows, "patient_id", needed=True)
+def _parse_table(table: Table, reader: TableReader, mapper: CodeMapper) -> pl.DataFrame:
+    """Parse every column of a wide or long table, and return the rows that are usable."""
+    diagnostics = mapper.report
+    rows = reader.parse_identifiers(table.rows, "patient_id", required=True)
     for column in ("visit_id", "clinic_id", "region"):
-        rows = source.identifiers(rows, column, needed=False)
-    rows = _versions(source.numbers(table._replace(rows=as_truths(rows))), report, is_long)
-    rows = timed(rows, source, vocabulary, report)
+        rows = reader.parse_identifiers(rows, column, required=False)
+    rows = reader.parse_numbers(table._replace(rows=booleans_to_digits(rows)))
+    rows = _parse_versions(rows, diagnostics)
+    rows = reader.parse_times(rows, mapper.vocabulary)
     if "label" in rows:
-        other = ~pl.col("label").is_in([0.0, 1.0])
-        rows = report.reject(rows, other, str(vocabulary.columns.label), "is not 0 or 1")
-    if "unreadable" in rows and not is_long:
-        for place, line, texts in rows.select("source", "line", "unreadable").drop_nulls().rows():
+        header = str(mapper.vocabulary.columns.label)
+        rows = diagnostics.reject(rows, ~pl.col("label").is_in([0.0, 1.0]), header, "is not 0 or 1")
+    if "unreadable" in rows and not _is_long(rows):  # The mapper reports those of a long table.
+        for source, line, texts in rows.select("source", "line", "unreadable").drop_nulls().rows():
             for name in json.loads(texts):
-                report.unreadable(place, line, f"{name} is not a number{source.mark}")
+                diagnostics.bad_value(source, line, f"{name} {reader.not_a_number}")
     return rows
 
 
-def _versions(rows: pl.DataFrame, report: Diagnostics, is_long: bool) -> pl.DataFrame:
-    """`revision` and `withdrawn`, where the table has them. A withdrawal needs no time."""
-    revision, withdrawn = pl.col("revision"), pl.col("withdrawn")
-    unnamed = pl.col("visit_id").is_null() & (not is_long)
+def _parse_versions(rows: pl.DataFrame, diagnostics: Diagnostics) -> pl.DataFrame:
+    """Validate `revision` and `withdrawn`, if present, and make them integers and booleans."""
+    reject = diagnostics.reject
+    revision = pl.col("revision")
+    withdrawn = pl.col("withdrawn")
+    # In a long table, these columns refer to the observation and not to a visit.
+    lacks_visit_id = pl.col("visit_id").is_null() & (not _is_long(rows))
     if "revision" in rows:
-        is_whole = revision.is_between(0, MAX_REVISION) & (revision % 1 == 0)
-        rows = report.reject(rows, ~is_whole, "revision", "is not a whole number from 0")
-        rows = report.reject(rows, unnamed & (revision > 0), "revision", "needs a visit_id")
+        rows = reject_invalid_revisions(rows, MAX_REVISION, diagnostics)
+        rows = reject(rows, lacks_visit_id & (revision > 0), "revision", "needs a visit_id")
         rows = rows.with_columns(revision.fill_null(0).cast(pl.Int64))
     if "withdrawn" in rows:
-        rows = report.reject(
-            rows, ~withdrawn.is_in([0.0, 1.0]), "withdrawn", "is not true or false"
-        )
-        rows = report.reject(rows, unnamed & (withdrawn == 1), "withdrawn", "needs a visit_id")
+        rows = reject(rows, ~withdrawn.is_in([0.0, 1.0]), "withdrawn", "is not true or false")
+        rows = reject(rows, lacks_visit_id & (withdrawn == 1), "withdrawn", "needs a visit_id")
         rows = rows.with_columns(withdrawn.fill_null(0) == 1)
-        clock, never = ("elapsed", 0.0) if "elapsed" in rows else ("time", EARLIEST.isoformat())
-        rows = with_defaults(rows, {clock: pl.lit(None, pl.String)})
-        rows = rows.with_columns(pl.col(clock).fill_null(pl.when(withdrawn).then(pl.lit(never))))
+        rows = _fill_withdrawal_times(rows)
     return rows
 
 
-def _warn_of_wrong_units(rows: pl.DataFrame, vocabulary: Vocabulary, report: Diagnostics) -> None:
-    """A column of Fahrenheit under a bare header would otherwise vanish as implausible."""
+def _fill_withdrawal_times(rows: pl.DataFrame) -> pl.DataFrame:
+    """Give a placeholder time to each withdrawal that has none, so that it is not rejected."""
+    column = "elapsed" if "elapsed" in rows else "time"
+    placeholder = pl.lit(0.0 if column == "elapsed" else EARLIEST.isoformat())
+    rows = with_defaults(rows, {column: pl.lit(None, pl.String)})
+    return rows.with_columns(pl.col(column).fill_null(pl.when("withdrawn").then(placeholder)))
+
+
+def _warn_of_wrong_units(
+    rows: pl.DataFrame, vocabulary: Vocabulary, diagnostics: Diagnostics
+) -> None:
+    """Warn about each measurement whose values are mostly implausible.
+
+    Implausible values count as missing, so a column of Fahrenheit under a header without a unit
+    would otherwise be lost in silence.
+    """
     checks = (
         (~pl.col(MEASUREMENT + name).is_between(*measurement.range)).alias(name)
         for name, measurement in vocabulary.measurements.items()
         if measurement.range and MEASUREMENT + name in rows
     )
-    for outside in rows.select(checks):
-        if (count := int(outside.sum())) > outside.count() / 2:
-            warning = f"{outside.name} is mostly outside its plausible range; check its unit"
-            report.warn(warning, count, "value")
+    for is_outside in rows.select(checks):
+        count = int(is_outside.sum())
+        if count > is_outside.count() / 2:
+            warning = f"{is_outside.name} is mostly outside its plausible range; check its unit"
+            diagnostics.warn(warning, count, "value")
 
 
-def _complete(rows: pl.DataFrame, vocabulary: Vocabulary) -> pl.DataFrame:
-    """The same columns whatever the file had, and an id for every visit."""
-    numbers = [MEASUREMENT + name for name in vocabulary.measurements]
-    absent = [name for name in (*numbers, "label") if name not in rows]
-    rows = rows.with_columns(pl.lit(None, pl.Float64).alias(name) for name in absent)
+def _standardize(rows: pl.DataFrame, vocabulary: Vocabulary) -> pl.DataFrame:
+    """Return rows with the same columns whatever their file had, and an id for every visit."""
+    measurements = [MEASUREMENT + name for name in vocabulary.measurements]
+    rows = with_defaults(rows, dict.fromkeys((*measurements, "label"), pl.lit(None, pl.Float64)))
     if rows["visit_id"].has_nulls():
-        rows = rows.with_columns(
-            pl.col("visit_id").fill_null(_derived_ids(rows, vocabulary.measurements))
-        )
-    label = pl.col("label").cast(pl.Int8)
-    columns = *_PLACE, *VISIT_KEY, "time", "clinic_id", "region", *numbers, *OPTIONAL_COLUMNS
-    return with_defaults(rows).select(*columns, label)
-
-
-def _derived_ids(rows: pl.DataFrame, names: Iterable[str]) -> pl.Series:
-    place = pl.concat_str(pl.col("patient_id", "clinic_id", "region").fill_null(""), separator="\0")
-    texts = rows.select(place).to_series()
-    checksums = {text: zlib.crc32(text.encode()) for text in texts.unique()}
-    ends = digests(
-        texts.replace_strict(checksums, return_dtype=pl.UInt64).to_numpy(),
-        rows["time"].to_physical().to_numpy(),
-        {name: rows[MEASUREMENT + name].to_numpy() for name in names},
+        derived_ids = _derive_visit_ids(rows, vocabulary.measurements)
+        rows = rows.with_columns(pl.col("visit_id").fill_null(derived_ids))
+    return with_defaults(rows).select(
+        *_LOCATION_COLUMNS,
+        *VISIT_KEY,
+        "time",
+        "clinic_id",
+        "region",
+        *measurements,
+        *OPTIONAL_COLUMNS,
+        pl.col("label").cast(pl.Int8),
     )
-    return rows["time"].dt.to_string(ID_TIME) + pl.Series(ends).cast(pl.String)
 
 
-def _without_repeats(
-    batches: Iterable[pl.DataFrame], report: Diagnostics
+def _derive_visit_ids(rows: pl.DataFrame, measurements: Iterable[str]) -> pl.Series:
+    """Return an id for each row, made of its time and a digest of its content.
+
+    `VisitGrouper` derives the same id, so a visit has one id in whichever format it is sent.
+    """
+    identifiers = pl.col("patient_id", "clinic_id", "region").fill_null("")
+    keys = rows.select(pl.concat_str(identifiers, separator="\0")).to_series()
+    checksums = {key: zlib.crc32(key.encode()) for key in keys.unique()}
+    suffixes = digests(
+        keys.replace_strict(checksums, return_dtype=pl.UInt64).to_numpy(),
+        rows["time"].to_physical().to_numpy(),
+        {name: rows[MEASUREMENT + name].to_numpy() for name in measurements},
+    )
+    return rows["time"].dt.to_string(ID_TIME) + pl.Series(suffixes).cast(pl.String)
+
+
+def _has_repeated_hash(batches: Iterable[pl.DataFrame]) -> bool:
+    return any(batch["hash"].n_unique() < batch.height for batch in batches)
+
+
+def _deduplicate(
+    batches: Iterable[pl.DataFrame], diagnostics: Diagnostics
 ) -> Iterator[pl.DataFrame]:
-    """The highest revision of each visit; of several, the first, as the worker would keep it."""
+    """Yield the highest revision of each visit, in no order.
+
+    Of rows with the same revision and different content, the first is kept, as the worker would.
+    """
     hashed = (batch.with_columns(hash=pl.struct(VISIT_KEY).hash()) for batch in batches)
     for batch in sorted_by("hash", hashed):
-        # Of a row and its twin from results, the twin stays: its results are counted as used.
+        # A visit grouped from observations goes before an equal row of a wide table, because its
+        # observations have already been counted as used.
         rows = batch.drop("hash").sort(pl.col("results").is_null(), "position")
-        content = [name for name in rows.columns if name not in (*_PLACE, "results", "unreadable")]
+        content = rows.drop(*_LOCATION_COLUMNS, "results", "unreadable").columns
         distinct = rows.unique(content, keep="first", maintain_order=True)
-        report.leave_out(
-            "exact repeats of a visit are dropped", rows.height - distinct.height, "row"
-        )
-        later = ~pl.struct(*VISIT_KEY, "revision").is_first_distinct()
-        rows = report.reject(distinct, later, "visit_id", "was given before, with other content")
-        highest = rows.filter(pl.col("revision") == pl.col("revision").max().over(VISIT_KEY))
+        cause = "exact repeats of a visit are dropped"
+        diagnostics.leave_out(cause, rows.height - distinct.height, "row")
+
+        is_conflict = ~pl.struct(*VISIT_KEY, "revision").is_first_distinct()
+        cause = "was given before, with other content"
+        versions = diagnostics.reject(distinct, is_conflict, "visit_id", cause)
+
+        # Withdrawals stay, because the worker may hold the visit from an earlier input.
+        highest = highest_versions(versions)
         cause = "versions that a higher revision replaces are dropped"
-        report.leave_out(cause, rows.height - highest.height, "row")
+        diagnostics.leave_out(cause, versions.height - highest.height, "row")
         yield highest

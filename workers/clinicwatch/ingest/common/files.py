@@ -1,4 +1,4 @@
-"""From a path to the files in it, and from a file's bytes to text."""
+"""Opening the files at a path, through folders, archives and compression, and decoding them."""
 
 import bz2
 import codecs
@@ -17,45 +17,52 @@ from typing import IO, Any, NamedTuple
 
 from clinicwatch.errors import InputError
 
-BLOCK = 2**22  # how much of a file is in memory at once
-SNIFF_BYTES = 4096
-UNDECODABLE = "\ufffd"
+BLOCK_SIZE = 2**22  # How many bytes or characters of a file are in memory at once.
+SNIFF_BYTES = 4096  # How much of a file's start is examined to detect its format.
+REPLACEMENT_CHARACTER = "\ufffd"
 
-_COMPRESSION: dict[bytes, Callable[[IO[bytes]], Any]] = {
+_DECOMPRESSORS: dict[bytes, Callable[[IO[bytes]], Any]] = {
     b"\x1f\x8b": gzip.open,
     b"\xfd7zXZ\0": lzma.open,
     **{b"BZh%d1AY&SY" % level: bz2.open for level in range(1, 10)},
 }
-_MARKS = {  # UTF-32 first, since its mark begins with that of UTF-16
+# UTF-32 comes first, because its byte order mark begins with that of UTF-16.
+_BYTE_ORDER_MARKS = {
     (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
     (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE): "utf-16",
     (codecs.BOM_UTF8,): "utf-8-sig",
 }
 _EXTENSIONS = re.compile(r"\.[^.]*(\.(gz|xz|bz2))?$", re.IGNORECASE)
+# This finds an ISO 8859 character set in MSH-18 of the first message, after any batch headers.
 _HL7_CHARACTER_SET = re.compile(
     rb"(?:\W*+[FB]HS[^\r\n]*+)*+\W*MSH(\W)(?:(?:(?!\1)[^\r\n])*\1){16}8859/([1-9]|15)\b"
 )
 
 
 class Source(NamedTuple):
-    """One file, decompressed."""
+    """One open file of an input, decompressed."""
 
     name: str
     stream: IO[bytes]
-    head: bytes  # enough to tell its format
-    alone: bool  # named by the user, not found in a folder or an archive
+    head: bytes  # The first `SNIFF_BYTES` bytes.
+    alone: bool  # Whether the user named this file, and not a folder or archive that holds it.
 
     @property
     def stem(self) -> str:
+        """The file's name without its folder and extension, such as "p01" for "a/p01.psv.gz"."""
         return _EXTENSIONS.sub("", self.name.rpartition("/")[2])
 
     def text(self, code_page: str | None) -> io.TextIOWrapper:
-        """Bytes that do not decode become `UNDECODABLE`, which matters only in a cell we use."""
-        return io.TextIOWrapper(self.stream, self._encoding(code_page), errors="replace")
+        """Open the file as text, using `code_page` if it is not Unicode and declares no other.
 
-    def _encoding(self, code_page: str | None) -> str:
-        for marks, encoding in _MARKS.items():
-            if self.head.startswith(marks):
+        Bytes that do not decode become `REPLACEMENT_CHARACTER`. The readers treat that as an error
+        only in a cell that they use.
+        """
+        return io.TextIOWrapper(self.stream, self._detect_encoding(code_page), errors="replace")
+
+    def _detect_encoding(self, code_page: str | None) -> str:
+        for byte_order_marks, encoding in _BYTE_ORDER_MARKS.items():
+            if self.head.startswith(byte_order_marks):
                 return encoding
         if re.match(rb"(?:[^\0]\0){4}", self.head):
             return "utf-16-le"
@@ -63,12 +70,13 @@ class Source(NamedTuple):
             return "utf-16-be"
         if declared := _HL7_CHARACTER_SET.match(self.head):
             code_page = f"iso8859-{declared[2].decode()}"
-        # One option serves all of a command's files, and some of them may be UTF-8 all the same.
+        # `--encoding` applies to all of a command's files, some of which may still be UTF-8.
         return code_page if code_page and not self._is_utf8() else "utf-8"
 
     def _is_utf8(self) -> bool:
+        blocks = iter(lambda: self.stream.read(BLOCK_SIZE), b"")
         try:
-            for _ in codecs.iterdecode(iter(lambda: self.stream.read(BLOCK), b""), "utf-8"):
+            for _ in codecs.iterdecode(blocks, "utf-8"):
                 pass
         except UnicodeDecodeError:
             return False
@@ -77,22 +85,25 @@ class Source(NamedTuple):
         return True
 
 
-def sources(path: Path) -> Iterator[Source]:
-    """Every file at or under a path, in a fixed order. Each is open until the next is asked for."""
+def open_sources(path: Path) -> Iterator[Source]:
+    """Yield every file at or under a path, in a fixed order.
+
+    Each file stays open only until the next one is requested.
+    """
     alone = not path.is_dir()
-    with readable(str(path)):
+    with explain_read_errors(str(path)):
         files = [str(path)] if alone else sorted(_walk(path))
     for file in files:
-        name = _printable(file)
-        with readable(name), Path(file).open("rb") as stream:
+        name = _escape_surrogates(file)
+        with explain_read_errors(name), Path(file).open("rb") as stream:
             if not stream.seekable():
                 raise InputError(f"{name} is a pipe; save it as a file first")
-            yield from _unwrap(name, stream, alone)
+            yield from _unpack(name, stream, alone)
 
 
 @contextmanager
-def readable(name: str) -> Iterator[None]:
-    """Blame a failure to read on the file."""
+def explain_read_errors(name: str) -> Iterator[None]:
+    """Turn an error of I/O, decoding or decompression into an `InputError` that names the file."""
     try:
         yield
     except (OSError, EOFError, UnicodeError, zlib.error, lzma.LZMAError, tarfile.TarError) as error:
@@ -100,39 +111,62 @@ def readable(name: str) -> Iterator[None]:
         raise InputError(f"cannot read {name}: {cause}") from error
 
 
+def not_utf8_error(source: str, line: int, field: str) -> InputError:
+    """Return the error that asks for `--encoding` because a field did not decode.
+
+    Code pages cannot be told apart, and a wrong guess would change identifiers.
+    """
+    advice = "name the file's code page, as in --encoding cp1252"
+    return InputError(f"{source} {line}: {field} is not UTF-8; {advice}")
+
+
 def _walk(folder: Path) -> Iterator[str]:
     for entry in folder.iterdir():
-        if not _is_hidden(entry.name):
-            yield from _walk(entry) if entry.is_dir() else [str(entry)]
+        if _is_hidden(entry.name):
+            continue
+        if entry.is_dir():
+            yield from _walk(entry)
+        else:
+            yield str(entry)
 
 
-def _unwrap(name: str, stream: IO[bytes], alone: bool) -> Iterator[Source]:
+def _unpack(name: str, stream: IO[bytes], alone: bool) -> Iterator[Source]:
+    """Yield the file itself, or what it holds if it is compressed or is a tar archive."""
     head = stream.read(SNIFF_BYTES)
     stream.seek(0)
-    for magic, decompress in _COMPRESSION.items():
+    for magic, decompress in _DECOMPRESSORS.items():
         if head.startswith(magic):
-            with decompress(stream) as inner:
-                yield from _unwrap(name, inner, alone)
+            with decompress(stream) as decompressed:
+                yield from _unpack(name, decompressed, alone)
             return
-    if head[257:263] not in (b"ustar\0", b"ustar "):
+    if head[257:263] in (b"ustar\0", b"ustar "):
+        yield from _unpack_tar(name, stream)
+    else:
         yield Source(name, stream, head, alone)
-        return
+
+
+def _unpack_tar(name: str, stream: IO[bytes]) -> Iterator[Source]:
     with tarfile.open(fileobj=stream, mode="r:") as archive:
         for member in archive:
-            wanted = member.isfile() and not _is_hidden(PurePath(member.name).name)
-            if content := wanted and archive.extractfile(member):
-                # A copy, because each seek back in a compressed archive starts again at its top.
-                with SpooledTemporaryFile(BLOCK) as copy:
+            if not member.isfile() or _is_hidden(PurePath(member.name).name):
+                continue
+            if content := archive.extractfile(member):
+                # The member is copied, because each seek backwards in a compressed archive would
+                # decompress it again from the start.
+                with SpooledTemporaryFile(BLOCK_SIZE) as copy:
                     shutil.copyfileobj(content, copy)
                     copy.seek(0)
-                    yield from _unwrap(f"{name}/{_printable(member.name)}", copy, alone=False)
-    while stream.read(BLOCK):  # the checksum of a compressed archive comes last
+                    member_name = f"{name}/{_escape_surrogates(member.name)}"
+                    yield from _unpack(member_name, copy, alone=False)
+    # A compressed archive's checksum is only verified when its end is read.
+    while stream.read(BLOCK_SIZE):
         pass
 
 
 def _is_hidden(name: str) -> bool:
-    return name.startswith((".", "~$"))  # the second is Excel's lock file
+    return name.startswith((".", "~$"))  # Excel's lock files begin with "~$".
 
 
-def _printable(name: str) -> str:
+def _escape_surrogates(name: str) -> str:
+    """Return a file name that can be printed even if its bytes are not UTF-8."""
     return name.encode(errors="backslashreplace").decode()

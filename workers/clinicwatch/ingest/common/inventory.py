@@ -1,17 +1,22 @@
-"""Every code and column that a source has, whether it is understood or not."""
+"""A list of every code and column in an input, mapped or not, which `inspect` prints."""
 
-from math import inf, isfinite
+from math import isfinite
 from typing import Literal
 
 from msgspec import Struct
 
-MOST_ITEMS = 5000  # a column of free text, taken for codes, must not fill the memory
+MAX_ITEMS = 5000  # A column of free text that is mistaken for codes must not fill the memory.
+
+ItemKind = Literal["code", "column"]
 
 
 class InventoryItem(Struct):
-    """A code in one unit, or a column. The range is of the numbers as the source wrote them."""
+    """One code in one unit, or one column. The fields are keys of `inspect --json`.
 
-    kind: Literal["code", "column"]
+    `low` and `high` are the range of the numbers as the source wrote them, before any conversion.
+    """
+
+    kind: ItemKind
     name: str
     label: str
     unit: str
@@ -20,24 +25,28 @@ class InventoryItem(Struct):
     low: float | None = None
     high: float | None = None
 
-    def add(self, count: int, *numbers: object) -> None:
+    def add(self, count: int, *values: object) -> None:
+        """Count occurrences, and widen the range to hold those `values` that are finite numbers."""
         self.count += count
-        for number in numbers:
-            if isinstance(number, float | int) and isfinite(number):
-                self.low = min(number, inf if self.low is None else self.low)
-                self.high = max(number, -inf if self.high is None else self.high)
+        for value in values:
+            if isinstance(value, float | int) and isfinite(value):
+                self.low = value if self.low is None else min(value, self.low)
+                self.high = value if self.high is None else max(value, self.high)
 
 
 class Inventory:
-    def __init__(self) -> None:
-        self.items: dict[tuple[str, str, str], InventoryItem] = {}
-        self.authorities: dict[str, None] = {}
+    """The codes, columns and assigning authorities that have been met in one input."""
 
-    def item(
-        self, kind: Literal["code", "column"], name: str, label: str, unit: str, maps_to: str | None
+    def __init__(self) -> None:
+        self.items: dict[tuple[str, str, str], InventoryItem] = {}  # By kind, name and unit.
+        self.authorities: set[str] = set()
+
+    def get_or_create(
+        self, kind: ItemKind, name: str, label: str, unit: str, maps_to: str | None
     ) -> InventoryItem:
-        if (key := (kind, name, unit)) not in self.items and len(self.items) >= MOST_ITEMS:
-            return self.items.setdefault(
-                (kind, "", ""), InventoryItem(kind, "", "all others", "", None)
-            )
+        """Return the item for a code or column. Beyond `MAX_ITEMS`, new ones share one item."""
+        key = (kind, name, unit)
+        if key not in self.items and len(self.items) >= MAX_ITEMS:
+            overflow = InventoryItem(kind, "", "all others", "", None)
+            return self.items.setdefault((kind, "", ""), overflow)
         return self.items.setdefault(key, InventoryItem(kind, name, label, unit, maps_to))

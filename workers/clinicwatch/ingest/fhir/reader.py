@@ -1,4 +1,7 @@
-"""The results in FHIR R4 Observations: alone, in Bundles, or contained in another resource."""
+"""Reading observations, diagnoses, deletions and patient merges from FHIR R4 resources.
+
+A resource may stand alone, be an entry of a Bundle, or be contained in another resource.
+"""
 
 import re
 from collections.abc import Iterator
@@ -7,12 +10,18 @@ from typing import Any
 import msgspec
 
 from clinicwatch.domain.visit import MAX_REVISION
-from clinicwatch.ingest.fhir.references import ReferenceScope, context_of, search
+from clinicwatch.ingest.common.diagnostics import Diagnostics
+from clinicwatch.ingest.fhir.references import (
+    ReferenceScope,
+    parse_referenced,
+    parse_search,
+    patient_identifiers,
+)
 from clinicwatch.ingest.fhir.resources import (
     UCUM,
     BundleEntry,
+    CodeableConcept,
     Component,
-    Concept,
     Condition,
     FhirReference,
     Meta,
@@ -21,31 +30,35 @@ from clinicwatch.ingest.fhir.resources import (
 from clinicwatch.ingest.observations.code_mapping import CodeMapper
 from clinicwatch.ingest.observations.types import (
     CORRECTED,
+    DIAGNOSES_NEED_CODES,
     FINAL,
     PRELIMINARY,
-    UNNAMED_DIAGNOSES,
     WITHDRAWN,
     Deletion,
     ParsedObservation,
-    Part,
+    RawValue,
+    SourceVersion,
     Subject,
-    Version,
-    milliseconds,
+    epoch_milliseconds,
 )
 
 WITHDRAWN_STATUSES = ("cancelled", "entered-in-error")
-RANKS = {
+STATUS_RANKS = {
     **dict.fromkeys(("registered", "preliminary", "unknown"), PRELIMINARY),
     "final": FINAL,
     **dict.fromkeys(("amended", "corrected", *WITHDRAWN_STATUSES), CORRECTED),
 }
-DEEPEST = 8  # Bundles within Bundles
+MAX_DEPTH = 8  # How deeply Bundles and contained resources may be nested.
 
-_NOT_MEASURED = frozenset(
+# These interpretations, tags and security labels mean that a value is not a real measurement.
+_INVALID_FLAGS = frozenset(
     ("invalid", "not-available", "calibration-ongoing", "test-data", "demo-data", "HTEST")
 )
-_MODIFIED = "results with a modifierExtension are left out"
-_OBSERVATION = re.compile(r"(?:.*/)?Observation/([^/?]+)(?:/_history/([^/]+))?")
+# A modifier extension may change what a resource means, so FHIR forbids ignoring an unknown one.
+_HAS_MODIFIER = "results with a modifierExtension are left out"
+_OBSERVATION_URL = re.compile(
+    r"(?:.*/)?Observation/(?P<id>[^/?]+)(?:/_history/(?P<version>[^/]+))?"
+)
 
 
 def is_resource(content: object) -> bool:
@@ -56,214 +69,265 @@ def read_observations(
     source: str,
     line: int,
     content: Any,
-    interpreter: CodeMapper,
+    mapper: CodeMapper,
     scope: ReferenceScope,
     depth: int = 0,
 ) -> Iterator[ParsedObservation]:
+    """Yield the observations in one decoded JSON resource and in the resources within it.
+
+    Merges and deletions are noted in `mapper`. An invalid resource is reported as a bad row, at
+    `source` and `line`, and the resources around it are still read.
+    """
     try:
         if not is_resource(content):
             raise ValueError("is not a FHIR resource")
-        if depth > DEEPEST:
+        if depth > MAX_DEPTH:
             raise ValueError("lies too deep within other resources")
-        kind, contained = content["resourceType"], content.get("contained") or ()
-        place = f"{source} {line}, entry".replace(", item 1, ", ", ")
-        if kind == "Bundle":
-            entries = _entries(content.get("entry") or [], place, interpreter)
-            scope = scope.within(entries.values())
-            for number, entry in entries.items():
-                yield from _entry(place, number, entry, interpreter, scope, depth + 1)
-            return
-        if contained:  # whose ids mean nothing outside it
-            inner = msgspec.convert(contained, list[dict[str, Any]])
-            entries = {
-                n: BundleEntry(f"#{each.get('id')}", each | {"id": ""})
-                for n, each in enumerate(inner, 1)
-            }
-            scope = scope.within(entries.values())
-            for number, entry in entries.items():
-                yield from _entry(place, number, entry, interpreter, scope, depth + 1)
-        if kind == "Observation":
-            yield from _observation(source, line, content, interpreter, scope)
-        elif kind == "Condition" and interpreter.reads_diagnoses:
-            yield from _condition(source, line, content, interpreter, scope)
-        elif kind == "Patient":
-            _merges(source, line, content, interpreter, scope)
-    except ValueError as error:  # msgspec's names a field, never its content
-        interpreter.report.bad(source, line, str(error), _count(content))
+        resource_type = content["resourceType"]
+        # "item 1" says nothing about a file that holds a single document.
+        entry_source = f"{source} {line}, entry".replace(", item 1, ", ", ")
+        if resource_type == "Bundle":
+            entries = _bundle_entries(content, entry_source, mapper.report)
+        else:
+            entries = _contained_entries(content)
+        if entries:
+            scope = scope.with_entries(entries.values())
+        for number, entry in entries.items():
+            yield from _read_entry(entry_source, number, entry, mapper, scope, depth + 1)
+        if resource_type == "Observation":
+            yield from _read_observation(source, line, content, mapper, scope)
+        elif resource_type == "Condition" and mapper.reads_diagnoses:
+            yield from _read_condition(source, line, content, mapper, scope)
+        elif resource_type == "Patient":
+            _read_merges(source, line, content, mapper, scope)
+    except ValueError as error:
+        # msgspec's errors are safe to show: they name a field and never quote its content.
+        mapper.report.bad(source, line, str(error), _count_values(content))
 
 
-def _count(content: Any) -> int:
-    """The results in what could not be read, as far as that shows."""
-    if not is_resource(content) or content["resourceType"] != "Observation":
-        return 0
-    parts = content.get("component")
-    own = any(key.startswith("value") for key in content)
-    return own + len(parts) if isinstance(parts, list) and parts else 1
-
-
-def _entries(given: Any, place: str, interpreter: CodeMapper) -> dict[int, BundleEntry]:
-    """One that cannot be read spoils no other."""
+def _bundle_entries(
+    bundle: dict[str, Any], source: str, diagnostics: Diagnostics
+) -> dict[int, BundleEntry]:
+    """Return a Bundle's valid entries by their number from 1, and report the others."""
     entries = {}
-    for number, each in enumerate(msgspec.convert(given, list[Any]), 1):
+    for number, entry in enumerate(msgspec.convert(bundle.get("entry") or [], list[Any]), 1):
         try:
-            entries[number] = msgspec.convert(each, BundleEntry)
+            entries[number] = msgspec.convert(entry, BundleEntry)
         except ValueError as error:
-            count = _count(each.get("resource")) if isinstance(each, dict) else 0
-            interpreter.report.bad(place, number, str(error), count)
+            count = _count_values(entry.get("resource")) if isinstance(entry, dict) else 0
+            diagnostics.bad(source, number, str(error), count)
     return entries
 
 
-def _entry(
-    place: str,
+def _contained_entries(container: dict[str, Any]) -> dict[int, BundleEntry]:
+    """Return contained resources as entries, by their number from 1.
+
+    Their ids mean nothing outside the container, so each id is moved to a URL such as "#id".
+    """
+    if not container.get("contained"):
+        return {}
+    resources = msgspec.convert(container["contained"], list[dict[str, Any]])
+    return {
+        number: BundleEntry(f"#{resource.get('id')}", resource | {"id": ""})
+        for number, resource in enumerate(resources, 1)
+    }
+
+
+def _count_values(content: Any) -> int:
+    """Return how many values an invalid resource seems to hold, to count them as left out."""
+    if not is_resource(content) or content["resourceType"] != "Observation":
+        return 0
+    components = content.get("component")
+    if not (isinstance(components, list) and components):
+        return 1
+    has_value = any(key.startswith("value") for key in content)
+    return len(components) + int(has_value)
+
+
+def _read_entry(
+    source: str,
     number: int,
     entry: BundleEntry,
-    interpreter: CodeMapper,
+    mapper: CodeMapper,
     scope: ReferenceScope,
     depth: int,
 ) -> Iterator[ParsedObservation]:
     request, resource = entry.request, entry.resource
-    address = _OBSERVATION.fullmatch(request.url) or _OBSERVATION.fullmatch(entry.full_url)
-    asked = search(request.url) or search(request.if_none_exist)
-    if request.method == "DELETE" and (address or "Observation" in request.url):
-        name = address[1] if address else f"{asked[1].system}|{asked[1].value}" if asked else ""
-        version = (address and address[2]) or entry.response.etag.strip('W/"')
-        stamp = _stamp(Meta(version))
-        revision = Version(name, True, CORRECTED, stamp, sent=MAX_REVISION).revision
-        interpreter.delete(f"Observation {name}", Deletion(place, number, None, revision))
+    url = _OBSERVATION_URL.fullmatch(request.url) or _OBSERVATION_URL.fullmatch(entry.full_url)
+    if request.method == "DELETE" and (url or "Observation" in request.url):
+        version = _deletion_version(entry, url)
+        mapper.add_deletion(version.order, Deletion(source, number, None, version.revision))
     elif resource:
-        if resource.get("resourceType") == "Observation" and not resource.get("id") and address:
-            resource = resource | {"id": address[1]}
-        scope = scope.at(entry.full_url)
-        yield from read_observations(place, number, resource, interpreter, scope, depth)
+        if resource.get("resourceType") == "Observation" and not resource.get("id") and url:
+            resource = resource | {"id": url["id"]}
+        scope = scope.with_server_of(entry.full_url)
+        yield from read_observations(source, number, resource, mapper, scope, depth)
 
 
-def _merges(
-    source: str, line: int, content: Any, interpreter: CodeMapper, scope: ReferenceScope
+def _deletion_version(entry: BundleEntry, url: re.Match[str] | None) -> SourceVersion:
+    """Return the version that a DELETE entry amounts to. Without a number, it outranks all."""
+    if url:
+        name = url["id"]
+    elif search := parse_search(entry.request.url) or parse_search(entry.request.if_none_exist):
+        name = f"{search.identifier.system}|{search.identifier.value}"
+    else:
+        name = ""
+    version_id = (url and url["version"]) or entry.response.etag.strip('W/"')
+    return SourceVersion(
+        name,
+        has_id=True,
+        rank=CORRECTED,
+        changed=_version_stamp(Meta(version_id)),
+        sent=MAX_REVISION,
+        order=f"Observation {name}",
+    )
+
+
+def _read_merges(
+    source: str, line: int, content: Any, mapper: CodeMapper, scope: ReferenceScope
 ) -> None:
-    patient = context_of(content)
-    own = ReferenceScope(near={"#": patient}).patient(FhirReference("#"))
+    """Note the merges that a Patient's links describe."""
+    patient = parse_referenced(content)
+    identifiers = patient_identifiers(patient)
     for link in patient.link:
-        if link.type in ("replaced-by", "replaces"):
-            other = scope.patient(link.other)
-            old, new = (own, other) if link.type == "replaced-by" else (other, own)
-            interpreter.merge(old, new, source, line)
+        if link.type == "replaced-by":
+            mapper.merge_patients(identifiers, scope.patient_identifiers(link.other), source, line)
+        elif link.type == "replaces":
+            mapper.merge_patients(scope.patient_identifiers(link.other), identifiers, source, line)
 
 
-def _observation(
-    source: str, line: int, content: Any, interpreter: CodeMapper, scope: ReferenceScope
+def _read_observation(
+    source: str, line: int, content: Any, mapper: CodeMapper, scope: ReferenceScope
 ) -> list[ParsedObservation]:
     observation = msgspec.convert(content, Observation)
-    if observation.status not in RANKS:
+    if observation.status not in STATUS_RANKS:
         raise ValueError("status is missing or is not one of FHIR's")
-    excluded = _exclusion(observation, scope)
-    is_panel = observation.component and _value(observation) is None
-    parts = [
-        _part(each, excluded) for each in (observation, *observation.component)[bool(is_panel) :]
-    ]
+    exclusion = _exclusion(observation, scope)
+    # A panel, such as a blood pressure, has values only in its components.
+    is_panel = observation.component and _value_of(observation) is None
+    components = observation.component if is_panel else (observation, *observation.component)
+    raw_values = [_raw_value(component, exclusion) for component in components]
 
-    known = next(
-        (f"{each.system}|{each.value}" for each in observation.identifier if each.value), ""
-    )
-    name = observation.id or known
-    version = Version(
-        name or ",".join(filter(None, (interpreter.code(part.codes) for part in parts))),
-        is_named=bool(name),
-        rank=RANKS[observation.status],
-        changed=_stamp(observation.meta),
-        sent=milliseconds(observation.issued),
+    identifiers = (f"{id_.system}|{id_.value}" for id_ in observation.identifier if id_.value)
+    name = observation.id or next(identifiers, "")
+    known_codes = filter(None, (mapper.choose_code(raw.codes) for raw in raw_values))
+    version = SourceVersion(
+        name or ",".join(known_codes),
+        has_id=bool(name),
+        rank=STATUS_RANKS[observation.status],
+        changed=_version_stamp(observation.meta),
+        sent=epoch_milliseconds(observation.issued),
         order=f"Observation {name}",
         is_global=bool(observation.id),
     )
-    if excluded == WITHDRAWN and observation.id and observation.subject == FhirReference():
-        interpreter.report.leave_out(WITHDRAWN, len(parts))
-        interpreter.delete(version.order, Deletion(source, line, None, version.revision))
+    if exclusion == WITHDRAWN and observation.id and observation.subject == FhirReference():
+        # A withdrawal that names no patient can only be matched by its id, as a deletion is.
+        mapper.report.leave_out(WITHDRAWN, len(raw_values))
+        mapper.add_deletion(version.order, Deletion(source, line, None, version.revision))
         return []
-
-    def subject() -> Subject:
-        period, patient = observation.effective_period, scope.follow(observation.subject)
-        time = observation.effective_date_time or observation.effective_instant
-        return Subject(
-            scope.patient(observation.subject),
-            time or period.start or period.end,
-            scope.clinic(observation.encounter),
-            region=patient.address[0].district if patient.address else "",
-        )
-
-    return interpreter.read(source, line, parts, version, subject)
-
-
-def _condition(
-    source: str, line: int, content: Any, interpreter: CodeMapper, scope: ReferenceScope
-) -> list[ParsedObservation]:
-    condition = msgspec.convert(content, Condition)
-    status, codes = set(condition.verification_status.codes), condition.code.codes
-    is_withdrawn = bool(status & {"refuted", "entered-in-error"})
-    is_sure = not status or "confirmed" in status
-    excluded = WITHDRAWN if is_withdrawn else _MODIFIED if condition.modifier_extension else ""
-    part = Part(
-        codes,
-        "positive" if is_sure else "negative",
-        excluded=excluded if interpreter.feed.positives.codes else UNNAMED_DIAGNOSES,
+    return mapper.map_observation(
+        source, line, raw_values, version, lambda: _subject(observation, scope)
     )
-    version = Version(
-        f"Condition {condition.id or ','.join(codes)}",
-        is_named=bool(condition.id),
-        rank=CORRECTED if is_withdrawn else FINAL if is_sure else PRELIMINARY,
-        changed=_stamp(condition.meta),
+
+
+def _subject(observation: Observation, scope: ReferenceScope) -> Subject:
+    patient = scope.resolve(observation.subject)
+    period = observation.effective_period
+    instant = observation.effective_date_time or observation.effective_instant
+    return Subject(
+        scope.patient_identifiers(observation.subject),
+        time=instant or period.start or period.end,
+        clinic_id=scope.clinic_id(observation.encounter),
+        region=patient.address[0].district if patient.address else "",
+    )
+
+
+def _read_condition(
+    source: str, line: int, content: Any, mapper: CodeMapper, scope: ReferenceScope
+) -> list[ParsedObservation]:
+    """Read a diagnosis as a lab test, which is positive unless its status leaves it in doubt."""
+    condition = msgspec.convert(content, Condition)
+    statuses = set(condition.verification_status.codes)
+    is_confirmed = not statuses or "confirmed" in statuses
+    if statuses & {"refuted", "entered-in-error"}:
+        rank = CORRECTED
+        exclusion = WITHDRAWN
+    else:
+        rank = FINAL if is_confirmed else PRELIMINARY
+        exclusion = _HAS_MODIFIER if condition.modifier_extension else ""
+    raw = RawValue(
+        condition.code.codes,
+        "positive" if is_confirmed else "negative",
+        exclusion=exclusion if mapper.feed.positives.codes else DIAGNOSES_NEED_CODES,
+    )
+    version = SourceVersion(
+        f"Condition {condition.id or ','.join(raw.codes)}",
+        has_id=bool(condition.id),
+        rank=rank,
+        changed=_version_stamp(condition.meta),
         is_global=bool(condition.id),
     )
     time = condition.onset_date_time or condition.onset_period.start or condition.recorded_date
-    return interpreter.read(
-        source, line, [part], version, lambda: Subject(scope.patient(condition.subject), time)
-    )
+
+    def get_subject() -> Subject:
+        return Subject(scope.patient_identifiers(condition.subject), time)
+
+    return mapper.map_observation(source, line, [raw], version, get_subject)
 
 
 def _exclusion(observation: Observation, scope: ReferenceScope) -> str:
+    """Return the reason why none of an Observation's values may be used, or an empty string."""
     if observation.status in WITHDRAWN_STATUSES:
         return WITHDRAWN
-    if not all(scope.is_same(focus, observation.subject) for focus in observation.focus):
+    if not all(scope.is_same_target(focus, observation.subject) for focus in observation.focus):
         return "results whose focus is not the patient are left out"
-    marks = [each.code for each in (*observation.meta.security, *observation.meta.tag)]
-    return _doubt(observation, marks)
+    tags = [coding.code for coding in (*observation.meta.security, *observation.meta.tag)]
+    return _component_exclusion(observation, tags)
 
 
-def _doubt(part: Component, marks: list[str]) -> str:
-    if part.modifier_extension:
-        return _MODIFIED
-    given = part.interpretation
-    flags = [
-        code for each in ([given] if isinstance(given, Concept) else given) for code in each.codes
-    ]
-    if _NOT_MEASURED.intersection([*marks, *flags]):
+def _component_exclusion(component: Component, tags: list[str]) -> str:
+    if component.modifier_extension:
+        return _HAS_MODIFIER
+    interpretations = component.interpretation
+    if isinstance(interpretations, CodeableConcept):
+        interpretations = (interpretations,)
+    flags = [code for interpretation in interpretations for code in interpretation.codes]
+    if _INVALID_FLAGS.intersection([*tags, *flags]):
         return "results that are flagged as invalid or as a test are left out"
     return ""
 
 
-def _part(part: Component, excluded: str) -> Part:
-    quantity = part.value_quantity
-    coded = quantity.code if quantity.system == UCUM else ""
-    unit = coded or quantity.unit or quantity.code
-    return Part(
-        [*part.code.codes, part.code.text],
-        _value(part),
-        [unit],
-        part.code.label,
-        excluded or _doubt(part, []),
+def _raw_value(component: Component, observation_exclusion: str) -> RawValue:
+    quantity = component.value_quantity
+    ucum_code = quantity.code if quantity.system == UCUM else ""
+    return RawValue(
+        codes=[*component.code.codes, component.code.text],
+        value=_value_of(component),
+        units=[ucum_code or quantity.unit or quantity.code],
+        label=component.code.label,
+        exclusion=observation_exclusion or _component_exclusion(component, []),
     )
 
 
-def _value(part: Component) -> float | str | None:
-    if concept := part.value_codeable_concept:
-        return "^".join(["coded", *concept.codes, concept.label])  # never to be taken for a number
-    if part.value_range or part.value_ratio or part.value_sampled_data:
+def _value_of(component: Component) -> float | str | None:
+    """Return whichever `value[x]` a component has, as a number or as text."""
+    if concept := component.value_codeable_concept:
+        # The prefix keeps a numeric code from being read as a number. The carets are HL7's, so
+        # that `LabTests` can split the coded values of both formats in one way.
+        return "^".join(["coded", *concept.codes, concept.label])
+    if component.value_range or component.value_ratio or component.value_sampled_data:
         return "not a quantity"
-    if part.value_boolean is not None:
-        return str(part.value_boolean).lower()
-    numbers = part.value_quantity.value, part.value_integer
-    return next((each for each in numbers if each is not None), part.value_string or None)
+    if component.value_boolean is not None:
+        return str(component.value_boolean).lower()
+    if component.value_quantity.value is not None:
+        return component.value_quantity.value
+    if component.value_integer is not None:
+        return component.value_integer
+    return component.value_string or None
 
 
-def _stamp(meta: Meta) -> int:
-    """The server's number for this version, or else its time."""
+def _version_stamp(meta: Meta) -> int:
+    """Return `SourceVersion.changed`: the server's version number, or else its time, or else 0."""
     number = re.fullmatch(r"[0-9]{1,13}", str(meta.version_id))
-    return int(number[0]) + 1 if number else milliseconds(meta.last_updated)
+    # One is added because 0 means that there is no stamp.
+    return int(number[0]) + 1 if number else epoch_milliseconds(meta.last_updated)

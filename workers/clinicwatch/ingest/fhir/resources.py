@@ -1,4 +1,8 @@
-"""The few parts of FHIR R4 that are read. The rest is passed over."""
+"""The parts of FHIR R4 that are read, as structs. All other elements are ignored.
+
+Each field's name, in camel case, is its JSON key. Every field has an empty default, so that the
+readers can reach into an absent element without checking for None.
+"""
 
 from typing import Any
 
@@ -8,7 +12,7 @@ UCUM = "http://unitsofmeasure.org"
 
 
 class _Element(Struct, frozen=True, rename="camel"):
-    pass
+    """The base class that maps field names to FHIR's camel case."""
 
 
 class Coding(_Element, frozen=True):
@@ -16,23 +20,23 @@ class Coding(_Element, frozen=True):
     display: str = ""
 
 
-class Concept(_Element, frozen=True):
+class CodeableConcept(_Element, frozen=True):
     coding: tuple[Coding, ...] = ()
     text: str = ""
 
     @property
     def codes(self) -> list[str]:
-        return [each.code for each in self.coding]
+        return [coding.code for coding in self.coding]
 
     @property
     def label(self) -> str:
-        return self.text or next((each.display for each in self.coding), "")
+        return self.text or next((coding.display for coding in self.coding), "")
 
 
 class FhirIdentifier(_Element, frozen=True):
     value: str = ""
     system: str = ""
-    type: Concept = Concept()
+    type: CodeableConcept = CodeableConcept()
 
 
 class FhirReference(_Element, frozen=True):
@@ -42,7 +46,7 @@ class FhirReference(_Element, frozen=True):
 
 
 class Quantity(_Element, frozen=True):
-    value: float | None = None  # with a comparator, the limit, as in a table
+    value: float | None = None  # A comparator is ignored, so "<0.5" is 0.5, as it is in a table.
     unit: str = ""
     system: str = UCUM
     code: str = ""
@@ -61,14 +65,16 @@ class Meta(_Element, frozen=True):
 
 
 class Component(_Element, frozen=True):
-    code: Concept = Concept()
+    """A code with a value: the fields that an Observation shares with its components."""
+
+    code: CodeableConcept = CodeableConcept()
     modifier_extension: Any = None
-    interpretation: tuple[Concept, ...] | Concept = ()  # one, before R4
+    interpretation: tuple[CodeableConcept, ...] | CodeableConcept = ()  # A single one before R4.
     value_quantity: Quantity = Quantity()
     value_integer: int | None = None
     value_string: str = ""
     value_boolean: bool | None = None
-    value_codeable_concept: Concept | None = None
+    value_codeable_concept: CodeableConcept | None = None
     value_range: Any = None
     value_ratio: Any = None
     value_sampled_data: Any = None
@@ -93,8 +99,8 @@ class Condition(_Element, frozen=True):
     id: str = ""
     meta: Meta = Meta()
     modifier_extension: Any = None
-    code: Concept = Concept()
-    verification_status: Concept = Concept()
+    code: CodeableConcept = CodeableConcept()
+    verification_status: CodeableConcept = CodeableConcept()
     subject: FhirReference = FhirReference()
     onset_date_time: str = ""
     onset_period: FhirPeriod = FhirPeriod()
@@ -105,29 +111,29 @@ class Address(_Element, frozen=True):
     district: str = ""
 
 
-class Link(_Element, frozen=True):
+class PatientLink(_Element, frozen=True):
     type: str = ""
     other: FhirReference = FhirReference()
 
 
-class Context(_Element, frozen=True):
-    """A resource that an Observation refers to."""
+class ReferencedResource(_Element, frozen=True):
+    """What is needed of a Patient, an Encounter or another resource that a reference leads to."""
 
     resource_type: str = ""
     id: str = ""
     identifier: tuple[FhirIdentifier, ...] = ()
     service_provider: FhirReference = FhirReference()
     address: tuple[Address, ...] = ()
-    link: tuple[Link, ...] = ()
+    link: tuple[PatientLink, ...] = ()
 
 
-class Request(_Element, frozen=True):
+class EntryRequest(_Element, frozen=True):
     method: str = ""
     url: str = ""
     if_none_exist: str = ""
 
 
-class Response(_Element, frozen=True):
+class EntryResponse(_Element, frozen=True):
     etag: str = ""
     last_modified: str = ""
 
@@ -135,5 +141,5 @@ class Response(_Element, frozen=True):
 class BundleEntry(_Element, frozen=True):
     full_url: str = ""
     resource: dict[str, Any] = {}
-    request: Request = Request()
-    response: Response = Response()
+    request: EntryRequest = EntryRequest()
+    response: EntryResponse = EntryResponse()

@@ -1,150 +1,205 @@
-"""HL7 v2 as text: its messages, segments and fields."""
+"""The syntax of HL7 v2: splitting text into messages, segments, fields and components."""
 
 import re
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-_FRAMING = "\x1a \t\r\n\ufeff"
-_HEADER = re.compile(r"MSH(([^\w\s])[^\w\s]{4})#?\2")  # five separators, all different
-_BATCH = "FHS", "BHS", "BTS", "FTS"
-# What may follow an OBX. Any other start of a line, after one that is cut short, is the rest of it.
-_AFTER_OBX = re.compile("OBX|OBR|ORC|NTE|SPM|SAC|PRT|PID|TCD|SID|TQ1|CTI|FT1|DSC|Z..")
+_PADDING = "\x1a \t\r\n\ufeff"  # White space, DOS's end-of-file character and a byte order mark.
+_MLLP_FRAMING = "\x0b\x1c"
+# The five delimiters, and the optional truncation character of version 2.7.
+_MSH_START = re.compile(r"MSH(([^\w\s])[^\w\s]{4})#?\2")
+_BATCH_SEGMENTS = "FHS", "BHS", "BTS", "FTS"
+# The segments that may follow an OBX. After a truncated OBX, any other line is the rest of it.
+_SEGMENTS_AFTER_OBX = re.compile("OBX|OBR|ORC|NTE|SPM|SAC|PRT|PID|TCD|SID|TQ1|CTI|FT1|DSC|Z..")
+_ESCAPE_LETTERS = "FSRET"  # The escape sequence for each delimiter, in the order of `Delimiters`.
+_NULL = '""'
+# These bound the work that one damaged segment can cause.
+_MAX_FIELDS = 60
+_MAX_REPETITIONS = 100
 
 
 class Delimiters(NamedTuple):
+    """The five characters that a message declares in MSH-1 and MSH-2."""
+
     field: str = "|"
     component: str = "^"
-    repeat: str = "~"
+    repetition: str = "~"
     escape: str = "\\"
     subcomponent: str = "&"
 
     def unescaped(self, text: str) -> str:
-        """A sequence that cannot be read stays as it is."""
+        """Return text with escaped delimiters and hexadecimal bytes decoded. Others are kept."""
         if self.escape not in text:
             return text
-        plain, escape = dict(zip("FSRET", self, strict=True)), re.escape(self.escape)
-        return re.sub(
-            f"{escape}([FSRET]|X(?:[0-9A-Fa-f]{{2}})+){escape}",
-            lambda found: plain.get(found[1]) or bytes.fromhex(found[1][1:]).decode("latin-1"),
-            text,
-        )
+        delimiters = dict(zip(_ESCAPE_LETTERS, self, strict=True))
+
+        def decode(sequence: re.Match[str]) -> str:
+            return delimiters.get(sequence[1]) or bytes.fromhex(sequence[1][1:]).decode("latin-1")
+
+        return re.sub(self._escape_pattern(), decode, text)
 
     def escaped(self, text: str) -> str:
+        """Return text with its delimiters escaped and its control characters turned into spaces."""
         sequences = {
-            ord(mark): f"{self.escape}{name}{self.escape}"
-            for name, mark in zip("FSRET", self, strict=True)
+            ord(delimiter): f"{self.escape}{letter}{self.escape}"
+            for letter, delimiter in zip(_ESCAPE_LETTERS, self, strict=True)
         }
         return text.translate(dict.fromkeys(range(32), " ") | sequences)
 
-    def is_legible(self, text: str) -> bool:
+    def can_unescape(self, text: str) -> bool:
+        """Return whether `unescaped` understands every escape sequence in the text."""
+        return self.escape not in re.sub(self._escape_pattern(), "", text)
+
+    def _escape_pattern(self) -> str:
         escape = re.escape(self.escape)
-        return self.escape not in re.sub(
-            f"{escape}([FSRET]|X([0-9A-Fa-f]{{2}})+){escape}", "", text
-        )
+        return f"{escape}([{_ESCAPE_LETTERS}]|X(?:[0-9A-Fa-f]{{2}})+){escape}"
+
+
+_DEFAULT_DELIMITERS = Delimiters()
 
 
 class Segment:
-    def __init__(self, text: str = "", marks: Delimiters = Delimiters(), line: int = 0) -> None:  # noqa: B008
-        self.marks, self.line, self.kind = marks, line, text[:3]
-        self._fields = text.split(marks.field, 60)
-        if self.kind == "MSH":  # whose first field is the separator itself
-            self._fields.insert(1, marks.field)
+    """One segment. Fields and components are numbered from 1, so `get(3, 4)` of a PID is PID-3.4.
+
+    Whatever is absent or is HL7's null reads as an empty string. `Segment()` therefore stands in
+    for a segment that a message lacks.
+    """
+
+    def __init__(
+        self, text: str = "", delimiters: Delimiters = _DEFAULT_DELIMITERS, line: int = 0
+    ) -> None:
+        self.delimiters = delimiters
+        self.line = line
+        self.name = text[:3]
+        self._fields = text.split(delimiters.field, _MAX_FIELDS)
+        if self.name == "MSH":  # MSH-1 is the field delimiter itself.
+            self._fields.insert(1, delimiters.field)
 
     def whole(self, field: int) -> str:
-        """As written. Two quotation marks are HL7's null."""
+        """Return a field as written, with its repetitions, components and escape sequences."""
         text = self._fields[field].strip() if field < len(self._fields) else ""
-        return "" if text == '""' else text
+        return "" if text == _NULL else text
 
-    def repeats(self, field: int) -> list[str]:
-        return self.whole(field).split(self.marks.repeat, 100)
+    def repetitions(self, field: int) -> list[str]:
+        """Return a field's repetitions as written. There is always at least one."""
+        return self.whole(field).split(self.delimiters.repetition, _MAX_REPETITIONS)
 
     def get(self, field: int, component: int = 1) -> str:
-        return self.pick(self.repeats(field)[0], component)
+        """Return one component of a field's first repetition, unescaped."""
+        return self.component_of(self.repetitions(field)[0], component)
 
-    def pick(self, repeat: str, component: int = 1, subcomponent: int = 1) -> str:
-        text = repeat
-        for mark, place in (
-            (self.marks.component, component),
-            (self.marks.subcomponent, subcomponent),
-        ):
-            parts = text.split(mark, place)
-            text = parts[place - 1] if place <= len(parts) else ""
-        return "" if text == '""' else self.marks.unescaped(text).strip()
+    def component_of(self, repetition: str, component: int = 1, subcomponent: int = 1) -> str:
+        """Return one subcomponent of one of the texts from `repetitions`, unescaped."""
+        text = _nth_part(repetition, self.delimiters.component, component)
+        text = _nth_part(text, self.delimiters.subcomponent, subcomponent)
+        return "" if text == _NULL else self.delimiters.unescaped(text).strip()
 
 
 class Message(NamedTuple):
-    lines: list[tuple[int, str]]
-    marks: Delimiters | None  # None if it has no readable MSH
+    """One message, as the text of its segments."""
+
+    lines: list[tuple[int, str]]  # Each segment's line number and text.
+    marks: Delimiters | None  # The declared delimiters, or None if there is no readable MSH.
+
+    @property
+    def delimiters_or_default(self) -> Delimiters:
+        return self.marks or _DEFAULT_DELIMITERS
 
     @property
     def segments(self) -> list[Segment]:
-        return [Segment(text, self.marks or Delimiters(), line) for line, text in self.lines]
+        return [Segment(text, self.delimiters_or_default, line) for line, text in self.lines]
 
     @property
-    def results(self) -> int:
-        """Its OBX segments, wherever on a line they are."""
-        mark = re.escape(self.marks.field) if self.marks else r"[^\w\s]"
-        return sum(len(re.findall(f"OBX{mark}", text)) for _, text in self.lines)
+    def apparent_obx_count(self) -> int:
+        """The number of OBX segments in a malformed message, wherever on a line they start."""
+        delimiter = re.escape(self.marks.field) if self.marks else r"[^\w\s]"
+        return sum(len(re.findall(f"OBX{delimiter}", text)) for _, text in self.lines)
 
     @property
-    def runs_together(self) -> bool:
-        """Segments share a line, as when a program writes their ends as `\\r`."""
-        mark = re.escape((self.marks or Delimiters()).field)
-        start = re.compile(
-            rf"OBX{mark}\d*{mark}[A-Z]{{2,3}}{mark}|MSH{mark}[^\w\s]{{4}}|"
-            rf"(\\[rn]|[>\\])(OBX|OBR|PID){mark}"
+    def has_joined_segments(self) -> bool:
+        """Whether segments share a line, as when a sender writes a backslash and "r" for a CR."""
+        delimiter = re.escape(self.delimiters_or_default.field)
+        segment_start = re.compile(
+            rf"OBX{delimiter}\d*{delimiter}[A-Z]{{2,3}}{delimiter}|MSH{delimiter}[^\w\s]{{4}}|"
+            rf"(\\[rn]|[>\\])(OBX|OBR|PID){delimiter}"
         )
-        return any(start.search(text, 1) for _, text in self.lines)
+        return any(segment_start.search(text, 1) for _, text in self.lines)
 
 
-def is_message(text: str) -> bool:
-    """A capture from the wire keeps MLLP's marks."""
-    return bool(re.match(r"(MSH|FHS|BHS)[^\w\s]{3}", text.lstrip(f"\x0b\x1c{_FRAMING}")))
+def looks_like_hl7(text: str) -> bool:
+    """Return whether text starts as a message or batch does. A capture may keep MLLP's framing."""
+    return bool(re.match(r"(MSH|FHS|BHS)[^\w\s]{3}", text.lstrip(_MLLP_FRAMING + _PADDING)))
 
 
 def messages(lines: Iterable[str]) -> Iterator[Message]:
-    message, pieces = Message([], None), list[str]()
+    """Split lines into messages, without MLLP's framing and the headers and trailers of batches.
 
-    def end_segment() -> None:
-        """Lines that are no segment continue the last one, as far as they hold fields."""
-        if pieces and (message.lines[-1][1][:3] != "OBX" or _ends_short(message)):
-            mark = (message.marks or Delimiters()).field
-            last = max((n for n, piece in enumerate(pieces, 1) if mark in piece), default=0)
-            line, text = message.lines[-1]
-            message.lines[-1] = line, " ".join([text, *pieces[:last]])
-        pieces.clear()
-
-    for line, raw in enumerate(lines, 1):
-        for text in filter(None, (each.strip(_FRAMING) for each in re.split("[\x0b\x1c]", raw))):
-            if text.startswith(("MSH", *_BATCH)) and not text[3:4].isalnum():
-                end_segment()
-                if message.lines:
-                    yield message
-                header = _HEADER.match(text)
-                marks = Delimiters(*header[1]) if header and len(set(header[1])) == 5 else None
-                message = Message([], marks)
-                if text.startswith(_BATCH) and "OBX" not in text:
-                    continue
-            elif message.lines and not _is_segment(text, message):
-                pieces.append(text)
+    A segment that was broken by a line end inside one of its fields is joined up again.
+    """
+    message = Message([], None)
+    continuations: list[str] = []  # The lines since the last segment that are not segments.
+    for line_number, text in _unframed_lines(lines):
+        is_boundary = text.startswith(("MSH", *_BATCH_SEGMENTS)) and not text[3:4].isalnum()
+        if not is_boundary and message.lines and not _starts_segment(text, message):
+            continuations.append(text)
+            continue
+        _extend_last_segment(message, continuations)
+        continuations = []
+        if is_boundary:
+            if message.lines:
+                yield message
+            message = Message([], _declared_delimiters(text))
+            # A batch segment with observations on its line is kept, so that they are reported.
+            if text.startswith(_BATCH_SEGMENTS) and "OBX" not in text:
                 continue
-            end_segment()
-            message.lines.append((line, text))
-    end_segment()
+        message.lines.append((line_number, text))
+    _extend_last_segment(message, continuations)
     if message.lines:
         yield message
 
 
-def _is_segment(text: str, message: Message) -> bool:
-    mark = (message.marks or Delimiters()).field
-    if not re.match("[A-Z][A-Z0-9]{2}", text) or text[3:4] not in (mark, ""):
+def _unframed_lines(lines: Iterable[str]) -> Iterator[tuple[int, str]]:
+    """Yield each piece of text between line ends and MLLP's framing, with its line number."""
+    for line_number, line in enumerate(lines, 1):
+        for piece in re.split(f"[{_MLLP_FRAMING}]", line):
+            if text := piece.strip(_PADDING):
+                yield line_number, text
+
+
+def _declared_delimiters(text: str) -> Delimiters | None:
+    """Return the delimiters of an MSH segment, or None unless it has five different ones."""
+    start = _MSH_START.match(text)
+    return Delimiters(*start[1]) if start and len(set(start[1])) == 5 else None
+
+
+def _extend_last_segment(message: Message, continuations: list[str]) -> None:
+    """Join continuation lines to the last segment, up to the last of them that holds a field.
+
+    What follows that, or follows a complete OBX, is other text, such as the lines of a log.
+    """
+    if not continuations:
+        return
+    line_number, text = message.lines[-1]
+    if text.startswith("OBX") and not _ends_in_truncated_obx(message):
+        return
+    delimiter = message.delimiters_or_default.field
+    end = max((n for n, line in enumerate(continuations, 1) if delimiter in line), default=0)
+    message.lines[-1] = line_number, " ".join([text, *continuations[:end]])
+
+
+def _starts_segment(text: str, message: Message) -> bool:
+    delimiter = message.delimiters_or_default.field
+    if not re.match("[A-Z][A-Z0-9]{2}", text) or text[3:4] not in (delimiter, ""):
         return False
-    return not _ends_short(message) or bool(_AFTER_OBX.match(text))
+    return not _ends_in_truncated_obx(message) or bool(_SEGMENTS_AFTER_OBX.match(text))
 
 
-def _ends_short(message: Message) -> bool:
-    """In an OBX that stops before its status."""
-    last = message.lines[-1][1]
-    return (
-        last.startswith("OBX") and len(last.split((message.marks or Delimiters()).field, 11)) <= 11
-    )
+def _ends_in_truncated_obx(message: Message) -> bool:
+    """Return whether the last segment is an OBX that stops before its status, OBX-11."""
+    _, text = message.lines[-1]
+    return text.startswith("OBX") and text.count(message.delimiters_or_default.field) < 11
+
+
+def _nth_part(text: str, delimiter: str, number: int) -> str:
+    parts = text.split(delimiter, number)
+    return parts[number - 1] if number <= len(parts) else ""

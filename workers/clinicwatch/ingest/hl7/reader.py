@@ -1,4 +1,16 @@
-"""The results in HL7 v2 messages."""
+"""Reading observations, diagnoses, cancelled orders and patient merges from HL7 v2 messages.
+
+These are the fields that are read:
+
+    MSH   4 sending facility, 7 time sent, 9 type and trigger event, 11 processing id
+    PID   3 identifiers, 11.9 or 12 county
+    MRG   1 identifiers before the merge
+    PV1   3.4 facility
+    OBR   3 filler order number, 7 time observed, 22 time of the last change, 25 status
+    SPM   17 time collected
+    OBX   2 value type, 3 code, 4 sub-id, 5 value, 6 unit, 8 flags, 11 status, 14 time observed
+    DG1   3 code, 5 time, 6 type, 20 identifier, 21 action
+"""
 
 import re
 from collections.abc import Iterable, Iterator
@@ -6,100 +18,117 @@ from contextlib import suppress
 from datetime import datetime
 
 from clinicwatch.domain import units
-from clinicwatch.ingest.hl7.parser import Message, Segment, messages
+from clinicwatch.ingest.common.diagnostics import Diagnostics
+from clinicwatch.ingest.hl7.parser import Segment, messages
 from clinicwatch.ingest.observations.code_mapping import CodeMapper
 from clinicwatch.ingest.observations.patient_ids import Identifier
 from clinicwatch.ingest.observations.types import (
     CORRECTED,
+    DIAGNOSES_NEED_CODES,
     FINAL,
     NO_VALUE,
     PRELIMINARY,
-    UNNAMED_DIAGNOSES,
     UNOBTAINABLE,
     WITHDRAWN,
     Deletion,
     ParsedObservation,
-    Part,
+    RawValue,
+    SourceVersion,
     Subject,
-    Version,
-    milliseconds,
+    epoch_milliseconds,
 )
 
-_EVENTS = {"ORU": ("R01", "R30", "R31", "R32", ""), "OUL": ("R21", "R22", "R23", "R24")}
-_MERGES = ("A18", "A34", "A36", "A39", "A40", "A47")
-_WITHDRAWN, _NO_VALUE = ("D", "W"), ("X", "I", "N", "O")
-RANKS = {  # by OBX-11
-    **dict.fromkeys(("P", "R", "S", *_NO_VALUE), PRELIMINARY),
+# The trigger events that carry observations, by message type.
+_OBSERVATION_EVENTS = {"ORU": ("R01", "R30", "R31", "R32", ""), "OUL": ("R21", "R22", "R23", "R24")}
+_MERGE_EVENTS = ("A18", "A34", "A36", "A39", "A40", "A47")
+
+# The statuses of OBX-11, from HL7's table 0085.
+WITHDRAWN_STATUSES = ("D", "W")  # Deleted, and posted in error.
+_NO_VALUE_STATUSES = ("X", "I", "N", "O")  # Unobtainable, pending, not asked, and order detail.
+STATUS_RANKS = {
+    **dict.fromkeys(("P", "R", "S", "I", "N", "O"), PRELIMINARY),
     "X": UNOBTAINABLE,
     **dict.fromkeys(("F", "U", "V", "B", ""), FINAL),
-    **dict.fromkeys(("C", "A", *_WITHDRAWN), CORRECTED),
+    **dict.fromkeys(("C", "A", *WITHDRAWN_STATUSES), CORRECTED),
 }
-_NOT_MEASURED = frozenset(("INV", "NAV", "CAL", "TEST", "DEMO"))  # a device's flags, in OBX-8
-_OF_A_THING = ("Cel", "kg", "cm")  # what a specimen has of its own
-_TIME = re.compile(r"(\d{4})(\d\d)(\d\d)(\d\d)?(\d\d)?(\d\d(?:\.\d+)?)?([+-]\d{4})?")
+
+# A device puts these flags in OBX-8 when a value is not a real measurement.
+_INVALID_FLAGS = frozenset(("INV", "NAV", "CAL", "TEST", "DEMO"))
+# A specimen has a temperature, a weight and a size of its own.
+_SPECIMEN_UNITS = ("Cel", "kg", "cm")
+_TIMESTAMP = re.compile(r"(\d{4})(\d\d)(\d\d)(\d\d)?(\d\d)?(\d\d(?:\.\d+)?)?([+-]\d{4})?")
 
 
 def read_observations(
-    name: str, lines: Iterable[str], interpreter: CodeMapper
+    name: str, lines: Iterable[str], mapper: CodeMapper
 ) -> Iterator[ParsedObservation]:
-    source, report = f"{name}, line", interpreter.report
+    """Yield the observations in the messages of one file, which is called `name` in errors.
+
+    Merges and cancelled orders are noted in `mapper`, and whatever is left out is reported.
+    """
+    source = f"{name}, line"
+    diagnostics = mapper.report
     for message in messages(lines):
-        header, *_ = segments = message.segments
-        kind, event = header.get(9), header.get(9, 2)
+        segments = message.segments
+        msh = segments[0]
+        message_type, event = msh.get(9), msh.get(9, 2)
+        has_observations = event in _OBSERVATION_EVENTS.get(message_type, ())
         if not message.marks:
-            report.bad(
-                source, header.line, "the message has no readable MSH segment", message.results
-            )
-        elif message.runs_together:
+            cause = "the message has no readable MSH segment"
+            diagnostics.bad(source, msh.line, cause, message.apparent_obx_count)
+        elif message.has_joined_segments:
             cause = "the message has several segments on one line; end each with a carriage return"
-            report.bad(source, header.line, cause, message.results)
-        elif header.get(11).upper() in ("T", "D"):
-            _ignore(message, "training and debugging messages are ignored", interpreter)
-        elif kind == "ADT" and event in _MERGES:
-            _merge(source, segments, interpreter)
-            report.leave_out("results in a merge message are ignored", _count(segments))
-        elif event not in _EVENTS.get(kind, ()) and not (
-            kind == "ADT" and interpreter.reads_diagnoses
-        ):
-            _ignore(message, "messages other than ORU and OUL results are ignored", interpreter)
+            diagnostics.bad(source, msh.line, cause, message.apparent_obx_count)
+        elif msh.get(11).upper() in ("T", "D"):
+            _ignore(segments, "training and debugging messages are ignored", diagnostics)
+        elif message_type == "ADT" and event in _MERGE_EVENTS:
+            _read_merges(source, segments, mapper)
+            diagnostics.leave_out("results in a merge message are ignored", _count_obx(segments))
+        elif has_observations or (message_type == "ADT" and mapper.reads_diagnoses):
+            yield from _MessageReader(source, msh, mapper).read(segments)
         else:
-            yield from _Reader(source, header, interpreter).results(segments)
+            _ignore(segments, "messages other than ORU and OUL results are ignored", diagnostics)
 
 
-def _count(segments: list[Segment]) -> int:
-    return sum(segment.kind == "OBX" for segment in segments)
+def _count_obx(segments: list[Segment]) -> int:
+    return sum(segment.name == "OBX" for segment in segments)
 
 
-def _ignore(message: Message, cause: str, interpreter: CodeMapper) -> None:
-    interpreter.report.warn(cause, noun="message")
-    interpreter.report.left_out[cause] += _count(message.segments)
+def _ignore(segments: list[Segment], cause: str, diagnostics: Diagnostics) -> None:
+    """Warn about one message, and count its observations as left out."""
+    diagnostics.warn(cause, noun="message")
+    diagnostics.left_out[cause] += _count_obx(segments)
 
 
-def _merge(source: str, segments: list[Segment], interpreter: CodeMapper) -> None:
+def _read_merges(source: str, segments: list[Segment], mapper: CodeMapper) -> None:
+    """Merge the patient of each MRG segment into the patient of the PID before it."""
     pid = Segment()
     for segment in segments:
-        if segment.kind == "PID":
+        if segment.name == "PID":
             pid = segment
-        elif segment.kind == "MRG":
+        elif segment.name == "MRG":
             try:
-                old, new = _identifiers(segment, 1), _identifiers(pid, 3)
+                old = _identifiers(segment, 1)
+                new = _identifiers(pid, 3)
             except ValueError as error:
-                interpreter.report.bad(source, segment.line, str(error), 0)
+                mapper.report.bad(source, segment.line, str(error), 0)
             else:
-                interpreter.merge(old, new, source, segment.line)
+                mapper.merge_patients(old, new, source, segment.line)
 
 
-class _Reader:
-    """Of one message. It holds the latest segment of each kind that an OBX can stand under."""
+class _MessageReader:
+    """Reads one message, and tracks the patient, visit, order and specimen of the current OBX."""
 
-    def __init__(self, source: str, header: Segment, interpreter: CodeMapper) -> None:
-        self._source, self._header, self._interpreter = source, header, interpreter
+    def __init__(self, source: str, msh: Segment, mapper: CodeMapper) -> None:
+        self._source = source
+        self._mapper = mapper
+        self._msh = msh
         self._pid = self._pv1 = self._obr = self._spm = Segment()
 
-    def results(self, segments: list[Segment]) -> Iterator[ParsedObservation]:
-        for place, segment in enumerate(segments):
-            # A new patient or order ends what was said under the last one.
-            match segment.kind:
+    def read(self, segments: list[Segment]) -> Iterator[ParsedObservation]:
+        for index, segment in enumerate(segments):
+            # A new patient or order must inherit nothing from the segments under the last one.
+            match segment.name:
                 case "PID":
                     self._pid = segment
                     self._pv1 = self._obr = self._spm = Segment()
@@ -107,127 +136,176 @@ class _Reader:
                     self._pv1 = segment
                 case "OBR":
                     self._obr = segment
-                    if self._header.get(9) == "ORU":  # in OUL, a specimen comes before its orders
+                    if self._msh.get(9) == "ORU":  # In OUL, a specimen comes before its orders.
                         self._spm = Segment()
-                    rest = (segments[at].kind for at in range(place + 1, len(segments)))
-                    if next((k for k in rest if k in ("OBX", "OBR", "PID")), "") != "OBX":
-                        self._cancel()
+                    if self._is_order_cancelled and not _order_has_obx(segments, index):
+                        self._delete_order()
                 case "SPM":
                     self._spm = segment
                 case "OBX":
-                    yield from self._result(segment)
-                # On an order, a diagnosis is only the reason for the test.
-                case "DG1" if self._interpreter.reads_diagnoses and not self._obr.kind:
-                    yield from self._diagnosis(segment)
+                    yield from self._read_obx(segment)
+                # Under an order, a diagnosis is only the reason for the test.
+                case "DG1" if self._mapper.reads_diagnoses and not self._obr.name:
+                    yield from self._read_diagnosis(segment)
 
-    def _diagnosis(self, dg1: Segment) -> list[ParsedObservation]:
-        interpreter, action = self._interpreter, dg1.get(21).upper()
-        counts, codes = interpreter.feed.positives, (dg1.get(3), dg1.get(3, 4))
-        excluded = WITHDRAWN if action == "D" else "" if counts.codes else UNNAMED_DIAGNOSES
-        part = Part(codes if counts.has_type(dg1.get(6)) else (), "positive", excluded=excluded)
-        name, rank = f"DG1 {dg1.get(20)}|{codes[0]}", CORRECTED if action in ("D", "U") else FINAL
-        sent = milliseconds(_iso(self._header.get(7)))
-        return interpreter.read(
+    @property
+    def _is_order_cancelled(self) -> bool:
+        return self._obr.get(25) == "X"
+
+    def _read_obx(self, obx: Segment) -> list[ParsedObservation]:
+        status = "D" if self._is_order_cancelled else obx.get(11).upper()
+        label = obx.get(3, 2)
+        codes = obx.get(3), obx.get(3, 4), label
+        code = self._mapper.choose_code(codes)
+        if code and status not in STATUS_RANKS:
+            self._mapper.report.bad(self._source, obx.line, "OBX-11 is not a result status")
+            return []
+        exclusion = self._exclusion(obx, status, code)
+        raw = RawValue(codes, _value_text(obx), _unit_spellings(obx), label, exclusion)
+        version = self._version(f"{code}|{obx.get(4)}", STATUS_RANKS.get(status, FINAL))
+        return self._mapper.map_observation(
+            self._source, obx.line, [raw], version, lambda: self._subject(obx)
+        )
+
+    def _read_diagnosis(self, dg1: Segment) -> list[ParsedObservation]:
+        positives = self._mapper.feed.positives
+        action = dg1.get(21).upper()  # A adds, U updates and D deletes.
+        exclusion = "" if positives.codes else DIAGNOSES_NEED_CODES
+        if action == "D":
+            exclusion = WITHDRAWN
+        codes = (dg1.get(3), dg1.get(3, 4)) if positives.matches_type(dg1.get(6)) else ()
+        version = SourceVersion(
+            name=f"DG1 {dg1.get(20)}|{dg1.get(3)}",
+            has_id=bool(dg1.get(20)),
+            rank=CORRECTED if action in ("D", "U") else FINAL,
+            sent=epoch_milliseconds(_to_iso(self._msh.get(7))),
+        )
+        return self._mapper.map_observation(
             self._source,
             dg1.line,
-            [part],
-            Version(name, bool(dg1.get(20)), rank, sent=sent),
-            lambda: Subject(_identifiers(self._pid, 3), self._time(dg1.get(5))),
+            [RawValue(codes, "positive", exclusion=exclusion)],
+            version,
+            lambda: Subject(_identifiers(self._pid, 3), self._iso_time(dg1.get(5))),
         )
 
-    def _cancel(self) -> None:
-        """An order that is cancelled without naming its results."""
-        obr, interpreter = self._obr, self._interpreter
-        if obr.get(25) == "X" and obr.get(3):
-            try:
-                patient = interpreter.patient(_identifiers(self._pid, 3), self._source, obr.line)
-            except ValueError as error:
-                interpreter.report.bad(self._source, obr.line, str(error), 0)
-            else:
-                revision = self._version("", CORRECTED).revision
-                interpreter.delete(
-                    f"OBR {obr.get(3)}", Deletion(self._source, obr.line, patient, revision)
-                )
-
-    def _result(self, obx: Segment) -> list[ParsedObservation]:
-        interpreter, status = self._interpreter, obx.get(11).upper()
-        status = "D" if self._obr.get(25) == "X" else status
-        codes = obx.get(3), obx.get(3, 4), obx.get(3, 2)
-        if (code := interpreter.code(codes)) and status not in RANKS:
-            interpreter.report.bad(self._source, obx.line, "OBX-11 is not a result status")
-            return []
-        # The unit's code, its alternate code or its text; or all of it, for a bare 10^9/L.
-        spellings = [obx.get(6), obx.get(6, 4), obx.get(6, 2)]
-        spellings = [obx.whole(6)] if spellings[0].endswith("10") else spellings
-        part = Part(
-            codes, _value(obx), spellings, obx.get(3, 2), self._exclusion(obx, status, code)
-        )
-        version = self._version(f"{code}|{obx.get(4)}", RANKS.get(status, FINAL))
-        return interpreter.read(self._source, obx.line, [part], version, lambda: self._subject(obx))
+    def _delete_order(self) -> None:
+        """Note that the current order is cancelled, where the message does not repeat its OBXs."""
+        if not self._obr.get(3):
+            return
+        line = self._obr.line
+        try:
+            identifiers = _identifiers(self._pid, 3)
+            patient_id = self._mapper.resolve_patient(identifiers, self._source, line)
+        except ValueError as error:
+            self._mapper.report.bad(self._source, line, str(error), 0)
+        else:
+            version = self._version("", CORRECTED)
+            deletion = Deletion(self._source, line, patient_id, version.revision)
+            self._mapper.add_deletion(version.order, deletion)
 
     def _exclusion(self, obx: Segment, status: str, code: str | None) -> str:
-        if status in _WITHDRAWN:
+        """Return the reason why an OBX's value must not be used, or an empty string."""
+        if status in WITHDRAWN_STATUSES:
             return WITHDRAWN
-        if status in _NO_VALUE:
+        if status in _NO_VALUE_STATUSES:
             return NO_VALUE
-        if _NOT_MEASURED & {obx.pick(flag).upper() for flag in obx.repeats(8)}:
+        if _INVALID_FLAGS & {obx.component_of(flag).upper() for flag in obx.repetitions(8)}:
             return "results that a device flags as invalid or as a test are left out"
-        # Laboratories put their results after SPM too, where the standard describes the specimen.
-        if self._spm.kind and (name := self._interpreter.measurement(code or "")):
-            unit = self._interpreter.vocabulary.measurements[name].unit
-            if units.base(unit) in _OF_A_THING:
+        # By the standard, an OBX after an SPM describes the specimen. Laboratories also put the
+        # patient's observations there, so only what a specimen can have itself is left out.
+        if self._spm.name and (name := self._mapper.measurement_for(code or "")):
+            unit = self._mapper.vocabulary.measurements[name].unit
+            if units.base(unit) in _SPECIMEN_UNITS:
                 return "a specimen's own temperature or size is left out"
         return ""
 
-    def _version(self, name: str, rank: int) -> Version:
-        order = self._obr.get(3)
-        changed, sent = (milliseconds(_iso(t)) for t in (self._obr.get(22), self._header.get(7)))
-        return Version(f"{order}|{name}", bool(order), rank, changed, sent, f"OBR {order}")
-
-    def _subject(self, obx: Segment) -> Subject:
-        pid = self._pid
-        return Subject(
-            _identifiers(pid, 3),
-            time=self._time(obx.get(14) or self._obr.get(7) or self._spm.get(17)),
-            clinic_id=self._pv1.get(3, 4) or self._header.get(4),
-            region=pid.get(11, 9) or pid.get(12),
+    def _version(self, name_in_order: str, rank: int) -> SourceVersion:
+        order_number = self._obr.get(3)
+        return SourceVersion(
+            name=f"{order_number}|{name_in_order}",
+            has_id=bool(order_number),
+            rank=rank,
+            changed=epoch_milliseconds(_to_iso(self._obr.get(22))),
+            sent=epoch_milliseconds(_to_iso(self._msh.get(7))),
+            order=f"OBR {order_number}",
         )
 
-    def _time(self, text: str) -> str:
-        """Unless the feed names a zone, an offset in MSH-7 is the default for the whole message."""
-        interpreter, offset = self._interpreter, re.search(r"[+-]\d{4}$", self._header.get(7))
-        if offset and not interpreter.feed.zone and re.fullmatch(r"\d{10,14}(\.\d+)?", text):
-            with suppress(ValueError):
-                time = datetime.fromisoformat(_iso(text := text + offset[0]))
-                if time.utcoffset() != time.replace(tzinfo=interpreter.zone).utcoffset():
-                    interpreter.report.warn(
-                        "times without a zone take MSH-7's offset, which is not that of "
-                        f"{interpreter.zone}; if they are local, give `zone` in a --feed file",
-                        noun="result",
-                    )
-        return _iso(text)
+    def _subject(self, obx: Segment) -> Subject:
+        return Subject(
+            _identifiers(self._pid, 3),
+            time=self._iso_time(obx.get(14) or self._obr.get(7) or self._spm.get(17)),
+            clinic_id=self._pv1.get(3, 4) or self._msh.get(4),
+            region=self._pid.get(11, 9) or self._pid.get(12),
+        )
+
+    def _iso_time(self, timestamp: str) -> str:
+        """Return a timestamp in ISO 8601, with MSH-7's offset if it has no offset of its own.
+
+        The standard makes that offset the default for the whole message. Some senders write MSH-7
+        in UTC and the rest in local time, so a zone in the feed file overrides the rule.
+        """
+        offset = re.search(r"[+-]\d{4}$", self._msh.get(7))
+        if (
+            not offset
+            or self._mapper.feed.zone
+            or not re.fullmatch(r"\d{10,14}(\.\d+)?", timestamp)
+        ):
+            return _to_iso(timestamp)
+        iso = _to_iso(timestamp + offset[0])
+        with suppress(ValueError):  # The mapper reports an invalid time.
+            time = datetime.fromisoformat(iso)
+            if time.utcoffset() != time.replace(tzinfo=self._mapper.zone).utcoffset():
+                self._mapper.report.warn(
+                    "times without a zone take MSH-7's offset, which is not that of "
+                    f"{self._mapper.zone}; if they are local, give `zone` in a --feed file",
+                    noun="result",
+                )
+        return iso
 
 
-def _value(obx: Segment) -> str:
-    """Whole, so that a list or a range is not taken for its first number."""
-    if obx.get(2) == "SN" and len(obx.repeats(5)) == 1:
-        return "".join(obx.get(5, place) for place in (1, 2, 3, 4)).removeprefix("=")
+def _order_has_obx(segments: list[Segment], obr_index: int) -> bool:
+    """Return whether an OBX follows an OBR before the next order or patient does."""
+    for index in range(obr_index + 1, len(segments)):
+        if segments[index].name in ("OBX", "OBR", "PID"):
+            return segments[index].name == "OBX"
+    return False
+
+
+def _value_text(obx: Segment) -> str:
+    """Return all of OBX-5, so that a list or a range is not mistaken for its first number."""
+    if obx.get(2) == "SN" and len(obx.repetitions(5)) == 1:
+        # A structured numeric is a comparator, a number, a separator and a second number.
+        return "".join(obx.get(5, component) for component in (1, 2, 3, 4)).removeprefix("=")
     return obx.whole(5).strip('" ')
 
 
+def _unit_spellings(obx: Segment) -> list[str]:
+    """Return the code, the alternate code and the text of an OBX's unit."""
+    code = obx.get(6)
+    if code.endswith("10"):  # In an unescaped "10^9/L", the caret is not a delimiter.
+        return [obx.whole(6)]
+    return [code, obx.get(6, 4), obx.get(6, 2)]
+
+
 def _identifiers(segment: Segment, field: int) -> list[Identifier]:
-    # What cannot be read could be all that tells two patients apart.
-    if not segment.marks.is_legible(segment.whole(field)):
-        raise ValueError(f"{segment.kind}-{field} has an escape sequence that cannot be read")
-    pick = segment.pick
+    """Return the identifiers in a field of type CX. Raise `ValueError` for an unknown escape."""
+    # The part that cannot be decoded could be all that tells two patients apart.
+    if not segment.delimiters.can_unescape(segment.whole(field)):
+        raise ValueError(f"{segment.name}-{field} has an escape sequence that cannot be read")
     return [
-        Identifier(pick(each), pick(each, 4), pick(each, 5).upper(), pick(each, 4, 2))
-        for each in segment.repeats(field)
+        Identifier(
+            value=segment.component_of(repetition),
+            authority=segment.component_of(repetition, 4),
+            type_code=segment.component_of(repetition, 5).upper(),
+            oid=segment.component_of(repetition, 4, 2),
+        )
+        for repetition in segment.repetitions(field)
     ]
 
 
-def _iso(text: str) -> str:
-    if not (parts := _TIME.fullmatch(text)):
-        return text
-    year, month, day, hour, minute, second = (each or "00" for each in parts.groups()[:6])
-    return f"{year}-{month}-{day}T{hour}:{minute}:{second}{parts[7] or ''}"
+def _to_iso(timestamp: str) -> str:
+    """Return an HL7 timestamp in ISO 8601. Any other text is returned as it is."""
+    if not (match := _TIMESTAMP.fullmatch(timestamp)):
+        return timestamp
+    year, month, day, hour, minute, second = match.groups("00")[:6]
+    return f"{year}-{month}-{day}T{hour}:{minute}:{second}{match[7] or ''}"

@@ -1,4 +1,7 @@
-"""Who a result's patient is. A doubt stops the reading: a guess could merge two, or split one."""
+"""Choosing a patient id from the identifiers that come with an observation.
+
+Any doubt stops the reading, because a wrong guess could merge two patients or split one.
+"""
 
 import re
 import unicodedata
@@ -9,96 +12,140 @@ from clinicwatch.domain.numbers import is_missing
 from clinicwatch.domain.visit import MAX_IDENTIFIER_LENGTH
 from clinicwatch.errors import InputError
 from clinicwatch.ingest.common.feed_config import Feed
-from clinicwatch.ingest.common.files import UNDECODABLE
+from clinicwatch.ingest.common.files import REPLACEMENT_CHARACTER
 
-RECORD_NUMBER = "MR"
-# Types of identifier, from HL7's table 0203, that name a machine, a stay, an order or a specimen.
-_NO_PERSON = frozenset(("U", "SNO", "UDI", "VN", "AN", "ACSN", "PLAC", "FILL", "SID"))
-_CURE = "in a --feed file, name the `authority` whose ids to use, or set `qualify = true`"
+MEDICAL_RECORD_NUMBER = "MR"
+# These identifier types, from HL7's table 0203, name a machine, a stay, an order or a specimen.
+_NON_PERSON_TYPES = frozenset(("U", "SNO", "UDI", "VN", "AN", "ACSN", "PLAC", "FILL", "SID"))
+_NAME_THE_AUTHORITY = "in a --feed file, name the `authority` whose ids to use"
 
 
 class UndecodableError(ValueError):
-    """Text that the right code page would mend."""
+    """An identifier has bytes that did not decode, which the right code page would fix."""
 
 
 class Identifier(NamedTuple):
+    """One of a patient's identifiers, such as one repetition of PID-3."""
+
     value: str
-    authority: str = ""
-    kind: str = ""
-    oid: str = ""  # the authority's other name
+    authority: str = ""  # The name of the assigning authority.
+    type_code: str = ""  # From HL7's table 0203.
+    oid: str = ""  # The assigning authority's universal id, which is another name for it.
+
+    @property
+    def key(self) -> tuple[str, str]:
+        return self.value, self.authority
 
 
-def identifier(text: str) -> str | None:
-    """Trimmed, and otherwise as written: leading zeros stay. None if it is missing."""
+def clean_identifier(text: str) -> str | None:
+    """Return an identifier trimmed but otherwise as written, or None if it is missing.
+
+    Leading zeros are kept. Raise `ValueError` if the text cannot serve as an identifier.
+    """
     # Spreadsheets write ="007" to keep zeros, data frames write 7.0 for 7, and macOS stores accents
     # apart from their letters.
     text = re.sub(r'^(?:="(.*)"|([0-9]+)\.0)$', r"\1\2", text.strip())
     text = unicodedata.normalize("NFC", text)
-    if UNDECODABLE in text:
+    if REPLACEMENT_CHARACTER in text:
         raise UndecodableError("is not in the --encoding")
     if re.search("[\0\ud800-\udfff]", text):
         raise ValueError("contains NUL or is not text")
     if len(text) > MAX_IDENTIFIER_LENGTH:
         raise ValueError(f"is over {MAX_IDENTIFIER_LENGTH} characters long")
-    if re.fullmatch(r"\d([.,]\d+)?[Ee]\+\d+", text):  # it would merge patients
+    if re.fullmatch(r"\d([.,]\d+)?[Ee]\+\d+", text):  # Rounded ids would merge patients.
         raise ValueError("was rounded by a spreadsheet, as in 1.2E+11")
     return None if is_missing(text) else text
 
 
 class PatientIdResolver:
-    """The patients of one input. `authorities` may outlive it, to catch a clash between inputs."""
+    """Chooses the patient ids of one input, tracks merges, and detects conflicting ids.
 
-    def __init__(self, feed: Feed, authorities: dict[str, str] | None = None) -> None:
-        self._wanted, self._qualify = feed.authorities, feed.qualify
-        self.authorities = {} if authorities is None else authorities  # by patient id
-        self.named: set[str] = set()
-        self.merges: dict[str, str] = {}
+    `authority_by_patient` may be passed on from an earlier input's resolver, so that two
+    authorities that assign the same id are also caught across inputs.
+    """
+
+    def __init__(self, feed: Feed, authority_by_patient: dict[str, str] | None = None) -> None:
+        self._feed_authorities = feed.authorities
+        self._qualify = feed.qualify
+        self.authority_by_patient = {} if authority_by_patient is None else authority_by_patient
+        self.named: set[str] = set()  # Every patient id that has been resolved.
+        self._merged_into: dict[str, str] = {}
+        # The patient id that each chosen identifier became, by `Identifier.key`.
         self._chosen: dict[tuple[str, str], str] = {}
-        self._passed_over: dict[tuple[Identifier, str], str] = {}  # with the id chosen, to a place
+        # Where each identifier that was not chosen was seen, with the patient id chosen instead.
+        self._alternates: dict[tuple[Identifier, str], str] = {}
 
-    def patient(self, identifiers: Sequence[Identifier], place: str) -> str:
-        """Their record number, or else their first identifier. Raises `ValueError` without one."""
-        given = [each for each in identifiers if not is_missing(each.value)]
-        if self._wanted:
-            fitting = [each for each in given if {each.authority, each.oid} & self._wanted]
-            lack = "has no identifier of the feed's `authority`"
-        else:
-            fitting = [each for each in given if each.kind not in _NO_PERSON]
-            lack = "is missing: its identifier's type is not a person's"
-        if not fitting:
-            raise ValueError(lack if given else "is missing")
-        chosen = next((each for each in fitting if each.kind == RECORD_NUMBER), fitting[0])
-        name, authority = identifier(chosen.value), chosen.authority or chosen.oid
-        if name and self._qualify and authority:
-            name = identifier(f"{authority}/{name}")
-        if not name:
+    def resolve(self, identifiers: Sequence[Identifier], location: str) -> str:
+        """Return the patient id: the medical record number, or else the first usable identifier.
+
+        Raise `ValueError` if there is none, and `InputError` if two authorities assign that id.
+        """
+        candidates = self._candidates(identifiers)
+        record_numbers = [id_ for id_ in candidates if id_.type_code == MEDICAL_RECORD_NUMBER]
+        chosen = (record_numbers or candidates)[0]
+        patient_id = clean_identifier(chosen.value)
+        authority = chosen.authority or chosen.oid
+        if patient_id and self._qualify and authority:
+            patient_id = clean_identifier(f"{authority}/{patient_id}")
+        if not patient_id:
             raise ValueError("is missing")
-        if not self._wanted:
-            if authority and (other := self.authorities.setdefault(name, authority)) != authority:
-                both = f"{other[:80]!r} and {authority[:80]!r}"
-                raise InputError(f"{place}: the authorities {both} give out the same id; {_CURE}")
-            self._chosen[chosen[:2]] = name
-            self._passed_over |= {(each, name): place for each in fitting if each != chosen}
-        self.named.add(name)
-        return name
+        if not self._feed_authorities:  # The ids of a single authority cannot conflict.
+            if authority:
+                self._claim(patient_id, authority, location)
+            self._chosen[chosen.key] = patient_id
+            for candidate in candidates:
+                if candidate != chosen:
+                    self._alternates[candidate, patient_id] = location
+        self.named.add(patient_id)
+        return patient_id
 
-    def merge(self, old: str, new: str) -> None:
-        if self.final(new) == old:  # the merge is undone, or turned round
-            self.merges.pop(new, None)
-        if old != new:
-            self.merges[old] = new
+    def merge(self, old_id: str, new_id: str) -> None:
+        """Note that `old_id` is replaced by `new_id`."""
+        if self.final(new_id) == old_id:  # This undoes or reverses an earlier merge.
+            self._merged_into.pop(new_id, None)
+        if old_id != new_id:
+            self._merged_into[old_id] = new_id
 
-    def final(self, patient: str) -> str:
-        while patient in self.merges:
-            patient = self.merges[patient]
-        return patient
+    def final(self, patient_id: str) -> str:
+        """Return the id that a patient has after all merges."""
+        while patient_id in self._merged_into:
+            patient_id = self._merged_into[patient_id]
+        return patient_id
 
     def check(self) -> None:
-        """Refuse an input in which one person goes by two ids."""
-        owners = dict(self._chosen)
-        for (other, name), place in self._passed_over.items():
-            if other.authority and other.kind in (RECORD_NUMBER, ""):
-                owners.setdefault(other[:2], name)
-            if self.final(owners.get(other[:2], name)) != self.final(name):
-                cure = "in a --feed file, name the `authority` whose ids to use"
-                raise InputError(f"{place}: this patient goes by another id elsewhere; {cure}")
+        """Raise `InputError` if the identifiers show that one person was given two patient ids."""
+        patient_by_key = dict(self._chosen)
+        for (alternate, patient_id), location in self._alternates.items():
+            if alternate.authority and alternate.type_code in (MEDICAL_RECORD_NUMBER, ""):
+                patient_by_key.setdefault(alternate.key, patient_id)
+            other_id = patient_by_key.get(alternate.key, patient_id)
+            if self.final(other_id) != self.final(patient_id):
+                raise InputError(
+                    f"{location}: this patient goes by another id elsewhere; {_NAME_THE_AUTHORITY}"
+                )
+
+    def _candidates(self, identifiers: Sequence[Identifier]) -> list[Identifier]:
+        """Return the identifiers that could be the patient id. Raise `ValueError` for none."""
+        present = [id_ for id_ in identifiers if not is_missing(id_.value)]
+        if not present:
+            raise ValueError("is missing")
+        if self._feed_authorities:
+            candidates = [
+                id_ for id_ in present if {id_.authority, id_.oid} & self._feed_authorities
+            ]
+            cause = "has no identifier of the feed's `authority`"
+        else:
+            candidates = [id_ for id_ in present if id_.type_code not in _NON_PERSON_TYPES]
+            cause = "is missing: its identifier's type is not a person's"
+        if not candidates:
+            raise ValueError(cause)
+        return candidates
+
+    def _claim(self, patient_id: str, authority: str, location: str) -> None:
+        """Note which authority assigns an id. Raise `InputError` if another one already does."""
+        earlier = self.authority_by_patient.setdefault(patient_id, authority)
+        if earlier != authority:
+            raise InputError(
+                f"{location}: the authorities {earlier[:80]!r} and {authority[:80]!r} give out the "
+                f"same id; {_NAME_THE_AUTHORITY}, or set `qualify = true`"
+            )

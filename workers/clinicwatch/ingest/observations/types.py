@@ -1,4 +1,8 @@
-"""Results, as HL7, FHIR and long tables send them one by one."""
+"""The types that describe an observation on its way from HL7, FHIR or a long table to a visit.
+
+A parser describes what its source said with `RawValue`, `SourceVersion` and `Subject`. `CodeMapper`
+turns those into a `ParsedObservation`.
+"""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -10,9 +14,12 @@ from msgspec import Struct
 from clinicwatch.errors import InputError
 from clinicwatch.ingest.observations.patient_ids import Identifier
 
-# A withdrawal is a correction without values.
+# The ranks of an observation's statuses, from the lowest. A withdrawal is a correction without
+# values. The numbers are part of the stored revisions, so they must not change.
 PRELIMINARY, UNOBTAINABLE, FINAL, CORRECTED = range(4)
-UNNAMED_DIAGNOSES = "diagnoses count only where a feed's [positives] names their codes"
+
+# Warnings that more than one module gives or looks for.
+DIAGNOSES_NEED_CODES = "diagnoses count only where a feed's [positives] names their codes"
 WITHDRAWN = "withdrawn results are left out"
 MERGED = (
     "a merge of patients holds within this input only; what was sent before under the old id stays "
@@ -21,9 +28,11 @@ MERGED = (
 LAB_TEST = "tests are no visits, and are left for `positives`"
 NO_VALUE = "results without a value are left out"
 
+_MAX_STAMP = 2**46  # As epoch milliseconds, this is after the year 4000.
+
 
 class Hints(Struct, frozen=True):
-    """What the user has said about files that are ambiguous."""
+    """The options `--dates`, `--encoding` and `--decimal`, which settle ambiguous files."""
 
     dates: str | None = None
     encoding: str | None = None
@@ -36,50 +45,62 @@ class Hints(Struct, frozen=True):
             raise InputError(f"--encoding {self.encoding} is not known; try cp1252") from None
 
 
-class Part(NamedTuple):
-    """A value as its source gave it."""
+class RawValue(NamedTuple):
+    """One value as its source gave it: an OBX segment, a FHIR component or a row."""
 
     codes: Sequence[str]
     value: float | str | None
-    units: Sequence[str] = ()  # spellings, the likeliest first
+    units: Sequence[str] = ()  # The spellings of its unit to try, the most likely first.
     label: str = ""
-    excluded: str = ""  # why it must not be used, if it must not
+    exclusion: str = ""  # The reason why it must not be used, or empty if there is none.
 
 
 class Value(NamedTuple):
+    """One value of a measurement, in the profile's unit."""
+
     measurement: str
-    trust: int  # the place of its code in the profile's list
-    number: float | str  # text, if it is no number
+    trust: int  # The index of its code among the measurement's codes. 0 is the most trusted.
+    number: float | str  # The source's text, if that is not a number.
 
 
-class Version(NamedTuple):
-    """Which version of which result, as its source says."""
+class SourceVersion(NamedTuple):
+    """What a source says about which observation this is, and which version of it."""
 
-    name: str  # shared by the versions of a result
-    is_named: bool  # by its source; if not, the name holds only at its instant
-    rank: int
-    changed: int = 0  # the source's own number or time for this version, if it gives one
-    sent: int = 0  # or else a time by which it had been made
-    order: str = ""  # what a deletion would name it by
-    is_global: bool = False  # the name is unique among all patients
+    name: str  # All versions of an observation share this.
+    # Whether the source gave the observation an id. If not, `name` is only unique at one instant.
+    has_id: bool
+    rank: int  # The rank of its status, from PRELIMINARY to CORRECTED.
+    changed: int = 0  # The source's number or epoch milliseconds for this version, or 0 for none.
+    sent: int = 0  # A time by which the version existed, which is used if `changed` is 0.
+    order: str = ""  # The lab order or FHIR resource by which a deletion would refer to it.
+    is_global: bool = False  # Whether `name` is unique across patients, as a FHIR id is.
 
     @property
     def revision(self) -> int:
-        """By `changed`; without it by rank and then `sent`, and a correction above all else."""
-        changed, sent = (min(max(each, 0), 2**46) for each in (self.changed, self.sent))
-        if self.is_named and changed:
+        """A number that is higher for a newer version. It is stored, so it must not change.
+
+        The numbers fall into three bands, from the lowest:
+
+        1. Other versions than those below, ordered by rank and then, if they have an id, by `sent`.
+        2. Versions with an id and `changed`, ordered by `changed` and then by rank.
+        3. Corrections that lack one of those two, ordered by `changed` or else by `sent`.
+        """
+        changed = min(max(self.changed, 0), _MAX_STAMP)
+        sent = min(max(self.sent, 0), _MAX_STAMP)
+        if self.has_id and changed:
             return 2**50 + 4 * changed + self.rank
         if self.rank == CORRECTED:
             return 2**51 + (changed or sent)
-        return 2**47 * self.rank + sent * self.is_named
+        return 2**47 * self.rank + (sent if self.has_id else 0)
 
     @property
     def corrects(self) -> bool:
+        """Whether this is a correction. A FHIR server may edit a resource and leave it `final`."""
         return self.rank == CORRECTED or bool(self.is_global and self.changed)
 
 
 class Subject(NamedTuple):
-    """Whose a result is, and from when and where, still as text."""
+    """The patient, time and place of an observation, as text that has not been validated."""
 
     identifiers: Sequence[Identifier]
     time: str
@@ -88,11 +109,11 @@ class Subject(NamedTuple):
 
 
 class ParsedObservation(Struct, array_like=True, gc=False):
-    """One version of one result."""
+    """One validated version of one observation. `SourceVersion` explains most of its fields."""
 
-    position: int  # in the input
+    position: int  # Its place in the order of the input.
     patient_id: str
-    time: int  # in microseconds since 1970
+    time: int  # In epoch microseconds.
     clinic_id: str | None
     region: str | None
     result_id: str
@@ -100,20 +121,23 @@ class ParsedObservation(Struct, array_like=True, gc=False):
     corrects: bool
     order: str
     is_global: bool
-    values: list[Value]
+    values: list[Value]  # Empty if this version withdraws the observation.
 
 
 class Deletion(NamedTuple):
-    """Of every result of an order, or of a FHIR resource, by a source that says no more of them."""
+    """A cancelled HL7 order or a deleted FHIR resource, sent without the observations it held."""
 
     source: str
     line: int
-    patient_id: str | None
+    patient_id: str | None  # None if the deletion applies whoever the patient is.
     revision: int
 
 
-def milliseconds(time: object) -> int:
-    """Of an ISO 8601 time that stamps a version, or else 0. Only their order matters."""
+def epoch_milliseconds(time: object) -> int:
+    """Return a version's ISO 8601 timestamp in epoch milliseconds, or 0 if it is invalid.
+
+    A time without a zone is taken as UTC, since only the order of the timestamps matters.
+    """
     with suppress(ValueError, OverflowError):
         parsed = datetime.fromisoformat(str(time))
         return int(1000 * parsed.replace(tzinfo=parsed.tzinfo or UTC).timestamp())

@@ -1,4 +1,4 @@
-"""Cells that can be read in more than one way: 03/04/2021, or 1,250."""
+"""Resolving cells that can be read in more than one way, such as 03/04/2021 or 1,250."""
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
@@ -13,44 +13,51 @@ UNREADABLE = "unreadable"
 
 
 @dataclass
-class Notation:
-    """A choice that a file makes once, such as its decimal mark.
+class AmbiguityResolver:
+    """Reads cells under a convention that holds for a whole file: a date order or a decimal mark.
 
-    A cell with one possible value needs no choice. For the others it is the user's, or else the
-    one that explains every cell of the same file. Failing that, the user is asked.
+    If the user chose a convention, that one is used. Otherwise a cell with only one possible value
+    takes it, and any other cell follows the convention that fits every cell of its file. If that
+    does not settle it, `InputError` asks the user to choose.
     """
 
-    readings: Callable[[str], Mapping[str, object]]  # a text's value under each choice that fits
+    # Returns a text's value under each convention that fits it.
+    candidates: Callable[[str], Mapping[str, object]]
     chosen: str | None
-    survey: Callable[[], Iterable[tuple[str, str]]]  # each source's texts, by reading it again
-    question: str
+    # Reads the input again, and yields the source and the text of each cell of this kind.
+    scan_input: Callable[[], Iterable[tuple[str, str]]]
+    error_message: str
 
-    def rewrite(self, rows: pl.DataFrame, column: str, odd: pl.Series) -> pl.Series:
-        """The column with its odd cells in plain form, or `UNREADABLE`."""
+    def normalize(self, rows: pl.DataFrame, column: str, mask: pl.Series) -> pl.Series:
+        """Return a text column with the cells under `mask` in standard form, or as `UNREADABLE`."""
         key = "source", column
-        cells = rows.select(*key, "line").filter(odd)
+        cells = rows.select(*key, "line").filter(mask)
         distinct = cells.unique(key, keep="first", maintain_order=True)
-        plain = pl.Series([self._read(column, *cell) for cell in distinct.rows()], dtype=pl.String)
-        joined = cells.join(distinct.with_columns(plain=plain), key, maintain_order="left")
-        return rows[column].clone().scatter(odd.arg_true(), joined["plain"])
+        texts = [
+            self._resolve(column, source, text, line) for source, text, line in distinct.rows()
+        ]
+        distinct = distinct.with_columns(normalized=pl.Series(texts, dtype=pl.String))
+        normalized = cells.join(distinct, key, maintain_order="left")["normalized"]
+        return rows[column].clone().scatter(mask.arg_true(), normalized)
 
-    def _read(self, column: str, source: str, text: str, line: int) -> str:
-        readings = self.readings(text)
+    def _resolve(self, column: str, source: str, text: str, line: int) -> str:
+        candidates = self.candidates(text)
         if self.chosen:
-            return str(readings.get(self.chosen, UNREADABLE))
-        values = set(readings.values())
+            return str(candidates.get(self.chosen, UNREADABLE))
+        values = set(candidates.values())
         if len(values) > 1:
-            values = {readings[choice] for choice in self._choices[source] & readings.keys()}
+            conventions = self._conventions_by_source[source] & candidates.keys()
+            values = {candidates[convention] for convention in conventions}
             if len(values) != 1:
-                place = f"{source} {line}: {column.removeprefix(MEASUREMENT)}"
-                raise InputError(f"{place} {self.question}")
+                name = column.removeprefix(MEASUREMENT)
+                raise InputError(f"{source} {line}: {name} {self.error_message}")
         return str(values.pop()) if values else UNREADABLE
 
     @cached_property
-    def _choices(self) -> dict[str, set[str]]:
-        """The choices that explain all of each source."""
-        choices: dict[str, set[str]] = {}
-        for source, text in self.survey():
-            if fitting := self.readings(text).keys():
-                choices[source] = choices.get(source, set(fitting)) & fitting
-        return choices
+    def _conventions_by_source(self) -> dict[str, set[str]]:
+        """The conventions that fit every readable cell of each file."""
+        conventions: dict[str, set[str]] = {}
+        for source, text in self.scan_input():
+            if fitting := self.candidates(text).keys():
+                conventions[source] = conventions.get(source, set(fitting)) & fitting
+        return conventions

@@ -1,4 +1,8 @@
-"""What each column of a table is for, as told by its header."""
+"""Finding a table's header, and the role of each of its columns.
+
+A *role* is what a column holds, such as `patient_id`, `time` or `measurements.pulse`. A *wide*
+table has a column for each measurement. A *long* table has a code and a value in each row.
+"""
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -13,56 +17,81 @@ from clinicwatch.domain.numbers import is_missing
 from clinicwatch.domain.units import Unit, conversion, is_unit
 from clinicwatch.errors import InputError
 from clinicwatch.ingest.common.diagnostics import MEASUREMENT, Diagnostics
-from clinicwatch.ingest.common.files import UNDECODABLE
+from clinicwatch.ingest.common.files import REPLACEMENT_CHARACTER
 from clinicwatch.ingest.common.inventory import Inventory
 
-HEADER_LINES = 50  # how far down a header may be
-WITHDRAWALS = "withdrawals"  # no column, but a table that can hold them needs no time or value
-_WITH_UNIT = re.compile(r"(.+?)(?:\((.+)\)|\[(.+)\])\s*")
+MAX_HEADER_LINE = 50  # A header is looked for in this many lines, since a title may precede it.
+TIME_ROLES = ("time", "date", "elapsed")
+# No column has this role. A table has it if it can hold withdrawals, which need no time or value.
+WITHDRAWALS = "withdrawals"
+# A header with a unit, such as "Temp (°F)" or "weight [lb]".
+_NAME_AND_UNIT = re.compile(r"(.+?)(?:\((.+)\)|\[(.+)\])\s*")
 
 
 class WrongKindError(InputError):
-    """A file holds something other than what is being read. In a folder, it is passed over."""
+    """A file does not hold the kind of data being read. In a folder, such a file is skipped."""
 
 
 class Table(NamedTuple):
-    """Some rows: `source`, `line`, and a column for each role that the file has."""
+    """A batch of a table's rows, whose cells have not been validated yet."""
 
+    # The columns are `source`, `line`, `stem` (of the file's name), and one for each role.
     rows: pl.DataFrame
-    units: Mapping[str, Unit] = {}
-    maybe_comma: bool = False  # from a format that suits decimal commas
+    conversions: Mapping[str, Unit] = {}  # By role, for columns not in the profile's unit.
+    may_use_decimal_comma: bool = False  # True for text separated by semicolons or tabs.
+
+
+class HeaderMatch(NamedTuple):
+    """How one cell of a header matches one role."""
+
+    preference: int  # The header's index among those accepted for the role. 0 is the best.
+    unit: str  # The unit that the header states, if any.
 
 
 @dataclass(frozen=True)
-class Layout:
-    header: tuple[str, ...]
-    positions: dict[str, int]  # of each role
-    units: dict[str, Unit]
-    stated: dict[str, str]  # the spellings of the units
+class ColumnLayout:
+    """The roles and units of the columns under one header. Each mapping is keyed by role."""
 
-    def table(self, cells: pl.DataFrame, places: pl.DataFrame, report: Diagnostics) -> Table:
-        """Give the file's columns their roles, and count the values in those that have none."""
+    header: tuple[str, ...]
+    positions: dict[str, int]
+    conversions: dict[str, Unit]
+    unit_spellings: dict[str, str]
+
+    def to_table(
+        self, cells: pl.DataFrame, locations: pl.DataFrame, diagnostics: Diagnostics
+    ) -> Table:
+        """Name the columns by role, warn about those without one, and drop empty rows.
+
+        `cells` has the file's columns in order. `locations` has each row's `source`, `line` and
+        `stem`.
+        """
         columns = cells.get_columns()
         for position in sorted(set(range(cells.width)) - set(self.positions.values())):
             name = self.header[position].strip() if position < len(self.header) else ""
-            if (count := columns[position].count()) or name:
+            count = columns[position].count()
+            if count or name:
                 label = repr(name[:64]) if name else position + 1
-                report.warn(f"column {label} is not known, and is ignored", count, "value")
-        if report.census:
-            self._count(columns, report.census)
-        rows = places.hstack([columns[at].alias(role) for role, at in self.positions.items()])
-        filled = cells.select(pl.any_horizontal(pl.all().is_not_null())).to_series()
-        return Table(rows if filled.all() else rows.filter(filled), self.units)
+                diagnostics.warn(f"column {label} is not known, and is ignored", count, "value")
+        if diagnostics.inventory:
+            self._add_to_inventory(diagnostics.inventory, columns)
+        named = [columns[position].alias(role) for role, position in self.positions.items()]
+        rows = locations.hstack(named)
+        has_content = cells.select(pl.any_horizontal(pl.all().is_not_null())).to_series()
+        return Table(rows if has_content.all() else rows.filter(has_content), self.conversions)
 
-    def _count(self, columns: Sequence[pl.Series], census: Inventory) -> None:
+    def _add_to_inventory(self, inventory: Inventory, columns: Sequence[pl.Series]) -> None:
         roles = {position: role for role, position in self.positions.items()}
         for position, (name, cells) in enumerate(zip(self.header, columns, strict=False)):
             role = roles.get(position, "")
-            meaning = role.removeprefix(MEASUREMENT)
-            item = census.item(
-                "column", name.strip(), "", self.stated.get(role, ""), meaning or None
+            item = inventory.get_or_create(
+                "column",
+                name=name.strip(),
+                label="",
+                unit=self.unit_spellings.get(role, ""),
+                maps_to=role.removeprefix(MEASUREMENT) or None,
             )
-            if role == meaning != "" or cells.dtype.is_nested():  # no range of identifiers
+            # A column with any other role than a measurement gets no range: it could show ids.
+            if (role and not role.startswith(MEASUREMENT)) or cells.dtype.is_nested():
                 item.add(cells.count())
             else:
                 numbers = cells.cast(pl.String).str.replace(",", ".").cast(pl.Float64, strict=False)
@@ -70,106 +99,165 @@ class Layout:
 
 
 @dataclass
-class Form:
-    """A kind of table: the roles that its columns can have, and which it cannot do without."""
+class TableSpec:
+    """A kind of table, such as visits: the roles that its columns may have, and must have.
 
-    kind: str
-    names: Mapping[str, Sequence[str]]  # the headers for each role, the most fitting first
-    needs: Mapping[str, Sequence[str]]  # each need, with the roles that meet it
-    numeric: Sequence[str] = ()
-    vocabulary: Vocabulary | None = None  # where the table holds measurements
-    default_units: Mapping[str, str] = field(default_factory=dict)  # by measurement
-    long: Mapping[str, Sequence[str]] = field(default_factory=dict)  # roles of a long table alone
-    prefers_long: bool = False  # even if the table has a column for a measurement too
+    Wherever a method takes `file_name`, it is only for error messages.
+    """
+
+    kind: str  # What messages call the table's content.
+    headers: Mapping[str, Sequence[str]]  # The accepted headers of each role, the best first.
+    # Each requirement, as messages word it, with the roles of which any one satisfies it.
+    required: Mapping[str, Sequence[str]]
+    numeric_roles: Sequence[str] = ()
+    vocabulary: Vocabulary | None = None  # Given if the table holds measurements.
+    default_units: Mapping[str, str] = field(default_factory=dict)  # By measurement.
+    # Like `headers`, for the roles that only a long table has.
+    long_headers: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    prefers_long: bool = False  # Whether a table that could be either wide or long is long.
 
     def __post_init__(self) -> None:
-        self._keys = {
-            role: list(map(normalize_name, names))
-            for role, names in {**self.names, **self.long}.items()
+        self._normalized_headers = {
+            role: list(map(normalize_name, headers))
+            for role, headers in {**self.headers, **self.long_headers}.items()
         }
-        # A folder may hold thousands of files with one header.
-        self._found = lru_cache(256)(self._roles_in)
-        self._layouts: dict[tuple[str, ...], Layout] = {}
+        # These are cached because a folder may hold thousands of files with the same header.
+        self._roles_in = lru_cache(256)(self._find_roles)
+        self._layouts: dict[tuple[str, ...], ColumnLayout] = {}
 
-    def find(self, name: str, rows: Iterable[Sequence[str]]) -> int:
-        """Which of a file's first rows is the header."""
-        fewest, empty = list(self.needs), True
+    def find_header(self, file_name: str, rows: Iterable[Sequence[str]]) -> int:
+        """Return the index of the first row that has every required column.
+
+        If none has, raise `WrongKindError` with what the closest row lacks.
+        """
+        fewest_missing = list(self.required)
+        is_empty = True
         for index, row in enumerate(rows):
-            found = self._found(tuple(row))
-            lacks = [need for need, roles in self.needs.items() if found.isdisjoint(roles)]
-            if not lacks:
+            present = self._roles_in(tuple(row))
+            missing = [name for name, roles in self.required.items() if present.isdisjoint(roles)]
+            if not missing:
                 return index
-            fewest, empty = min(fewest, lacks, key=len), empty and not "".join(row).strip()
-        cause = f"not a table of {self.kind}: no column for {' or for '.join(fewest)}"
-        raise WrongKindError(f"{name}: {'it is empty' if empty else cause}")
+            fewest_missing = min(fewest_missing, missing, key=len)
+            is_empty = is_empty and not "".join(row).strip()
+        cause = f"not a table of {self.kind}: no column for {' or for '.join(fewest_missing)}"
+        raise WrongKindError(f"{file_name}: {'it is empty' if is_empty else cause}")
 
-    def _roles_in(self, header: tuple[str, ...]) -> set[str]:
-        """A table is wide or long, and never has the roles of both."""
-        found = {role for cell in header for role in self.roles(cell)}
-        wide = {role for role in found if role.startswith(MEASUREMENT)}
-        if {"visit_id", "revision", "withdrawn"} <= found:
-            found.add(WITHDRAWALS)
-        is_coded = "value" in found and not found.isdisjoint(("code", "concept"))
-        if is_coded and (self.prefers_long or not wide):
-            return found - wide - {"visit_id", "label"}
-        return found - set(self.long)
-
-    def roles(self, cell: str) -> dict[str, tuple[int, str]]:
-        """The roles that a header could have, each with its fit, from 0, and its stated unit."""
+    def match_roles(self, cell: str) -> dict[str, HeaderMatch]:
+        """Return each role that one cell of a header could name."""
         key = normalize_name(cell)
-        roles = {role: (keys.index(key), "") for role, keys in self._keys.items() if key in keys}
+        matches = {
+            role: HeaderMatch(headers.index(key), "")
+            for role, headers in self._normalized_headers.items()
+            if key in headers
+        }
         if self.vocabulary:
-            split = None if key in self.vocabulary.names else _WITH_UNIT.fullmatch(cell)
-            if measurement := self.vocabulary.resolve(split[1] if split else cell):
-                roles[MEASUREMENT + measurement] = 0, split[2] or split[3] if split else ""
-        return roles
+            # A measurement's own name may end in brackets, which are then not a unit.
+            split = None if key in self.vocabulary.names else _NAME_AND_UNIT.fullmatch(cell)
+            name, unit = (split[1], split[2] or split[3]) if split else (cell, "")
+            if measurement := self.vocabulary.resolve(name):
+                matches[MEASUREMENT + measurement] = HeaderMatch(0, unit)
+        return matches
 
-    def layout(self, name: str, header: Sequence[str]) -> Layout:
-        key = tuple(header)
-        if key not in self._layouts:
-            best: dict[str, tuple[int, int, str]] = {}
-            for position, cell in enumerate(header):
-                for role, (fit, unit) in self.roles(cell).items():
-                    if role not in self._found(key):
-                        continue
-                    if role in best and best[role][0] == fit:
-                        twins = f"columns {best[role][1] + 1} and {position + 1}"
-                        meaning = role.removeprefix(MEASUREMENT)
-                        raise InputError(f"{name}: {twins} both give {meaning}; rename one")
-                    best[role] = min(best.get(role, (fit, position, unit)), (fit, position, unit))
-            positions = {role: position for role, (_, position, _) in best.items()}
-            stated = {MEASUREMENT + each: unit for each, unit in self.default_units.items()}
-            stated = {role: unit or stated.get(role, "") for role, (_, _, unit) in best.items()}
-            stated = {role: unit for role, unit in stated.items() if unit}
-            self._layouts[key] = Layout(key, positions, self._conversions(name, stated), stated)
-        return self._layouts[key]
+    def layout(self, file_name: str, header: Sequence[str]) -> ColumnLayout:
+        """Return a header's layout. Raise `InputError` for a duplicate column or a bad unit."""
+        header = tuple(header)
+        if header not in self._layouts:
+            self._layouts[header] = self._build_layout(file_name, header)
+        return self._layouts[header]
 
-    def with_units(self, name: str, layout: Layout, row: Sequence[str]) -> Layout | None:
-        """The layout, if the row below its header is a row of units."""
-        clocks = (layout.positions.get(role, len(row)) for role in ("time", "date", "elapsed"))
-        if any(re.search(r"\d", row[at]) for at in clocks if at < len(row)):
+    def layout_with_unit_row(
+        self, file_name: str, layout: ColumnLayout, row: Sequence[str]
+    ) -> ColumnLayout | None:
+        """Return the layout with the units in the row below its header, or None if that is data."""
+        cells = {
+            role: row[position].strip()
+            for role, position in layout.positions.items()
+            if position < len(row)
+        }
+        if any(re.search(r"\d", cells.get(role, "")) for role in TIME_ROLES):
             return None
-        cells = {role: row[at].strip() for role, at in layout.positions.items() if at < len(row)}
-        stated = {
-            role: cell[1:-1] if re.fullmatch(r"\(.+\)|\[.+\]", cell) and "_" not in cell else cell
+        row_units = {
+            role: _strip_brackets(cell)
             for role, cell in cells.items()
             if role.startswith(MEASUREMENT) and not is_missing(cell)
         }
-        if not any(map(is_unit, stated.values())):
+        if not any(map(is_unit, row_units.values())):
             return None
-        stated = layout.stated | stated
-        return Layout(layout.header, layout.positions, self._conversions(name, stated), stated)
+        spellings = layout.unit_spellings | row_units
+        conversions = self._conversions(file_name, spellings)
+        return ColumnLayout(layout.header, layout.positions, conversions, spellings)
 
-    def _conversions(self, name: str, stated: dict[str, str]) -> dict[str, Unit]:
+    def _find_roles(self, header: tuple[str, ...]) -> set[str]:
+        """Return the roles in a header. A table is wide or long, and never has both's roles."""
+        roles = {role for cell in header for role in self.match_roles(cell)}
+        measurements = {role for role in roles if role.startswith(MEASUREMENT)}
+        if {"visit_id", "revision", "withdrawn"} <= roles:
+            roles.add(WITHDRAWALS)
+        could_be_long = "value" in roles and not roles.isdisjoint(("code", "concept"))
+        if could_be_long and (self.prefers_long or not measurements):
+            return roles - measurements - {"visit_id", "label"}
+        return roles - set(self.long_headers)
+
+    def _build_layout(self, file_name: str, header: tuple[str, ...]) -> ColumnLayout:
+        roles = self._roles_in(header)
+        positions: dict[str, int] = {}
+        best: dict[str, HeaderMatch] = {}
+        for position, cell in enumerate(header):
+            for role, match in self.match_roles(cell).items():
+                if role not in roles:
+                    continue
+                if role not in best or match.preference < best[role].preference:
+                    best[role] = match
+                    positions[role] = position
+                elif match.preference == best[role].preference:
+                    raise InputError(
+                        f"{file_name}: columns {positions[role] + 1} and {position + 1} both give "
+                        f"{role.removeprefix(MEASUREMENT)}; rename one"
+                    )
+        defaults = {MEASUREMENT + name: unit for name, unit in self.default_units.items()}
+        spellings = {
+            role: match.unit or defaults[role]
+            for role, match in best.items()
+            if match.unit or role in defaults
+        }
+        return ColumnLayout(header, positions, self._conversions(file_name, spellings), spellings)
+
+    def _conversions(self, file_name: str, spellings: dict[str, str]) -> dict[str, Unit]:
+        """Return the conversion for each role whose unit differs from the profile's."""
         conversions = {}
-        for role, unit in stated.items():
-            assert self.vocabulary  # only measurements have units
-            measurement = role.removeprefix(MEASUREMENT)
+        for role, spelling in spellings.items():
+            assert self.vocabulary  # Only measurements have units.
+            name = role.removeprefix(MEASUREMENT)
             try:
-                found = conversion(unit, self.vocabulary.measurements[measurement])
+                unit = conversion(spelling, self.vocabulary.measurements[name])
             except ValueError as error:
-                cure = "give --encoding" if UNDECODABLE in unit else "add it to `factors`"
-                raise InputError(f"{name}: {measurement}: {error}; mend it, or {cure}") from None
-            if (found.factor, found.offset) != (1, 0):
-                conversions[role] = found
+                is_garbled = REPLACEMENT_CHARACTER in spelling
+                advice = "give --encoding" if is_garbled else "add it to `factors`"
+                raise InputError(f"{file_name}: {name}: {error}; mend it, or {advice}") from None
+            if (unit.factor, unit.offset) != (1, 0):
+                conversions[role] = unit
         return conversions
+
+
+def patient_and_time_headers(vocabulary: Vocabulary) -> dict[str, tuple[str, ...]]:
+    """Return the headers that any table about patients may use for the patient and the time.
+
+    They include the keys of a visit message, whatever the profile calls its columns.
+    """
+    columns = vocabulary.columns
+    usual_times = ("time", "datetime", "timestamp")
+    headers = {
+        "patient_id": (columns.patient, "patient_id", "patient", "person_id"),
+        "date": ("date",),
+    }
+    if columns.epoch:  # The profile's time column counts time units from the epoch.
+        other_times = tuple(name for name in usual_times if name != columns.time)
+        return headers | {"elapsed": (columns.time,), "time": other_times}
+    if columns.time == "date":
+        return headers | {"time": usual_times}
+    return headers | {"time": (columns.time, *usual_times)}
+
+
+def _strip_brackets(unit: str) -> str:
+    """Remove the brackets around a unit, unless they are part of a UCUM code such as [lb_av]."""
+    return unit[1:-1] if re.fullmatch(r"\(.+\)|\[.+\]", unit) and "_" not in unit else unit

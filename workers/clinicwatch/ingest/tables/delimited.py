@@ -1,4 +1,4 @@
-"""Text with commas, semicolons, tabs or pipes between its cells."""
+"""Parsing text whose cells are separated by commas, semicolons, tabs or pipes."""
 
 import csv
 import re
@@ -12,79 +12,115 @@ import numpy as np
 import polars as pl
 
 from clinicwatch.ingest.common.diagnostics import Diagnostics
-from clinicwatch.ingest.common.files import BLOCK, Source
-from clinicwatch.ingest.tables.columns import HEADER_LINES, Form, Layout, Table
+from clinicwatch.ingest.common.files import BLOCK_SIZE, Source
+from clinicwatch.ingest.tables.columns import MAX_HEADER_LINE, ColumnLayout, Table, TableSpec
 
 SEPARATORS = ",;\t|"
-CELL_LINES = 100  # how many lines one quoted cell may span
+MAX_CELL_LINES = 100  # How many lines are added to a block in search of a closing quote.
 
 
 class Dialect(NamedTuple):
-    layout: Layout
+    """How one file's lines are split into columns."""
+
+    layout: ColumnLayout
     separator: str
-    width: int
+    width: int  # The cells in a row. With a trailing separator, the header has another number.
 
 
-class Block(NamedTuple):
-    """Whole lines of one file. Blocks of one dialect are parsed together: files may be tiny."""
+class TextBlock(NamedTuple):
+    """Whole lines of one file, not yet parsed.
+
+    Blocks with the same dialect are parsed together, since a folder may hold many tiny files.
+    """
 
     dialect: Dialect
     source: str
     stem: str
-    lines: range
+    lines: range  # Their numbers in the file, from 1.
     text: str
 
 
-def blocks(source: Source, text: TextIO, form: Form) -> Iterator[Block]:
-    top = list(islice(text, HEADER_LINES + 10))
-    dialect, start = _dialect(source.name, top, form)
-    block, line = "".join(top[start:]), start + 1
-    while block := block + text.read(BLOCK) + text.readline():
-        open_quote, spare = '"' in block and block.count('"') % 2, CELL_LINES
-        while open_quote and spare:
-            block += (more := text.readline())
-            open_quote, spare = open_quote != more.count('"') % 2, spare - 1
-        lines = block.count("\n")
+def read_blocks(source: Source, text: TextIO, spec: TableSpec) -> Iterator[TextBlock]:
+    """Detect a file's dialect, and yield its data in blocks of about `BLOCK_SIZE` characters."""
+    first_lines = list(islice(text, MAX_HEADER_LINE + 10))
+    dialect, data_start = _detect_dialect(source.name, first_lines, spec)
+    next_line = data_start + 1
+    block = "".join(first_lines[data_start:]) + _read_whole_lines(text)
+    while block:
+        block = _complete_quoted_cell(block, text)
         if not block.endswith("\n"):
-            block, lines = block + "\n", lines + 1
-        yield Block(dialect, f"{source.name}, line", source.stem, range(line, line + lines), block)
-        block, line = "", line + lines
+            block += "\n"
+        lines = range(next_line, next_line + block.count("\n"))
+        yield TextBlock(dialect, f"{source.name}, line", source.stem, lines, block)
+        next_line = lines.stop
+        block = _read_whole_lines(text)
 
 
-def parse(blocks: Sequence[Block], report: Diagnostics) -> Table:
+def parse_blocks(blocks: Sequence[TextBlock], diagnostics: Diagnostics) -> Table:
+    """Parse blocks with the same dialect into one table, and report malformed rows."""
     layout, separator, width = blocks[0].dialect
     schema = {str(position): pl.String for position in range(width)}
-    cells = _parse_regular("".join(block.text for block in blocks).encode(), separator, schema)
+    cells = _parse_fast("".join(block.text for block in blocks).encode(), separator, schema)
     if cells is None or any(column.count() for column in cells[:, len(layout.header) :]):
-        records = [list(_records(block, report)) for block in blocks]
-        counts = list(map(len, records))
-        lines = np.array([line for block in records for line, _ in block], np.int64)
-        rows = [row for block in records for _, row in block]
+        parsed = [list(_parse_line_by_line(block, diagnostics)) for block in blocks]
+        row_counts = list(map(len, parsed))
+        lines = np.array([line for block_rows in parsed for line, _ in block_rows], np.int64)
+        rows = [row for block_rows in parsed for _, row in block_rows]
         cells = pl.DataFrame(rows, schema, orient="row").select(pl.all().replace("", None))
     else:
-        counts = [len(block.lines) for block in blocks]
-        lines = np.concatenate([np.arange(b.lines.start, b.lines.stop) for b in blocks])
+        row_counts = [len(block.lines) for block in blocks]
+        lines = np.concatenate([np.arange(block.lines.start, block.lines.stop) for block in blocks])
     if width > len(layout.header):
-        report.warn("rows have more cells than the header, and the extra are empty", cells.height)
-    files = pl.DataFrame({"source": [b.source for b in blocks], "stem": [b.stem for b in blocks]})
-    places = files[np.repeat(np.arange(len(blocks)), counts)].with_columns(line=lines)
-    return layout.table(cells, places, report)._replace(maybe_comma=separator in ";\t")
+        warning = "rows have more cells than the header, and the extra are empty"
+        diagnostics.warn(warning, cells.height)
+    files = pl.DataFrame(
+        {"source": [block.source for block in blocks], "stem": [block.stem for block in blocks]}
+    )
+    locations = files[np.repeat(np.arange(len(blocks)), row_counts)].with_columns(line=lines)
+    table = layout.to_table(cells, locations, diagnostics)
+    return table._replace(may_use_decimal_comma=separator in ";\t")
 
 
-def _dialect(name: str, top: list[str], form: Form) -> tuple[Dialect, int]:
-    """How the file is laid out, and how many lines come before its data."""
-    tried = (_split(line, mark) for line in top[:HEADER_LINES] for mark in SEPARATORS)
-    above, choice = divmod(form.find(name, tried), len(SEPARATORS))
-    start, separator = above + 1, SEPARATORS[choice]
-    layout = form.layout(name, _split(top[above], separator))
-    if top[start:] and (units := form.with_units(name, layout, _split(top[start], separator))):
-        layout, start = units, start + 1
-    below = (_split(line, separator) for line in top[start:] if line.strip())
-    return Dialect(layout, separator, _width(layout.header, below)), start
+def _read_whole_lines(text: TextIO) -> str:
+    return text.read(BLOCK_SIZE) + text.readline()
 
 
-def _width(header: tuple[str, ...], rows: Iterable[tuple[str, ...]]) -> int:
-    """Some programs end the header with a separator and not the rows, or the other way round."""
+def _complete_quoted_cell(block: str, text: TextIO) -> str:
+    """Extend a block that ends inside a quoted cell with the lines up to the closing quote."""
+    if '"' in block and block.count('"') % 2:
+        for _ in range(MAX_CELL_LINES):
+            line = text.readline()
+            block += line
+            if line.count('"') % 2:
+                break
+    return block
+
+
+def _detect_dialect(file_name: str, lines: list[str], spec: TableSpec) -> tuple[Dialect, int]:
+    """Return a file's dialect, and the number of lines before its data, from its first lines."""
+    # Each line is tried with each separator, and the first to give a valid header decides both.
+    candidates = (
+        _split_line(line, separator) for line in lines[:MAX_HEADER_LINE] for separator in SEPARATORS
+    )
+    header_index, separator_index = divmod(spec.find_header(file_name, candidates), len(SEPARATORS))
+    separator = SEPARATORS[separator_index]
+    layout = spec.layout(file_name, _split_line(lines[header_index], separator))
+    data_start = header_index + 1
+    if data_start < len(lines):
+        next_row = _split_line(lines[data_start], separator)
+        if with_units := spec.layout_with_unit_row(file_name, layout, next_row):
+            layout = with_units
+            data_start += 1
+    rows = (_split_line(line, separator) for line in lines[data_start:] if line.strip())
+    return Dialect(layout, separator, _row_width(layout.header, rows)), data_start
+
+
+def _row_width(header: tuple[str, ...], rows: Iterable[tuple[str, ...]]) -> int:
+    """Return the number of cells to expect in a row.
+
+    Some programs end the header with a separator but not the rows, or the other way round. The
+    rows' width is therefore used if they all agree and only empty cells make the difference.
+    """
     widths = set()
     for row in rows:
         if len(row) == len(header) or any(row[len(header) :]) or any(header[len(row) :]):
@@ -94,44 +130,52 @@ def _width(header: tuple[str, ...], rows: Iterable[tuple[str, ...]]) -> int:
 
 
 @lru_cache(maxsize=256)
-def _split(line: str, separator: str) -> tuple[str, ...]:
+def _split_line(line: str, separator: str) -> tuple[str, ...]:
     try:
         return tuple(next(csv.reader([line], delimiter=separator, skipinitialspace=True)))
     except csv.Error:
         return ()
 
 
-def _parse_regular(
+def _parse_fast(
     data: bytes, separator: str, schema: dict[str, type[pl.String]]
 ) -> pl.DataFrame | None:
-    """The quick way, for when every line is one row of the right width.
+    """Parse with Polars if every line is one row of the right width. Otherwise return None.
 
-    Polars would pad a short row in silence, and cannot say on which line a row began.
+    Polars would silently pad a short row, and cannot say on which line a row began. The shape is
+    therefore checked first, on a copy of the data with only its separators, quotes and line ends.
     """
-    other = bytes(set(range(256)) - set(f'{separator}"\n'.encode()))
-    skeleton = data.translate(None, other)
-    if b'"' in skeleton:
+    content_bytes = bytes(set(range(256)) - set(f'{separator}"\n'.encode()))
+    structure = data.translate(None, content_bytes)
+    if b'"' in structure:
+        # Polars does not treat a cell as quoted if a space comes before the quote.
         if f'{separator} "'.encode() in data or data.startswith(b' "') or b'\n "' in data:
             return None
-        skeleton = re.sub(rb'"[^"\n]*"', b"", skeleton)
-    lines = skeleton.count(b"\n")
-    if skeleton == f"{separator * (len(schema) - 1)}\n".encode() * lines:
+        structure = re.sub(rb'"[^"\n]*"', b"", structure)
+    line_count = structure.count(b"\n")
+    if structure == f"{separator * (len(schema) - 1)}\n".encode() * line_count:
         with suppress(pl.exceptions.PolarsError):
             cells = pl.read_csv(
                 data, has_header=False, separator=separator, schema=schema, null_values=["", "NaN"]
             )
-            return cells if cells.height == lines else None
+            return cells if cells.height == line_count else None
     return None
 
 
-def _records(block: Block, report: Diagnostics) -> Iterator[tuple[int, list[str]]]:
-    """Each good row with its line. After a bad one, reading resumes on the very next line."""
+def _parse_line_by_line(
+    block: TextBlock, diagnostics: Diagnostics
+) -> Iterator[tuple[int, list[str]]]:
+    """Yield the line number and cells of each well-formed row, and report the other rows.
+
+    After a bad row, parsing restarts on the very next line, so a stray quote loses only one row.
+    """
     layout, separator, width = block.dialect
     lines = [f"{line}\n" for line in block.text.split("\n")[:-1]]
-    at = 0
-    while at < len(lines):
-        first, rest = at, map(lines.__getitem__, range(at, len(lines)))
-        reader = csv.reader(rest, delimiter=separator, skipinitialspace=True, strict=True)
+    row_start = 0  # The index in `lines` where the row being parsed begins.
+    while row_start < len(lines):
+        reader_start = row_start
+        remaining = (lines[index] for index in range(reader_start, len(lines)))
+        reader = csv.reader(remaining, delimiter=separator, skipinitialspace=True, strict=True)
         cause = None
         try:
             for row in reader:
@@ -139,10 +183,10 @@ def _records(block: Block, report: Diagnostics) -> Iterator[tuple[int, list[str]
                     if len(row) != width or any(row[len(layout.header) :]):
                         cause = f"has {len(row)} cells, and the header has {len(layout.header)}"
                         break
-                    yield block.lines[at], row
-                at = first + reader.line_num
+                    yield block.lines[row_start], row
+                row_start = reader_start + reader.line_num
         except csv.Error:
             cause = "has a stray quotation mark or an enormous cell"
         if cause:
-            report.bad(block.source, block.lines[at], cause)
-            at += 1
+            diagnostics.bad(block.source, block.lines[row_start], cause)
+            row_start += 1

@@ -1,91 +1,121 @@
-"""JSON: one value a line, or one document."""
+"""Reading JSON and JSON Lines, and turning their objects into the rows of a table."""
 
 import json
 import re
 from collections.abc import Callable, Iterator
 from functools import lru_cache
 from itertools import chain, islice
-from typing import Any, TextIO
+from typing import Any, NamedTuple, TextIO
 
 import msgspec
 
 from clinicwatch.errors import InputError
 from clinicwatch.ingest.common.diagnostics import Diagnostics
 from clinicwatch.ingest.common.files import Source
-from clinicwatch.ingest.tables.columns import HEADER_LINES, Form, Table
-from clinicwatch.ingest.tables.parquet_xlsx import ROWS, cells_of, places_of
+from clinicwatch.ingest.tables.columns import MAX_HEADER_LINE, Table, TableSpec
+from clinicwatch.ingest.tables.typed_cells import BATCH_ROWS, cells_to_frame, row_locations
 
-Document = tuple[str, int, Any]  # source, line and content
+# An object starts the text, or an array, or one of the first three lines: two may be bad rows.
+_JSON_START = re.compile(r'\s*(\[\s*|(.*\n){1,2})?\{\s*["}]')
 
 
-def documents(source: Source, text: TextIO, report: Diagnostics) -> Iterator[Document]:
-    """The values in JSON Lines, or in one JSON document, whose items count if it is an array."""
-    top = list(islice(text, HEADER_LINES))
-    filled = [line for line in top if line.strip()]
-    if not re.match(r"\s*(\[|\{\s*$)", filled[0]) and any(map(_is_object, filled[:3])):
-        for number, line in enumerate(chain(top, text), 1):
+class Document(NamedTuple):
+    """One decoded JSON value, with its location."""
+
+    source: str
+    line: int  # Its line in JSON Lines, or its number in an array, from 1.
+    content: Any
+
+
+def looks_like_json(text: str) -> bool:
+    return bool(_JSON_START.match(text))
+
+
+def read_documents(source: Source, text: TextIO, diagnostics: Diagnostics) -> Iterator[Document]:
+    """Yield each line of JSON Lines, each item of a JSON array, or the file's single value.
+
+    An invalid line is reported and skipped. Any other invalid JSON raises `InputError`.
+    """
+    first_lines = list(islice(text, MAX_HEADER_LINE))
+    if _is_json_lines(first_lines):
+        line_source = f"{source.name}, line"
+        for number, line in enumerate(chain(first_lines, text), 1):
             if line.strip():
                 try:
-                    yield f"{source.name}, line", number, _load(line)
+                    yield Document(line_source, number, _decode(line))
                 except (ValueError, RecursionError):
-                    report.bad(f"{source.name}, line", number, "is not JSON")
+                    diagnostics.bad(line_source, number, "is not JSON")
         return
     try:
-        whole = _load("".join(top) + text.read())
+        content = _decode("".join(first_lines) + text.read())
     except (ValueError, RecursionError) as error:
         cause = error if isinstance(error, json.JSONDecodeError) else "too deep or too long"
         raise InputError(f"{source.name} is not valid JSON: {cause}") from None
-    for number, item in enumerate(whole if isinstance(whole, list) else [whole], 1):
-        yield f"{source.name}, item", number, item
+    for number, item in enumerate(content if isinstance(content, list) else [content], 1):
+        yield Document(f"{source.name}, item", number, item)
 
 
-def tables(
-    source: Source, documents: Iterator[Document], form: Form, report: Diagnostics
+def to_tables(
+    source: Source, documents: Iterator[Document], spec: TableSpec, diagnostics: Diagnostics
 ) -> Iterator[Table]:
-    """JSON objects as rows, under a header that grows with the keys met."""
-    header: dict[object, str] = {}  # the first key with each meaning
+    """Yield JSON objects as batches of rows, under a header that grows as new keys appear."""
+    # Keys that mean the same, such as "temp" and "temperature", share the first one's column.
+    column_by_meaning: dict[object, str] = {}
 
     @lru_cache(2**12)
-    def columns(keys: tuple[str, ...]) -> list[str]:
-        return [header.setdefault(tuple(form.roles(key).items()) or key, key) for key in keys]
+    def columns_for(keys: tuple[str, ...]) -> list[str]:
+        columns = []
+        for key in keys:
+            meaning = tuple(spec.match_roles(key).items()) or key
+            columns.append(column_by_meaning.setdefault(meaning, key))
+        return columns
 
-    while chunk := list(islice(documents, ROWS)):
+    while batch := list(islice(documents, BATCH_ROWS)):
         rows, lines = [], []
-        for place, line, content in chunk:
+        for document in batch:
             try:
-                rows.append(_row(content, columns))
-                lines.append(line)
+                rows.append(_to_row(document.content, columns_for))
+                lines.append(document.line)
             except ValueError as error:
-                report.bad(place, line, str(error))
-        names = list(header.values())
-        form.find(source.name, [names])
-        layout = form.layout(source.name, names)
-        cells = cells_of(([row.get(name) for row in rows] for name in names), layout, form)
-        yield layout.table(cells, places_of(chunk[0][0], source, lines), report)
+                diagnostics.bad(document.source, document.line, str(error))
+        header = list(column_by_meaning.values())
+        spec.find_header(source.name, [header])  # This raises if a required column is missing.
+        layout = spec.layout(source.name, header)
+        cells = cells_to_frame(([row.get(name) for row in rows] for name in header), layout, spec)
+        locations = row_locations(batch[0].source, source.stem, lines)
+        yield layout.to_table(cells, locations, diagnostics)
 
 
-def _row(content: Any, columns: Callable[[tuple[str, ...]], list[str]]) -> dict[str, object]:
-    """An object, flat or in the form of a message, by column."""
+def _to_row(content: Any, columns_for: Callable[[tuple[str, ...]], list[str]]) -> dict[str, object]:
+    """Return an object's values by column. It may be flat, or nest them as a visit message does."""
     if not isinstance(content, dict):
         raise ValueError("is not a JSON object")
-    if not isinstance(nested := content.pop("measurements", None) or {}, dict):
+    measurements = content.pop("measurements", None) or {}
+    if not isinstance(measurements, dict):
         raise ValueError("measurements is not a JSON object")
-    names, values = columns((*content, *nested)), (*content.values(), *nested.values())
-    row = dict(zip(names, values, strict=True))
-    if len(row) < len(names) and tuple(map(row.get, names)) != values:
+    columns = columns_for((*content, *measurements))
+    values = (*content.values(), *measurements.values())
+    row = dict(zip(columns, values, strict=True))
+    if len(row) < len(columns) and tuple(map(row.get, columns)) != values:
         raise ValueError("gives two values for one thing")
     return row
 
 
-def _load(text: str) -> Any:
+def _is_json_lines(first_lines: list[str]) -> bool:
+    lines = [line for line in first_lines if line.strip()]
+    opens_one_document = re.match(r"\s*(\[|\{\s*$)", lines[0])
+    return not opens_one_document and any(map(_is_object, lines[:3]))
+
+
+def _decode(text: str) -> Any:
     try:
         return msgspec.json.decode(text)
     except msgspec.DecodeError:
-        return json.loads(text)  # slower, but it takes the NaN that Python and R write
+        return json.loads(text)  # This is slower, but accepts the NaN that Python and R write.
 
 
 def _is_object(line: str) -> bool:
     try:
-        return isinstance(_load(line), dict)
+        return isinstance(_decode(line), dict)
     except (ValueError, RecursionError):
         return False

@@ -1,3 +1,5 @@
+"""Reading visits from HL7 v2 messages."""
+
 from datetime import UTC, datetime
 
 import hl7
@@ -35,10 +37,10 @@ def temperatures(visits):
     ],
     ids=["plain", "line ends", "MLLP", "batch", "other separators"],
 )
-def test_message_is_the_visit_that_a_table_would_give(pack, read, said):
+def test_message_is_the_visit_that_a_table_would_give(pack, read, stderr_lines):
     table = "patient_id,time,clinic_id,temp,pulse\n007,2021-01-04 08:30,c-2,37,70"
     assert read(pack(message(PULSE, obx(98.6, "[degF]^^UCUM")))) == read(table)
-    assert said() == []
+    assert stderr_lines() == []
 
 
 def test_record_number_facility_county_and_escapes_are_read(read):
@@ -52,14 +54,14 @@ def test_declared_character_set_is_honoured(read):
     assert read(text.encode("latin-1"))[0]["patient_id"] == "é1"
 
 
-def test_second_patient_in_a_message_takes_nothing_from_the_first(read, said):
+def test_second_patient_in_a_message_takes_nothing_from_the_first(read, stderr_lines):
     second = ["PID|||008", obx(38), obx(39, time="202101050830")]
     visits = read(message(PULSE, *second))
     assert [(v["patient_id"], v.get("temperature")) for v in visits] == [("007", None), ("008", 39)]
-    assert said()[0] == "bad row: visits.csv, line 6: time is missing"
+    assert stderr_lines()[0] == "bad row: visits.csv, line 6: time is missing"
 
 
-def test_results_own_time_wins_and_the_headers_offset_is_the_default(read):
+def test_obx_time_takes_precedence_and_msh7_gives_the_default_offset(read):
     visits = read(message(PULSE, obx(37, time="202101041000-0500"), sent="202101041600+0100"))
     assert [visit["time"] for visit in visits] == [
         datetime(2021, 1, 4, 7, 30, tzinfo=UTC),
@@ -91,9 +93,11 @@ def test_temperature_of_a_specimen_is_not_the_patients(read):
     assert temperatures(read(message(PULSE, "SPM|1", obx(4)))) == [None]
 
 
-def test_other_messages_are_counted_and_ignored(read, said):
+def test_other_messages_are_counted_and_ignored(read, stderr_lines):
     assert temperatures(read(message(obx(37), kind="ADT^A01") + message(PULSE))) == [None]
-    assert said() == ["warning: messages other than ORU and OUL results are ignored (1 message)"]
+    assert stderr_lines() == [
+        "warning: messages other than ORU and OUL results are ignored (1 message)"
+    ]
 
 
 @pytest.mark.parametrize(
@@ -107,24 +111,29 @@ def test_other_messages_are_counted_and_ignored(read, said):
         (f"MSH|^\r{obx(37)}", "the message has no readable MSH segment"),
     ],
 )
-def test_bad_segment_is_named_by_its_line_and_the_rest_go_on(segment, cause, read, said):
+def test_bad_segment_is_reported_by_its_line_and_the_rest_are_read(
+    segment, cause, read, stderr_lines
+):
     assert temperatures(read(message(PULSE, segment))) == [None]
-    lost = "value" if "not a number" in cause else "row"
-    assert said()[0] == f"bad {lost}: visits.csv, line 5: {cause}"
+    noun = "value" if "not a number" in cause else "row"
+    assert stderr_lines()[0] == f"bad {noun}: visits.csv, line 5: {cause}"
 
 
 @settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(st.integers(0, 200), st.integers(0, 9), st.text("|^~\\&\r\0X1", max_size=4))
-def test_damaged_message_never_harms_the_one_before(read, at, cut, damage):
-    [expected] = read(first := message(PULSE, patient="first"))
+def test_damaged_message_never_harms_the_one_before(read, offset, cut, damage):
+    first = message(PULSE, patient="first")
+    [expected] = read(first)
     second = message(obx(37), PULSE)
-    assert expected in read(first + second[: 3 + at] + damage + second[3 + at + cut :])
+    assert expected in read(first + second[: 3 + offset] + damage + second[3 + offset + cut :])
 
 
-def test_unreadable_escape_neither_shortens_a_patient_id_nor_reaches_the_log(read, said, caplog):
+def test_unreadable_escape_neither_shortens_a_patient_id_nor_reaches_the_log(
+    read, stderr_lines, caplog
+):
     [visit] = read(message(PULSE, patient="a\\b") + message("PV1|||^^^c\\Q\\", PULSE))
     assert visit["patient_id"] == "007"
-    assert said()[0].endswith("line 4: PID-3 has an escape sequence that cannot be read")
+    assert stderr_lines()[0].endswith("line 4: PID-3 has an escape sequence that cannot be read")
     assert caplog.records == []
 
 
@@ -135,26 +144,24 @@ def test_character_set_is_found_behind_batch_headers(read):
 
 
 def test_date_with_an_offset_is_that_days_midnight(read):
-    assert read(message(obx(37, time="20210107-0800")))[0]["time"] == datetime(
-        2021, 1, 7, 8, tzinfo=UTC
-    )
+    [visit] = read(message(obx(37, time="20210107-0800")))
+    assert visit["time"] == datetime(2021, 1, 7, 8, tzinfo=UTC)
 
 
-def test_newest_correction_stands_wherever_it_is_in_the_file(read):
+def test_newest_correction_is_current_wherever_it_is_in_the_file(read):
     newer, older = (message(obx(t, status="C"), sent=f"2021010{t - 30}") for t in (39, 36))
     assert temperatures(read(newer + older + message(obx(37)))) == [39]
 
 
-def test_order_that_is_cancelled_without_its_results_withdraws_them_for_its_patient_alone(read):
+def test_order_cancelled_without_obx_withdraws_its_observations_for_that_patient_only(read):
     cancelled = message().replace("20210104083000", "20210104083000" + "|" * 18 + "X")
     visits = read(message(obx(39)) + message(obx(37), patient="008") + cancelled)
     assert temperatures(visits) == [37]
 
 
 def test_preliminary_result_that_cannot_be_obtained_after_all_is_withdrawn(read):
-    assert temperatures(
-        read(message(PULSE, obx(39, status="P")) + message(obx("", status="X")))
-    ) == [None]
+    text = message(PULSE, obx(39, status="P")) + message(obx("", status="X"))
+    assert temperatures(read(text)) == [None]
 
 
 def test_patient_who_goes_by_two_ids_stops_the_reading_unless_the_feed_chooses(read):
@@ -170,16 +177,18 @@ def test_patient_who_goes_by_two_ids_stops_the_reading_unless_the_feed_chooses(r
 )
 def test_fields_are_those_that_another_parser_finds(fields, escapes):
     text = "|".join(["ZZZ", *fields, f"x{escapes}x"])
-    theirs = hl7.parse(f"MSH|^~\\&|\r{text}")[1]
-    for field in range(1, len(theirs)):
+    reference = hl7.parse(f"MSH|^~\\&|\r{text}")[1]
+    for field in range(1, len(reference)):
         for component in (1, 2, 3):
             try:
-                expected = str(theirs.extract_field(1, field, 1, component, 1)).strip()
+                expected = str(reference.extract_field(1, field, 1, component, 1)).strip()
             except IndexError:
                 expected = ""
             assert Segment(text).get(field, component) == expected
 
 
-def test_neither_a_field_that_ends_like_a_segment_nor_a_logs_own_lines_do_harm(read, said):
+def test_field_that_ends_like_a_segment_name_and_trailing_log_lines_are_harmless(
+    read, stderr_lines
+):
     text = message(obx(37)).replace("order||||", "order|LIPID|||") + "09:00 | INFO | sent\n"
-    assert (temperatures(read(text)), said()) == ([37], [])
+    assert (temperatures(read(text)), stderr_lines()) == ([37], [])

@@ -1,18 +1,16 @@
-"""Small made-up inputs, each of a kind that real sources send."""
+"""Each of the made-up inputs in `cases/` is read as expected, or refused with its cause."""
 
 import shutil
-from pathlib import Path
 
 import pytest
 
 from clinicwatch.cli.reading import FileReader
 from clinicwatch.errors import InputError
 from clinicwatch.model.profile import load_profile
+from tests.ingest.samples import CASES
 
-CASES = Path(__file__).with_name("cases")
 
-
-def brief(visits):
+def patients_and_values(visits):
     return [(v["patient_id"], {k: x for k, x in v.items() if isinstance(x, float)}) for v in visits]
 
 
@@ -21,7 +19,8 @@ def temperatures(patient, *values):
 
 
 CUFF = {"temperature": 39, "pulse": 104, "systolic": 88, "diastolic": 50, "weight": 81.2}
-READ = {
+# The visits of each input, and a part of its warning if it has one.
+EXPECTED = {
     "csv-long.csv": ([("4410", {"temperature": 38.9, "pulse": 104})], None),
     "fhir-bulk-deleted": ([("a1", {"pulse": 70})], "withdrawn"),
     "fhir-edited-still-final.ndjson": (temperatures("a1", 39.2), "replaces"),
@@ -44,11 +43,14 @@ READ = {
 }
 
 
-@pytest.mark.parametrize("name", READ)
-def test_input_is_read_rightly_and_says_what_it_left(name, read, said):
-    expected, warning = READ[name]
-    assert brief(read(CASES / name)) == expected
-    assert warning in "".join(said()) if warning else said() == []
+@pytest.mark.parametrize("name", EXPECTED)
+def test_input_gives_the_expected_visits_and_warning(name, read, stderr_lines):
+    expected, warning = EXPECTED[name]
+    assert patients_and_values(read(CASES / name)) == expected
+    if warning:
+        assert warning in "".join(stderr_lines())
+    else:
+        assert stderr_lines() == []
 
 
 @pytest.mark.parametrize(
@@ -79,24 +81,26 @@ def test_input_is_refused_with_its_cause(name, cause, read):
         ),
     ],
 )
-def test_feed_says_whose_ids_count(name, feed, patients, read, said):
+def test_feed_chooses_or_qualifies_the_assigning_authority(
+    name, feed, patients, read, stderr_lines
+):
     visits = read(CASES / name, feed=feed)
     assert {visit["patient_id"] for visit in visits} == patients
     if "authority" in feed:
         assert [visit["weight"] for visit in visits] == [112]
-        assert "has no identifier of the feed's `authority`" in said()[0]
+        assert "has no identifier of the feed's `authority`" in stderr_lines()[0]
 
 
-def test_engines_utc_stamp_is_warned_of_and_the_feeds_zone_overrules_it(read, said):
+def test_utc_offset_in_msh7_gives_a_warning_and_the_feeds_zone_overrides_it(read, stderr_lines):
     assert read(CASES / "hl7-msh7-utc.hl7")[0]["time"].hour == 8
-    assert "give `zone`" in said()[0]
+    assert "give `zone`" in stderr_lines()[0]
     assert read(CASES / "hl7-msh7-utc.hl7", feed='zone = "America/New_York"')[0]["time"].hour == 13
-    assert said() == []
+    assert stderr_lines() == []
 
 
-def test_everyday_units_are_read_and_a_missing_one_needs_the_feed(read, said):
+def test_everyday_units_are_read_and_a_missing_one_needs_the_feed(read, stderr_lines):
     [visit] = read(CASES / "hl7-units.hl7")
-    assert [line[-50:] for line in said() if "bad row:" in line] == [
+    assert [line[-50:] for line in stderr_lines() if "bad row:" in line] == [
         "pulse: no unit is given, and the profile's is /min"
     ]
     assert (visit["lymphocytes"], round(visit["temperature"], 1)) == (0.6, 38.4)
@@ -107,12 +111,12 @@ def test_bulk_export_has_its_clinics_in_another_file(read):
     assert read(CASES / "fhir-bulk-clinic")[0]["clinic_id"] == "north"
 
 
-def test_results_in_the_wrong_unit_draw_a_tables_warning(read, said):
+def test_observations_in_the_wrong_unit_give_the_same_warning_as_a_table(read, stderr_lines):
     read(CASES / "fhir-all-f-labelled-c.ndjson")
-    assert "temperature is mostly outside its plausible range" in said()[0]
+    assert "temperature is mostly outside its plausible range" in stderr_lines()[0]
 
 
-def test_deletion_of_what_the_input_lacks_is_a_bad_row(read, said, tmp_path):
+def test_deletion_of_what_the_input_lacks_is_a_bad_row(read, stderr_lines, tmp_path):
     (folder := tmp_path / "later").mkdir()
     shutil.copy(CASES / "fhir-bulk-deleted/deleted.ndjson", folder)
     with pytest.raises(InputError, match="deletes or cancels what is not in this input"):

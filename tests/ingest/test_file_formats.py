@@ -1,4 +1,4 @@
-"""However a table is saved, the result is that of the clean file."""
+"""A table gives the same visits whatever its format, encoding or compression."""
 
 import bz2
 import gzip
@@ -36,14 +36,14 @@ MESSAGES = FRAME.select(pl.nth(range(5)), measurements=pl.struct("temperature", 
 
 
 def parquet(frame):
-    frame.write_parquet(buffer := io.BytesIO())
+    buffer = io.BytesIO()
+    frame.write_parquet(buffer)
     return buffer.getvalue()
 
 
 def workbook(**sheets):
-    with xlsxwriter.Workbook(
-        buffer := io.BytesIO(), {"default_date_format": "d/m/yy h:mm"}
-    ) as book:
+    buffer = io.BytesIO()
+    with xlsxwriter.Workbook(buffer, {"default_date_format": "d/m/yy h:mm"}) as book:
         for name, rows in sheets.items():
             sheet = book.add_worksheet(name)
             for number, row in enumerate(rows):
@@ -52,7 +52,8 @@ def workbook(**sheets):
 
 
 def archive(mode, **files):
-    with tarfile.open(fileobj=(buffer := io.BytesIO()), mode=mode) as tar:
+    buffer = io.BytesIO()
+    with tarfile.open(fileobj=buffer, mode=mode) as tar:
         for name, text in files.items():
             member = tarfile.TarInfo(f"set/{name}.csv")
             member.size = len(text.encode())
@@ -60,7 +61,7 @@ def archive(mode, **files):
     return buffer.getvalue()
 
 
-SAVED = {
+VARIANTS = {
     "clean": CLEAN,
     "tabs": CLEAN.replace(",", "\t"),
     "pipes": CLEAN.replace(",", "|"),
@@ -106,10 +107,10 @@ SAVED = {
 }
 
 
-@pytest.mark.parametrize("form", SAVED)
-def test_table_reads_as_the_clean_file_does_and_in_silence(form, read, said):
-    assert read(SAVED[form]) == VISITS
-    assert said() == []
+@pytest.mark.parametrize("variant", VARIANTS)
+def test_table_reads_as_the_clean_file_does_without_warnings(variant, read, stderr_lines):
+    assert read(VARIANTS[variant]) == VISITS
+    assert stderr_lines() == []
 
 
 def test_code_page_is_asked_for_when_an_identifier_depends_on_it(read):
@@ -146,12 +147,14 @@ def test_workbook_with_two_tables_of_visits_is_refused(read):
         read(workbook(a=rows, b=rows))
 
 
-def test_folder_is_one_input_and_other_files_in_it_are_named(read, save, said):
+def test_folder_is_one_input_and_other_files_in_it_are_skipped_with_a_warning(
+    read, save, stderr_lines
+):
     save(f"{HEADER}\n{LINES[1]}", "in/a.csv")
     save(FRAME.head(1).write_ndjson(), "in/b.jsonl")
     save(b"\0\1", "in/.hidden")
     assert read(save("patient_id,time\n007,2021-01-04", "in/positives.csv").parent) == VISITS
-    assert said() == [
+    assert stderr_lines() == [
         "warning: skipped in/positives.csv: not a table of visits: no column for any measurement, "
         "or a code and a value"
     ]
@@ -165,11 +168,11 @@ def test_folder_is_one_input_and_other_files_in_it_are_named(read, save, said):
         ("who,time,pulse\np,2021-01-04,70", "no column for patient_id"),
         ("patient_id,time,pulse,HR\np,2021-01-04,70,71", "columns 3 and 4 both give pulse"),
         ("patient_id,time,pulse\np,44200,70", "no usable visit: time is a spreadsheet's serial"),
-        (SAVED["json array"][:-9], "is not valid JSON"),
-        (SAVED["gzip"][:-9], "damaged or cut short"),
-        (SAVED["tar"][:-9], "damaged or cut short"),
-        (SAVED["parquet"][:-9], "as Parquet"),
-        (SAVED["xlsx"][:-99], "not a spreadsheet, or a damaged one"),
+        (VARIANTS["json array"][:-9], "is not valid JSON"),
+        (VARIANTS["gzip"][:-9], "damaged or cut short"),
+        (VARIANTS["tar"][:-9], "damaged or cut short"),
+        (VARIANTS["parquet"][:-9], "as Parquet"),
+        (VARIANTS["xlsx"][:-99], "not a spreadsheet, or a damaged one"),
     ],
     ids=lambda value: value if isinstance(value, str) and len(value) < 50 else "",
 )
@@ -183,16 +186,17 @@ def test_missing_file_is_refused(read, tmp_path):
         read(tmp_path / "absent.csv")
 
 
+@pytest.mark.slow
 @settings(max_examples=100, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(
     st.sampled_from(["clean", "all quoted", "decimal commas", "json lines of messages"]),
     st.integers(0, 30),
     st.text('",;.\n\0\\{[ e9-é', min_size=1, max_size=3),
 )
-def test_damage_to_the_last_row_spares_the_first_or_is_refused(read, form, back, damage):
-    text = SAVED[form]
+def test_damage_to_the_last_row_spares_the_first_or_is_refused(read, variant, from_end, damage):
+    text = VARIANTS[variant]
     try:
-        visits = read(text[: len(text) - back] + damage + text[len(text) - back :])
+        visits = read(text[: len(text) - from_end] + damage + text[len(text) - from_end :])
     except InputError as error:
         assert "give --" in str(error)  # noqa: PT017 (either outcome is right)
     else:

@@ -1,4 +1,4 @@
-"""Results in = used + left out, for every reader and whatever the damage; and no crash or hang."""
+"""Every reader counts each observation as used or left out, and survives corrupt input."""
 
 import json
 import random
@@ -19,7 +19,7 @@ from clinicwatch.ingest.visits import read_visits
 from clinicwatch.messages import codec
 from clinicwatch.model.profile import load_profile
 from tests.ingest.corruption import damaged_json, damaged_text
-from tests.ingest.test_cases import CASES
+from tests.ingest.samples import CASES
 
 PROFILE = load_profile("dialysis")
 HL7 = [path.read_bytes() for path in sorted(CASES.glob("hl7-*.hl7"))]
@@ -30,51 +30,59 @@ FHIR = [
 ]
 
 
-def interpreter():
-    return CodeMapper(PROFILE, Feed(qualify=True), Hints(), Diagnostics(lambda _: None))
+def new_mapper():
+    return CodeMapper(PROFILE, Feed(qualify=True), Hints(), Diagnostics.silent())
 
 
-def account(path):
-    """The numbers that came out, and the report."""
-    reader, numbers, rows = interpreter(), 0, 0
+def read_and_count(path):
+    """Return how many numbers and visits were read from a path, and the diagnostics."""
+    mapper = new_mapper()
+    numbers = rows = 0
     try:
-        for batch in read_visits(Path(path), reader):
+        for batch in read_visits(Path(path), mapper):
             numbers += sum(column.count() for column in batch["measurements"].struct.unnest())
             rows += len(batch)
     except InputError as error:
         assert "no usable visit" in str(error)  # noqa: PT017
-    return numbers, rows, reader.report
+    return numbers, rows, mapper.report
 
 
-def in_hl7(content):
-    """Each OBX, and one more for a pressure that holds two."""
+def count_hl7_values(content):
+    """Count each OBX, and a blood pressure with two numbers twice."""
     return content.count(b"OBX|") + len(re.findall(rb"\|\^\d+\^/\^\d+\|", content))
 
 
-def in_fhir(resource):
+def count_fhir_values(resource):
     if resource["resourceType"] == "Bundle":
-        return sum(in_fhir(each["resource"]) for each in resource["entry"] if "resource" in each)
+        return sum(
+            count_fhir_values(entry["resource"])
+            for entry in resource["entry"]
+            if "resource" in entry
+        )
     return (
         len(resource.get("component", [None])) if resource["resourceType"] == "Observation" else 0
     )
 
 
 @pytest.mark.parametrize("path", sorted(CASES.glob("[fh]*")), ids=lambda path: path.name)
-def test_every_result_of_each_case_is_used_or_has_a_cause(path):
+def test_every_observation_of_each_sample_is_used_or_has_a_cause(path):
     files = sorted(path.iterdir()) if path.is_dir() else [path]
     lines = (line for file in files for line in file.read_text().splitlines())
-    given = (
-        in_hl7(path.read_bytes())
+    expected = (
+        count_hl7_values(path.read_bytes())
         if path.suffix == ".hl7"
-        else sum(in_fhir(json.loads(each)) for each in lines)
+        else sum(count_fhir_values(json.loads(line)) for line in lines)
     )
-    numbers, _, report = account(path)
-    assert (report.used, report.used + report.left_out.total()) == (numbers, given)
+    numbers, _, diagnostics = read_and_count(path)
+    assert (diagnostics.used, diagnostics.used + diagnostics.left_out.total()) == (
+        numbers,
+        expected,
+    )
 
 
 @pytest.mark.parametrize("seed", range(5))
 @pytest.mark.parametrize("kind", ["hl7", "fhir", "long", "wide"])
-def test_every_result_of_a_random_input_is_used_or_has_a_cause(kind, seed, save):
+def test_every_observation_of_a_random_input_is_used_or_has_a_cause(kind, seed, save):
     pick = random.Random(seed).choice
     rows = [
         {
@@ -91,22 +99,21 @@ def test_every_result_of_a_random_input_is_used_or_has_a_cause(kind, seed, save)
 
     def hl7(row):
         header = "MSH|^~\\&|||||2021||ORU^R01|1|P|2.5\rPID|||{patient}\rOBR|||{name}||||{time}\r"
-        return (header + "OBX||NM|{code}||{value}|{unit}|||||").format(**row) + "FFCWP"[
-            row["status"]
-        ]
+        status = "FFCWP"[row["status"]]
+        return (header + "OBX||NM|{code}||{value}|{unit}|||||").format(**row) + status
 
     def fhir(row):
         is_text = isinstance(row["value"], str)
         quantity = {"valueQuantity": {"value": row["value"], "code": row["unit"]}}
-        part = {"code": {"coding": [{"code": row["code"]}]}}
-        part |= {"valueString": row["value"]} if is_text else quantity
+        component = {"code": {"coding": [{"code": row["code"]}]}}
+        component |= {"valueString": row["value"]} if is_text else quantity
         status = ["final", "final", "corrected", "entered-in-error", "?"][row["status"]]
-        about = {
+        fields = {
             "subject": {"reference": f"Patient/{row['patient']}"},
             "effectiveInstant": row["time"],
         }
-        resource = {"resourceType": "Observation", "id": row["name"], "status": status} | about
-        return json.dumps(resource | {"component": [part, part]})
+        resource = {"resourceType": "Observation", "id": row["name"], "status": status} | fields
+        return json.dumps(resource | {"component": [component, component]})
 
     text = {
         "hl7": "\r".join(map(hl7, rows)),
@@ -120,48 +127,57 @@ def test_every_result_of_a_random_input_is_used_or_has_a_cause(kind, seed, save)
             + [",".join(map(str, row.values())) for row in rows]
         ),
     }[kind]
-    numbers, visits, report = account(save(text))
-    assert report.used == (visits if kind == "wide" else numbers) > 0
-    assert report.used + report.left_out.total() == len(rows) * (2 if kind == "fhir" else 1)
-    assert len(report.left_out) >= 4
+    numbers, visits, diagnostics = read_and_count(save(text))
+    assert diagnostics.used == (visits if kind == "wide" else numbers) > 0
+    assert diagnostics.used + diagnostics.left_out.total() == len(rows) * (
+        2 if kind == "fhir" else 1
+    )
+    assert len(diagnostics.left_out) >= 4
 
 
-def stored_and_left(reading):
-    """Any fault is kept as a dead letter, and anything else is a visit that the worker takes."""
-    records = [SimpleNamespace(partition=0, offset=0, **each._asdict()) for each in reading.records]
+def count_stored_numbers(translation):
+    """Check that the worker finds a dead letter only for a fault, and count the numbers."""
+    records = [
+        SimpleNamespace(partition=0, offset=0, **record._asdict()) for record in translation.records
+    ]
     decoded = codec.decode(records, PROFILE)
     assert records
-    assert len(decoded.dead_letters) == bool(reading.fault)
+    assert len(decoded.dead_letters) == bool(translation.fault)
     return sum(column.count() for column in decoded.visits["measurements"].struct.unnest())
 
 
-def test_damaged_hl7_is_stored_or_refused_and_accounted_for():
+@pytest.mark.slow
+def test_damaged_hl7_is_stored_or_refused_and_its_observations_are_counted():
     rng, stored = random.Random(0), 0
     for _ in range(1500):
         content = damaged_text(rng.choice(HL7)[:1500], rng)
-        reading = Translator(interpreter()).hl7(content)
-        stored += (numbers := stored_and_left(reading))
-        if report := reading.report:
-            assert report.used == numbers
-            assert report.used + report.left_out.total() >= len(
+        translation = Translator(new_mapper()).hl7(content)
+        numbers = count_stored_numbers(translation)
+        stored += numbers
+        if diagnostics := translation.report:
+            assert diagnostics.used == numbers
+            assert diagnostics.used + diagnostics.left_out.total() >= len(
                 re.findall(rb"[\r\n]OBX\|", content)
             )
     assert stored > 1500
 
 
+@pytest.mark.slow
 def test_damaged_fhir_is_stored_or_refused():
     rng, stored = random.Random(0), 0
     for _ in range(1500):
-        reading = Translator(interpreter()).fhir(damaged_json(rng.choice(FHIR), rng))
-        stored += (numbers := stored_and_left(reading))
-        assert not reading.report or reading.report.used == numbers
+        translation = Translator(new_mapper()).fhir(damaged_json(rng.choice(FHIR), rng))
+        numbers = count_stored_numbers(translation)
+        stored += numbers
+        assert not translation.report or translation.report.used == numbers
     assert stored > 200
 
 
+@pytest.mark.slow
 def test_damaged_file_is_read_or_refused(save):
     rng, visits = random.Random(0), 0
     for _ in range(150):
         for content in (damaged_text(rng.choice(HL7), rng), damaged_json(rng.choice(FHIR), rng)):
             with suppress(InputError):
-                visits += sum(map(len, read_visits(save(content), interpreter())))
+                visits += sum(map(len, read_visits(save(content), new_mapper())))
     assert visits > 150
