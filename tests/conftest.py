@@ -40,12 +40,29 @@ MARKER_OF_FIXTURE = {
 }
 
 
-@pytest.hookimpl(tryfirst=True)  # The markers must be in place before `-m` selects by them.
-def pytest_collection_modifyitems(items):
+@pytest.hookimpl(wrapper=True)
+def pytest_collection_modifyitems(config, items):
+    """Mark the tests before `-m` selects among them, and put the selected ones in order after."""
     for item in items:
         fixtures = MARKER_OF_FIXTURE.keys() & set(getattr(item, "fixturenames", ()))
         for marker in {MARKER_OF_FIXTURE[fixture] for fixture in fixtures}:
             item.add_marker(marker)
+    yield
+    if hasattr(config, "workerinput"):  # This is one of pytest-xdist's processes.
+        items[:] = with_kafka_tests_early(items)
+
+
+def with_kafka_tests_early(items):
+    """Return the tests with half of the Kafka tests at the start, and half from the middle on.
+
+    Each process begins with an equal slice of the list. Kafka tests mostly wait, so this has two
+    processes start on them while the others compute.
+    """
+    kafka_tests = [item for item in items if item.get_closest_marker("kafka")]
+    others = [item for item in items if not item.get_closest_marker("kafka")]
+    first_half, second_half = kafka_tests[::2], kafka_tests[1::2]
+    middle = max(0, len(items) // 2 - len(first_half))
+    return [*first_half, *others[:middle], *second_half, *others[middle:]]
 
 
 @pytest.fixture(scope="session")
