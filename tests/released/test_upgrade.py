@@ -1,7 +1,12 @@
-"""What each release stored must open whole, and go on, in this one. See record.py."""
+"""This release must open all that each earlier release stored, and go on from it.
+
+record.py describes the recordings.
+"""
 
 import asyncio
+import dataclasses
 import json
+import pickle
 import tarfile
 from pathlib import Path
 
@@ -13,113 +18,240 @@ import pytest
 import skf
 from clinicwatch.kafka import topics
 from clinicwatch.messages.codec import Headers
-from tests.released.record import SAVED_AFTER, SERIES, SERIES_MODEL
+from tests.released.record import (
+    DECISION_COLUMNS,
+    SAVED_AFTER,
+    SEASONAL_MODEL,
+    SERIES,
+    SERIES_MODEL,
+    decide,
+    public_objects,
+)
 from tests.rig import deployment
 from tests.servers import scratch_database, sql
 
-TABLES = (
-    *("decisions", "alerts", "alert_actions", "dead_letters"),
-    *("models", "model_files", "incidence"),
-)
+FOLDER = Path(__file__).parent
+RELEASES = sorted(path.name.removesuffix(".tar.xz") for path in FOLDER.glob("*.tar.xz"))
+# The first release kept patient state in format 1. Its recording has no seal, no pickles, no
+# seasonal detector, and none of `LATER_TABLES`.
+FIRST_RELEASE = "80f4eb6"
+LATER_RELEASES = [release for release in RELEASES if release != FIRST_RELEASE]
+FIRST_TABLES = [
+    "decisions",
+    "alerts",
+    "alert_actions",
+    "dead_letters",
+    "models",
+    "model_files",
+    "incidence",
+]
+LATER_TABLES = ["revisions", "results", "retractions", "test_results", "access", "erasures"]
+# Each is a partition, a timestamp, a key, a value and headers.
 Records = list[tuple[int, int, bytes | None, bytes | None, Headers]]
 
 
-@pytest.fixture(params=sorted(Path(__file__).parent.glob("*.tar.xz")), ids=lambda path: path.name)
-def stored(request, tmp_path):
-    with tarfile.open(request.param) as archive:
-        archive.extractall(tmp_path / "stored", filter="data")
-    return tmp_path / "stored"
+@pytest.fixture
+def recording(release, tmp_path):
+    """The folder of the release's unpacked recording."""
+    with tarfile.open(FOLDER / f"{release}.tar.xz") as archive:
+        archive.extractall(tmp_path / "recording", filter="data")
+    return tmp_path / "recording"
 
 
 @pytest.fixture
-def released(stored, broker, database, postgres):
-    """The release's deployment, stopped. `database` is asked for because it makes the roles."""
+def rig(recording, broker, migrated_template, postgres):
+    """The release's deployment, stopped. The dump needs the roles that migrating creates."""
     with (
         scratch_database(postgres) as url,
-        deployment(broker, url, stored / "model", stored, partitions=0) as rig,
+        deployment(broker, url, recording / "model", recording, partitions=0) as rig,
     ):
-        sql(url, (stored / "audit.sql").read_text())
+        sql(url, (recording / "audit.sql").read_text())
         asyncio.run(topics.create_topics(rig.kafka, 2))
 
-        async def refill(producer):
+        async def refill_topics(producer):
             for name in ("visits", "changelog"):
-                kept = (stored / f"{name}.msgpack").read_bytes()
-                for number, time, key, value, headers in msgspec.msgpack.decode(kept, type=Records):
-                    topic = getattr(rig.topics, name)
-                    await producer.send(topic, value, key, number, time, headers)
+                topic = getattr(rig.topics, name)
+                packed = (recording / f"{name}.msgpack").read_bytes()
+                records = msgspec.msgpack.decode(packed, type=Records)
+                for partition, timestamp, key, value, headers in records:
+                    await producer.send(topic, value, key, partition, timestamp, headers)
             await producer.flush()
 
-        rig.call(rig.kafka.producer, refill)
-        # Kafka chooses the ids of topics, so these two notes of them cannot be kept as they were.
+        rig.call(rig.kafka.producer, refill_topics)
+        # Kafka gave the topics new ids, so the two places that hold an id must be changed to match.
         rig.sql("UPDATE audit.offsets SET topic_id = %s", rig.visits_topic().id)
         changelog = asyncio.run(topics.require(rig.kafka, rig.topics.changelog))
-        (stored / "worker/changelog-id").write_text(changelog.id.hex)
+        (recording / "worker/changelog-id").write_text(changelog.id.hex)
         yield rig
 
 
-def test_deployment_upgrades_goes_on_and_verifies(released, stored):
-    rig = released
-    columns = """
+def row_reader(rig, tables):
+    """Return a function that reads each table's rows, in the columns that the table has now."""
+    list_columns = """
         SELECT string_agg(quote_ident(column_name), ', ') FROM information_schema.columns
         WHERE table_schema = 'audit' AND table_name = %s
     """
-    queries = [
-        f"SELECT ({rig.sql(columns, name)[0][0]})::text FROM audit.{name}" for name in TABLES
-    ]
-    before = [set(rig.sql(query)) for query in queries]
-    assert all(before)
-    [(unsent,)] = rig.sql("SELECT alert_id FROM audit.outbox")
+    queries = {
+        table: f"SELECT ({rig.sql(list_columns, table)[0][0]})::text FROM audit.{table}"
+        for table in tables
+    }
+    return lambda: {table: set(rig.sql(query)) for table, query in queries.items()}
 
-    rig.run("init")
 
-    assert [set(rig.sql(query)) for query in queries] == before
-    was, now = json.loads((stored / "status.json").read_text()), rig.status()
-    for status in (was, now):
+def assert_status_is_as_recorded(rig, recording):
+    recorded = json.loads((recording / "status.json").read_text())
+    current = rig.status()
+    # The problems, and whether a partition is attended, depend on how long ago the worker stopped.
+    recorded.pop("problems", None)
+    for status in (recorded, current):
         for partition in status["partitions"]:
             del partition["attended"]
-    assert {name: now[name] for name in was} == was
-    assert rig.run("verify").stdout == ""
+    assert {name: current[name] for name in recorded} == recorded
 
-    rest = pl.read_parquet(stored / "rest.parquet")
+
+def assert_verifies(rig, release, recording):
+    if release == FIRST_RELEASE:
+        assert rig.run("verify").stdout == ""
+    else:
+        verified = rig.run("verify", "--check-seal", recording / "seal.json")
+        assert verified.stdout == ""
+        assert "holds" in verified.stderr
+
+
+def alert_ids_on(rig, topic):
+    return [json.loads(record.value)["alert_id"] for record in rig.read(topic)]
+
+
+def published_alert_ids(rig):
+    return {row[0] for row in rig.sql("SELECT alert_id FROM audit.alerts WHERE published")}
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_deployment_upgrades_goes_on_and_verifies(rig, release, recording):
+    read_rows = row_reader(rig, FIRST_TABLES + ([] if release == FIRST_RELEASE else LATER_TABLES))
+    recorded_rows = read_rows()
+    assert all(recorded_rows.values())
+    [(unsent,)] = rig.sql("SELECT alert_id FROM audit.outbox")
+
+    # Upgrading changes nothing that was stored.
+    rig.run("init")
+    assert read_rows() == recorded_rows
+    assert_status_is_as_recorded(rig, recording)
+    assert_verifies(rig, release, recording)
+
+    # The worker knows the old messages when they are sent again.
+    versions_before, published_before = rig.count(), published_alert_ids(rig)
     worker = rig.start("worker")
-    rig.produce([(each.key, each.value) for each in rig.read(rig.topics.visits)])
-    rig.publish(rest.drop("risk"))
+    rig.produce([(record.key, record.value) for record in rig.read(rig.topics.visits)])
     rig.drain()
+    assert rig.count() == versions_before
 
-    assert rig.count() == was["decisions"] + len(rest)
+    # It decides the rest of the feed as the release did.
+    rest = pl.read_parquet(recording / "rest.parquet").sort("patient_id", maintain_order=True)
+    decisions = decide(rig, rest.drop(DECISION_COLUMNS, strict=False))
+    for column in set(DECISION_COLUMNS) & set(rest.columns):
+        assert decisions[column].to_list() == pytest.approx(rest[column].to_list()), column
+    assert rig.count() == versions_before + len(rest)
+    new_alerts = published_alert_ids(rig) - published_before
+    assert new_alerts
+    assert set(alert_ids_on(rig, rig.topics.alerts)) == {unsent, *new_alerts}
+
+    # A state in format 2 is used as it is. One in format 1 is rebuilt from the audit, once.
     assert "discarding" not in worker.log
-    # Each state is rebuilt once, with its late visits in their places.
-    assert worker.metric("clinicwatch_states_caught_up_total") == rest["patient_id"].n_unique()
-    risks = dict(rig.sql("SELECT visit_id, risk FROM audit.decisions"))
-    assert [risks[each] for each in rest["visit_id"]] == pytest.approx(rest["risk"].to_list())
-    sent = {json.loads(record.value)["alert_id"] for record in rig.read(rig.topics.alerts)}
-    assert unsent in sent
-    assert len(sent) == 1 + rig.count("alerts") - was["alerts"] > 1
-    assert all(rows <= set(rig.sql(query)) for rows, query in zip(before, queries, strict=True))
-    assert rig.run("verify").stdout == ""
+    caught_up = "clinicwatch_states_caught_up_total"
+    assert caught_up in worker.get("/metrics")
+    rebuilt = rest["patient_id"].n_unique() if release == FIRST_RELEASE else 0
+    assert worker.metric(caught_up) == rebuilt
+
+    assert all(recorded_rows[table] <= rows for table, rows in read_rows().items())
+    assert_verifies(rig, release, recording)
 
     # An alert that the release raised can be retracted.
-    [ids] = rig.sql("SELECT patient_id, visit_id FROM audit.alerts WHERE alert_id = %s", unsent)
-    withdrawal = {"patient_id": ids[0], "visit_id": ids[1], "revision": 1, "withdrawn": True}
-    rig.produce([(ids[0].encode(), json.dumps(withdrawal).encode())])
+    updates_before = alert_ids_on(rig, rig.topics.updates)
+    [(patient, visit)] = rig.sql(
+        "SELECT patient_id, visit_id FROM audit.alerts WHERE alert_id = %s", unsent
+    )
+    withdrawal = {"patient_id": patient, "visit_id": visit, "revision": 1, "withdrawn": True}
+    rig.produce([(patient.encode(), json.dumps(withdrawal).encode())])
     rig.drain()
-    assert [json.loads(each.value)["alert_id"] for each in rig.read(rig.topics.updates)] == [unsent]
-    assert rig.run("verify").stdout == ""
+    assert sorted(alert_ids_on(rig, rig.topics.updates)) == sorted([*updates_before, unsent])
+    assert_verifies(rig, release, recording)
 
 
-def test_saved_detector_goes_on_as_if_it_had_never_stopped(stored):
-    unbroken = skf.Detector(SERIES_MODEL, candidates=8)
-    expected = [unbroken.update(value) for value in SERIES][SAVED_AFTER:]
-    restored = skf.Detector.restore((stored / "detector").read_bytes())
-    steps = [restored.update(value) for value in SERIES[SAVED_AFTER:]]
+def assert_goes_on_as_if_it_had_never_stopped(detector, model):
+    uninterrupted = skf.Detector(model, candidates=8)
+    expected = [uninterrupted.update(value) for value in SERIES][SAVED_AFTER:]
+    steps = [detector.update(value) for value in SERIES[SAVED_AFTER:]]
     np.testing.assert_allclose(steps, expected)
     assert steps[-1].last_change == 33
 
 
-def test_bank_row_goes_on_as_if_it_had_never_stopped(stored):
-    bank, times = skf.Bank(SERIES_MODEL), np.arange(len(SERIES))
-    expected = bank.update(np.zeros((1, bank.width)), 0 * times, SERIES, times, 0.01)
+@pytest.mark.parametrize("release", RELEASES)
+def test_saved_detector_goes_on_as_if_it_had_never_stopped(recording):
+    detector = skf.Detector.restore((recording / "detector").read_bytes())
+    assert_goes_on_as_if_it_had_never_stopped(detector, SERIES_MODEL)
+
+
+@pytest.mark.parametrize("release", LATER_RELEASES)
+def test_saved_or_pickled_detector_keeps_its_outliers_season_and_warp(recording):
+    saved = skf.Detector.restore((recording / "detector-seasonal").read_bytes())
+    for detector in (saved, unpickle(recording, "Detector")):
+        assert_goes_on_as_if_it_had_never_stopped(detector, SEASONAL_MODEL)
+
+
+def assert_bank_goes_on_as_if_it_had_never_stopped(bank, row):
+    times = np.arange(len(SERIES))
+    new_bank = skf.Bank(SERIES_MODEL)
+    expected = new_bank.update(np.zeros((1, new_bank.width)), 0 * times, SERIES, times, 0.01)
     later = times[SAVED_AFTER:]
-    steps = bank.update(np.load(stored / "bank-row.npy"), 0 * later, SERIES[later], later, 0.01)
+    steps = bank.update(row, 0 * later, SERIES[later], later, 0.01)
     np.testing.assert_allclose(steps.rise_probability, expected.rise_probability[later])
     assert steps.last_change[-1] == 33
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_bank_row_goes_on_as_if_it_had_never_stopped(recording):
+    row = np.load(recording / "bank-row.npy")
+    assert_bank_goes_on_as_if_it_had_never_stopped(skf.Bank(SERIES_MODEL), row)
+
+
+def unpickle(recording, name):
+    return pickle.loads((recording / "pickles" / name).read_bytes())
+
+
+def public_fields(instance):
+    if isinstance(instance, skf.Step):
+        return instance._asdict()
+    names = [field.name for field in dataclasses.fields(instance)]
+    return {name: getattr(instance, name) for name in names if not name.startswith("_")}
+
+
+@pytest.mark.parametrize("release", LATER_RELEASES)
+def test_pickles_load_with_their_values(recording):
+    expected = public_objects()
+    # The other tests use these three, which cannot be compared field by field.
+    names = {path.name for path in (recording / "pickles").iterdir()}
+    for name in names - {"Detector", "DynamicLinear", "Result-paused"}:
+        loaded = unpickle(recording, name)
+        assert type(loaded) is getattr(skf, name)
+        for field, value in public_fields(expected[name]).items():
+            assert getattr(loaded, field) == pytest.approx(value, nan_ok=True), (name, field)
+
+
+@pytest.mark.parametrize("release", LATER_RELEASES)
+def test_pickled_results_bank_and_kernel_still_work(recording):
+    expected = public_objects()
+    for name in ("Result", "Result-paused"):
+        result = unpickle(recording, name)
+        assert result.outliers == expected["Result"].outliers
+        assert result.posterior(-1) == pytest.approx(expected["Result"].posterior(-1))
+
+    row = np.load(recording / "bank-row.npy")
+    assert_bank_goes_on_as_if_it_had_never_stopped(unpickle(recording, "Bank"), row)
+
+    def probabilities(kernel):
+        model = dataclasses.replace(SERIES_MODEL, kernel=kernel)
+        return skf.detect(SERIES, model=model).probability
+
+    kernel = unpickle(recording, "DynamicLinear")
+    assert probabilities(kernel) == pytest.approx(probabilities(expected["DynamicLinear"]))
