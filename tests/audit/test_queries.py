@@ -1,4 +1,4 @@
-"""The queries in docs/audit.md, run as they are printed."""
+"""The queries in docs/how-to/audit.md, run as they are printed."""
 
 import csv
 import io
@@ -30,42 +30,49 @@ from tests.servers import sql
     WHO_SAW,
     EXPORT,
     ERASE,
-) = re.findall(r"```sql\n(.*?)```", (ROOT / "docs/audit.md").read_text(), re.DOTALL)
+) = re.findall(r"```sql\n(.*?)```", (ROOT / "docs/how-to/audit.md").read_text(), re.DOTALL)
 FORMULAS = ["=1+1", "+1", "-1", "@SUM(A1)", "\t=1", "\rx", " =1"]
 
 
-def filled(query, patient="", visit=""):
+def with_variables(query, patient="", visit=""):
+    """Return a query with its psql variables replaced, as psql would."""
     return query.replace(":'patient'", quote(patient)).replace(":'visit'", quote(visit))
 
 
 @pytest.fixture(scope="module")
 def expected(dialysis_engine, feed):
+    """The decisions and alerts for `feed`, computed without a database."""
     decisions, alerts, _ = undisturbed(dialysis_engine, feed.visits)
     return decisions, list(alerts.values())
 
 
-def test_timeline_and_reasons(url, expected):
+def test_queries_about_a_patient_agree_with_the_engine(url, expected):
     decisions, alerts = expected
-    alert = next(each for each in alerts if each["baseline_risk"] and not each["limits"])
+    alert = next(alert for alert in alerts if alert["baseline_risk"] and not alert["limits"])
     patient = alert["patient_id"]
-    own = [row for row in decisions if row[0] == patient]
-    timeline = sql(url, filled(TIMELINE, patient))
-    assert [row[1:4] for row in timeline] == [(row[2], row[4], row[5]) for row in own]
+    patient_rows = [row for row in decisions if row[0] == patient]
+    timeline = sql(url, with_variables(TIMELINE, patient))
+    assert [row[1:4] for row in timeline] == [(row[2], row[4], row[5]) for row in patient_rows]
 
-    [fired] = sql(url, filled(WHY_FIRED, patient, alert["visit_id"]))
-    assert (fired[3], fired[-1]) == (alert["risk"], [each["text"] for each in alert["reasons"]])
-    [(outcome, why, *_)] = sql(url, filled(WHY_NOT, patient, own[0][2]))
+    [fired] = sql(url, with_variables(WHY_FIRED, patient, alert["visit_id"]))
+    assert fired[3] == alert["risk"]
+    assert fired[-1] == [reason["text"] for reason in alert["reasons"]]
+    [(outcome, why, *_)] = sql(url, with_variables(WHY_NOT, patient, patient_rows[0][2]))
     assert (outcome, why[:14]) == ("warming_up", "Too few visits")
     assert sql(url, "SELECT outcome FROM audit.timeline WHERE why IS NULL") == []
-    assert [row[5] for row in sql(url, filled(VERSIONS, patient, own[0][2]))] == ["warming_up"]
+    assert [row[5] for row in sql(url, with_variables(VERSIONS, patient, patient_rows[0][2]))] == [
+        "warming_up"
+    ]
     latest = {row[0]: row[5] for row in decisions}
     assert [row[3] for row in sql(url, AT_RISK)] == sorted(latest.values(), reverse=True)[:20]
     sql(url, "INSERT INTO audit.access (actor, patient_id) VALUES ('a', %s), ('b', 'x')", patient)
-    assert [row[:4] for row in sql(url, filled(WHO_SAW, patient))] == [("a", False, "patient", 1)]
-    assert sql(url, filled(ERASE, patient)) == [(len(own),)]
+    assert [row[:4] for row in sql(url, with_variables(WHO_SAW, patient))] == [
+        ("a", False, "patient", 1)
+    ]
+    assert sql(url, with_variables(ERASE, patient)) == [(len(patient_rows),)]
 
 
-def test_counts(url, expected):
+def test_counts_by_clinic_and_by_model_agree_with_the_engine(url, expected):
     decisions, alerts = expected
     by_day = Counter((alert["clinic_id"], alert["time"][:10]) for alert in alerts)
     with psycopg.connect(url, options="-cTimeZone=UTC") as connection:
@@ -76,7 +83,8 @@ def test_counts(url, expected):
 def test_alert_is_open_until_it_is_closed_or_its_window_ends(
     database, empty_database_url, dialysis_engine, feed, expected
 ):
-    url, alerts = empty_database_url, expected[1]
+    url = empty_database_url
+    _, alerts = expected
     last = max(alerts, key=lambda alert: alert["time"])
     now = datetime.fromisoformat(last["time"])
     Pipeline(dialysis_engine, database).backfill(
@@ -113,12 +121,13 @@ def test_decisions_file_has_the_audits_columns_and_no_formula(url, dialysis_engi
     file = io.BytesIO()
     write_decisions(file, result.decisions, header=True)
     rows = list(csv.DictReader(io.StringIO(file.getvalue().decode(), newline="")))
-    assert [row["patient_id"] for row in rows] == [*("'" + each for each in FORMULAS), "p-1"]
+    assert [row["patient_id"] for row in rows] == [*("'" + text for text in FORMULAS), "p-1"]
     [(stored,)] = sql(url, "SELECT to_json(decisions) FROM audit.decisions LIMIT 1")
     assert list(rows[0]) == list(stored)
     assert json.loads(rows[0]["measurements"])["pulse"] == visits["measurements"][0]["pulse"]
 
 
+@pytest.mark.slow
 def test_timeline_and_open_alerts_use_an_index_among_a_million_decisions(
     database, empty_database_url
 ):
@@ -140,8 +149,8 @@ def test_timeline_and_open_alerts_use_an_index_among_a_million_decisions(
         ANALYZE
         """,
     )
-    for query in (filled(TIMELINE, "100007"), OPEN):
+    for query in (with_variables(TIMELINE, "100007"), OPEN):
         assert sql(url, query)
         plan = "\n".join(line for (line,) in sql(url, f"EXPLAIN {query}"))
         assert "Index" in plan
-        assert not re.search("Seq Scan on (?!retractions)", plan)  # which is empty
+        assert not re.search("Seq Scan on (?!retractions)", plan)  # That table is empty.

@@ -1,24 +1,18 @@
+"""The migrations, the guards on the audit's tables, and erasure."""
+
 from concurrent.futures import ThreadPoolExecutor
 
 import psycopg
 import pytest
-from sqlalchemy import make_url
 
 from clinicwatch.audit.db.connection import Database
 from clinicwatch.audit.db.migrations import connect, migrate
 from clinicwatch.audit.health.status import read_status
 from clinicwatch.errors import InputError
-from clinicwatch.offline.simulation.charting import chart
-from clinicwatch.pipeline import MemoryStore, Pipeline
 from tests.servers import sql
 
 APPEND_ONLY = ["decisions", "alerts", "alert_actions", "models", "model_files", "erasures"]
 APPEND_ONLY += ["revisions", "results", "retractions", "test_results", "access"]
-
-
-def acting_as(url, role):
-    parsed = make_url(url).update_query_dict({"options": f"-crole={role}"})
-    return parsed.render_as_string(hide_password=False)
 
 
 def test_migrating_twice_at_once_is_safe(empty_database_url):
@@ -29,11 +23,11 @@ def test_migrating_twice_at_once_is_safe(empty_database_url):
     connect(empty_database_url)
 
 
-@pytest.mark.parametrize("open_", [connect, migrate])
-def test_database_from_a_newer_release_is_refused(database, empty_database_url, open_):
+@pytest.mark.parametrize("open_database", [connect, migrate])
+def test_database_from_a_newer_release_is_refused(database, empty_database_url, open_database):
     sql(empty_database_url, "UPDATE audit.alembic_version SET version_num = '9999'")
     with pytest.raises(InputError, match="9999, from a newer release"):
-        open_(empty_database_url)
+        open_database(empty_database_url)
 
 
 def test_every_column_has_a_comment(database, empty_database_url):
@@ -57,47 +51,20 @@ def test_not_even_the_owner_can_change_what_was_decided(url):
             sql(url, statement)
 
 
-def test_auditor_reads_everything_and_writes_nothing(url, feed):
-    auditor = acting_as(url, "clinicwatch_auditor")
-    assert sql(auditor, "SELECT count(*) FROM audit.timeline") == [(len(feed.visits),)]
-    for (name,) in sql(
-        url, "SELECT table_name FROM information_schema.tables WHERE table_schema = 'audit'"
-    ):
-        assert sql(auditor, f"SELECT count(*) FROM audit.{name}")
-    for statement in (
-        "INSERT INTO audit.models VALUES ('v', 'p')",
-        "DELETE FROM audit.dead_letters",
-        "SELECT audit.erase_patient('p', 'no')",
-    ):
-        with pytest.raises(psycopg.errors.InsufficientPrivilege):
-            sql(auditor, statement)
-
-
-def test_writer_can_audit_but_not_lift_the_guard(
-    database, empty_database_url, dialysis_engine, feed
-):
-    writer = acting_as(empty_database_url, "clinicwatch_writer")
-    versions = chart(feed.visits.head(2000), 0, in_pieces=False, mistakes=20).drop("sent")
-    report = Pipeline(dialysis_engine, migrate(writer)).backfill(versions, MemoryStore())
-    assert report.batch.decided.retractions
-    with pytest.raises(psycopg.errors.InsufficientPrivilege):
-        sql(writer, "ALTER TABLE audit.decisions DISABLE TRIGGER append_only")
-
-
 def test_erasure_removes_one_patient_and_is_recorded(url, feed):
     [(patient, alert)] = sql(url, "SELECT patient_id, alert_id FROM audit.alerts LIMIT 1")
-    act = (
+    insert_action = (
         "INSERT INTO audit.alert_actions (alert_id, action, actor) VALUES (%s, 'confirmed', 'ward')"
     )
-    sql(url, act, alert)
-    letter = """
+    sql(url, insert_action, alert)
+    insert_dead_letter = """
         INSERT INTO audit.dead_letters (cause, detail, key, value, headers, kafka_partition,
         kafka_offset) VALUES ('invalid', '', %s, %s, '', 0, 0)
     """
-    other = f'{{"patient_id": "{patient}0"'.encode()
-    sql(url, letter, patient.encode(), b"\xff\0")
-    sql(url, letter, None, f'{{"patient_id": "{patient}"'.encode())
-    sql(url, letter, None, other)
+    other_patients_message = f'{{"patient_id": "{patient}0"'.encode()
+    sql(url, insert_dead_letter, patient.encode(), b"\xff\0")
+    sql(url, insert_dead_letter, None, f'{{"patient_id": "{patient}"'.encode())
+    sql(url, insert_dead_letter, None, other_patients_message)
     visits = (feed.visits["patient_id"] == patient).sum()
 
     assert sql(url, "SELECT audit.erase_patient(%s, 'order 12')", patient) == [(visits,)]
@@ -107,7 +74,7 @@ def test_erasure_removes_one_patient_and_is_recorded(url, feed):
         counted = sql(url, "SELECT outcome, count(*) FROM audit.decisions GROUP BY 1")
         assert read_status(connection).outcomes == dict(counted)
     assert sql(url, "SELECT 1 FROM audit.alerts WHERE patient_id = %s", patient) == []
-    assert sql(url, "SELECT value FROM audit.dead_letters") == [(other,)]
+    assert sql(url, "SELECT value FROM audit.dead_letters") == [(other_patients_message,)]
     assert sql(url, "SELECT reason, decisions FROM audit.erasures") == [("order 12", visits)]
     with pytest.raises(psycopg.errors.RestrictViolation):
         sql(url, "DELETE FROM audit.decisions")
@@ -132,8 +99,8 @@ def test_database_error_does_not_quote_the_row(database):
     insert = "INSERT INTO audit.decisions (patient_id) VALUES ('patient-7')"
     with (
         pytest.raises(RuntimeError, match="null value") as failure,
-        database.transaction() as open_,
+        database.transaction() as connection,
     ):
-        open_.exec_driver_sql(insert)
+        connection.exec_driver_sql(insert)
     assert "patient-7" not in str(failure.value)
     assert failure.value.__suppress_context__

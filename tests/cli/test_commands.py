@@ -1,3 +1,5 @@
+"""The command line as a whole, and the demo, each in a process of its own."""
+
 import re
 import socket
 import tomllib
@@ -7,12 +9,15 @@ import pytest
 from tests.rig import ROOT, run
 
 
+@pytest.mark.slow
 def test_help_and_manual_name_the_same_commands():
-    shown = set(re.findall(r"^│ (\w+) ", run("--help").stdout, re.MULTILINE))
-    manual = "".join(page.read_text() for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")])
-    assert shown == set(
-        re.findall(r"(?:^|^ {4}|`|bin/)clinicwatch (?!watches)(\w+)", manual, re.MULTILINE)
-    )
+    in_help = set(re.findall(r"^│ (\w+) ", run("--help").stdout, re.MULTILINE))
+    pages = [ROOT / "README.md", *ROOT.glob("docs/**/*.md")]
+    manual = "".join(page.read_text() for page in pages)
+    # Only code is searched, since a sentence may also begin with the product's name.
+    code = re.findall(r"^```(?s:.*?)^```|^ {4}.*|`[^`\n]+`", manual, re.MULTILINE)
+    command = r"(?:^|^ {4}|`|bin/)clinicwatch (\w+)"
+    assert in_help == set(re.findall(command, "\n".join(code), re.MULTILINE))
 
 
 def test_version_is_the_projects():
@@ -20,28 +25,31 @@ def test_version_is_the_projects():
     assert run("--version").stdout == f"clinicwatch {project['version']}\n"
 
 
-def assert_demo_ran(shown):
-    summary = re.search(r"Caught (\d+) of (\d+) simulated infections, and (\d+) ", shown)
-    assert 0 < int(summary[3]) < int(summary[1]) <= int(summary[2])
-    audited = re.search(r"^ +alert +(\d+)$", shown, re.MULTILINE)
-    assert len(re.findall(r"^\d{4}-\d\d-\d\d .* risk ", shown, re.MULTILINE)) == int(audited[1])
-    assert shown.count("retracted: ") == int(re.search(r"(\d+) more were retracted", shown)[1]) > 0
+def assert_demo_ran(output):
+    summary = re.search(r"Caught (\d+) of (\d+) simulated infections, and (\d+) ", output)
+    caught, infections, before_test = map(int, summary.groups())
+    assert 0 < before_test < caught <= infections
+    audited = re.search(r"^ +alert +(\d+)$", output, re.MULTILINE)
+    assert len(re.findall(r"^\d{4}-\d\d-\d\d .* risk ", output, re.MULTILINE)) == int(audited[1])
+    assert (
+        output.count("retracted: ") == int(re.search(r"(\d+) more were retracted", output)[1]) > 0
+    )
 
 
+@pytest.mark.slow
 def test_demo_needs_no_server_and_exits_without_a_terminal():
     assert_demo_ran(run("demo").stdout)
 
 
 def test_demo_on_a_broker_in_use_keeps_off_its_topics(rig):
-    done = run("demo", "--exit", env=rig.env)
-    assert_demo_ran(done.stdout)
+    demo = run("demo", "--exit", env=rig.env)
+    assert_demo_ran(demo.stdout)
     assert rig.read(rig.topics.visits) == []
     assert rig.count() == 0
-    prefix = re.search(r"topics (demo-\w+)\.", done.stderr)[1]
-    made = [
-        name for name in rig.admin(lambda admin: admin.list_topics()) if name.startswith(prefix)
-    ]
-    rig.admin(lambda admin: admin.delete_topics(made))
+    prefix = re.search(r"topics (demo-\w+)\.", demo.stderr)[1]
+    all_topics = rig.admin(lambda admin: admin.list_topics())
+    demo_topics = [name for name in all_topics if name.startswith(prefix)]
+    rig.admin(lambda admin: admin.delete_topics(demo_topics))
 
 
 @pytest.fixture
@@ -51,6 +59,7 @@ def closed_port():
         yield reserved.getsockname()[1]
 
 
+@pytest.mark.slow
 def test_absent_servers_are_named_without_a_traceback_or_password(closed_port):
     url = f"postgresql://user:hunter2@127.0.0.1:{closed_port}/audit"
     for name, arguments in {
@@ -63,6 +72,7 @@ def test_absent_servers_are_named_without_a_traceback_or_password(closed_port):
         assert "hunter2" not in line
 
 
+@pytest.mark.slow
 def test_backfill_is_safe_to_repeat_and_equals_a_plain_replay(
     feed, model_dir, empty_database_url, tmp_path
 ):

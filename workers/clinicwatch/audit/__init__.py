@@ -1,1 +1,1 @@
-"""The Postgres audit: the one record of what was decided."""
+"""The audit: the Postgres database that is the source of truth for every decision."""

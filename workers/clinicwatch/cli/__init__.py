@@ -1,4 +1,7 @@
-"""The command line: one module a command, and the only place where the parts are wired together."""
+"""The command line, which is the only place where the packages are wired together.
+
+Each command is the function of that name in the module of that name. Its docstring is its help.
+"""
 
 import gc
 import logging
@@ -9,40 +12,39 @@ from typing import Annotated
 
 import typer
 
-from clinicwatch.cli.allocator import reuse_freed_pages
 from clinicwatch.cli.terminal import stderr
 from clinicwatch.errors import InputError
 
+# `--help` lists the commands in this order.
 COMMANDS = (
-    *("demo", "simulate", "inspect", "train", "evaluate", "replay"),
-    *("init", "publish", "listen", "worker", "alerts", "console"),
-    *("status", "verify", "positives", "hazard", "redrive"),
+    "demo",
+    "simulate",
+    "inspect",
+    "train",
+    "evaluate",
+    "replay",
+    "init",
+    "publish",
+    "listen",
+    "worker",
+    "alerts",
+    "console",
+    "status",
+    "verify",
+    "positives",
+    "hazard",
+    "redrive",
 )
 
 
 def main() -> None:
-    logging.basicConfig(format="%(asctime)s %(levelname)s %(name)s: %(message)s")
-    logging.getLogger("clinicwatch").setLevel(logging.INFO)
-    for subclasses_faust in (
-        "clinicwatch.worker.faust.consumer",
-        "clinicwatch.worker.faust.state_store",
-    ):
-        logging.getLogger(subclasses_faust).setLevel(logging.WARNING)
-    # It reports every failed attempt; we report the failure that matters, with its cause.
-    logging.getLogger("aiokafka").setLevel(logging.CRITICAL)
-    if sys.argv[1:2] == ["worker"]:
-        # Its batches are too small to gain from a pool, and polars reads this once, on import.
+    """Run the command in `sys.argv`. An `InputError` is printed as one line, with status 2."""
+    _configure_logging()
+    first_argument = sys.argv[1] if len(sys.argv) > 1 else None
+    if first_argument == "worker":
+        # A worker's batches are too small to gain from threads. polars reads this only on import.
         os.environ.setdefault("POLARS_MAX_THREADS", "1")
-        reuse_freed_pages()
-    # Plain tracebacks: Typer's own can show local variables, which hold patients and secrets.
-    app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-    app.callback()(_clinicwatch)
-    # A command imports only what it needs: Faust, XGBoost and numba each take a while.
-    gc.disable()  # imports make many objects, and no garbage
-    if sys.argv[1:2] != ["--version"]:
-        for name in [name for name in sys.argv[1:2] if name in COMMANDS] or COMMANDS:
-            app.command(name)(getattr(import_module(f"{__name__}.{name}"), name))
-    gc.enable()
+    app = _build_app(first_argument)
     try:
         app(prog_name="clinicwatch")
     except InputError as error:
@@ -50,8 +52,37 @@ def main() -> None:
         sys.exit(2)
 
 
-def _show_version(asked: bool) -> None:
-    if asked:
+def _configure_logging() -> None:
+    logging.basicConfig(format="%(asctime)s %(levelname)s %(name)s: %(message)s")
+    logging.getLogger("clinicwatch").setLevel(logging.INFO)
+    # Faust's classes log under the module of their subclass, and say a great deal at INFO.
+    logging.getLogger("clinicwatch.worker.faust.consumer").setLevel(logging.WARNING)
+    logging.getLogger("clinicwatch.worker.faust.state_store").setLevel(logging.WARNING)
+    # aiokafka logs every failed attempt. We report the failure that matters, with its cause.
+    logging.getLogger("aiokafka").setLevel(logging.CRITICAL)
+
+
+def _build_app(first_argument: str | None) -> typer.Typer:
+    """Return the app with only the commands that this call needs.
+
+    Faust, XGBoost and numba are each slow to import, and most commands do not use them all.
+    """
+    # Typer's own tracebacks can show local variables, which hold patients' data and secrets.
+    app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+    app.callback()(_clinicwatch)
+    if first_argument == "--version":
+        return app
+    gc.disable()  # Imports make many objects and no garbage, so collecting would waste time.
+    for name in COMMANDS:
+        if name == first_argument or first_argument not in COMMANDS:
+            module = import_module(f"{__name__}.{name}")
+            app.command(name)(getattr(module, name))
+    gc.enable()
+    return app
+
+
+def _show_version(requested: bool) -> None:
+    if requested:
         print(f"clinicwatch {metadata.version('clinicwatch')}")
         raise typer.Exit
 

@@ -1,3 +1,5 @@
+"""The `demo` command, which runs the whole product on simulated patients."""
+
 import asyncio
 import os
 import shlex
@@ -13,7 +15,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, NamedTuple
 from uuid import uuid4
 
 import polars as pl
@@ -40,13 +42,24 @@ from clinicwatch.model.directory import TrainedModel
 from clinicwatch.model.profile import load_profile
 from clinicwatch.offline.cohort.alert_counts import count_alerts
 from clinicwatch.offline.simulation.charting import chart
-from clinicwatch.offline.simulation.cohort import simulate
+from clinicwatch.offline.simulation.cohort import Cohort, simulate
 from clinicwatch.offline.training.train import train
 from clinicwatch.pipeline import MemoryStore, Pipeline
 
-Feed = Callable[[pl.DataFrame], tuple[list[Alert], list[str]]]  # and the ids of those retracted
-QUERY = "SELECT outcome, count(*) FROM audit.versions GROUP BY 1 ORDER BY 1"
-SECONDS_A_DAY = 0.2  # when somebody is watching
+OUTCOMES_QUERY = "SELECT outcome, count(*) FROM audit.versions GROUP BY 1 ORDER BY 1"
+SECONDS_PER_DAY = 0.2  # The pause after each simulated day, in a terminal.
+
+stdout = Console(markup=False, emoji=False, highlight=False, soft_wrap=True)
+
+
+class BatchAlerts(NamedTuple):
+    """The alerts that one batch of visits raised, and the ids of those that it retracted."""
+
+    raised: list[Alert]
+    retracted_ids: list[str]
+
+
+SendBatch = Callable[[pl.DataFrame], BatchAlerts]
 
 
 def demo(
@@ -61,99 +74,128 @@ def demo(
     exit_: Annotated[bool, Option("--exit", help="Stop at the feed's end.")] = False,
 ) -> None:
     """Simulate patients, train a model, stream other patients through it and show the alerts."""
-    watched = not exit_ and sys.stdout.isatty() and sys.stdin.isatty()
-    out = Console(markup=False, emoji=False, highlight=False, soft_wrap=True)
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the servers are stopped
+    interactive = not exit_ and sys.stdout.isatty() and sys.stdin.isatty()
+    # SIGTERM is treated as Ctrl-C, so that the stack still stops the servers.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
     with ExitStack() as stack:
         scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="clinicwatch-")))
-        kafka = _find_kafka(broker, scratch, stack) if broker else None
-        profile, past = load_profile("dialysis"), simulate(patients=3000, days=120, seed=1)
-        with progress("Training on 3,000 simulated patients") as report:
-            model = train(
-                past.visits, profile, past.positives, past.incidence, progress=report
-            ).model
+        kafka = _start_or_join_kafka(broker, scratch, stack) if broker else None
+        model = _train_model()
 
-        live = simulate(patients=1000, days=90, seed=2)
+        cohort = simulate(patients=1000, days=90, seed=2)
         postgres = stack.enter_context(embedded_postgres(scratch / "postgres"))
         url = postgres.get_uri()
         database = migrate(url)
         with database.transaction() as connection:
-            store_incidence(connection, live.incidence)
-        feed = (
-            _through_kafka(model, kafka, url, scratch, stack)
-            if kafka
-            else _direct(model, database, live.incidence)
-        )
-        page = _open_console(url, stack) if watched else None
+            store_incidence(connection, cohort.incidence)
+        if kafka:
+            send_batch = _kafka_sender(model, kafka, url, scratch, stack)
+        else:
+            send_batch = _in_process_sender(model, database, cohort.incidence)
+        console_url = _open_console(url, stack) if interactive else None
 
         stderr.print("Streaming 90 days of 1,000 other simulated patients, with typos corrected.")
-        alerts, retracted = _stream(chart(live.visits, seed=2, in_pieces=False), feed, out, watched)
-        result = count_alerts(alerts, live.visits, profile, live.positives)
+        versions = chart(cohort.visits, seed=2, in_pieces=False)
+        alerts, retractions = _stream(versions, send_batch, interactive)
+        diagnoses = [Diagnosis(patient, at, True) for patient, at in cohort.positives.iter_rows()]
         with database.transaction() as connection:
-            tested = live.positives.iter_rows()
-            store_diagnoses(connection, [Diagnosis(who, when, True) for who, when in tested])
-            outcomes = connection.execute(text(QUERY)).all()
-        out.print(
-            f"\nCaught {result.caught} of {result.episodes} simulated infections, "
-            f"and {result.caught_before_test} ({result.caught_before_test / result.episodes:.0%}) "
-            "before the test, with "
-            f"{result.false_alerts} false alerts in {len(live.visits):,} visits. "
-            f"{retracted} more were retracted.",
-            style="bold",
-        )
-        psql = "psql" if shutil.which("psql") else str(postgres.bin_path / "psql")
-        out.print("\nEvery decision is a row in Postgres:")
-        out.print(f"  {shlex.join([psql, url, '-c', QUERY])}" if watched else f"  {QUERY};")
+            store_diagnoses(connection, diagnoses)
+            outcomes = connection.execute(text(OUTCOMES_QUERY)).all()
+        _print_summary(alerts, retractions, cohort, model)
+
+        stdout.print("\nEvery decision is a row in Postgres:")
+        if interactive:
+            psql = "psql" if shutil.which("psql") else str(postgres.bin_path / "psql")
+            stdout.print(f"  {shlex.join([psql, url, '-c', OUTCOMES_QUERY])}")
+        else:
+            stdout.print(f"  {OUTCOMES_QUERY};")
         for outcome, count in outcomes:
-            out.print(f"    {outcome:<13}{count:>7,}")
-        if not watched:
-            out.print(
+            stdout.print(f"    {outcome:<13}{count:>7,}")
+        if not interactive:
+            stdout.print(
                 "\nIn a terminal, `clinicwatch demo` keeps this database up for your queries."
             )
             return
-        out.print(f"\nThe console is at {page}. Ctrl-C ends the demo and deletes its data.")
+        stdout.print(
+            f"\nThe console is at {console_url}. Ctrl-C ends the demo and deletes its data."
+        )
         with suppress(KeyboardInterrupt):
             while True:
                 time.sleep(60)
 
 
+def _train_model() -> TrainedModel:
+    profile = load_profile("dialysis")
+    past = simulate(patients=3000, days=120, seed=1)
+    with progress("Training on 3,000 simulated patients") as report:
+        return train(past.visits, profile, past.positives, past.incidence, progress=report).model
+
+
 def _stream(
-    versions: pl.DataFrame, feed: Feed, out: Console, watched: bool
+    versions: pl.DataFrame, send_batch: SendBatch, interactive: bool
 ) -> tuple[list[Alert], int]:
-    """The alerts that stand at the end, and the number of those that were retracted."""
-    standing: dict[str, Alert] = {}
-    retractions, period = 0, pl.col("sent").dt.truncate("1d" if watched else "1w")
-    for _, part in versions.group_by(period, maintain_order=True):
-        alerts, retracted = feed(part.drop("sent"))
-        for alert in alerts:
-            standing[alert.alert_id] = alert
+    """Send the versions, and print each alert and retraction as it comes.
+
+    A batch is one day in a terminal, and otherwise a week. Return the alerts that are still active
+    at the end, and the number that were retracted.
+    """
+    active: dict[str, Alert] = {}
+    retractions = 0
+    period = pl.col("sent").dt.truncate("1d" if interactive else "1w")
+    for _, batch in versions.group_by(period, maintain_order=True):
+        raised, retracted_ids = send_batch(batch.drop("sent"))
+        for alert in raised:
+            active[alert.alert_id] = alert
             reasons = "; ".join(reason.text for reason in alert.reasons[:2])
-            out.print(f"{_heading(alert)}  risk {alert.risk:5.1%}  {reasons}")
-        for alert in map(standing.pop, retracted):
+            stdout.print(f"{_heading(alert)}  risk {alert.risk:5.1%}  {reasons}")
+        for alert_id in retracted_ids:
+            alert = active.pop(alert_id)
             retractions += 1
-            out.print(f"{_heading(alert)}  retracted: the visit was corrected", style="dim")
-        time.sleep(SECONDS_A_DAY if watched else 0)
-    return list(standing.values()), retractions
+            stdout.print(f"{_heading(alert)}  retracted: the visit was corrected", style="dim")
+        if interactive:
+            time.sleep(SECONDS_PER_DAY)
+    return list(active.values()), retractions
 
 
 def _heading(alert: Alert) -> str:
     return f"{alert.time:%Y-%m-%d}  {alert.patient_id}"
 
 
-def _direct(model: TrainedModel, database: Database, incidence: pl.DataFrame) -> Feed:
-    pipeline, store = Pipeline(Engine(model), database, Incidence(incidence)), MemoryStore()
+def _print_summary(
+    alerts: list[Alert], retractions: int, cohort: Cohort, model: TrainedModel
+) -> None:
+    counts = count_alerts(alerts, cohort.visits, model.profile, cohort.positives)
+    stdout.print(
+        f"\nCaught {counts.caught} of {counts.episodes} simulated infections, "
+        f"and {counts.caught_before_test} ({counts.caught_before_test / counts.episodes:.0%}) "
+        "before the test, with "
+        f"{counts.false_alerts} false alerts in {len(cohort.visits):,} visits. "
+        f"{retractions} more were retracted.",
+        style="bold",
+    )
 
-    def feed(visits: pl.DataFrame) -> tuple[list[Alert], list[str]]:
+
+def _in_process_sender(
+    model: TrainedModel, database: Database, incidence: pl.DataFrame
+) -> SendBatch:
+    """Return a function that audits a batch in this process, with no Kafka."""
+    pipeline = Pipeline(Engine(model), database, Incidence(incidence))
+    store = MemoryStore()
+
+    def send_batch(visits: pl.DataFrame) -> BatchAlerts:
         decided = pipeline.backfill(visits, store).batch.decided
-        return decided.alerts, [each.entry.alert_id for each in decided.retractions]
+        retracted_ids = [retraction.entry.alert_id for retraction in decided.retractions]
+        return BatchAlerts(decided.alerts, retracted_ids)
 
-    return feed
+    return send_batch
 
 
-def _find_kafka(broker: str, scratch: Path, stack: ExitStack) -> Kafka:
+def _start_or_join_kafka(broker: str, scratch: Path, stack: ExitStack) -> Kafka:
+    """Start a Kafka if `broker` is "local". On any other, keep off the topics that are in use."""
     if broker == "local":
         with progress("Starting Apache Kafka"):
-            return Kafka((stack.enter_context(LocalKafka(scratch / "kafka")).broker,))
+            server = stack.enter_context(LocalKafka(scratch / "kafka"))
+        return Kafka((server.broker,))
     kafka = Kafka.at(broker)
     if asyncio.run(topics.find(kafka, kafka.topics.visits)):
         # Somebody's workers may be reading it, and would raise alerts about simulated patients.
@@ -164,13 +206,14 @@ def _find_kafka(broker: str, scratch: Path, stack: ExitStack) -> Kafka:
     return kafka
 
 
-def _through_kafka(
+def _kafka_sender(
     model: TrainedModel, kafka: Kafka, url: str, scratch: Path, stack: ExitStack
-) -> Feed:
+) -> SendBatch:
+    """Start a worker, and return a function that publishes a batch and waits for its alerts."""
     model.save(scratch / "model")
     asyncio.run(topics.create_topics(kafka))
     worker = stack.enter_context(
-        _command(
+        _run_command(
             "worker",
             model=str(scratch / "model"),
             broker=",".join(kafka.servers),
@@ -180,45 +223,52 @@ def _through_kafka(
             kafka_protocol=kafka.protocol,
         )
     )
-    database, published, shown = Database(url), 0, set[str]()
+    database = Database(url)
+    published = 0
+    seen_event_ids: set[str] = set()
 
-    async def fresh(kind: type[commands.Event]) -> list[commands.Event]:
-        sent = commands.read_events(kafka, kind, new=False, follow=False)
-        events = [event async for event in sent if event.event_id not in shown]
-        shown.update(event.event_id for event in events)
+    async def new_events(kind: type[commands.Event]) -> list[commands.Event]:
+        on_topic = commands.read_events(kafka, kind, new=False, follow=False)
+        events = [event async for event in on_topic if event.event_id not in seen_event_ids]
+        seen_event_ids.update(event.event_id for event in events)
         return sorted(events, key=lambda event: event.time)
 
-    async def exchange(visits: pl.DataFrame) -> tuple[list[Alert], list[str]]:
+    async def worker_has_caught_up() -> bool:
+        status = await database.run(read_status)
+        return not status.unsent and status.decisions + status.revisions >= published
+
+    async def send_batch(visits: pl.DataFrame) -> BatchAlerts:
         nonlocal published
         published += await commands.publish(kafka, [visits], lambda sent: None)
-        while (status := await database.run(read_status)).unsent or (
-            status.decisions + status.revisions < published
-        ):
+        while not await worker_has_caught_up():
             if worker.poll() is not None:
                 raise InputError("the worker stopped; its log is above")
             await asyncio.sleep(0.1)
-        updates = await fresh(Update)
-        return await fresh(Alert), [each.alert_id for each in updates if each.status == "retracted"]
+        updates = await new_events(Update)
+        retracted_ids = [update.alert_id for update in updates if update.status == "retracted"]
+        return BatchAlerts(await new_events(Alert), retracted_ids)
 
-    return lambda visits: asyncio.run(exchange(visits))
+    return lambda visits: asyncio.run(send_batch(visits))
 
 
 def _open_console(url: str, stack: ExitStack) -> str:
+    """Start the console on the database at `url`, open it in a browser, and return its address."""
     port = free_port()
-    console = stack.enter_context(_command("console", "--port", str(port), database=url))
+    console = stack.enter_context(_run_command("console", "--port", str(port), database=url))
     while console.poll() is None:
         with suppress(OSError), socket.create_connection(("127.0.0.1", port)):
             break
         time.sleep(0.1)
-    page = f"http://127.0.0.1:{port}/"
+    console_url = f"http://127.0.0.1:{port}/"
     # Without a desktop, `webbrowser` would hand this terminal to a text browser.
     if sys.platform == "darwin" or {"DISPLAY", "WAYLAND_DISPLAY"} & set(os.environ):
-        webbrowser.open(page)
-    return page
+        webbrowser.open(console_url)
+    return console_url
 
 
 @contextmanager
-def _command(*arguments: str, **settings: str) -> Iterator[subprocess.Popen[bytes]]:
+def _run_command(*arguments: str, **settings: str) -> Iterator[subprocess.Popen[bytes]]:
+    """Run a clinicwatch command during the block. Each setting becomes a CLINICWATCH_ variable."""
     env = os.environ | {f"CLINICWATCH_{name.upper()}": value for name, value in settings.items()}
     with subprocess.Popen([sys.executable, "-m", "clinicwatch", *arguments], env=env) as process:
         try:

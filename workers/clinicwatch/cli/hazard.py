@@ -1,3 +1,5 @@
+"""The `hazard` command, which loads each region's daily incidence into the audit."""
+
 from pathlib import Path
 from typing import Annotated
 

@@ -1,4 +1,4 @@
-"""Every option that more than one command takes, declared once."""
+"""The options and arguments that several commands share."""
 
 from pathlib import Path
 from typing import Annotated

@@ -1,3 +1,5 @@
+"""The `positives` command, which loads lab tests and diagnoses into the audit as labels."""
+
 from pathlib import Path
 from typing import Annotated
 
@@ -11,6 +13,7 @@ from clinicwatch.cli.cohort import name_unmatched, profile_in_use
 from clinicwatch.cli.options import Database
 from clinicwatch.cli.reading import Dates, Decimal, Encoding, FeedPath, FileReader
 from clinicwatch.cli.terminal import stderr
+from clinicwatch.domain.diagnosis import Diagnosis
 from clinicwatch.ingest.positives import as_frame, withdrawal
 from clinicwatch.model.directory import TrainedModel
 from clinicwatch.model.profile import load_profile
@@ -36,29 +39,40 @@ def positives(
 ) -> None:
     """Tell the audit who fell ill. Safe to repeat."""
     audit = connect(database)
-    given = (
-        load_profile(profile) if profile else TrainedModel.load(model).profile if model else None
-    )
-    found = FileReader(dates, encoding, decimal, feed).diagnoses(
-        file, given or profile_in_use(audit)
-    )
+    if profile:
+        file_profile = load_profile(profile)
+    elif model:
+        file_profile = TrainedModel.load(model).profile
+    else:
+        file_profile = profile_in_use(audit)
+    diagnoses = FileReader(dates, encoding, decimal, feed).diagnoses(file, file_profile)
     if withdraw:
-        found = [withdrawal(each) for each in found if each.positive]
+        diagnoses = [withdrawal(diagnosis) for diagnosis in diagnoses if diagnosis.positive]
     with audit.transaction(deadline=LONG_TIMEOUT) as connection:
         before = stored_positives(connection)
-        store_diagnoses(connection, found)
+        store_diagnoses(connection, diagnoses)
         after = stored_positives(connection)
 
-    claimed = as_frame([each for each in found if each.positive])
-    name_unmatched(after.join(claimed, _KEY, "semi").filter(~pl.col("has_visits")))
-    if overruled := len(claimed.join(after, _KEY, "anti")):
-        stderr.print(f"warning: {overruled:,} of these do not count: a later version withdrew them")
-    taken_back = as_frame([each for each in found if not (each.positive or each.result_id)])
-    if idle := len(taken_back.join(before, _KEY, "anti")):
-        stderr.print(f"warning: {idle:,} withdrawals match the patient and time of no positive")
-    if kept := len(taken_back.join(after, _KEY, "semi")):
-        stderr.print(f"warning: {kept:,} withdrawals change nothing: a higher `revision` stands")
-    added, removed = len(after.join(before, _KEY, "anti")), len(before.join(after, _KEY, "anti"))
+    _warn_of_ineffective_rows(diagnoses, before, after)
+    added = len(after.join(before, _KEY, "anti"))
+    removed = len(before.join(after, _KEY, "anti"))
     stderr.print(
         f"Added {added:,} positives and withdrew {removed:,}; the audit has {len(after):,}."
     )
+
+
+def _warn_of_ineffective_rows(
+    diagnoses: list[Diagnosis], before: pl.DataFrame, after: pl.DataFrame
+) -> None:
+    """Warn of the rows that label no visit, given the audit's positives before and after."""
+    positive_rows = as_frame([row for row in diagnoses if row.positive])
+    name_unmatched(after.join(positive_rows, _KEY, "semi").filter(~pl.col("has_visits")))
+    if count := len(positive_rows.join(after, _KEY, "anti")):
+        stderr.print(f"warning: {count:,} of these do not count: a later version withdrew them")
+
+    # A row that is not positive and has no result id withdraws all at its patient and time.
+    withdrawals = as_frame([row for row in diagnoses if not row.positive and not row.result_id])
+    if count := len(withdrawals.join(before, _KEY, "anti")):
+        stderr.print(f"warning: {count:,} withdrawals match the patient and time of no positive")
+    if count := len(withdrawals.join(after, _KEY, "semi")):
+        stderr.print(f"warning: {count:,} withdrawals change nothing: a higher `revision` stands")

@@ -1,4 +1,4 @@
-"""Standard error: progress and messages. Results go to standard output."""
+"""Progress and messages, which go to standard error. Standard output is kept for results."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -6,27 +6,30 @@ from contextlib import contextmanager
 from rich.console import Console
 from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
-# No markup: identifiers and paths are the user's text.
+# Markup is off because messages quote identifiers and paths, which may look like markup.
 stderr = Console(stderr=True, markup=False, emoji=False, highlight=False, soft_wrap=True)
 
 
 @contextmanager
 def progress(title: str) -> Iterator[Callable[[str], None]]:
-    """Show that work goes on. Yields a function that says how far it has come."""
+    """Show a spinner during the block, and yield a function that sets the status beside it.
+
+    Without a terminal there is no spinner, and the status is printed at most every five seconds.
+    """
     columns = SpinnerColumn(), TextColumn("{task.description}", markup=False), TimeElapsedColumn()
-    shown = stderr.is_terminal
+    is_terminal = stderr.is_terminal
     with Progress(
-        *columns, console=stderr, transient=True, redirect_stdout=False, disable=not shown
+        *columns, console=stderr, transient=True, redirect_stdout=False, disable=not is_terminal
     ) as bar:
         task = bar.add_task(title)
-        last = 0.0
+        printed_at = 0.0
 
         def report(status: str) -> None:
-            nonlocal last
+            nonlocal printed_at
             bar.update(task, description=f"{title}: {status}")
             elapsed = bar.tasks[0].elapsed or 0.0
-            if not shown and elapsed - last >= 5:
-                last = elapsed
+            if not is_terminal and elapsed - printed_at >= 5:
+                printed_at = elapsed
                 stderr.print(f"{title}: {status}")
 
         yield report

@@ -1,3 +1,5 @@
+"""The `verify` command, which recomputes the audit, and writes and checks its seals."""
+
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated
@@ -5,18 +7,18 @@ from typing import Annotated
 import msgspec
 from typer import Exit, Option
 
-from clinicwatch.audit.db.connection import Database as Audit
+from clinicwatch.audit import integrity
+from clinicwatch.audit.db.connection import Database
 from clinicwatch.audit.db.migrations import connect
-from clinicwatch.audit.integrity import seal
-from clinicwatch.audit.integrity import verify as recomputing
+from clinicwatch.audit.integrity.seal import Seal, check_against_seal, create_seal
 from clinicwatch.audit.integrity.verify import Difference
-from clinicwatch.cli.options import Database
+from clinicwatch.cli import options
 from clinicwatch.cli.terminal import progress, stderr
 from clinicwatch.errors import InputError
 
 
 def verify(
-    database: Database,
+    database: options.Database,
     patient: Annotated[str | None, Option(help="Check this patient alone.")] = None,
     write_seal: Annotated[
         Path | None, Option(metavar="FILE", help="Seal the audit as it is, in a new file to keep.")
@@ -30,56 +32,62 @@ def verify(
         raise InputError("a seal is of the whole audit; leave out --patient")
     if write_seal and (write_seal.exists() or not write_seal.parent.is_dir()):
         raise InputError(f"{write_seal} must be a new file, in a folder that exists")
-    audit, kept = connect(database), check_seal and seal.Seal.load(check_seal)
-    # The new seal comes first, so that nothing can change unseen between the two.
+    audit = connect(database)
+    old_seal = Seal.load(check_seal) if check_seal else None
+    # The new seal is written before the old one is checked, so that no change between the two
+    # steps can escape both.
     if write_seal:
-        _write(audit, write_seal)
-    broken = _check(audit, kept) if kept else 0
-    raise Exit(1 if _recompute(audit, patient) + broken else 0)
+        _write_seal(audit, write_seal)
+    broken = _check_seal(audit, old_seal) if old_seal else 0
+    differing = _recompute(audit, patient)
+    raise Exit(1 if broken or differing else 0)
 
 
-def _write(audit: Audit, path: Path) -> None:
+def _write_seal(audit: Database, path: Path) -> None:
     with progress("Sealing") as report:
-        made = seal.make(audit, lambda done: report(f"{done:,} patients"))
+        seal = create_seal(audit, lambda patients: report(f"{patients:,} patients"))
     try:
-        path.write_bytes(msgspec.json.encode(made) + b"\n")
+        path.write_bytes(msgspec.json.encode(seal) + b"\n")
     except OSError as error:
         raise InputError(f"cannot write the seal to {path}: {error.strerror}") from None
     stderr.print(f"The seal is in {path}. Keep it where the audit's owner cannot change it.")
 
 
-def _check(audit: Audit, kept: seal.Seal) -> int:
+def _check_seal(audit: Database, seal: Seal) -> int:
+    """Print the changes and erasures since the seal, and return the number of changes."""
     with progress("Checking the seal") as report:
-        found = seal.check(audit, kept, lambda done: report(f"{done:,} patients"))
-    _print(found.differences)
-    for each in found.erasures:
+        check = check_against_seal(audit, seal, lambda patients: report(f"{patients:,} patients"))
+    _print_differences(check.differences)
+    for erasure in check.erasures:
         stderr.print(
-            f"Erasure {each.id}, by {each.erased_by!r} on {each.erased_at:%Y-%m-%d}, removed "
-            f"{each.decisions:,} decisions and {each.looks:,} looks: {each.reason!r}"
+            f"Erasure {erasure.id}, by {erasure.erased_by!r} on {erasure.erased_at:%Y-%m-%d}, "
+            f"removed {erasure.decisions:,} decisions and {erasure.looks:,} looks: "
+            f"{erasure.reason!r}"
         )
-    state = f"is broken in {len(found.differences):,} places" if found.differences else "holds"
-    stderr.print(f"The seal of {kept.sealed_at:%Y-%m-%d %H:%M %Z} {state}.")
-    return len(found.differences)
+    state = f"is broken in {len(check.differences):,} places" if check.differences else "holds"
+    stderr.print(f"The seal of {seal.sealed_at:%Y-%m-%d %H:%M %Z} {state}.")
+    return len(check.differences)
 
 
-def _recompute(audit: Audit, patient: str | None) -> int:
+def _recompute(audit: Database, patient: str | None) -> int:
+    """Print where the audit differs from its recomputation, and return the number of visits."""
     checked = 0
     with progress("Verifying") as report:
 
-        def count(decisions: int) -> None:
+        def on_progress(decisions: int) -> None:
             nonlocal checked
             checked = decisions
             report(f"{checked:,} decisions")
 
-        differing = _print(recomputing.verify(audit, count, patient))
+        differing = _print_differences(integrity.verify.verify(audit, on_progress, patient))
     if patient and not checked and not differing:
         raise InputError("the audit has no such patient")
     stderr.print(f"Recomputed {checked:,} decisions; {differing:,} differ.")
     return differing
 
 
-def _print(differences: Iterable[Difference]) -> int:
-    """Returns the number of visits that they are about."""
+def _print_differences(differences: Iterable[Difference]) -> int:
+    """Print each difference as a JSON line, and return the number of visits that they concern."""
     visits = set()
     for difference in differences:
         print(msgspec.json.encode(difference._asdict()).decode())

@@ -1,4 +1,4 @@
-"""A real Apache Kafka on this machine, from Java and Maven alone, for the demo and the tests."""
+"""Run a real Apache Kafka for the demo and the tests. It needs only Java and Maven."""
 
 import shutil
 import socket
@@ -15,7 +15,8 @@ from platformdirs import user_cache_path
 from clinicwatch.errors import InputError
 
 VERSION = "4.4.0"
-POM = f"""<project>
+_CLUSTER_ID = "Y2xpbmljd2F0Y2gta2Fma2"
+_POM = f"""<project>
   <modelVersion>4.0.0</modelVersion>
   <groupId>clinicwatch</groupId><artifactId>local-kafka</artifactId><version>1</version>
   <dependencies>
@@ -31,7 +32,11 @@ POM = f"""<project>
 
 
 class LocalKafka:
-    """One broker on loopback. It can be stopped and started again with its data."""
+    """One broker on loopback, at the address `broker`. It keeps its data when it is restarted.
+
+    `settings` override the broker's properties, except that any `listeners` are added to its own.
+    `controller` is the address of its KRaft controller, which the nodes of a cluster must know.
+    """
 
     def __init__(
         self,
@@ -58,17 +63,21 @@ class LocalKafka:
             "auto.create.topics.enable": "false",
             **(settings or {}),
         }
-        listeners = f"PLAINTEXT://{self.broker}", f"CONTROLLER://{controller}"
-        properties["listeners"] = ",".join(filter(None, (*listeners, properties.get("listeners"))))
+        listeners = [f"PLAINTEXT://{self.broker}", f"CONTROLLER://{controller}"]
+        if extra_listeners := properties.get("listeners"):
+            listeners.append(extra_listeners)
+        properties["listeners"] = ",".join(listeners)
         directory.mkdir(parents=True, exist_ok=True)
         (directory / "server.properties").write_text(
             "".join(f"{name}={value}\n" for name, value in properties.items())
         )
-        self._java = [_tool("java"), "-Xmx512m", "-XX:+UseSerialGC", "-cp", f"{_jars()}/*"]
-        storage = "kafka.tools.StorageTool format -t Y2xpbmljd2F0Y2gta2Fma2 -c server.properties"
-        _run([*self._java, *storage.split()], directory, "Kafka (it needs Java 17)")
+        java = _find_program("java")
+        self._java = [java, "-Xmx512m", "-XX:+UseSerialGC", "-cp", f"{_fetch_jars()}/*"]
+        format_storage = f"kafka.tools.StorageTool format -t {_CLUSTER_ID} -c server.properties"
+        _run([*self._java, *format_storage.split()], directory, "Kafka (it needs Java 17)")
 
     def start(self) -> None:
+        """Start the broker, and wait until it is ready."""
         log = self.directory / "kafka.log"
         with log.open("wb") as output:
             self._process = subprocess.Popen(
@@ -76,7 +85,7 @@ class LocalKafka:
                 cwd=self.directory,
                 stdout=output,
                 stderr=output,
-                start_new_session=True,  # Ctrl-C must not take it from under the worker
+                start_new_session=True,  # Ctrl-C must not stop Kafka before the worker.
             )
         deadline = time.monotonic() + 120
         while b"Kafka Server started" not in log.read_bytes():
@@ -86,6 +95,7 @@ class LocalKafka:
             time.sleep(0.1)
 
     def stop(self) -> None:
+        """Kill the broker, as a crash would."""
         if self._process:
             self._process.kill()
             self._process.wait()
@@ -99,33 +109,35 @@ class LocalKafka:
 
 
 def free_port() -> int:
+    """Return a loopback port that is not in use at this moment."""
     with socket.create_server(("127.0.0.1", 0)) as server:
         return int(server.getsockname()[1])
 
 
-def _jars() -> Path:
-    """Kafka's 43 MB of jars, fetched once."""
+def _fetch_jars() -> Path:
+    """Return the folder of Kafka's jars (43 MB). Maven fetches them into the user's cache once."""
     cache = user_cache_path("clinicwatch", ensure_exists=True)
     jars = cache / f"kafka-{VERSION}"
     if not jars.exists():
         with tempfile.TemporaryDirectory(dir=cache) as scratch:
-            Path(scratch, "pom.xml").write_text(POM)
-            goal = (
+            Path(scratch, "pom.xml").write_text(_POM)
+            arguments = (
                 "-q -B dependency:copy-dependencies -DincludeScope=runtime -DoutputDirectory=libs"
             )
-            _run([_tool("mvn"), *goal.split()], Path(scratch), "Maven")
-            if not jars.exists():
+            _run([_find_program("mvn"), *arguments.split()], Path(scratch), "Maven")
+            if not jars.exists():  # Another process may have fetched them meanwhile.
                 Path(scratch, "libs").rename(jars)
     return jars
 
 
-def _tool(name: str) -> str:
+def _find_program(name: str) -> str:
     if path := shutil.which(name):
         return path
     raise InputError(f"a local Kafka needs Java 17 and Maven, and `{name}` is not on the PATH")
 
 
 def _run(command: list[str], directory: Path, name: str) -> None:
-    done = subprocess.run(command, cwd=directory, capture_output=True, text=True, check=False)
-    if done.returncode:
-        raise InputError(f"{name} failed:\n{(done.stdout + done.stderr)[-2000:]}")
+    """Run a command. If it fails, raise `InputError` with `name` and the end of its output."""
+    process = subprocess.run(command, cwd=directory, capture_output=True, text=True, check=False)
+    if process.returncode:
+        raise InputError(f"{name} failed:\n{(process.stdout + process.stderr)[-2000:]}")

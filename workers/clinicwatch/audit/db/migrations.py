@@ -1,4 +1,4 @@
-"""Creating and upgrading the schema, and refusing one that this release does not know."""
+"""Create and upgrade the audit's schema, and refuse one that this release does not know."""
 
 import logging
 from pathlib import Path
@@ -15,32 +15,30 @@ from clinicwatch.errors import InputError
 log = logging.getLogger(__name__)
 
 _PACKAGE = Path(__file__).parents[2]
-_IN_WHEEL, _IN_CHECKOUT = _PACKAGE / "migrations", _PACKAGE.parents[1] / "migrations"
+_IN_WHEEL = _PACKAGE / "migrations"
+_IN_CHECKOUT = _PACKAGE.parents[1] / "migrations"
 MIGRATIONS = _IN_WHEEL if _IN_WHEEL.is_dir() else _IN_CHECKOUT
 
 
 def migrate(url: str, role_prefix: str | None = None, *, to: str = "head") -> Database:
-    """Bring a database up to date. Safe to repeat, and to run from two places at once."""
+    """Upgrade the schema to the revision `to`, and return the database.
+
+    This is safe to repeat, and to run from two places at once. With `role_prefix`, the roles with
+    that prefix get access to the audit in place of the shared roles.
+    """
     database = Database(url)
     with database.transaction(deadline=LONG_TIMEOUT) as connection:
         connection.execute(text("SELECT pg_advisory_xact_lock(hashtext('clinicwatch'))"))
         if not _is_current(connection):
-            if (encoding := connection.scalar(text("SHOW server_encoding"))) != "UTF8":
-                raise InputError(f"the database's encoding is {encoding}; it must be UTF8")
-            connection.execute(text("CREATE SCHEMA IF NOT EXISTS audit"))
-            connection.connection.add_notice_handler(
-                lambda notice: log.warning("%s", notice.message_primary)
-            )
-            config = Config(attributes={"connection": connection})
-            config.set_main_option("script_location", str(MIGRATIONS).replace("%", "%%"))
-            command.upgrade(config, to)
-        if role_prefix is not None:  # in one transaction, so that shared roles never get in
-            roles.admit(connection, role_prefix)
+            _upgrade(connection, to)
+        # Doing this in the same transaction means that the shared roles never see a new audit.
+        if role_prefix is not None:
+            roles.grant_access(connection, role_prefix)
     return database
 
 
 def connect(url: str) -> Database:
-    """Open a database that is up to date."""
+    """Return the database. Raise `InputError` unless its schema is this release's."""
     database = Database(url)
     with database.transaction() as connection:
         if not _is_current(connection):
@@ -48,14 +46,30 @@ def connect(url: str) -> Database:
     return database
 
 
+def _upgrade(connection: Connection, revision: str) -> None:
+    encoding = connection.scalar(text("SHOW server_encoding"))
+    if encoding != "UTF8":
+        raise InputError(f"the database's encoding is {encoding}; it must be UTF8")
+    connection.execute(text("CREATE SCHEMA IF NOT EXISTS audit"))
+    # A migration speaks to the user through Postgres's notices.
+    connection.connection.add_notice_handler(
+        lambda notice: log.warning("%s", notice.message_primary)
+    )
+    config = Config(attributes={"connection": connection})
+    config.set_main_option("script_location", str(MIGRATIONS).replace("%", "%%"))
+    command.upgrade(config, revision)
+
+
 def _is_current(connection: Connection) -> bool:
+    """Return whether every migration has been run. Raise `InputError` for a newer schema."""
     if connection.scalar(text("SELECT to_regclass('audit.alembic_version')")) is None:
         return False
-    found = connection.scalar(text("SELECT version_num FROM audit.alembic_version"))
+    revision = connection.scalar(text("SELECT version_num FROM audit.alembic_version"))
     known = [script.revision for script in ScriptDirectory(MIGRATIONS).walk_revisions()]
-    if found is not None and found not in known:
+    newest = known[0]
+    if revision is not None and revision not in known:
         raise InputError(
-            f"the database has schema {found}, from a newer release; "
-            f"this one knows up to {known[0]}. Upgrade clinicwatch."
+            f"the database has schema {revision}, from a newer release; "
+            f"this one knows up to {newest}. Upgrade clinicwatch."
         )
-    return bool(found == known[0])
+    return bool(revision == newest)

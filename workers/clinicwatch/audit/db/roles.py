@@ -1,4 +1,8 @@
-"""The two roles. A role belongs to the server, and so reaches every audit that admits it."""
+"""The audit's two Postgres roles: the auditor, which reads, and the writer, which also appends.
+
+A role belongs to the server and not to a database. Two audits on one server therefore share their
+roles, and each other's readers, unless each has roles with a prefix of its own.
+"""
 
 import re
 
@@ -6,14 +10,24 @@ from sqlalchemy import Connection, text
 
 from clinicwatch.errors import InputError
 
-SHARED = "clinicwatch"  # the prefix of those that a new audit admits
-_APPENDED = (
-    *("decisions", "revisions", "results", "test_results", "alerts", "retractions"),
-    *("alert_actions", "access", "models", "model_files", "dead_letters"),
+SHARED_PREFIX = "clinicwatch"  # The migrations give the roles with this prefix access.
+_WRITER_APPENDS_TO = (
+    "decisions",
+    "revisions",
+    "results",
+    "test_results",
+    "alerts",
+    "retractions",
+    "alert_actions",
+    "access",
+    "models",
+    "model_files",
+    "dead_letters",
 )
 
 
 def role_names(prefix: str) -> tuple[str, str]:
+    """Return the names of the auditor and the writer, which are safe to put in SQL unquoted."""
     if not re.fullmatch(r"(?!pg_|pg$)[a-z][a-z0-9_]{0,49}", prefix):
         raise InputError(
             "--role-prefix takes up to 50 small letters, digits and underscores, such as north, "
@@ -22,22 +36,23 @@ def role_names(prefix: str) -> tuple[str, str]:
     return f"{prefix}_auditor", f"{prefix}_writer"
 
 
-def admit(connection: Connection, prefix: str) -> None:
-    """Make these roles, if need be, and let them into this audit in place of the shared ones."""
+def grant_access(connection: Connection, prefix: str) -> None:
+    """Give the roles with this prefix access in place of the shared ones. Create any missing."""
     auditor, writer = role_names(prefix)
     statements = [
         f"CREATE ROLE {role} NOLOGIN" for role in (auditor, writer) if not _exists(connection, role)
     ]
-    for role in role_names(SHARED):
+    for role in role_names(SHARED_PREFIX):
         if _exists(connection, role):
             statements += [
                 f"REVOKE ALL ON ALL TABLES IN SCHEMA audit FROM {role}",
                 f"REVOKE ALL ON SCHEMA audit FROM {role}",
             ]
+    appended_tables = ", ".join(f"audit.{table}" for table in _WRITER_APPENDS_TO)
     statements += [
         f"GRANT USAGE ON SCHEMA audit TO {auditor}, {writer}",
         f"GRANT SELECT ON ALL TABLES IN SCHEMA audit TO {auditor}, {writer}",
-        f"GRANT INSERT ON {', '.join(f'audit.{table}' for table in _APPENDED)} TO {writer}",
+        f"GRANT INSERT ON {appended_tables} TO {writer}",
         f"GRANT UPDATE (redriven_at) ON audit.dead_letters TO {writer}",
         f"GRANT INSERT, UPDATE, DELETE ON audit.outbox, audit.offsets, audit.incidence TO {writer}",
     ]
@@ -46,7 +61,7 @@ def admit(connection: Connection, prefix: str) -> None:
 
 
 def shared_with_other_audits(connection: Connection) -> dict[str, list[str]]:
-    """The roles of ours that can read this audit, each with the other databases that admit it."""
+    """Return each of this audit's roles that also has rights in other databases, with those."""
     rows = connection.execute(
         text("""
             SELECT rolname, array_agg(DISTINCT datname::text ORDER BY datname::text)

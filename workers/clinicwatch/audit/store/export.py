@@ -1,4 +1,4 @@
-"""Decisions as CSV that a spreadsheet will not run."""
+"""Export decisions as CSV that is safe to open in a spreadsheet."""
 
 from typing import BinaryIO
 
@@ -8,8 +8,12 @@ from clinicwatch.audit.store.commit import as_rows
 
 
 def write_decisions(file: BinaryIO, decisions: pl.DataFrame, *, header: bool) -> None:
-    """Text that could pass for a formula gets a leading apostrophe, as in `audit.as_text`."""
-    as_text = pl.col(pl.String).str.replace(r"^(\s*[-=+@]|[\t\r])", "'$1")
-    as_rows(decisions).with_columns(as_text).write_csv(
+    """Write decisions with the columns of `audit.decisions`.
+
+    Text that a spreadsheet would run as a formula gets a leading apostrophe, as it does from the
+    SQL function `audit.as_text`.
+    """
+    escape_formulas = pl.col(pl.String).str.replace(r"^(\s*[-=+@]|[\t\r])", "'$1")
+    as_rows(decisions).with_columns(escape_formulas).write_csv(
         file, include_header=header, datetime_format="%Y-%m-%dT%H:%M:%S%.f%:z"
     )

@@ -1,4 +1,4 @@
-"""Local incidence, where every worker can find it."""
+"""Store each region's daily incidence in the audit, where every worker can read it."""
 
 from datetime import datetime
 
@@ -6,14 +6,20 @@ import polars as pl
 from sqlalchemy import Connection, text
 
 _SCHEMA = pl.Schema(
-    {"region": pl.String(), "day": pl.Date()}
-    | dict.fromkeys(("cases", "population", "probability"), pl.Float64())
+    {
+        "region": pl.String(),
+        "day": pl.Date(),
+        "cases": pl.Float64(),
+        "population": pl.Float64(),
+        "probability": pl.Float64(),
+    }
 )
 
 
 def store_incidence(connection: Connection, incidence: pl.DataFrame) -> None:
-    """Add these days, replacing what was known of them."""
-    # One load at a time, so that the newest `loaded_at` changes with every commit.
+    """Store one row for each region and day, replacing any that is already there."""
+    # Workers reload when the newest `loaded_at` changes. The lock allows one load at a time, so
+    # that it changes with every commit.
     connection.execute(text("LOCK audit.incidence IN SHARE ROW EXCLUSIVE MODE"))
     connection.execute(
         text("""
@@ -28,16 +34,19 @@ def store_incidence(connection: Connection, incidence: pl.DataFrame) -> None:
 
 
 def last_loaded(connection: Connection) -> datetime | None:
+    """Return when incidence was last stored, or None if it never was."""
     loaded: datetime | None = connection.scalar(text("SELECT max(loaded_at) FROM audit.incidence"))
     return loaded
 
 
 def stored_incidence(connection: Connection) -> pl.DataFrame:
+    """Return one row for each region and day, in no particular order."""
     rows = connection.execute(text(f"SELECT {', '.join(_SCHEMA)} FROM audit.incidence"))
     return pl.DataFrame([tuple(row) for row in rows], _SCHEMA, orient="row")
 
 
 def applies_to_any_visit(connection: Connection) -> bool:
+    """Return whether the incidence covers the region and day of at least one audited visit."""
     query = """
         SELECT EXISTS (
             SELECT FROM audit.incidence JOIN audit.decisions USING (region) WHERE day = time::date

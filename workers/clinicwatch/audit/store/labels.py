@@ -1,9 +1,10 @@
-"""What it takes to learn from the audit: who fell ill, the record, and the alerts as raised."""
+"""Store lab tests, and read the labels, visits and alerts that training and evaluation need."""
 
 from collections.abc import Iterator, Sequence
 from datetime import datetime
 from io import BytesIO
 from itertools import islice
+from typing import Any
 
 import msgspec
 import polars as pl
@@ -14,31 +15,33 @@ from clinicwatch.domain.diagnosis import Diagnosis
 from clinicwatch.domain.measurements import Vocabulary
 from clinicwatch.domain.visit import TIME
 
-_ROWS = 50_000  # at a time
+_BATCH_ROWS = 50_000
 
-_VERSIONS: history.Columns = {
+_VERSION_COLUMNS: history.Columns = {
     **history.CONTENT,
     "audited_risk": ("risk", pl.Float64),
     "audited_by": ("model_version", pl.String),
 }
-_POSITIVES: history.Columns = {
+_POSITIVE_COLUMNS: history.Columns = {
     "patient_id": ("patient_id", pl.String),
     "time": ("time", TIME),
     "has_visits": ("has_visits", pl.Boolean),
 }
-# An alert that came through Kafka and was not published came after its window had ended.
+# If a visit came through Kafka and its alert was not published, the alert's window had ended.
 _TOO_LATE = """NOT published AND EXISTS (
     SELECT FROM audit.versions
     WHERE (patient_id, seq) = (alerts.patient_id, alerts.seq) AND kafka_partition IS NOT NULL
 )"""
-_ALERTS: history.Columns = {
-    **{name: (name, pl.String) for name in ("patient_id", "visit_id", "model_version")},
+_ALERT_COLUMNS: history.Columns = {
+    "patient_id": ("patient_id", pl.String),
+    "visit_id": ("visit_id", pl.String),
+    "model_version": ("model_version", pl.String),
     "time": ("time", TIME),
     "clinic_id": ("clinic_id", pl.String),
     "mutes": ("mutes", pl.Boolean),
     "limits": ("array_to_string(limits, ',')", pl.String),
     "stands": (f"retracted_at IS NULL AND NOT ({_TOO_LATE})", pl.Boolean),
-    # Old visits that are run through again have no time of their own at which staff were told.
+    # An alert from old visits that were backfilled or sent again was not raised in real time.
     "told": ("CASE WHEN published AND raised_at <= window_end THEN raised_at ELSE time END", TIME),
     "status": ("coalesce(answers.last, 'new')", pl.String),
     "seconds_to_answer": ("extract(epoch FROM answers.first_at - raised_at)", pl.Float64),
@@ -46,12 +49,12 @@ _ALERTS: history.Columns = {
 
 
 def store_diagnoses(connection: Connection, diagnoses: Sequence[Diagnosis]) -> int:
-    """Returns how many were new."""
+    """Store versions of lab tests and diagnoses, and return how many were new."""
     if not diagnoses:
         return 0
-    rows = [msgspec.structs.asdict(each) for each in diagnoses]
+    rows = [msgspec.structs.asdict(diagnosis) for diagnosis in diagnoses]
     columns = ", ".join(Diagnosis.__struct_fields__)
-    added = connection.execute(
+    inserted = connection.execute(
         text(f"""
             INSERT INTO audit.test_results ({columns}) SELECT {columns}
             FROM json_populate_recordset(NULL::audit.test_results, CAST(:rows AS json))
@@ -59,35 +62,53 @@ def store_diagnoses(connection: Connection, diagnoses: Sequence[Diagnosis]) -> i
         """),
         {"rows": msgspec.json.encode(rows).decode()},
     )
-    return added.rowcount
+    return inserted.rowcount
 
 
 def stored_positives(connection: Connection) -> pl.DataFrame:
-    return pl.concat(_read(connection, _POSITIVES, "audit.positives")).sort("time", "patient_id")
+    """Return the current positives in time order, as `patient_id`, `time` and `has_visits`."""
+    batches = _read(connection, _POSITIVE_COLUMNS, "audit.positives")
+    return pl.concat(batches).sort("time", "patient_id")
 
 
 def known_until(connection: Connection) -> datetime | None:
-    """The audit knows nothing after its newest visit, or after it last heard of a test."""
-    newest, heard = connection.execute(
+    """Return the time up to which the audit has both visits and labels, or None if it lacks either.
+
+    That is the earlier of the newest visit's time and the arrival of the last lab test.
+    """
+    newest_visit, last_test = connection.execute(
         text("""
             SELECT (SELECT max(time) FROM audit.decisions),
                    (SELECT received_at FROM audit.test_results ORDER BY id DESC LIMIT 1)
         """)
     ).one()
-    return min(newest, heard) if newest and heard else None
+    return min(newest_visit, last_test) if newest_visit and last_test else None
 
 
 def all_versions(connection: Connection, vocabulary: Vocabulary | None) -> Iterator[pl.DataFrame]:
-    """In one pass, and so in no order. Without a vocabulary, the measurements are not read."""
-    columns = {name: c for name, c in _VERSIONS.items() if vocabulary or name != "measurements"}
-    for rows in _read(connection, columns, "audit.versions"):
+    """Yield every version of every visit, in batches and in no particular order.
+
+    Beside its content, each has the `audited_risk` that the model `audited_by` gave it. Without a
+    vocabulary, the measurements are not read.
+    """
+    columns = dict(_VERSION_COLUMNS)
+    if not vocabulary:
+        del columns["measurements"]
+    for batch in _read(connection, columns, "audit.versions"):
         if vocabulary:
-            yield rows.with_columns(history.as_measurements(rows["measurements"], vocabulary))
+            yield batch.with_columns(history.as_measurements(batch["measurements"], vocabulary))
         else:
-            yield rows
+            yield batch
 
 
 def all_alerts(connection: Connection) -> pl.DataFrame:
+    """Return every alert. Beside columns of `audit.alerts`, each has:
+
+    - `stands`: it is not retracted, and did not come too late to be published;
+    - `told`: when it was raised, if it was published within its window, or else its visit's time;
+    - `status`: staff's latest answer, or "new";
+    - `seconds_to_answer`: the time from raising it to the first answer, or null.
+    """
     source = """
         audit.alerts LEFT JOIN (SELECT alert_id, retracted_at FROM audit.retractions) AS r
             USING (alert_id)
@@ -98,25 +119,38 @@ def all_alerts(connection: Connection) -> pl.DataFrame:
         ) AS answers USING (alert_id)
     """
     limits = pl.col("limits").str.split(",").list.filter(pl.element() != "")
-    return pl.concat(_read(connection, _ALERTS, source)).with_columns(limits)
+    return pl.concat(_read(connection, _ALERT_COLUMNS, source)).with_columns(limits)
 
 
 def _read(connection: Connection, columns: history.Columns, source: str) -> Iterator[pl.DataFrame]:
-    """At least one batch. As CSV, which is several times quicker than rows of Python objects."""
-    sent = {
-        TIME: ("(extract(epoch FROM {}) * 1000000)::bigint", pl.Int64),
-        pl.Boolean: ("({})::text", pl.Boolean),
-        pl.Struct: ("{}", pl.String),
-    }
-    forms = {name: sent.get(kind, ("{}", kind)) for name, (_, kind) in columns.items()}
-    listed = ", ".join(forms[name][0].format(column) for name, (column, _) in columns.items())
-    schema = pl.Schema({name: kind for name, (_, kind) in forms.items()})
-    times = pl.col([name for name, (_, kind) in columns.items() if kind == TIME]).cast(TIME)
+    """Yield these columns of `source` in batches. The first is empty, so there is always one.
+
+    The rows are copied as CSV, which is several times quicker than making Python objects of them.
+    """
+    expressions = []
+    schema = pl.Schema()
+    for name, (expression, dtype) in columns.items():
+        csv_expression, csv_dtype = _csv_form(expression, dtype)
+        expressions.append(csv_expression)
+        schema[name] = csv_dtype
+    times = pl.col([name for name, (_, dtype) in columns.items() if dtype == TIME]).cast(TIME)
     yield schema.to_frame().with_columns(times)
-    statement = f"COPY (SELECT {listed} FROM {source}) TO STDOUT (FORMAT csv)"
+
+    statement = f"COPY (SELECT {', '.join(expressions)} FROM {source}) TO STDOUT (FORMAT csv)"
     with connection.connection.cursor().copy(statement) as copy:
-        rows = iter(copy)
-        while content := b"".join(islice(rows, _ROWS)):
-            # The header keeps a first id that begins with a byte-order mark whole.
+        lines = iter(copy)
+        while content := b"".join(islice(lines, _BATCH_ROWS)):
+            # Without a header, polars would strip a byte-order mark from the start of the first id.
             table = BytesIO(",".join(schema).encode() + b"\n" + content)
             yield pl.read_csv(table, schema=schema).with_columns(times)
+
+
+def _csv_form(expression: str, dtype: Any) -> tuple[str, Any]:
+    """Return the SQL that writes a column as CSV, and the type as which polars reads it."""
+    if dtype == TIME:
+        return f"(extract(epoch FROM {expression}) * 1000000)::bigint", pl.Int64
+    if dtype == pl.Boolean:
+        return f"({expression})::text", pl.Boolean  # COPY itself would write "t" and "f".
+    if dtype == pl.Struct:
+        return expression, pl.String
+    return expression, dtype

@@ -1,4 +1,4 @@
-"""The models that made the decisions, stored beside them."""
+"""Store the models in the audit, so that each decision can be recomputed by its own model."""
 
 from sqlalchemy import Connection, text
 
@@ -7,14 +7,15 @@ from clinicwatch.model.directory import TrainedModel
 
 
 def store_model(connection: Connection, model: TrainedModel) -> None:
-    added = connection.execute(
+    """Store a model with its files, unless the audit has that version already."""
+    inserted = connection.execute(
         text("""
             INSERT INTO audit.models (version, profile) VALUES (:version, :profile)
             ON CONFLICT DO NOTHING
         """),
         {"version": model.version, "profile": model.profile.name},
     )
-    if added.rowcount:
+    if inserted.rowcount:
         connection.execute(
             text("INSERT INTO audit.model_files VALUES (:version, :name, :content)"),
             [
@@ -25,6 +26,7 @@ def store_model(connection: Connection, model: TrainedModel) -> None:
 
 
 def stored_model(connection: Connection, version: str) -> TrainedModel:
+    """Return one model. Raise `InputError` if it is missing or its files were altered."""
     query = text("SELECT name, content FROM audit.model_files WHERE version = :version")
     files = {row.name: row.content for row in connection.execute(query, {"version": version})}
     if not files:
@@ -36,5 +38,6 @@ def stored_model(connection: Connection, version: str) -> TrainedModel:
 
 
 def stored_models(connection: Connection) -> dict[str, TrainedModel]:
+    """Return every stored model, by version."""
     versions = connection.scalars(text("SELECT version FROM audit.models")).all()
     return {version: stored_model(connection, version) for version in versions}
