@@ -1,4 +1,4 @@
-"""Measure the quality of the alerts, for the figures in docs/evaluation.md.
+"""Measure the quality of the alerts, for the figures in docs/benchmarks/evaluation.md.
 
     python -m benchmarks.alert_quality --sepsis FOLDER --counties FOLDER [--plots docs/img]
 

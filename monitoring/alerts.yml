@@ -1,4 +1,4 @@
-# Prometheus alert rules, for workers scraped as the job `clinicwatch`. docs/problems.md explains
+# Prometheus alert rules, for workers scraped as the job `clinicwatch`. docs/reference/problems.md explains
 # each kind. Every worker reports the whole deployment's problems, hence the `max`.
 groups:
   - name: clinicwatch

@@ -9,17 +9,17 @@ import pytest
 from sqlalchemy import text
 
 from clinicwatch.audit.health.problems import read_problems
-from clinicwatch.domain.problem import GRAVE, KINDS
+from clinicwatch.domain.problem import CRITICAL_KINDS, KINDS
 from clinicwatch.offline.simulation.cohort import simulate
 from clinicwatch.pipeline import MemoryStore, Pipeline
-from tests.console.ward import Ward, day
+from tests.console.audit_builder import AuditBuilder, day
 from tests.rig import ROOT
 from tests.servers import need
 
 
 @pytest.fixture
 def ward(database, dialysis_model):
-    ward = Ward(database, dialysis_model)
+    ward = AuditBuilder(database, dialysis_model)
     ward.worker()
     return ward
 
@@ -114,13 +114,13 @@ def test_partition_that_stands_still_under_a_live_worker_is_stalled(ward):
 
 def test_manual_and_alert_rules_cover_every_kind():
     manual = re.findall(
-        r"^\| `(\w+)` \| (red|amber) \|", (ROOT / "docs/problems.md").read_text(), re.M
+        r"^\| `(\w+)` \| (red|amber) \|", (ROOT / "docs/reference/problems.md").read_text(), re.M
     )
-    assert dict(manual) == {kind: "red" if kind in GRAVE else "amber" for kind in KINDS}
+    assert dict(manual) == {kind: "red" if kind in CRITICAL_KINDS else "amber" for kind in KINDS}
     rules = (ROOT / "monitoring/alerts.yml").read_text()
     assert {
         frozenset(pattern.split("|")) for pattern in re.findall(r'kind[=!]~"(.*?)"', rules)
-    } == {frozenset(GRAVE)}
+    } == {frozenset(CRITICAL_KINDS)}
 
 
 @pytest.mark.parametrize("arguments", ["check rules alerts.yml", "test rules alerts.test.yml"])

@@ -48,7 +48,7 @@ def test_writer_can_audit_but_not_disable_the_append_only_trigger(
     writer = acting_as(empty_database_url, "clinicwatch_writer")
     versions = chart(feed.visits.head(2000), 0, in_pieces=False, mistakes=20).drop("sent")
     result = Pipeline(dialysis_engine, migrate(writer)).backfill(versions, MemoryStore())
-    assert result.batch.decided.retractions
+    assert result.batch.result.retractions
     with pytest.raises(psycopg.errors.InsufficientPrivilege):
         sql(writer, "ALTER TABLE audit.decisions DISABLE TRIGGER append_only")
 

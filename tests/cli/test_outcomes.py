@@ -9,7 +9,7 @@ import pytest
 
 from clinicwatch.model.directory import TrainedModel
 from clinicwatch.pipeline import MemoryStore, Pipeline
-from tests.console.ward import Ward, day
+from tests.console.audit_builder import AuditBuilder, day
 from tests.pipeline.test_revisions import hl7
 from tests.servers import sql
 
@@ -24,7 +24,7 @@ def url(database, empty_database_url, monkeypatch):
 
 @pytest.fixture
 def ward(url, database, dialysis_model):
-    return Ward(database, dialysis_model)
+    return AuditBuilder(database, dialysis_model)
 
 
 @pytest.fixture

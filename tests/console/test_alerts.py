@@ -107,7 +107,7 @@ def test_pages_show_what_the_pipeline_audited(database, console, dialysis_engine
     pipeline, store = Pipeline(dialysis_engine, database), MemoryStore()
     few_days = feed.visits.sort("time").iter_slices(500)
     raised = next(
-        filter(None, (pipeline.backfill(part, store).batch.decided.alerts for part in few_days))
+        filter(None, (pipeline.backfill(part, store).batch.result.alerts for part in few_days))
     )
     assert sorted(listed_patients(console.get())) == sorted(alert.patient_id for alert in raised)
     shown = console.get("/patient", id=raised[0].patient_id).words.lower()

@@ -6,7 +6,7 @@ from clinicwatch.ingest.tables import delimited
 
 
 def use_small_buffers(monkeypatch):
-    for name, size in {"RUN": 32, "PAGE_ROWS": 8, "FAN_IN": 3}.items():
+    for name, size in {"RUN_ROWS": 32, "PAGE_ROWS": 8, "FAN_IN": 3}.items():
         monkeypatch.setattr(external_sort, name, size)
     for module in (delimited, dispatch):
         monkeypatch.setattr(module, "BLOCK_SIZE", 1500)

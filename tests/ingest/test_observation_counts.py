@@ -44,7 +44,7 @@ def read_and_count(path):
             rows += len(batch)
     except InputError as error:
         assert "no usable visit" in str(error)  # noqa: PT017
-    return numbers, rows, mapper.report
+    return numbers, rows, mapper.diagnostics
 
 
 def count_hl7_values(content):
@@ -154,7 +154,7 @@ def test_damaged_hl7_is_stored_or_refused_and_its_observations_are_counted():
         translation = Translator(new_mapper()).hl7(content)
         numbers = count_stored_numbers(translation)
         stored += numbers
-        if diagnostics := translation.report:
+        if diagnostics := translation.diagnostics:
             assert diagnostics.used == numbers
             assert diagnostics.used + diagnostics.left_out.total() >= len(
                 re.findall(rb"[\r\n]OBX\|", content)
@@ -169,7 +169,7 @@ def test_damaged_fhir_is_stored_or_refused():
         translation = Translator(new_mapper()).fhir(damaged_json(rng.choice(FHIR), rng))
         numbers = count_stored_numbers(translation)
         stored += numbers
-        assert not translation.report or translation.report.used == numbers
+        assert not translation.diagnostics or translation.diagnostics.used == numbers
     assert stored > 200
 
 

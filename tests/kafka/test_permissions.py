@@ -67,7 +67,7 @@ def change(rig, request, user, permissions):
 
 def documented(rig, command):
     """Return the least permissions that the manual lists for a command."""
-    manual = (ROOT / "docs/operations.md").read_text()
+    manual = (ROOT / "docs/reference/configuration.md").read_text()
     rows = re.findall(rf"^\| [^|]*`{command}`[^|]*\| ([A-Za-z, ]+) \| (.*) \|$", manual, re.M)
     permissions = []
     for operations, names in rows:

@@ -15,7 +15,7 @@ def read_chunks(visits):
 
 def test_chunks_hold_whole_patients_and_do_not_depend_on_the_input_order(feed, monkeypatch):
     monkeypatch.setattr(chunks, "CHUNK_SIZE", 3000)
-    monkeypatch.setattr(external_sort, "RUN", 2048)
+    monkeypatch.setattr(external_sort, "RUN_ROWS", 2048)
     monkeypatch.setattr(external_sort, "FAN_IN", 3)
 
     in_order = read_chunks(feed.visits)

@@ -131,12 +131,12 @@ def test_new_model_keeps_history_and_mutes_and_is_silent_about_the_past(log, fee
     before, after = feed.visits.filter(is_before), feed.visits.filter(~is_before)
     mutes = {
         each.patient_id: each.window_end
-        for each in log.send(before).batch.decided.alerts
+        for each in log.send(before).batch.result.alerts
         if not each.limits
     }
 
     log.pipeline = Pipeline(Engine(model, "threshold"), database)
-    batch = log.send(after).batch.decided
+    batch = log.send(after).batch.result
 
     assert {each.visit_id for each in batch.alerts} <= set(after["visit_id"])
     still_muted = [

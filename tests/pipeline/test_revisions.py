@@ -116,7 +116,7 @@ def test_source_that_numbers_nothing_can_revise_on_conflict(log, database):
 
 def test_unreadable_value_is_named_and_the_rest_is_used(log):
     result = log.send([visit(1, temperature=39.9, pulse="irregular\0")])
-    assert len(result.batch.decided.alerts) == 1
+    assert len(result.batch.result.alerts) == 1
     assert log.column("measurements") == [{"temperature": 39.9}]
     assert log.column("unreadable") == [{"pulse": "irregular�"}]
 
@@ -125,8 +125,8 @@ def test_updates_are_sent_only_of_alerts_that_were(log, database, feed):
     backfill = partial(log.pipeline.backfill, store=log.store)
     ill = pl.col("measurements").struct.with_fields(temperature=40.0)
     past = feed.visits.head(1).with_columns(ill, patient_id=pl.lit("p"))
-    [unsent] = backfill(past).batch.decided.alerts
-    [sent] = log.send(past.with_columns(visit_id=pl.lit("live"))).batch.decided.alerts
+    [unsent] = backfill(past).batch.result.alerts
+    [sent] = log.send(past.with_columns(visit_id=pl.lit("live"))).batch.result.alerts
     for alert in (unsent, sent):
         log.sql(DISMISS, alert.alert_id)
     for alert in (unsent, sent):
@@ -148,7 +148,7 @@ def test_updates_are_sent_only_of_alerts_that_were(log, database, feed):
 def test_decision_is_verified_with_the_dismissals_that_it_knew(database, empty_database_url):
     log, fever = Log(Engine(examples.model()), database, empty_database_url), {"temperature": 39.4}
     log.send([visit(day, temperature=36.5) for day in range(1, 12)])
-    [first] = log.send([visit(12, **fever), visit(14, **fever)]).batch.decided.alerts
+    [first] = log.send([visit(12, **fever), visit(14, **fever)]).batch.result.alerts
     log.sql(DISMISS, first.alert_id)
     log.send([visit(15, **fever)])
     assert log.column("outcome")[-3:] == ["alert", "muted", "alert"]
@@ -174,7 +174,7 @@ def test_renamed_measurement_keeps_its_history(log, feed, database):
     log.send(before)
     log.pipeline = Pipeline(new, database)
     assert log.send(before).repeats == len(before)
-    decided = log.send(after).batch.decided.decisions
+    decided = log.send(after).batch.result.decisions
     [_, unbroken] = replay(old, [before, after])
     assert decided["risk", "outcome"].equals(unbroken.decisions["risk", "outcome"])
     assert differences(database) == []
@@ -303,7 +303,7 @@ def test_result_is_corrected_alike_however_its_files_come(log, read_file, databa
         log.send(file.with_columns(pl.col("withdrawn").fill_null(False)))
     assert current_values(log) == expected
     for text in texts:
-        assert log.send(read_file(text)).batch.decided.decisions.is_empty()
+        assert log.send(read_file(text)).batch.result.decisions.is_empty()
     assert log.column("cause", "dead_letters") == differences(database) == []
 
 

@@ -13,7 +13,7 @@ from clinicwatch.audit.store.offsets import Position
 from clinicwatch.console.access import Access
 from clinicwatch.kafka.partition_reader import PartitionReader
 from clinicwatch.messages import codec
-from tests.console.ward import console_on
+from tests.console.client import running_console
 from tests.kafka import wire
 from tests.rig import SHORT_TIMEOUTS
 
@@ -34,7 +34,7 @@ def assert_problems(rig, worker, *kinds):
         problem["kind"]: problem["text"] for problem in json.loads(status.stdout)["problems"]
     }
     assert set(problems) == set(kinds)
-    with console_on(rig.url, Access.of("127.0.0.1")) as console:
+    with running_console(rig.url, Access.of("127.0.0.1")) as console:
         page = console.get()
     assert set(re.findall(r'data-problem="(\w+)"', page.html)) == set(kinds)
     counts = re.compile(r"[\d,]+")  # These may have grown in between.

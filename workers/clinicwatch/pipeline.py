@@ -21,7 +21,7 @@ from clinicwatch.audit.store.commit import Batch, commit
 from clinicwatch.audit.store.incidence import last_loaded, stored_incidence
 from clinicwatch.audit.store.models import store_model
 from clinicwatch.audit.store.observations import derived_visit_ids, known_observations
-from clinicwatch.audit.store.offsets import KeyFaults, OffsetRange
+from clinicwatch.audit.store.offsets import KeyingProblems, OffsetRange
 from clinicwatch.engine import state_codec
 from clinicwatch.engine.engine import Engine, Past
 from clinicwatch.engine.scoring.incidence import Incidence
@@ -162,9 +162,15 @@ class Pipeline:
 
         # 5. Commit the decisions, alerts, retractions, dead letters and offsets together.
         dead_letters = [*decoded.dead_letters, *_conflicts_as_dead_letters(conflicts, records)]
-        key_faults = KeyFaults(decoded.unkeyed, is_split)
+        keying_problems = KeyingProblems(decoded.unkeyed, is_split)
         batch = Batch(
-            result, observations, dead_letters, last_revision, ranges, key_faults, decoded.diagnoses
+            result,
+            observations,
+            dead_letters,
+            last_revision,
+            ranges,
+            keying_problems,
+            decoded.diagnoses,
         )
         commit(self.database, batch)
         fault_points.reached("committed")

@@ -143,11 +143,11 @@ def _read_audit(
             incidence = stored_incidence(connection)
         alerts = labels.all_alerts(connection)
         models = stored_models(connection)
-    period = period.known_at(clock, profile)
+    period = period.with_known_outcomes(clock, profile)
     return CohortInputs(versions(), positives, incidence, period, alerts, models)
 
 
-def name_unmatched(positives: pl.DataFrame) -> None:
+def warn_of_unmatched_positives(positives: pl.DataFrame) -> None:
     """Warn of positive tests that match no patient, and name the first of them.
 
     Seeing the ids often shows the cause, such as leading zeros that were lost.

@@ -183,8 +183,8 @@ def _in_process_sender(
     store = MemoryStore()
 
     def send_batch(visits: pl.DataFrame) -> BatchAlerts:
-        decided = pipeline.backfill(visits, store).batch.decided
-        retracted_ids = [retraction.entry.alert_id for retraction in decided.retractions]
+        decided = pipeline.backfill(visits, store).batch.result
+        retracted_ids = [retraction.record.alert_id for retraction in decided.retractions]
         return BatchAlerts(decided.alerts, retracted_ids)
 
     return send_batch

@@ -20,11 +20,11 @@ from clinicwatch.cli.cohort import (
     Since,
     Until,
     VisitsOrAudit,
-    name_unmatched,
     open_source,
     parse_period,
     profile_in_use,
     read_cohort,
+    warn_of_unmatched_positives,
 )
 from clinicwatch.cli.options import IncidenceFile, Positives
 from clinicwatch.cli.reading import Dates, Decimal, Encoding, FeedPath, FileReader
@@ -96,7 +96,7 @@ def evaluate(
         inputs = read_cohort(source, cohort_profile, period, reader, positives, incidence_file)
         versions = pl.concat(inputs.visits, how="diagonal")
         unmatched = unmatched_positives(inputs.positives, versions["patient_id"])
-        name_unmatched(unmatched)
+        warn_of_unmatched_positives(unmatched)
         cohort = label_cohort(
             versions, cohort_profile, inputs.positives, label_window, inputs.period
         )

@@ -80,7 +80,7 @@ def listen(
     feed_config = load_feed(feed)
     profile = TrainedModel.load(model).profile
     # The translator gives each message its own diagnostics, so these are never read.
-    mapper = CodeMapper(profile, feed_config, Hints(encoding=encoding), Diagnostics(lambda _: None))
+    mapper = CodeMapper(profile, feed_config, Hints(encoding=encoding), Diagnostics.silent())
     if not (feed_config.authority or feed_config.qualify):
         stderr.print(
             "warning: without `authority` or `qualify` in a --feed file, two authorities that give "

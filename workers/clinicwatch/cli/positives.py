@@ -9,12 +9,12 @@ from typer import Argument, Option
 from clinicwatch.audit.db.connection import LONG_TIMEOUT
 from clinicwatch.audit.db.migrations import connect
 from clinicwatch.audit.store.labels import store_diagnoses, stored_positives
-from clinicwatch.cli.cohort import name_unmatched, profile_in_use
+from clinicwatch.cli.cohort import profile_in_use, warn_of_unmatched_positives
 from clinicwatch.cli.options import Database
 from clinicwatch.cli.reading import Dates, Decimal, Encoding, FeedPath, FileReader
 from clinicwatch.cli.terminal import stderr
 from clinicwatch.domain.diagnosis import Diagnosis
-from clinicwatch.ingest.positives import as_frame, withdrawal
+from clinicwatch.ingest.positives import patients_and_times, withdrawal_of
 from clinicwatch.model.directory import TrainedModel
 from clinicwatch.model.profile import load_profile
 
@@ -47,7 +47,7 @@ def positives(
         file_profile = profile_in_use(audit)
     diagnoses = FileReader(dates, encoding, decimal, feed).diagnoses(file, file_profile)
     if withdraw:
-        diagnoses = [withdrawal(diagnosis) for diagnosis in diagnoses if diagnosis.positive]
+        diagnoses = [withdrawal_of(diagnosis) for diagnosis in diagnoses if diagnosis.positive]
     with audit.transaction(deadline=LONG_TIMEOUT) as connection:
         before = stored_positives(connection)
         store_diagnoses(connection, diagnoses)
@@ -65,13 +65,17 @@ def _warn_of_ineffective_rows(
     diagnoses: list[Diagnosis], before: pl.DataFrame, after: pl.DataFrame
 ) -> None:
     """Warn of the rows that label no visit, given the audit's positives before and after."""
-    positive_rows = as_frame([row for row in diagnoses if row.positive])
-    name_unmatched(after.join(positive_rows, _KEY, "semi").filter(~pl.col("has_visits")))
+    positive_rows = patients_and_times([row for row in diagnoses if row.positive])
+    warn_of_unmatched_positives(
+        after.join(positive_rows, _KEY, "semi").filter(~pl.col("has_visits"))
+    )
     if count := len(positive_rows.join(after, _KEY, "anti")):
         stderr.print(f"warning: {count:,} of these do not count: a later version withdrew them")
 
     # A row that is not positive and has no result id withdraws all at its patient and time.
-    withdrawals = as_frame([row for row in diagnoses if not row.positive and not row.result_id])
+    withdrawals = patients_and_times(
+        [row for row in diagnoses if not row.positive and not row.result_id]
+    )
     if count := len(withdrawals.join(before, _KEY, "anti")):
         stderr.print(f"warning: {count:,} withdrawals match the patient and time of no positive")
     if count := len(withdrawals.join(after, _KEY, "semi")):

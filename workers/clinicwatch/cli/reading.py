@@ -16,7 +16,7 @@ from clinicwatch.ingest.common.feed_config import load_feed
 from clinicwatch.ingest.incidence import read_incidence
 from clinicwatch.ingest.observations.code_mapping import CodeMapper
 from clinicwatch.ingest.observations.types import Hints
-from clinicwatch.ingest.positives import LabTests, read_diagnoses, read_positives
+from clinicwatch.ingest.positives import LabTestMapper, read_diagnoses, read_positives
 from clinicwatch.ingest.visits import read_visits
 
 Dates = Annotated[
@@ -78,5 +78,5 @@ class FileReader:
         """Return each region's daily cases and population, or probability."""
         return read_incidence(path, populations, self._hints, Diagnostics(stderr.print))
 
-    def _lab_test_mapper(self, vocabulary: Vocabulary) -> LabTests:
-        return LabTests(vocabulary, self._feed, self._hints, Diagnostics(stderr.print))
+    def _lab_test_mapper(self, vocabulary: Vocabulary) -> LabTestMapper:
+        return LabTestMapper(vocabulary, self._feed, self._hints, Diagnostics(stderr.print))

@@ -83,7 +83,7 @@ def _backfill(
             counts.update(repeats=result.repeats)
             for visit_id in result.conflicts["visit_id"]:
                 stderr.print(f"skipped visit {visit_id!r}: {CONFLICT}")
-            yield result.batch.decided
+            yield result.batch.result
 
 
 def _create_output(path: Path, source: Path) -> BinaryIO:

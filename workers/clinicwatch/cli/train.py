@@ -14,11 +14,11 @@ from clinicwatch.cli.cohort import (
     Since,
     Until,
     VisitsOrAudit,
-    name_unmatched,
     open_source,
     parse_period,
     profile_in_use,
     read_cohort,
+    warn_of_unmatched_positives,
 )
 from clinicwatch.cli.options import IncidenceFile, Positives
 from clinicwatch.cli.reading import Dates, Decimal, Encoding, FeedPath, FileReader
@@ -69,7 +69,7 @@ def train(
             period=inputs.period,
             baselines=True,
             progress=show_status,
-            on_unmatched=name_unmatched,
+            on_unmatched=warn_of_unmatched_positives,
         )
     result.model.save(out)
     summary = result.cohort_summary

@@ -68,7 +68,7 @@ class PageContext(NamedTuple):
             feed_status=self.feed_status,
             profile=self.model.profile if self.model else None,
             clinic_activity=self.clinic_activity,
-            clinics=self.clinic_activity.each,
+            clinics=self.clinic_activity.clinics,
             **variables,
         )
 

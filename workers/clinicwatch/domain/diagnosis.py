@@ -5,7 +5,7 @@ from typing import Annotated
 
 from msgspec import Meta, Struct
 
-from clinicwatch.domain.visit import MAX_RESULT_ID_LENGTH, Identifier, Revision, ShortText
+from clinicwatch.domain.visit import MAX_OBSERVATION_ID_LENGTH, Identifier, Revision, ShortText
 
 # A record on the visits topic that has this header holds a `Diagnosis` instead of a visit.
 DIAGNOSIS_HEADER = "clinicwatch.diagnosis"
@@ -18,6 +18,8 @@ class Diagnosis(Struct, frozen=True, omit_defaults=True):
     time: Annotated[datetime, Meta(tz=True)]
     positive: bool
     code: ShortText | None = None
-    result_id: Annotated[str, Meta(max_length=MAX_RESULT_ID_LENGTH)] = ""  # empty if from a table
+    result_id: Annotated[str, Meta(max_length=MAX_OBSERVATION_ID_LENGTH)] = (
+        ""  # empty if from a table
+    )
     revision: Revision = 0
     corrects: bool = False

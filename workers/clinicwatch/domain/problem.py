@@ -30,8 +30,8 @@ WarningKind = Literal[
     "few_replicas",
     "uncompacted_changelog",
 ]
-GRAVE: tuple[str, ...] = get_args(CriticalKind)
-KINDS: tuple[str, ...] = GRAVE + get_args(WarningKind)
+CRITICAL_KINDS: tuple[str, ...] = get_args(CriticalKind)
+KINDS: tuple[str, ...] = CRITICAL_KINDS + get_args(WarningKind)
 
 
 class Problem(Struct, frozen=True):
@@ -48,6 +48,6 @@ class Problem(Struct, frozen=True):
         return cls(kind, " ".join(sentences))
 
     @property
-    def is_grave(self) -> bool:
+    def is_critical(self) -> bool:
         """Whether the problem is critical, and not just a warning."""
-        return self.kind in GRAVE
+        return self.kind in CRITICAL_KINDS

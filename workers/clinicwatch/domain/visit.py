@@ -14,15 +14,17 @@ MAX_IDENTIFIER_LENGTH = 128
 EARLIEST = datetime(1900, 1, 1, tzinfo=UTC)  # a visit dated before this is a mistake
 CLOCK_SKEW = timedelta(days=1)  # so is a visit dated further than this ahead of the clock
 MAX_REVISION = 2**53  # the largest integer that every JSON reader keeps exact
-MAX_RESULT_ID_LENGTH = 256
+MAX_OBSERVATION_ID_LENGTH = 256
 MAX_UNREADABLE_LENGTH = 64  # characters kept of a value that is not a number
 TIME = pl.Datetime("us", "UTC")
-ID_TIME = "%Y%m%dT%H%M%SZ-"  # a derived visit id begins with the visit's time in this format
+DERIVED_ID_PREFIX = (
+    "%Y%m%dT%H%M%SZ-"  # a derived visit id begins with the visit's time in this format
+)
 VISIT_KEY = "patient_id", "visit_id"
 
 Identifier = Annotated[str, Meta(min_length=1, max_length=MAX_IDENTIFIER_LENGTH)]
 ShortText = Annotated[str, Meta(max_length=MAX_IDENTIFIER_LENGTH)]
-ObservationId = Annotated[str, Meta(min_length=1, max_length=MAX_RESULT_ID_LENGTH)]
+ObservationId = Annotated[str, Meta(min_length=1, max_length=MAX_OBSERVATION_ID_LENGTH)]
 Revision = Annotated[int, Meta(ge=0, le=MAX_REVISION)]
 # Any JSON value is accepted, so that one that is not a number does not cost the visit its others.
 RawValue = float | str | bool | list[Any] | dict[str, Any] | None

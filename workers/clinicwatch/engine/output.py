@@ -48,7 +48,7 @@ _DECISION = pl.Schema(
 
 
 class Retraction(NamedTuple):
-    entry: AlertRecord
+    record: AlertRecord
     seq: int  # of the arrival that retracted it
 
 

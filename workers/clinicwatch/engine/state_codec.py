@@ -71,7 +71,7 @@ def _read_stamp(value: bytes, model_hash: bytes, size: int) -> int | None:
     if version > FORMAT:
         raise InputError(
             f"patient state is in format {version}, from a newer release; this one reads format "
-            f"{FORMAT}. Upgrade, or discard the state as docs/operations.md describes."
+            f"{FORMAT}. Upgrade, or discard the state as docs/how-to/upgrade.md describes."
         )
     return int(stamp) if (version, owner, len(value)) == (FORMAT, model_hash, size) else None
 

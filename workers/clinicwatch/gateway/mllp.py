@@ -17,7 +17,7 @@ from clinicwatch.gateway import metrics
 from clinicwatch.gateway.producer import Ack, AckStatus, Producer
 from clinicwatch.gateway.settings import Limits
 from clinicwatch.gateway.translation import Translation, Translator, rejection
-from clinicwatch.ingest.hl7.parser import Delimiters, Segment, messages
+from clinicwatch.ingest.hl7.parser import Delimiters, Segment, split_messages
 
 START = b"\x0b"
 END = b"\x1c"
@@ -129,19 +129,19 @@ def acknowledgement(content: bytes, ack: Ack) -> bytes:
     delimiters, header = _read_header(content)
     msh = [
         "MSH",
-        header.whole(2) or "".join(delimiters[1:]),  # encoding characters
-        header.whole(5),  # The receiving application and facility become the sending ones,
-        header.whole(6),
-        header.whole(3),  # and the other way round.
-        header.whole(4),
+        header.raw(2) or "".join(delimiters[1:]),  # encoding characters
+        header.raw(5),  # The receiving application and facility become the sending ones,
+        header.raw(6),
+        header.raw(3),  # and the other way round.
+        header.raw(4),
         f"{datetime.now(UTC):%Y%m%d%H%M%S%z}",
         "",  # security
         delimiters.component.join(["ACK", delimiters.escaped(header.get(9, 2)), "ACK"]),
         uuid4().hex[:20],  # message control id
-        header.whole(11) or "P",  # processing id
-        header.whole(12) or "2.5.1",  # version
+        header.raw(11) or "P",  # processing id
+        header.raw(12) or "2.5.1",  # version
     ]
-    msa = ["MSA", _ACK_CODES[ack.status], header.whole(10)]
+    msa = ["MSA", _ACK_CODES[ack.status], header.raw(10)]
     if text := delimiters.escaped(ack.text.encode("ascii", "replace").decode()):
         msa.append(text)
     return "".join(f"{delimiters.field.join(fields)}\r" for fields in (msh, msa)).encode("latin-1")
@@ -150,9 +150,9 @@ def acknowledgement(content: bytes, ack: Ack) -> bytes:
 def _read_header(content: bytes) -> tuple[Delimiters, Segment]:
     """Return a message's delimiters and MSH segment, or defaults if they cannot be read."""
     lines = re.split("[\r\n]", content[:4096].removeprefix(BOM_UTF8).decode("latin-1"))
-    message = next(messages(lines), None)
-    if message and message.marks:
-        return message.marks, message.segments[0]
+    message = next(split_messages(lines), None)
+    if message and message.declared_delimiters:
+        return message.declared_delimiters, message.segments[0]
     return Delimiters(), Segment()
 
 

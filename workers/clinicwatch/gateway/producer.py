@@ -96,8 +96,8 @@ class Producer:
         else:
             status = AckStatus.UNUSABLE if translation.fault else AckStatus.STORED
             ack = Ack(status, translation.fault or "")
-            if translation.report:
-                self._count_and_log(translation.report)
+            if translation.diagnostics:
+                self._count_and_log(translation.diagnostics)
         metrics.MESSAGES.labels(endpoint, ack.status).inc()
         return ack
 

@@ -14,13 +14,13 @@ from clinicwatch.domain.visit import CLOCK_SKEW, Visit
 from clinicwatch.errors import InputError
 from clinicwatch.ingest.common.diagnostics import Diagnostics
 from clinicwatch.ingest.common.files import SNIFF_BYTES, Source
-from clinicwatch.ingest.fhir import reader as fhir
+from clinicwatch.ingest.fhir import reader as fhir_reader
 from clinicwatch.ingest.fhir.references import ReferenceScope
-from clinicwatch.ingest.hl7 import reader as hl7v2
+from clinicwatch.ingest.hl7 import reader as hl7_reader
 from clinicwatch.ingest.observations.code_mapping import CodeMapper
 from clinicwatch.ingest.observations.grouping import VisitGrouper
 from clinicwatch.ingest.observations.types import LAB_TEST, MERGED, ParsedObservation
-from clinicwatch.ingest.positives import LabTests
+from clinicwatch.ingest.positives import LabTestMapper
 from clinicwatch.messages import codec, validation
 from clinicwatch.messages.codec import Headers
 from clinicwatch.messages.validation import InvalidMessageError
@@ -48,7 +48,7 @@ class Translation(NamedTuple):
 
     records: list[OutgoingRecord]
     fault: str | None = None  # why all or part of the message is in `records` as a dead letter
-    report: Diagnostics | None = None  # for HL7 and FHIR, which observations were used
+    diagnostics: Diagnostics | None = None  # for HL7 and FHIR, which observations were used
 
 
 def rejection(content: bytes, fault: str) -> Translation:
@@ -63,15 +63,17 @@ class Translator:
         self._mapper = mapper
         self._lab_tests = None
         if mapper.feed.positives.codes:
-            self._lab_tests = LabTests(mapper.vocabulary, mapper.feed, mapper.hints, mapper.report)
+            self._lab_tests = LabTestMapper(
+                mapper.vocabulary, mapper.feed, mapper.hints, mapper.diagnostics
+            )
             # Lab tests and measurements must resolve patient ids in the same way.
-            self._lab_tests.register = mapper.register
+            self._lab_tests.patient_ids = mapper.patient_ids
 
     def hl7(self, content: bytes) -> Translation:
         """Translate an HL7 v2 message."""
         lines = self._decode(content).split("\n")
         return self._translate_observations(
-            content, lambda mapper: hl7v2.read_observations("message", lines, mapper)
+            content, lambda mapper: hl7_reader.read_observations("message", lines, mapper)
         )
 
     def fhir(self, content: bytes, expected: tuple[str, str] | None = None) -> Translation:
@@ -89,12 +91,14 @@ class Translator:
             if expected:
                 resource_type, resource_id = expected
                 if not (
-                    fhir.is_resource(resource)
+                    fhir_reader.is_resource(resource)
                     and resource["resourceType"] == resource_type
                     and resource.setdefault("id", resource_id) == resource_id
                 ):
                     raise InputError(f"it is not the {resource_type} that the address names")
-            return fhir.read_observations("message, item", 1, resource, mapper, ReferenceScope())
+            return fhir_reader.read_observations(
+                "message, item", 1, resource, mapper, ReferenceScope()
+            )
 
         return self._translate_observations(content, parse)
 
@@ -128,7 +132,7 @@ class Translator:
 
     def _decode(self, content: bytes) -> str:
         """Return the message as text, or an empty string if it cannot be decoded."""
-        source = Source("message", BytesIO(content), content[:SNIFF_BYTES], alone=True)
+        source = Source("message", BytesIO(content), content[:SNIFF_BYTES], named_by_user=True)
         try:
             return source.text(self._mapper.hints.encoding).read()
         except UnicodeError:
@@ -152,16 +156,16 @@ class Translator:
         """
         logged: list[str] = []
         diagnostics = Diagnostics(logged.append)
-        mapper = self._mapper.for_next(diagnostics)
+        mapper = self._mapper.for_next_input(diagnostics)
         try:
-            visits = VisitGrouper(mapper).join(list(parse(mapper)))
+            visits = VisitGrouper(mapper).group_all(list(parse(mapper)))
             records = [_visit_record(visit) for visit in visits]
             if self._lab_tests:
                 # The message is parsed a second time, for the codes of lab tests and diagnoses.
                 lab_diagnostics = Diagnostics(logged.append)
-                lab_tests = self._lab_tests.for_next(lab_diagnostics)
+                lab_tests = self._lab_tests.for_next_input(lab_diagnostics)
                 records += map(_diagnosis_record, lab_tests.diagnoses(list(parse(lab_tests))))
-                mapper.register.named |= lab_tests.register.named
+                mapper.patient_ids.resolved_ids |= lab_tests.patient_ids.resolved_ids
                 diagnostics.bad_rows |= lab_diagnostics.bad_rows
                 diagnostics.used += lab_diagnostics.used
                 # The first pass counted the lab tests as left out.
@@ -180,7 +184,7 @@ class Translator:
         else:
             return Translation(records, None, diagnostics)
         # The dead letter is keyed by its patient, so that erasing the patient finds it.
-        patient_ids = set(mapper.register.named)
+        patient_ids = set(mapper.patient_ids.resolved_ids)
         patient_id = patient_ids.pop() if len(patient_ids) == 1 else None
         return Translation([*records, _dead_letter(content, fault, patient_id)], fault, diagnostics)
 

@@ -81,7 +81,7 @@ def _parse_files(
                     with source.text(encoding) as text:
                         yield from _parse_text(source, text, spec, diagnostics, mapper, scope)
         except WrongKindError as error:
-            if source.alone:
+            if source.named_by_user:
                 raise
             diagnostics.skip_file(str(error))
 

@@ -36,7 +36,7 @@ _NOT_SELECTED = "codes and types that the feed's [positives] does not name are l
 _MAX_TABLE_REVISION = 10**9
 
 
-class LabTests(CodeMapper):
+class LabTestMapper(CodeMapper):
     """A mapper for lab tests and diagnoses in place of the profile's measurements.
 
     It treats each code that the feed's `[positives]` selects as a measurement, whose value is 1
@@ -53,7 +53,7 @@ class LabTests(CodeMapper):
         return None
 
     def report_unmapped(self, raw: RawValue) -> None:
-        self.report.leave_out(_NOT_SELECTED)
+        self.diagnostics.leave_out(_NOT_SELECTED)
 
     def convert(self, source: str, line: int, code: str, raw: RawValue) -> list[Value]:
         words = {word.strip() for word in str(raw.value).lower().split("^")}
@@ -62,9 +62,11 @@ class LabTests(CodeMapper):
         if is_positive != is_negative:
             return [Value(code, 0, float(is_positive))]
         if self.feed.positives.codes:  # An inconclusive test must replace a preliminary positive.
-            self.report.warn("results that are neither positive nor negative count as negative")
+            self.diagnostics.warn(
+                "results that are neither positive nor negative count as negative"
+            )
             return [Value(code, 0, 0.0)]
-        self.report.leave_out("results that are neither positive nor negative are left out")
+        self.diagnostics.leave_out("results that are neither positive nor negative are left out")
         return []
 
     def diagnoses(self, observations: Iterable[ParsedObservation]) -> list[Diagnosis]:
@@ -74,12 +76,12 @@ class LabTests(CodeMapper):
         """
         grouper = VisitGrouper(self)
         diagnoses = []
-        for observation in grouper.standing(observations):
-            self.report.used += len(observation.values)
+        for observation in grouper.current_versions(observations):
+            self.diagnostics.used += len(observation.values)
             highest = max(observation.values, key=attrgetter("number"), default=Value("", 0, 0))
             code = highest.measurement
             if highest.number and not self.feed.positives.codes:
-                self.report.warn(_unfiltered_warning("code", code), noun="result")
+                self.diagnostics.warn(_unfiltered_warning("code", code), noun="result")
             diagnoses.append(
                 Diagnosis(
                     patient_id=observation.patient_id,
@@ -95,7 +97,7 @@ class LabTests(CodeMapper):
         return diagnoses
 
 
-def read_diagnoses(path: Path, mapper: LabTests) -> list[Diagnosis]:
+def read_diagnoses(path: Path, mapper: LabTestMapper) -> list[Diagnosis]:
     """Return a file's positives, and the negatives and withdrawals that may replace earlier ones.
 
     Raise `InputError` if the file has none of those, or if the path is a folder.
@@ -104,7 +106,7 @@ def read_diagnoses(path: Path, mapper: LabTests) -> list[Diagnosis]:
     if path.is_dir():
         raise InputError(f"{path} is a folder; name the file of positive tests")
     spec = _table_spec(mapper)
-    reader = TableReader(path, spec, mapper.vocabulary.zone, mapper.hints, mapper.report)
+    reader = TableReader(path, spec, mapper.vocabulary.zone, mapper.hints, mapper.diagnostics)
     diagnoses: list[Diagnosis] = []
     observations: list[ParsedObservation] = []
     for batch in reader.batches(mapper):
@@ -114,30 +116,32 @@ def read_diagnoses(path: Path, mapper: LabTests) -> list[Diagnosis]:
             observations += batch
     diagnoses += mapper.diagnoses(observations)
     distinct = list(dict.fromkeys(diagnoses))
-    mapper.report.finish(len(distinct), f"{path} has no usable positive test")
+    mapper.diagnostics.finish(len(distinct), f"{path} has no usable positive test")
     return distinct
 
 
-def read_positives(path: Path, mapper: LabTests) -> pl.DataFrame:
+def read_positives(path: Path, mapper: LabTestMapper) -> pl.DataFrame:
     """Return `patient_id` and `time` of each positive that no later revision replaces, by time."""
     versions = sorted(read_diagnoses(path, mapper), key=attrgetter("revision"))
     highest = {
         (version.patient_id, version.result_id, version.time): version for version in versions
     }
-    positives = as_frame([diagnosis for diagnosis in highest.values() if diagnosis.positive])
+    positives = patients_and_times(
+        [diagnosis for diagnosis in highest.values() if diagnosis.positive]
+    )
     if positives.is_empty():
         raise InputError(f"{path} has no usable positive test: all are negative or withdrawn")
     return positives
 
 
-def as_frame(diagnoses: Sequence[Diagnosis]) -> pl.DataFrame:
+def patients_and_times(diagnoses: Sequence[Diagnosis]) -> pl.DataFrame:
     """Return the distinct pairs of `patient_id` and `time`, in time order."""
     patients = pl.Series("patient_id", [diagnosis.patient_id for diagnosis in diagnoses], pl.String)
     times = time_column("time", [diagnosis.time for diagnosis in diagnoses])
     return pl.DataFrame([patients, times]).unique().sort("time", "patient_id")
 
 
-def withdrawal(positive: Diagnosis) -> Diagnosis:
+def withdrawal_of(positive: Diagnosis) -> Diagnosis:
     """Return the negative with which a table would withdraw a positive.
 
     For a positive from a table, it outranks that row but no later revision of it: see
@@ -152,7 +156,7 @@ def _stored_revision(table_revision: int, is_positive: bool) -> int:
     return 2 * table_revision + (0 if is_positive else 1)
 
 
-def _table_spec(mapper: LabTests) -> TableSpec:
+def _table_spec(mapper: LabTestMapper) -> TableSpec:
     feed = mapper.feed
     # An export of all kinds of observation has a column of values. It holds the tests' results only
     # if the feed says which codes are tests.
@@ -175,8 +179,8 @@ def _table_spec(mapper: LabTests) -> TableSpec:
     )
 
 
-def _read_table(table: Table, reader: TableReader, mapper: LabTests) -> Iterator[Diagnosis]:
-    diagnostics = mapper.report
+def _read_table(table: Table, reader: TableReader, mapper: LabTestMapper) -> Iterator[Diagnosis]:
+    diagnostics = mapper.diagnostics
     selection = mapper.feed.positives
     rows = _select_tests(booleans_to_digits(table.rows), selection, diagnostics)
     rows = reader.parse_numbers(table._replace(rows=rows))

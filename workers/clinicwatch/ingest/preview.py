@@ -10,6 +10,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from clinicwatch.domain.measurements import Vocabulary
+from clinicwatch.domain.session import is_after_session
 from clinicwatch.domain.visit import current_versions
 from clinicwatch.errors import InputError
 from clinicwatch.ingest.common.diagnostics import Diagnostics
@@ -104,7 +105,7 @@ def _count_visits(
             visits["patient_id"], visits["time"].to_physical(), strict=True
         ):
             start = session_starts.get(patient_id)
-            if start is None or session_span is None or time - start > session_span:
+            if start is None or session_span is None or is_after_session(time, start, session_span):
                 session_starts[patient_id] = time
                 preview.sessions += 1
     preview.patients = len(session_starts)

@@ -16,7 +16,7 @@ from clinicwatch.domain.measurements import Vocabulary
 from clinicwatch.domain.numbers import MISSING, interpretations
 from clinicwatch.domain.visit import CLOCK_SKEW, EARLIEST, TIME
 from clinicwatch.ingest.common import dates
-from clinicwatch.ingest.common.diagnostics import MEASUREMENT, Diagnostics
+from clinicwatch.ingest.common.diagnostics import MEASUREMENT_PREFIX, Diagnostics
 from clinicwatch.ingest.common.files import REPLACEMENT_CHARACTER, not_utf8_error
 from clinicwatch.ingest.dispatch import Batch, read_batches
 from clinicwatch.ingest.observations.code_mapping import CodeMapper
@@ -126,7 +126,9 @@ class TableReader:
             for column, unit in table.conversions.items()
         )
         invalid = [column.name for column in numbers if column.is_infinite().any()]
-        measurements = [name for name in invalid if name.startswith(MEASUREMENT) or name == "value"]
+        measurements = [
+            name for name in invalid if name.startswith(MEASUREMENT_PREFIX) or name == "value"
+        ]
         if measurements:
             rows = rows.with_columns(_unreadable_column(rows, numbers.select(measurements)))
             numbers = numbers.with_columns(pl.col(measurements).replace([inf, -inf], None))
@@ -222,7 +224,7 @@ class TableReader:
         garbled = rows[column].str.contains(REPLACEMENT_CHARACTER, literal=True).arg_true()
         if len(garbled) and not self._hints.encoding:
             source, line = rows.select("source", "line").row(garbled[0])
-            raise not_utf8_error(source, line, column.removeprefix(MEASUREMENT))
+            raise not_utf8_error(source, line, column.removeprefix(MEASUREMENT_PREFIX))
 
     def _scan_texts(self, columns: Sequence[str]) -> Iterator[tuple[str, str]]:
         """Read the input again, and yield the source and text of the cells in some columns."""
@@ -251,7 +253,7 @@ def _unreadable_column(cells: pl.DataFrame, numbers: pl.DataFrame) -> pl.Series:
     """Return, for each row, a JSON object of the cells whose number is infinite, or null."""
     texts_by_row: dict[int, dict[str, str]] = {}
     for column in numbers:
-        name = column.name.removeprefix(MEASUREMENT)
+        name = column.name.removeprefix(MEASUREMENT_PREFIX)
         row_indices = column.is_infinite().arg_true()
         for row, text in zip(row_indices, cells[column.name][row_indices], strict=True):
             texts_by_row.setdefault(row, {})[name] = str(text).strip()

@@ -10,8 +10,8 @@ import polars as pl
 
 from clinicwatch.domain.measurements import Vocabulary
 from clinicwatch.domain.visit import (
+    DERIVED_ID_PREFIX,
     EARLIEST,
-    ID_TIME,
     MAX_REVISION,
     OPTIONAL_COLUMNS,
     VISIT_KEY,
@@ -20,11 +20,11 @@ from clinicwatch.domain.visit import (
     visit_schema,
     with_defaults,
 )
-from clinicwatch.ingest.common.diagnostics import MEASUREMENT, Diagnostics
+from clinicwatch.ingest.common.diagnostics import MEASUREMENT_PREFIX, Diagnostics
 from clinicwatch.ingest.common.external_sort import external_sorter, sorted_by
 from clinicwatch.ingest.observations.code_mapping import CodeMapper
-from clinicwatch.ingest.observations.external_grouping import spool
-from clinicwatch.ingest.observations.grouping import digests
+from clinicwatch.ingest.observations.external_grouping import external_grouper
+from clinicwatch.ingest.observations.grouping import visit_id_digests
 from clinicwatch.ingest.table_reader import (
     TableReader,
     booleans_to_digits,
@@ -56,7 +56,7 @@ def read_visits(
     Raise `InputError` if it has no usable visit.
     """
     vocabulary = mapper.vocabulary
-    diagnostics = mapper.report
+    diagnostics = mapper.diagnostics
     reader = TableReader(
         path, visits_table_spec(mapper), vocabulary.zone, mapper.hints, diagnostics
     )
@@ -81,7 +81,7 @@ def read_visits(
 
         optional = [name for name in ("label", *OPTIONAL_COLUMNS) if name in input_columns]
         measurements = pl.struct(
-            pl.col(MEASUREMENT + name).alias(name) for name in vocabulary.measurements
+            pl.col(MEASUREMENT_PREFIX + name).alias(name) for name in vocabulary.measurements
         )
         while batch is not None:
             # This counts the rows of wide tables. Observations were counted as they were grouped.
@@ -97,7 +97,7 @@ def visits_table_spec(mapper: CodeMapper) -> TableSpec:
     """Return the columns that a wide or long table of visits may have, and must have."""
     vocabulary = mapper.vocabulary
     columns = vocabulary.columns
-    measurements = [MEASUREMENT + name for name in vocabulary.measurements]
+    measurements = [MEASUREMENT_PREFIX + name for name in vocabulary.measurements]
     headers = patient_and_time_headers(vocabulary)
     headers |= {
         "time": (*headers["time"], "visit_time", "measurement_datetime"),
@@ -129,7 +129,7 @@ def visits_table_spec(mapper: CodeMapper) -> TableSpec:
 
 def _read_rows(reader: TableReader, mapper: CodeMapper) -> Iterator[pl.DataFrame]:
     """Yield the usable rows of every wide table, and then the visits grouped from observations."""
-    with spool(mapper) as observations:
+    with external_grouper(mapper) as observations:
         for batch in reader.batches(mapper):
             if not isinstance(batch, Table):
                 observations.add(batch)
@@ -167,7 +167,7 @@ def _visits_to_rows(
         unreadable.append(msgspec.json.encode(texts).decode() if texts else None)
     rows = codec.as_frame(visits, vocabulary).drop("revision")
     return rows.with_columns(
-        pl.col("measurements").name.prefix_fields(MEASUREMENT),
+        pl.col("measurements").name.prefix_fields(MEASUREMENT_PREFIX),
         pl.Series("position", positions, pl.UInt32),
         pl.Series("unreadable", unreadable, pl.String),
         source=pl.lit("a result"),
@@ -177,7 +177,7 @@ def _visits_to_rows(
 
 def _parse_table(table: Table, reader: TableReader, mapper: CodeMapper) -> pl.DataFrame:
     """Parse every column of a wide or long table, and return the rows that are usable."""
-    diagnostics = mapper.report
+    diagnostics = mapper.diagnostics
     rows = reader.parse_identifiers(table.rows, "patient_id", required=True)
     for column in ("visit_id", "clinic_id", "region"):
         rows = reader.parse_identifiers(rows, column, required=False)
@@ -230,9 +230,9 @@ def _warn_of_wrong_units(
     would otherwise be lost in silence.
     """
     checks = (
-        (~pl.col(MEASUREMENT + name).is_between(*measurement.range)).alias(name)
+        (~pl.col(MEASUREMENT_PREFIX + name).is_between(*measurement.range)).alias(name)
         for name, measurement in vocabulary.measurements.items()
-        if measurement.range and MEASUREMENT + name in rows
+        if measurement.range and MEASUREMENT_PREFIX + name in rows
     )
     for is_outside in rows.select(checks):
         count = int(is_outside.sum())
@@ -243,7 +243,7 @@ def _warn_of_wrong_units(
 
 def _standardize(rows: pl.DataFrame, vocabulary: Vocabulary) -> pl.DataFrame:
     """Return rows with the same columns whatever their file had, and an id for every visit."""
-    measurements = [MEASUREMENT + name for name in vocabulary.measurements]
+    measurements = [MEASUREMENT_PREFIX + name for name in vocabulary.measurements]
     rows = with_defaults(rows, dict.fromkeys((*measurements, "label"), pl.lit(None, pl.Float64)))
     if rows["visit_id"].has_nulls():
         derived_ids = _derive_visit_ids(rows, vocabulary.measurements)
@@ -268,12 +268,12 @@ def _derive_visit_ids(rows: pl.DataFrame, measurements: Iterable[str]) -> pl.Ser
     identifiers = pl.col("patient_id", "clinic_id", "region").fill_null("")
     keys = rows.select(pl.concat_str(identifiers, separator="\0")).to_series()
     checksums = {key: zlib.crc32(key.encode()) for key in keys.unique()}
-    suffixes = digests(
+    suffixes = visit_id_digests(
         keys.replace_strict(checksums, return_dtype=pl.UInt64).to_numpy(),
         rows["time"].to_physical().to_numpy(),
-        {name: rows[MEASUREMENT + name].to_numpy() for name in measurements},
+        {name: rows[MEASUREMENT_PREFIX + name].to_numpy() for name in measurements},
     )
-    return rows["time"].dt.to_string(ID_TIME) + pl.Series(suffixes).cast(pl.String)
+    return rows["time"].dt.to_string(DERIVED_ID_PREFIX) + pl.Series(suffixes).cast(pl.String)
 
 
 def _has_repeated_hash(batches: Iterable[pl.DataFrame]) -> bool:

@@ -53,7 +53,7 @@ class KafkaInspection:
         if missing := self.missing_permissions(permissions):
             raise self.kafka.permission_error(", ".join(map(str, missing)))
         for problem in self.topic_problems():
-            if problem.is_grave:
+            if problem.is_critical:
                 raise InputError(problem.text)
 
     def topic_problems(self) -> list[Problem]:

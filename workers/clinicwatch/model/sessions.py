@@ -10,10 +10,14 @@ from typing import NamedTuple, Self, get_args
 
 import numpy as np
 from numba import njit
+from numba.extending import register_jitable
 from numpy.typing import ArrayLike, NDArray
 
 from clinicwatch.domain.measurements import Aggregation
+from clinicwatch.domain.session import is_after_session
 from clinicwatch.model.profile import Profile
+
+register_jitable(is_after_session)  # so that the compiled loop below can call it
 
 # Compiled code knows an aggregation by its position in `Aggregation`.
 _AGGREGATIONS = get_args(Aggregation)
@@ -73,11 +77,11 @@ def session_starts(times: ArrayLike, profile: Profile) -> NDArray[np.int64]:
 
     `times` must be sorted. The times and the result are in epoch microseconds, with shape [visit].
     """
-    times = np.array(times, np.int64)
-    rows = np.zeros(len(times), np.int64)
-    no_values = np.full((len(times), len(profile.measurements)), np.nan)
-    update = update_sessions(OpenSessions.empty(1, profile), rows, times, no_values, profile)
-    return update.so_far.start
+    starts: list[int] = []
+    for time in np.asarray(times, np.int64).tolist():
+        is_new = not starts or is_after_session(time, starts[-1], profile.session_span)
+        starts.append(time if is_new else starts[-1])
+    return np.array(starts, np.int64)
 
 
 def update_sessions(
@@ -166,7 +170,7 @@ def _add_readings(
         row = rows[reading]
         previous = previous_reading[row]
         previous_reading[row] = reading
-        if not is_open[row] or times[reading] - open_start[row] > span:
+        if not is_open[row] or is_after_session(times[reading], open_start[row], span):
             is_open[row] = True
             open_start[row] = times[reading]
             for column in range(values.shape[1]):

@@ -28,7 +28,7 @@ MODEL = Info("clinicwatch_model", "The model in use.")
 
 def count_batch(result: BatchResult) -> None:
     """Add a committed batch to the counters."""
-    decided = result.batch.decided
+    decided = result.batch.result
     for outcome, visits in decided.decisions["outcome"].value_counts().iter_rows():
         DECISIONS.labels(outcome).inc(visits)
     RECOMPUTED.inc(int((~decided.decisions["in_order"]).sum()))

@@ -209,7 +209,7 @@ class PartitionProcessor:
         self._after_commit(result)
 
     def _after_commit(self, result: BatchResult) -> None:
-        for offset_range in result.batch.spans:
+        for offset_range in result.batch.ranges:
             self.audited_offsets[offset_range.partition] = offset_range.stop
         self.on_commit(result)
         metrics.count_batch(result)

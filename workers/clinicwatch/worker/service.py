@@ -49,9 +49,9 @@ class _Relays(NamedTuple):
 
     def wake_for(self, result: BatchResult) -> None:
         """Wake the relays for which this batch has put something in the outbox."""
-        if result.batch.decided.alerts:
+        if result.batch.result.alerts:
             self.alerts.wake()
-        if result.batch.decided.retractions:
+        if result.batch.result.retractions:
             self.updates.wake()
         if result.batch.dead_letters:
             self.dead_letters.wake()

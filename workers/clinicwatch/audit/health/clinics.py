@@ -43,22 +43,22 @@ class Implausible(NamedTuple):
 class ClinicActivity:
     """The clinics by id, and their implausible measurements."""
 
-    each: dict[str, Clinic]
+    clinics: dict[str, Clinic]
     implausible: Sequence[Implausible]
 
     @cached_property
     def names(self) -> list[str]:
-        return sorted(self.each)
+        return sorted(self.clinics)
 
     @cached_property
     def quiet(self) -> list[str]:
-        return [name for name in self.names if self.each[name].quiet]
+        return [name for name in self.names if self.clinics[name].quiet]
 
     def only(self, names: Collection[str] | None) -> "ClinicActivity":
         """Return the activity of these clinics alone. None means all of them."""
         if names is None:
             return self
-        clinics = {name: self.each[name] for name in names if name in self.each}
+        clinics = {name: self.clinics[name] for name in names if name in self.clinics}
         implausible = [entry for entry in self.implausible if entry.clinic in names]
         return ClinicActivity(clinics, implausible)
 

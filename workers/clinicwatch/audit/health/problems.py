@@ -67,7 +67,7 @@ def read_problems(
         *msgspec.convert(seen_by_workers, list[Problem]),
         *clinic_problems(activity),
     ]
-    return sorted(dict.fromkeys(problems), key=lambda problem: not problem.is_grave)
+    return sorted(dict.fromkeys(problems), key=lambda problem: not problem.is_critical)
 
 
 def _read_feed(connection: Connection, snapshot: BrokerSnapshot | None) -> _Feed:

@@ -32,31 +32,31 @@ LOCK_TIMEOUT = "5s"  # a healthy writer holds its locks for a fraction of a seco
 class Batch(NamedTuple):
     """Everything that one transaction writes."""
 
-    decided: StepResult
+    result: StepResult
     observations: Sequence[ObservationVersion]
     dead_letters: Sequence[DeadLetter]
     last_revision: int  # the id of the newest row of audit.revisions before anything was read
-    spans: Sequence[offsets.OffsetRange] = ()  # a backfill has none
-    key_faults: offsets.KeyFaults = offsets.KeyFaults()
+    ranges: Sequence[offsets.OffsetRange] = ()  # a backfill has none
+    keying_problems: offsets.KeyingProblems = offsets.KeyingProblems()
     diagnoses: Sequence[Diagnosis] = ()
 
 
 def commit(database: Database, batch: Batch) -> None:
     """Write all of it or none of it. Raises `ConflictError` if another writer came first."""
-    rows, is_first = as_rows(batch.decided.decisions), batch.decided.decisions["is_first"]
+    rows, is_first = as_rows(batch.result.decisions), batch.result.decisions["is_first"]
     first_versions = _as_csv(rows.filter(is_first))
     revisions = _as_csv(rows.filter(~is_first))
     try:
         with database.transaction() as connection:
             connection.execute(text(f"SET LOCAL lock_timeout = '{LOCK_TIMEOUT}'"))
-            if batch.spans:
-                offsets.advance(connection, batch.spans, batch.key_faults)
+            if batch.ranges:
+                offsets.advance(connection, batch.ranges, batch.keying_problems)
             _copy(connection, "decisions", first_versions)
             _insert_observations(connection, batch.observations)
             store_diagnoses(connection, batch.diagnoses)
             _insert_dead_letters(connection, batch.dead_letters)
-            _insert_alerts(connection, batch.decided)
-            _insert_retractions(connection, batch.decided)
+            _insert_alerts(connection, batch.result)
+            _insert_retractions(connection, batch.result)
             _insert_revisions(connection, revisions, batch.last_revision)
             fault_points.reached("written")
     except BlockedError:
@@ -121,15 +121,15 @@ def _insert_observations(
     _copy(connection, "results", _as_csv(rows), rows.columns)
 
 
-def _insert_alerts(connection: Connection, decided: StepResult) -> None:
-    if not decided.alerts:
+def _insert_alerts(connection: Connection, result: StepResult) -> None:
+    if not result.alerts:
         return
     rows = [
         msgspec.structs.asdict(alert)
         | {"screening_statistic": alert.screening.statistic}
         | {"screening_p_value": alert.screening.p_value}
         | {"seq": record.seq, "mutes": record.mutes, "published": record.published}
-        for alert, record in zip(decided.alerts, decided.alert_records, strict=True)
+        for alert, record in zip(result.alerts, result.alert_records, strict=True)
     ]
     connection.execute(
         text("""
@@ -147,9 +147,9 @@ def _insert_alerts(connection: Connection, decided: StepResult) -> None:
     )
 
 
-def _insert_retractions(connection: Connection, decided: StepResult) -> None:
+def _insert_retractions(connection: Connection, result: StepResult) -> None:
     """Write the retractions. That of a published alert is published, even by a backfill."""
-    if not decided.retractions:
+    if not result.retractions:
         return
     connection.execute(
         text("""
@@ -161,7 +161,7 @@ def _insert_retractions(connection: Connection, decided: StepResult) -> None:
         """),
         [
             {"alert": record.alert_id, "seq": seq, "published": record.published}
-            for record, seq in decided.retractions
+            for record, seq in result.retractions
         ],
     )
 

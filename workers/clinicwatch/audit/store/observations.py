@@ -11,7 +11,7 @@ import msgspec
 from sqlalchemy import Connection, text
 
 from clinicwatch.domain.observation import ObservationVersion
-from clinicwatch.domain.visit import ID_TIME
+from clinicwatch.domain.visit import DERIVED_ID_PREFIX
 from clinicwatch.messages.codec import from_micros, to_micros
 
 _decode_values = msgspec.json.Decoder(dict[str, float | str]).decode
@@ -91,7 +91,7 @@ def derived_visit_ids(
         """),
         {
             "patients": [patient_id for patient_id, _ in instants],
-            "prefixes": [f"{from_micros(time):{ID_TIME}}" for _, time in instants],
+            "prefixes": [f"{from_micros(time):{DERIVED_ID_PREFIX}}" for _, time in instants],
         },
     )
     return {(patient_id, visit_id) for patient_id, visit_id in rows}

@@ -38,7 +38,7 @@ class LogBounds(NamedTuple):
     stable: int  # the last stable offset, which is below `end` while a transaction is open
 
 
-class KeyFaults(NamedTuple):
+class KeyingProblems(NamedTuple):
     """What was wrong with the way a batch's visits were spread over partitions."""
 
     unkeyed: bool = False  # A message had no key.
@@ -80,7 +80,7 @@ def was_rewound(connection: Connection, partition: int, offset: int) -> bool:
     return bool(connection.scalar(query, {"partition": partition, "offset": offset}))
 
 
-def advance(connection: Connection, spans: Sequence[OffsetRange], keying: KeyFaults) -> None:
+def advance(connection: Connection, spans: Sequence[OffsetRange], keying: KeyingProblems) -> None:
     """Move each partition's offset from its range's `start` to its `stop`.
 
     Raise `ConflictError` if an offset is not at `start`. Because of this compare-and-set, only one

@@ -58,7 +58,7 @@ def read_outcomes(connection: Connection, model: TrainedModel) -> Outcomes:
     clock = labels.known_until(connection)
     positives = labels.stored_positives(connection)
     alerts = labels.all_alerts(connection)
-    period = ALWAYS.known_at(clock, model.profile) if clock else Period(None, EARLIEST)
+    period = ALWAYS.with_known_outcomes(clock, model.profile) if clock else Period(None, EARLIEST)
     versions = labels.all_versions(connection, None) if clock else ()
     outcomes = measure_live_outcomes(versions, alerts, positives, model.profile, period)
     unmatched = int((~positives["has_visits"]).sum())

@@ -25,7 +25,7 @@ class Deduplicated(NamedTuple):
     """What a batch adds to the audit, and what it does not."""
 
     new: pl.DataFrame  # versions in order of arrival; `is_first` marks each visit's first
-    results: Sequence[ObservationVersion]  # the versions of observations that are new
+    observations: Sequence[ObservationVersion]  # the versions of observations that are new
     conflicts: pl.DataFrame  # the arrivals whose revision is known with other content
     repeats: int  # how many other arrivals made no new version
 
@@ -45,15 +45,15 @@ def observation_keys(arrivals: pl.DataFrame) -> list[tuple[str, str, int]]:
 def deduplicate(
     arrivals: pl.DataFrame,
     known: pl.DataFrame | None,
-    known_results: Sequence[ObservationVersion],
+    known_observations: Sequence[ObservationVersion],
     vocabulary: Vocabulary,
     *,
     revise_on_conflict: bool = False,
 ) -> Deduplicated:
     """Return what the arrivals add to the audit, as if they were taken one at a time.
 
-    `known_results` holds the audited observations that the arrivals' observations can affect.
-    `known` holds every audited version of the arrivals' visits, of the visits of `known_results`,
+    `known_observations` holds the audited observations that the arrivals' observations can affect.
+    `known` holds every audited version of the arrivals' visits, of the visits of `known_observations`,
     and of the visits whose ids begin with the time of an arriving observation. It is None if there
     are none. With `revise_on_conflict`, a conflict becomes its visit's next revision.
     """
@@ -78,7 +78,7 @@ def deduplicate(
     # The remaining arrivals are taken one at a time.
     known_versions = list(_as_versions(known_rows)) if len(remaining) else []
     versions = VisitVersions(known_versions, revise_on_conflict)
-    observed = ObservedVisits(versions, known_versions, known_results, vocabulary)
+    observed = ObservedVisits(versions, known_versions, known_observations, vocabulary)
     sources: list[int] = []  # the arrival that made each of `versions.added`
     conflicts: list[int] = []
     repeats = len(exact_repeats)

@@ -13,7 +13,7 @@ import msgspec
 
 from clinicwatch.domain.measurements import Vocabulary
 from clinicwatch.domain.observation import ObservationVersion, current_observations, first_agreeing
-from clinicwatch.domain.visit import ID_TIME, SourceObservation
+from clinicwatch.domain.visit import DERIVED_ID_PREFIX, SourceObservation
 from clinicwatch.engine.versions.visit_versions import VisitVersion, VisitVersions
 from clinicwatch.messages.codec import from_micros
 from clinicwatch.messages.validation import unreadable_json
@@ -122,7 +122,7 @@ class ObservedVisits:
     def _unused_id(self, message: VisitVersion, observed_ids: Sequence[str]) -> str:
         """Return an id for a new visit: the message's, or else its time followed by a number."""
         # All visits whose ids begin with this time are known here, so a numbered id cannot clash.
-        prefix = f"{from_micros(message.time):{ID_TIME}}"
+        prefix = f"{from_micros(message.time):{DERIVED_ID_PREFIX}}"
         candidates = chain([message.visit_id], (f"{prefix}{number}" for number in count(1)))
         return next(
             visit_id

@@ -17,7 +17,7 @@ from clinicwatch.ingest.common.inventory import Inventory
 MAX_LISTED_ROWS = 100  # For each cause, this many rows are listed and the rest are only counted.
 MAX_LISTED_CODES = 20
 # This prefix keeps a measurement's column apart from the readers' own, such as `time` and `line`.
-MEASUREMENT = "measurements."
+MEASUREMENT_PREFIX = "measurements."
 
 
 class Diagnostics:
@@ -42,7 +42,7 @@ class Diagnostics:
         """Return diagnostics that print nothing, for a second pass over an input."""
         return cls(lambda _: None, inventory)
 
-    def bad(self, source: str, line: int, cause: str, observations: int = 1) -> None:
+    def bad_row(self, source: str, line: int, cause: str, observations: int = 1) -> None:
         """Report a row that the source got wrong, and count its observations as left out."""
         self.bad_rows[cause] += 1
         self.left_out[cause] += observations
@@ -71,9 +71,9 @@ class Diagnostics:
         rejected = rows.select(is_bad.fill_null(False)).to_series()
         if not rejected.any():
             return rows
-        cause = f"{column.removeprefix(MEASUREMENT)} {cause}"
+        cause = f"{column.removeprefix(MEASUREMENT_PREFIX)} {cause}"
         for source, line in rows.select("source", "line").filter(rejected).iter_rows():
-            self.bad(source, line, cause)
+            self.bad_row(source, line, cause)
         return rows.filter(~rejected)
 
     def skip_file(self, reason: str) -> None:

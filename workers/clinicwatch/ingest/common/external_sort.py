@@ -11,7 +11,7 @@ import polars as pl
 
 from clinicwatch.errors import InputError
 
-RUN = 65_536  # The number of rows that are sorted in memory at once.
+RUN_ROWS = 65_536  # The number of rows that are sorted in memory at once.
 PAGE_ROWS = 1_024  # The number of rows read back at once. A merge holds up to a page of each run.
 FAN_IN = 64  # The number of runs that are merged at once.
 
@@ -36,7 +36,7 @@ class ExternalSorter:
     def add(self, rows: pl.DataFrame) -> None:
         if not rows.is_empty():
             self._buffer.append(rows)
-        if sum(map(len, self._buffer)) >= RUN:
+        if sum(map(len, self._buffer)) >= RUN_ROWS:
             self._spill()
 
     def batches(self) -> Iterator[pl.DataFrame]:
@@ -80,7 +80,7 @@ class ExternalSorter:
         # the next page's first, so the rows below it are complete and the others are carried over.
         pages = sorted(chain.from_iterable(runs))
         carried: list[pl.DataFrame] = []
-        pages_per_batch = max(RUN // PAGE_ROWS // 2, 1)
+        pages_per_batch = max(RUN_ROWS // PAGE_ROWS // 2, 1)
         for start in range(0, len(pages), pages_per_batch):
             end = start + pages_per_batch
             rows = pl.concat([*carried, *map(self._read_page, pages[start:end])], rechunk=True)

@@ -45,7 +45,7 @@ class Source(NamedTuple):
     name: str
     stream: IO[bytes]
     head: bytes  # The first `SNIFF_BYTES` bytes.
-    alone: bool  # Whether the user named this file, and not a folder or archive that holds it.
+    named_by_user: bool  # False if the user named a folder or archive that holds this file.
 
     @property
     def stem(self) -> str:
@@ -90,15 +90,15 @@ def open_sources(path: Path) -> Iterator[Source]:
 
     Each file stays open only until the next one is requested.
     """
-    alone = not path.is_dir()
+    named_by_user = not path.is_dir()
     with explain_read_errors(str(path)):
-        files = [str(path)] if alone else sorted(_walk(path))
+        files = [str(path)] if named_by_user else sorted(_walk(path))
     for file in files:
         name = _escape_surrogates(file)
         with explain_read_errors(name), Path(file).open("rb") as stream:
             if not stream.seekable():
                 raise InputError(f"{name} is a pipe; save it as a file first")
-            yield from _unpack(name, stream, alone)
+            yield from _unpack(name, stream, named_by_user)
 
 
 @contextmanager
@@ -130,19 +130,19 @@ def _walk(folder: Path) -> Iterator[str]:
             yield str(entry)
 
 
-def _unpack(name: str, stream: IO[bytes], alone: bool) -> Iterator[Source]:
+def _unpack(name: str, stream: IO[bytes], named_by_user: bool) -> Iterator[Source]:
     """Yield the file itself, or what it holds if it is compressed or is a tar archive."""
     head = stream.read(SNIFF_BYTES)
     stream.seek(0)
     for magic, decompress in _DECOMPRESSORS.items():
         if head.startswith(magic):
             with decompress(stream) as decompressed:
-                yield from _unpack(name, decompressed, alone)
+                yield from _unpack(name, decompressed, named_by_user)
             return
     if head[257:263] in (b"ustar\0", b"ustar "):
         yield from _unpack_tar(name, stream)
     else:
-        yield Source(name, stream, head, alone)
+        yield Source(name, stream, head, named_by_user)
 
 
 def _unpack_tar(name: str, stream: IO[bytes]) -> Iterator[Source]:
@@ -157,7 +157,7 @@ def _unpack_tar(name: str, stream: IO[bytes]) -> Iterator[Source]:
                     shutil.copyfileobj(content, copy)
                     copy.seek(0)
                     member_name = f"{name}/{_escape_surrogates(member.name)}"
-                    yield from _unpack(member_name, copy, alone=False)
+                    yield from _unpack(member_name, copy, named_by_user=False)
     # A compressed archive's checksum is only verified when its end is read.
     while stream.read(BLOCK_SIZE):
         pass

@@ -87,7 +87,7 @@ def read_observations(
         # "item 1" says nothing about a file that holds a single document.
         entry_source = f"{source} {line}, entry".replace(", item 1, ", ", ")
         if resource_type == "Bundle":
-            entries = _bundle_entries(content, entry_source, mapper.report)
+            entries = _bundle_entries(content, entry_source, mapper.diagnostics)
         else:
             entries = _contained_entries(content)
         if entries:
@@ -102,7 +102,7 @@ def read_observations(
             _read_merges(source, line, content, mapper, scope)
     except ValueError as error:
         # msgspec's errors are safe to show: they name a field and never quote its content.
-        mapper.report.bad(source, line, str(error), _count_values(content))
+        mapper.diagnostics.bad_row(source, line, str(error), _count_values(content))
 
 
 def _bundle_entries(
@@ -115,7 +115,7 @@ def _bundle_entries(
             entries[number] = msgspec.convert(entry, BundleEntry)
         except ValueError as error:
             count = _count_values(entry.get("resource")) if isinstance(entry, dict) else 0
-            diagnostics.bad(source, number, str(error), count)
+            diagnostics.bad_row(source, number, str(error), count)
     return entries
 
 
@@ -222,7 +222,7 @@ def _read_observation(
     )
     if exclusion == WITHDRAWN and observation.id and observation.subject == FhirReference():
         # A withdrawal that names no patient can only be matched by its id, as a deletion is.
-        mapper.report.leave_out(WITHDRAWN, len(raw_values))
+        mapper.diagnostics.leave_out(WITHDRAWN, len(raw_values))
         mapper.add_deletion(version.order, Deletion(source, line, None, version.revision))
         return []
     return mapper.map_observation(

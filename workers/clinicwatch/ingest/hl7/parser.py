@@ -75,14 +75,14 @@ class Segment:
         if self.name == "MSH":  # MSH-1 is the field delimiter itself.
             self._fields.insert(1, delimiters.field)
 
-    def whole(self, field: int) -> str:
+    def raw(self, field: int) -> str:
         """Return a field as written, with its repetitions, components and escape sequences."""
         text = self._fields[field].strip() if field < len(self._fields) else ""
         return "" if text == _NULL else text
 
     def repetitions(self, field: int) -> list[str]:
         """Return a field's repetitions as written. There is always at least one."""
-        return self.whole(field).split(self.delimiters.repetition, _MAX_REPETITIONS)
+        return self.raw(field).split(self.delimiters.repetition, _MAX_REPETITIONS)
 
     def get(self, field: int, component: int = 1) -> str:
         """Return one component of a field's first repetition, unescaped."""
@@ -99,11 +99,13 @@ class Message(NamedTuple):
     """One message, as the text of its segments."""
 
     lines: list[tuple[int, str]]  # Each segment's line number and text.
-    marks: Delimiters | None  # The declared delimiters, or None if there is no readable MSH.
+    declared_delimiters: (
+        Delimiters | None
+    )  # The declared delimiters, or None if there is no readable MSH.
 
     @property
     def delimiters_or_default(self) -> Delimiters:
-        return self.marks or _DEFAULT_DELIMITERS
+        return self.declared_delimiters or _DEFAULT_DELIMITERS
 
     @property
     def segments(self) -> list[Segment]:
@@ -112,7 +114,9 @@ class Message(NamedTuple):
     @property
     def apparent_obx_count(self) -> int:
         """The number of OBX segments in a malformed message, wherever on a line they start."""
-        delimiter = re.escape(self.marks.field) if self.marks else r"[^\w\s]"
+        delimiter = (
+            re.escape(self.declared_delimiters.field) if self.declared_delimiters else r"[^\w\s]"
+        )
         return sum(len(re.findall(f"OBX{delimiter}", text)) for _, text in self.lines)
 
     @property
@@ -131,7 +135,7 @@ def looks_like_hl7(text: str) -> bool:
     return bool(re.match(r"(MSH|FHS|BHS)[^\w\s]{3}", text.lstrip(_MLLP_FRAMING + _PADDING)))
 
 
-def messages(lines: Iterable[str]) -> Iterator[Message]:
+def split_messages(lines: Iterable[str]) -> Iterator[Message]:
     """Split lines into messages, without MLLP's framing and the headers and trailers of batches.
 
     A segment that was broken by a line end inside one of its fields is joined up again.

@@ -19,7 +19,7 @@ from datetime import datetime
 
 from clinicwatch.domain import units
 from clinicwatch.ingest.common.diagnostics import Diagnostics
-from clinicwatch.ingest.hl7.parser import Segment, messages
+from clinicwatch.ingest.hl7.parser import Segment, split_messages
 from clinicwatch.ingest.observations.code_mapping import CodeMapper
 from clinicwatch.ingest.observations.patient_ids import Identifier
 from clinicwatch.ingest.observations.types import (
@@ -67,18 +67,18 @@ def read_observations(
     Merges and cancelled orders are noted in `mapper`, and whatever is left out is reported.
     """
     source = f"{name}, line"
-    diagnostics = mapper.report
-    for message in messages(lines):
+    diagnostics = mapper.diagnostics
+    for message in split_messages(lines):
         segments = message.segments
         msh = segments[0]
         message_type, event = msh.get(9), msh.get(9, 2)
         has_observations = event in _OBSERVATION_EVENTS.get(message_type, ())
-        if not message.marks:
+        if not message.declared_delimiters:
             cause = "the message has no readable MSH segment"
-            diagnostics.bad(source, msh.line, cause, message.apparent_obx_count)
+            diagnostics.bad_row(source, msh.line, cause, message.apparent_obx_count)
         elif message.has_joined_segments:
             cause = "the message has several segments on one line; end each with a carriage return"
-            diagnostics.bad(source, msh.line, cause, message.apparent_obx_count)
+            diagnostics.bad_row(source, msh.line, cause, message.apparent_obx_count)
         elif msh.get(11).upper() in ("T", "D"):
             _ignore(segments, "training and debugging messages are ignored", diagnostics)
         elif message_type == "ADT" and event in _MERGE_EVENTS:
@@ -111,7 +111,7 @@ def _read_merges(source: str, segments: list[Segment], mapper: CodeMapper) -> No
                 old = _identifiers(segment, 1)
                 new = _identifiers(pid, 3)
             except ValueError as error:
-                mapper.report.bad(source, segment.line, str(error), 0)
+                mapper.diagnostics.bad_row(source, segment.line, str(error), 0)
             else:
                 mapper.merge_patients(old, new, source, segment.line)
 
@@ -158,7 +158,9 @@ class _MessageReader:
         codes = obx.get(3), obx.get(3, 4), label
         code = self._mapper.choose_code(codes)
         if code and status not in STATUS_RANKS:
-            self._mapper.report.bad(self._source, obx.line, "OBX-11 is not a result status")
+            self._mapper.diagnostics.bad_row(
+                self._source, obx.line, "OBX-11 is not a result status"
+            )
             return []
         exclusion = self._exclusion(obx, status, code)
         raw = RawValue(codes, _value_text(obx), _unit_spellings(obx), label, exclusion)
@@ -197,7 +199,7 @@ class _MessageReader:
             identifiers = _identifiers(self._pid, 3)
             patient_id = self._mapper.resolve_patient(identifiers, self._source, line)
         except ValueError as error:
-            self._mapper.report.bad(self._source, line, str(error), 0)
+            self._mapper.diagnostics.bad_row(self._source, line, str(error), 0)
         else:
             version = self._version("", CORRECTED)
             deletion = Deletion(self._source, line, patient_id, version.revision)
@@ -255,7 +257,7 @@ class _MessageReader:
         with suppress(ValueError):  # The mapper reports an invalid time.
             time = datetime.fromisoformat(iso)
             if time.utcoffset() != time.replace(tzinfo=self._mapper.zone).utcoffset():
-                self._mapper.report.warn(
+                self._mapper.diagnostics.warn(
                     "times without a zone take MSH-7's offset, which is not that of "
                     f"{self._mapper.zone}; if they are local, give `zone` in a --feed file",
                     noun="result",
@@ -276,21 +278,21 @@ def _value_text(obx: Segment) -> str:
     if obx.get(2) == "SN" and len(obx.repetitions(5)) == 1:
         # A structured numeric is a comparator, a number, a separator and a second number.
         return "".join(obx.get(5, component) for component in (1, 2, 3, 4)).removeprefix("=")
-    return obx.whole(5).strip('" ')
+    return obx.raw(5).strip('" ')
 
 
 def _unit_spellings(obx: Segment) -> list[str]:
     """Return the code, the alternate code and the text of an OBX's unit."""
     code = obx.get(6)
     if code.endswith("10"):  # In an unescaped "10^9/L", the caret is not a delimiter.
-        return [obx.whole(6)]
+        return [obx.raw(6)]
     return [code, obx.get(6, 4), obx.get(6, 2)]
 
 
 def _identifiers(segment: Segment, field: int) -> list[Identifier]:
     """Return the identifiers in a field of type CX. Raise `ValueError` for an unknown escape."""
     # The part that cannot be decoded could be all that tells two patients apart.
-    if not segment.delimiters.can_unescape(segment.whole(field)):
+    if not segment.delimiters.can_unescape(segment.raw(field)):
         raise ValueError(f"{segment.name}-{field} has an escape sequence that cannot be read")
     return [
         Identifier(

@@ -68,20 +68,20 @@ class CodeMapper:
         self.feed = feed
         self.hints = hints
         self.zone = ZoneInfo(self.vocabulary.zone)
-        self.report = diagnostics
-        self.register = PatientIdResolver(feed)
+        self.diagnostics = diagnostics
+        self.patient_ids = PatientIdResolver(feed)
         self.deletions: dict[str, list[Deletion]] = {}  # By `ParsedObservation.order`.
         self.position = 0  # The number of observations and wide rows read so far.
 
-    def for_next(self, diagnostics: Diagnostics) -> Self:
+    def for_next_input(self, diagnostics: Diagnostics) -> Self:
         """Return a mapper for the next input from the same source.
 
         Of what this mapper has collected, only each patient id's authority carries over.
         """
         mapper = copy(self)
-        mapper.report = diagnostics
+        mapper.diagnostics = diagnostics
         mapper.deletions = {}
-        mapper.register = PatientIdResolver(self.feed, self.register.authority_by_patient)
+        mapper.patient_ids = PatientIdResolver(self.feed, self.patient_ids.authority_by_patient)
         return mapper
 
     def measurement_for(self, code: str) -> str | None:
@@ -131,7 +131,7 @@ class CodeMapper:
             needs_time = subject.time or values or not version.has_id
             time = self._parse_time(subject.time) if needs_time else to_micros(EARLIEST)
         except ValueError as error:
-            self.report.bad(source, line, str(error), len(values))
+            self.diagnostics.bad_row(source, line, str(error), len(values))
             return []
         return [self.new_observation(patient_id, time, clinic_id, region, version, values)]
 
@@ -162,10 +162,10 @@ class CodeMapper:
 
     def resolve_patient(self, identifiers: Sequence[Identifier], source: str, line: int) -> str:
         """Return the patient id for some identifiers. Raise `ValueError` if none is usable."""
-        if inventory := self.report.inventory:
+        if inventory := self.diagnostics.inventory:
             inventory.authorities.update(id_.authority or id_.oid for id_ in identifiers)
         try:
-            return self.register.resolve(identifiers, f"{source} {line}")
+            return self.patient_ids.resolve(identifiers, f"{source} {line}")
         except ValueError as error:
             raise self._identifier_error("patient_id", error, source, line) from None
 
@@ -177,10 +177,12 @@ class CodeMapper:
             old_id = self.resolve_patient(old, source, line)
             new_id = self.resolve_patient(new, source, line)
         except ValueError as error:
-            self.report.bad(source, line, f"a merge of patients cannot be read: {error}", 0)
+            self.diagnostics.bad_row(
+                source, line, f"a merge of patients cannot be read: {error}", 0
+            )
         else:
-            self.register.merge(old_id, new_id)
-            self.report.warn(MERGED, noun="merge")
+            self.patient_ids.merge(old_id, new_id)
+            self.diagnostics.warn(MERGED, noun="merge")
 
     def add_deletion(self, order: str, deletion: Deletion) -> None:
         """Note a deletion, which is applied once the whole input has been read."""
@@ -191,7 +193,7 @@ class CodeMapper:
 
         `code` is what `choose_code` returned for it.
         """
-        diagnostics = self.report
+        diagnostics = self.diagnostics
         if diagnostics.inventory:
             self._add_to_inventory(diagnostics.inventory, raw, code)
         if raw.value is None or (isinstance(raw.value, str) and is_missing(raw.value)):
@@ -204,18 +206,18 @@ class CodeMapper:
             try:
                 return self.convert(source, line, code, raw)
             except ValueError as error:
-                diagnostics.bad(source, line, str(error))
+                diagnostics.bad_row(source, line, str(error))
         return []
 
     def report_unmapped(self, raw: RawValue) -> None:
         """Count a value for which `choose_code` found no code."""
         positives = self.feed.positives
         if positives.codes and any(map(positives.matches_code, raw.codes)):
-            self.report.leave_out(LAB_TEST)
+            self.diagnostics.leave_out(LAB_TEST)
         elif _WEIGHT_AFTER_DIALYSIS in raw.codes:
-            self.report.unknown_code(_WEIGHT_AFTER_DIALYSIS)
+            self.diagnostics.unknown_code(_WEIGHT_AFTER_DIALYSIS)
         else:
-            self.report.unknown_code(_first_nonempty(raw.codes))
+            self.diagnostics.unknown_code(_first_nonempty(raw.codes))
 
     def convert(self, source: str, line: int, code: str, raw: RawValue) -> list[Value]:
         """Return a raw value in the profile's unit, or both values of a blood pressure panel.
@@ -238,7 +240,7 @@ class CodeMapper:
                 number = round(number * factor + offset, units.DECIMALS)
             if isfinite(number):
                 return [Value(name, trust, number + 0.0)]  # Adding zero turns -0.0 into 0.0.
-        self.report.bad_value(source, line, f"{name} is not a number")
+        self.diagnostics.bad_value(source, line, f"{name} is not a number")
         return [Value(name, trust, _replace_surrogates(str(raw.value))[:200])]
 
     def _convert_blood_pressure(self, source: str, line: int, raw: RawValue) -> list[Value]:
@@ -283,7 +285,7 @@ class CodeMapper:
         if not time.tzinfo:
             time = time.replace(tzinfo=self.zone)
             if time.utcoffset() != time.replace(fold=1).utcoffset():
-                self.report.warn(dates.clock_change_warning(self.zone.key))
+                self.diagnostics.warn(dates.clock_change_warning(self.zone.key))
         if time < EARLIEST:
             raise ValueError(f"time is before {EARLIEST.year}")
         if time > datetime.now(UTC) + CLOCK_SKEW:

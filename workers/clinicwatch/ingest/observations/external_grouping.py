@@ -38,12 +38,12 @@ class ExternalGrouper:
 
     def _current_keyed_by_time(self, grouper: VisitGrouper) -> Iterator[pl.DataFrame]:
         for batch in self._by_id.batches():
-            current = grouper.standing(_unpack(batch))
+            current = grouper.current_versions(_unpack(batch))
             yield _pack(current, [observation.time for observation in current])
 
 
 @contextmanager
-def spool(mapper: CodeMapper) -> Iterator[ExternalGrouper]:
+def external_grouper(mapper: CodeMapper) -> Iterator[ExternalGrouper]:
     """Yield an `ExternalGrouper`, whose temporary file lasts as long as the context."""
     with external_sorter("key") as by_id:
         yield ExternalGrouper(mapper, by_id)

@@ -15,8 +15,8 @@ from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from clinicwatch.domain.observation import current_observations, first_agreeing
-from clinicwatch.domain.visit import ID_TIME, SourceObservation, Visit
-from clinicwatch.ingest.common.diagnostics import MEASUREMENT, Diagnostics
+from clinicwatch.domain.visit import DERIVED_ID_PREFIX, SourceObservation, Visit
+from clinicwatch.ingest.common.diagnostics import MEASUREMENT_PREFIX, Diagnostics
 from clinicwatch.ingest.observations.code_mapping import CodeMapper
 from clinicwatch.ingest.observations.types import WITHDRAWN, Deletion, ParsedObservation, Value
 from clinicwatch.messages.codec import from_micros
@@ -31,26 +31,28 @@ class VisitGrouper:
     """Groups the observations of one input, once all of that input has been read."""
 
     def __init__(self, mapper: CodeMapper) -> None:
-        self._patient_ids = mapper.register
-        self._diagnostics = mapper.report
+        self._patient_ids = mapper.patient_ids
+        self._diagnostics = mapper.diagnostics
         self._deletions = mapper.deletions
         self._matched_deletions: set[Deletion] = set()
-        self._patient_ids.check()
+        self._patient_ids.check_conflicts()
 
-    def join(self, observations: Sequence[ParsedObservation]) -> list[Visit]:
+    def group_all(self, observations: Sequence[ParsedObservation]) -> list[Visit]:
         """Return the visits of an input that fits in memory."""
-        visits = [visit for _, visit in self.visits(self.standing(observations))]
+        visits = [visit for _, visit in self.visits(self.current_versions(observations))]
         self.finish()
         return visits
 
-    def standing(self, observations: Iterable[ParsedObservation]) -> list[ParsedObservation]:
+    def current_versions(
+        self, observations: Iterable[ParsedObservation]
+    ) -> list[ParsedObservation]:
         """Return the current versions, with merges of patients and deletions applied.
 
         All the versions of an observation must be passed in the same call.
         """
         by_id: defaultdict[str, list[ParsedObservation]] = defaultdict(list)
         for observation in sorted(observations, key=attrgetter("position")):
-            observation.patient_id = self._patient_ids.final(observation.patient_id)
+            observation.patient_id = self._patient_ids.after_merges(observation.patient_id)
             by_id[observation.result_id].append(self._apply_deletions(observation))
         return [current for versions in by_id.values() for current in self._current(versions)]
 
@@ -73,13 +75,16 @@ class VisitGrouper:
         for deletions in self._deletions.values():
             for deletion in deletions:
                 if deletion not in self._matched_deletions:
-                    self._diagnostics.bad(deletion.source, deletion.line, _UNMATCHED, 0)
+                    self._diagnostics.bad_row(deletion.source, deletion.line, _UNMATCHED, 0)
 
     def _apply_deletions(self, observation: ParsedObservation) -> ParsedObservation:
         """Return the observation, or its withdrawal if the input deletes or cancels it."""
         for deletion in self._deletions.get(observation.order, ()):
             patient_id = deletion.patient_id
-            if patient_id is None or self._patient_ids.final(patient_id) == observation.patient_id:
+            if (
+                patient_id is None
+                or self._patient_ids.after_merges(patient_id) == observation.patient_id
+            ):
                 self._matched_deletions.add(deletion)
                 if deletion.revision >= observation.revision:
                     return self._withdraw(observation, deletion.revision, WITHDRAWN)
@@ -226,11 +231,11 @@ def _assign_ids(visits: Sequence[tuple[ParsedObservation, Visit]]) -> None:
         for name, value in (visit.measurements or {}).items():
             if isinstance(value, float):
                 columns[name][row] = value
-    for (_, visit), digest in zip(visits, digests(checksums, times, columns), strict=True):
-        visit.visit_id = f"{visit.time:{ID_TIME}}{digest.decode()}"
+    for (_, visit), digest in zip(visits, visit_id_digests(checksums, times, columns), strict=True):
+        visit.visit_id = f"{visit.time:{DERIVED_ID_PREFIX}}{digest.decode()}"
 
 
-def digests(
+def visit_id_digests(
     checksums: NDArray[np.uint64],
     times: NDArray[np.int64],
     values: Mapping[str, NDArray[np.float64]],
@@ -247,7 +252,9 @@ def digests(
         # Summing over the values present makes the profile's order and size irrelevant.
         present = np.flatnonzero(~np.isnan(column))
         bits = (column[present] + 0.0).view(np.uint64)  # adding 0.0 turns -0.0 into 0.0
-        digest[present] += mix_hash(bits ^ np.uint64(zlib.crc32((MEASUREMENT + name).encode())))
+        digest[present] += mix_hash(
+            bits ^ np.uint64(zlib.crc32((MEASUREMENT_PREFIX + name).encode()))
+        )
     return np.frombuffer(digest.astype(">u8").tobytes().hex().encode(), "S16").astype("S10")
 
 

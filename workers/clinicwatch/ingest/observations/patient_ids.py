@@ -68,7 +68,7 @@ class PatientIdResolver:
         self._feed_authorities = feed.authorities
         self._qualify = feed.qualify
         self.authority_by_patient = {} if authority_by_patient is None else authority_by_patient
-        self.named: set[str] = set()  # Every patient id that has been resolved.
+        self.resolved_ids: set[str] = set()  # Every patient id that has been resolved.
         self._merged_into: dict[str, str] = {}
         # The patient id that each chosen identifier became, by `Identifier.key`.
         self._chosen: dict[tuple[str, str], str] = {}
@@ -96,30 +96,30 @@ class PatientIdResolver:
             for candidate in candidates:
                 if candidate != chosen:
                     self._alternates[candidate, patient_id] = location
-        self.named.add(patient_id)
+        self.resolved_ids.add(patient_id)
         return patient_id
 
     def merge(self, old_id: str, new_id: str) -> None:
         """Note that `old_id` is replaced by `new_id`."""
-        if self.final(new_id) == old_id:  # This undoes or reverses an earlier merge.
+        if self.after_merges(new_id) == old_id:  # This undoes or reverses an earlier merge.
             self._merged_into.pop(new_id, None)
         if old_id != new_id:
             self._merged_into[old_id] = new_id
 
-    def final(self, patient_id: str) -> str:
+    def after_merges(self, patient_id: str) -> str:
         """Return the id that a patient has after all merges."""
         while patient_id in self._merged_into:
             patient_id = self._merged_into[patient_id]
         return patient_id
 
-    def check(self) -> None:
+    def check_conflicts(self) -> None:
         """Raise `InputError` if the identifiers show that one person was given two patient ids."""
         patient_by_key = dict(self._chosen)
         for (alternate, patient_id), location in self._alternates.items():
             if alternate.authority and alternate.type_code in (MEDICAL_RECORD_NUMBER, ""):
                 patient_by_key.setdefault(alternate.key, patient_id)
             other_id = patient_by_key.get(alternate.key, patient_id)
-            if self.final(other_id) != self.final(patient_id):
+            if self.after_merges(other_id) != self.after_merges(patient_id):
                 raise InputError(
                     f"{location}: this patient goes by another id elsewhere; {_NAME_THE_AUTHORITY}"
                 )

@@ -59,7 +59,7 @@ class Value(NamedTuple):
     """One value of a measurement, in the profile's unit."""
 
     measurement: str
-    trust: int  # The index of its code among the measurement's codes. 0 is the most trusted.
+    code_rank: int  # The index of its code among the measurement's codes. 0 is the most trusted.
     number: float | str  # The source's text, if that is not a number.
 
 

@@ -7,7 +7,7 @@ from functools import cached_property
 import polars as pl
 
 from clinicwatch.errors import InputError
-from clinicwatch.ingest.common.diagnostics import MEASUREMENT
+from clinicwatch.ingest.common.diagnostics import MEASUREMENT_PREFIX
 
 UNREADABLE = "unreadable"
 
@@ -49,7 +49,7 @@ class AmbiguityResolver:
             conventions = self._conventions_by_source[source] & candidates.keys()
             values = {candidates[convention] for convention in conventions}
             if len(values) != 1:
-                name = column.removeprefix(MEASUREMENT)
+                name = column.removeprefix(MEASUREMENT_PREFIX)
                 raise InputError(f"{source} {line}: {name} {self.error_message}")
         return str(values.pop()) if values else UNREADABLE
 

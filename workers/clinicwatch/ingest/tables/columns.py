@@ -16,7 +16,7 @@ from clinicwatch.domain.measurements import Vocabulary, normalize_name
 from clinicwatch.domain.numbers import is_missing
 from clinicwatch.domain.units import Unit, conversion, is_unit
 from clinicwatch.errors import InputError
-from clinicwatch.ingest.common.diagnostics import MEASUREMENT, Diagnostics
+from clinicwatch.ingest.common.diagnostics import MEASUREMENT_PREFIX, Diagnostics
 from clinicwatch.ingest.common.files import REPLACEMENT_CHARACTER
 from clinicwatch.ingest.common.inventory import Inventory
 
@@ -88,10 +88,10 @@ class ColumnLayout:
                 name=name.strip(),
                 label="",
                 unit=self.unit_spellings.get(role, ""),
-                maps_to=role.removeprefix(MEASUREMENT) or None,
+                maps_to=role.removeprefix(MEASUREMENT_PREFIX) or None,
             )
             # A column with any other role than a measurement gets no range: it could show ids.
-            if (role and not role.startswith(MEASUREMENT)) or cells.dtype.is_nested():
+            if (role and not role.startswith(MEASUREMENT_PREFIX)) or cells.dtype.is_nested():
                 item.add(cells.count())
             else:
                 numbers = cells.cast(pl.String).str.replace(",", ".").cast(pl.Float64, strict=False)
@@ -155,7 +155,7 @@ class TableSpec:
             split = None if key in self.vocabulary.names else _NAME_AND_UNIT.fullmatch(cell)
             name, unit = (split[1], split[2] or split[3]) if split else (cell, "")
             if measurement := self.vocabulary.resolve(name):
-                matches[MEASUREMENT + measurement] = HeaderMatch(0, unit)
+                matches[MEASUREMENT_PREFIX + measurement] = HeaderMatch(0, unit)
         return matches
 
     def layout(self, file_name: str, header: Sequence[str]) -> ColumnLayout:
@@ -179,7 +179,7 @@ class TableSpec:
         row_units = {
             role: _strip_brackets(cell)
             for role, cell in cells.items()
-            if role.startswith(MEASUREMENT) and not is_missing(cell)
+            if role.startswith(MEASUREMENT_PREFIX) and not is_missing(cell)
         }
         if not any(map(is_unit, row_units.values())):
             return None
@@ -190,7 +190,7 @@ class TableSpec:
     def _find_roles(self, header: tuple[str, ...]) -> set[str]:
         """Return the roles in a header. A table is wide or long, and never has both's roles."""
         roles = {role for cell in header for role in self.match_roles(cell)}
-        measurements = {role for role in roles if role.startswith(MEASUREMENT)}
+        measurements = {role for role in roles if role.startswith(MEASUREMENT_PREFIX)}
         if {"visit_id", "revision", "withdrawn"} <= roles:
             roles.add(WITHDRAWALS)
         could_be_long = "value" in roles and not roles.isdisjoint(("code", "concept"))
@@ -212,9 +212,9 @@ class TableSpec:
                 elif match.preference == best[role].preference:
                     raise InputError(
                         f"{file_name}: columns {positions[role] + 1} and {position + 1} both give "
-                        f"{role.removeprefix(MEASUREMENT)}; rename one"
+                        f"{role.removeprefix(MEASUREMENT_PREFIX)}; rename one"
                     )
-        defaults = {MEASUREMENT + name: unit for name, unit in self.default_units.items()}
+        defaults = {MEASUREMENT_PREFIX + name: unit for name, unit in self.default_units.items()}
         spellings = {
             role: match.unit or defaults[role]
             for role, match in best.items()
@@ -227,7 +227,7 @@ class TableSpec:
         conversions = {}
         for role, spelling in spellings.items():
             assert self.vocabulary  # Only measurements have units.
-            name = role.removeprefix(MEASUREMENT)
+            name = role.removeprefix(MEASUREMENT_PREFIX)
             try:
                 unit = conversion(spelling, self.vocabulary.measurements[name])
             except ValueError as error:

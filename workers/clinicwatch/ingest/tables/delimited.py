@@ -188,5 +188,5 @@ def _parse_line_by_line(
         except csv.Error:
             cause = "has a stray quotation mark or an enormous cell"
         if cause:
-            diagnostics.bad(block.source, block.lines[row_start], cause)
+            diagnostics.bad_row(block.source, block.lines[row_start], cause)
             row_start += 1

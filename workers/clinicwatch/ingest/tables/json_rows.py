@@ -44,7 +44,7 @@ def read_documents(source: Source, text: TextIO, diagnostics: Diagnostics) -> It
                 try:
                     yield Document(line_source, number, _decode(line))
                 except (ValueError, RecursionError):
-                    diagnostics.bad(line_source, number, "is not JSON")
+                    diagnostics.bad_row(line_source, number, "is not JSON")
         return
     try:
         content = _decode("".join(first_lines) + text.read())
@@ -77,7 +77,7 @@ def to_tables(
                 rows.append(_to_row(document.content, columns_for))
                 lines.append(document.line)
             except ValueError as error:
-                diagnostics.bad(document.source, document.line, str(error))
+                diagnostics.bad_row(document.source, document.line, str(error))
         header = list(column_by_meaning.values())
         spec.find_header(source.name, [header])  # This raises if a required column is missing.
         layout = spec.layout(source.name, header)

@@ -93,7 +93,7 @@ def keep_known_codes(rows: pl.DataFrame, mapper: CodeMapper) -> pl.DataFrame:
     known_codes = [_choose_code(code, concept, mapper) for code, concept in pairs.iter_rows()]
     pairs = pairs.with_columns(known_code=pl.Series(known_codes, dtype=pl.String))
     rows = rows.join(pairs, ["code", "concept"], maintain_order="left")
-    _report_unknown_codes(rows.filter(pl.col("known_code").is_null()), mapper.report)
+    _report_unknown_codes(rows.filter(pl.col("known_code").is_null()), mapper.diagnostics)
     return rows.drop_nulls("known_code")
 
 
@@ -102,7 +102,9 @@ def read_observations(rows: pl.DataFrame, mapper: CodeMapper) -> Iterator[Parsed
     for row in rows.with_columns(pl.col("time").to_physical()).iter_rows(named=True):
         status = row["status"].lower()
         if status not in _STATUS_RANKS:
-            mapper.report.bad(row["source"], row["line"], "status is not one of FHIR's or HL7's")
+            mapper.diagnostics.bad_row(
+                row["source"], row["line"], "status is not one of FHIR's or HL7's"
+            )
             continue
         code = row["known_code"]
         is_withdrawn = row.get("withdrawn") or status in _WITHDRAWN_STATUSES

@@ -47,7 +47,7 @@ class Period(NamedTuple):
             contained &= time < pl.lit(self.until).dt.convert_time_zone("UTC")
         return contained
 
-    def known_at(self, clock: datetime, profile: Profile) -> "Period":
+    def with_known_outcomes(self, clock: datetime, profile: Profile) -> "Period":
         """Return the part of the period whose outcomes are final at the time `clock`.
 
         It ends early enough that no future test can label one of its visits, and no future alert

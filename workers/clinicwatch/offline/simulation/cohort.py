@@ -1,7 +1,7 @@
 """A simulated dialysis cohort, with infections that follow regional incidence.
 
-docs/method.md says which of the figures here are published and which are assumed. A seed must keep
-giving the same cohort, so the order of the random draws must not change.
+docs/reference/simulator.md says which of the figures here are published and which are assumed.
+A seed must keep giving the same cohort, so the order of the random draws must not change.
 """
 
 from dataclasses import dataclass
