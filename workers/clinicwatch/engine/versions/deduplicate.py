@@ -53,9 +53,10 @@ def deduplicate(
     """Return what the arrivals add to the audit, as if they were taken one at a time.
 
     `known_observations` holds the audited observations that the arrivals' observations can affect.
-    `known` holds every audited version of the arrivals' visits, of the visits of `known_observations`,
-    and of the visits whose ids begin with the time of an arriving observation. It is None if there
-    are none. With `revise_on_conflict`, a conflict becomes its visit's next revision.
+    `known` holds every audited version of the arrivals' visits, of the visits of
+    `known_observations`, and of the visits whose ids begin with the time of an arriving
+    observation. It is None if there are none. With `revise_on_conflict`, a conflict becomes its
+    visit's next revision.
     """
     arrivals = with_defaults(arrivals, OPTIONAL_COLUMNS | {"is_first": pl.lit(True)})
     is_independent = _is_independent(arrivals)
