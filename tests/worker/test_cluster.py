@@ -19,7 +19,7 @@ def test_topics_are_replicated_and_survive_the_loss_of_a_broker(
     with deployment(cluster.broker, empty_database_url, model_dir, tmp_path, partitions=0) as rig:
         replicas_are_the_users_choice(rig)
         init_uses_every_broker(rig)
-        trial = faults.Trial(rig, feed.visits, slices=4, kafka=cluster)
+        trial = faults.Trial(rig, feed.visits, slices=7, kafka=cluster)
         faults.kill_one_broker(trial)
         trial.finish(dialysis_engine)
         deleted_topics_are_not_created_on_demand(rig)

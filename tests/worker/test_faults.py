@@ -45,7 +45,7 @@ def test_decisions_are_undisturbed_by_outages(
         servers.local_postgres() as postgres,
         deployment(kafka.broker, postgres.get_uri(), model_dir, tmp_path) as rig,
     ):
-        trial = Trial(rig, visits, slices=10, outage=8, kafka=kafka, postgres=postgres)
+        trial = Trial(rig, visits, slices=24, outage=8, kafka=kafka, postgres=postgres)
         for outage in faults.OUTAGES.values():
             outage(trial)
         trial.finish(dialysis_engine)
@@ -57,7 +57,7 @@ def test_every_visit_in_a_truncated_log_is_audited(
 ):
     kafka = need_kafka(servers.local_cluster(size=1))
     with deployment(kafka.broker, empty_database_url, model_dir, tmp_path) as rig:
-        trial = Trial(rig, visits, slices=20, kafka=kafka)
+        trial = Trial(rig, visits, slices=40, kafka=kafka)
         rig.produce([(b"k", b"garbage"), (b"k", None)])
         for truncate in faults.TRUNCATIONS.values():
             truncate(trial)
@@ -76,7 +76,7 @@ def crc32_partitioner(key, partitions, available):
 
 
 def test_visit_is_audited_once_when_its_patient_is_split_over_partitions(rig, visits):
-    trial = Trial(rig, visits, slices=10)
+    trial = Trial(rig, visits, slices=20)
     with trial.backlog():
         rig.admin(lambda admin: admin.create_partitions({rig.topics.visits: NewPartitions(6)}))
         for part in trial.take().iter_slices(2000):
