@@ -79,7 +79,7 @@ def test_visit_is_audited_once_when_its_patient_is_split_over_partitions(rig, vi
     trial = Trial(rig, visits, slices=20)
     with trial.backlog():
         rig.admin(lambda admin: admin.create_partitions({rig.topics.visits: NewPartitions(6)}))
-        for part in trial.take().iter_slices(2000):
+        for part in trial.next_slice().iter_slices(2000):
             rig.produce(part, partitioner=crc32_partitioner)
             rig.produce(part)
     rig.drain()
