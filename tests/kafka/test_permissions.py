@@ -80,7 +80,7 @@ def documented(rig, command):
 
 
 @pytest.fixture
-def guarded(need_kafka, empty_database_url, model_dir, tmp_path):
+def guarded(need_kafka, model_dir, tmp_path):
     """Give a deployment without topics, whose own client may do anything, and each user's env."""
     listener = f"127.0.0.1:{free_port()}"
     users = ("init", "worker", "publish", "alerts", "status")
@@ -100,7 +100,11 @@ def guarded(need_kafka, empty_database_url, model_dir, tmp_path):
             }
         )
     )
-    with deployment(server.broker, empty_database_url, model_dir, tmp_path, partitions=0) as rig:
+    # On the shared Postgres, `init` would warn that its roles also reach other tests' databases.
+    with (
+        servers.local_postgres() as postgres,
+        deployment(server.broker, postgres.get_uri(), model_dir, tmp_path, partitions=0) as rig,
+    ):
         settings = {
             "CLINICWATCH_BROKER": listener,
             "CLINICWATCH_KAFKA_PROTOCOL": "SASL_PLAINTEXT",

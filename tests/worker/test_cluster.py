@@ -12,11 +12,15 @@ from tests.worker import faults
 
 
 def test_topics_are_replicated_and_survive_the_loss_of_a_broker(
-    need_kafka, empty_database_url, model_dir, feed, dialysis_engine, tmp_path
+    need_kafka, model_dir, feed, dialysis_engine, tmp_path
 ):
     """These checks share one test, since the cluster is slow to start."""
     cluster = need_kafka(servers.local_cluster())
-    with deployment(cluster.broker, empty_database_url, model_dir, tmp_path, partitions=0) as rig:
+    # On the shared Postgres, `init` would warn that its roles also reach other tests' databases.
+    with (
+        servers.local_postgres() as postgres,
+        deployment(cluster.broker, postgres.get_uri(), model_dir, tmp_path, partitions=0) as rig,
+    ):
         replicas_are_the_users_choice(rig)
         init_uses_every_broker(rig)
         trial = faults.Trial(rig, feed.visits, slices=7, kafka=cluster)
