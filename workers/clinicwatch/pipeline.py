@@ -19,15 +19,14 @@ from clinicwatch.audit.db.connection import ConflictError, Database
 from clinicwatch.audit.store import history
 from clinicwatch.audit.store.commit import Batch, commit
 from clinicwatch.audit.store.incidence import last_loaded, stored_incidence
+from clinicwatch.audit.store.known_versions import deduplicate_against_audit
 from clinicwatch.audit.store.models import store_model
-from clinicwatch.audit.store.observations import derived_visit_ids, known_observations
 from clinicwatch.audit.store.offsets import KeyingProblems, OffsetRange
 from clinicwatch.engine import state_codec
 from clinicwatch.engine.engine import Engine, Past
 from clinicwatch.engine.scoring.incidence import Incidence
 from clinicwatch.engine.scoring.state import PatientStates
 from clinicwatch.engine.versions.arrivals import as_arrivals
-from clinicwatch.engine.versions.deduplicate import Deduplicated, deduplicate, observation_keys
 from clinicwatch.messages import codec
 from clinicwatch.messages.codec import Cause, DeadLetter, Decoded, KafkaRecord
 
@@ -135,7 +134,9 @@ class Pipeline:
             last_revision = history.last_revision(connection)
 
             # 2. Tell the new versions from repeats and conflicts.
-            new, observations, conflicts, repeats = self._deduplicate(connection, decoded.visits)
+            new, observations, conflicts, repeats, *_ = deduplicate_against_audit(
+                connection, decoded.visits, self._profile, self._revise_on_conflict
+            )
             fault_points.reached("deduplicated")
 
             # 3. Load the states, the alerts, and the histories that must be scored again.
@@ -180,19 +181,6 @@ class Pipeline:
         store.put(patients, state_codec.encode(self.engine, states, patients, stamp))
         fault_points.reached("stored")
         return BatchResult(batch, repeats, conflicts, len(caught_up), Counter(decoded.unknown))
-
-    def _deduplicate(self, connection: Connection, visits: pl.DataFrame) -> Deduplicated:
-        keys = observation_keys(visits)
-        observations = known_observations(connection, keys)
-        # An observation can change another visit than the one that its message names.
-        related = derived_visit_ids(connection, keys)
-        related |= {(known.patient_id, known.visit_id) for known in observations}
-        patient_ids = visits["patient_id"].to_list() + [patient_id for patient_id, _ in related]
-        visit_ids = visits["visit_id"].to_list() + [visit_id for _, visit_id in related]
-        known = history.known_versions(connection, patient_ids, visit_ids, self._profile)
-        return deduplicate(
-            visits, known, observations, self._profile, revise_on_conflict=self._revise_on_conflict
-        )
 
     def _load_states(
         self, connection: Connection, patients: Patients, store: Store

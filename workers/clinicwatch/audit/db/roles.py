@@ -18,6 +18,8 @@ _WRITER_APPENDS_TO = (
     "test_results",
     "alerts",
     "retractions",
+    "publications",
+    "live_copies",
     "alert_actions",
     "access",
     "models",

@@ -52,27 +52,6 @@ class PatientAlerts(NamedTuple):
     dismissed: Mapping[str, Collection[str]]  # the ids of those whose latest answer dismisses them
 
 
-def known_versions(
-    connection: Connection, patients: Sequence[str], visits: Sequence[str], vocabulary: Vocabulary
-) -> pl.DataFrame | None:
-    """Return every audited version of these visits, or None if there is none."""
-    # A visit's first version is a row of audit.decisions, so a new visit takes one index probe.
-    query = text(f"""
-        SELECT known.*
-        FROM unnest(CAST(:patients AS text[]), CAST(:visits AS text[])) AS wanted (patient, visit),
-        LATERAL (
-            SELECT * FROM audit.decisions WHERE patient_id = patient AND visit_id = visit LIMIT 1
-        ) AS first,
-        LATERAL (
-            SELECT {selection(CONTENT)} UNION ALL
-            SELECT {selection(CONTENT)} FROM audit.revisions
-            WHERE (patient_id, visit_id) = (first.patient_id, first.visit_id)
-        ) AS known
-    """)
-    rows = connection.execute(query, {"patients": list(patients), "visits": list(visits)}).all()
-    return versions_frame(rows, CONTENT, vocabulary) if rows else None
-
-
 def read_versions(
     connection: Connection, patients: Collection[str], vocabulary: Vocabulary
 ) -> pl.DataFrame | None:

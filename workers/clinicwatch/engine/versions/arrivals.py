@@ -9,10 +9,17 @@ from typing import NamedTuple
 
 import polars as pl
 
-from clinicwatch.domain.visit import OPTIONAL_COLUMNS, TIME, with_defaults
+from clinicwatch.domain.visit import TIME, with_defaults
 from clinicwatch.engine.scoring.incidence import Incidence
 from clinicwatch.engine.versions.history import Version
 from clinicwatch.model.profile import Profile
+
+# What `deduplicate` says of a version. One that has not been through it has these values.
+_DEDUPLICATION_DEFAULTS = {
+    "is_first": pl.lit(True),
+    "source_revision": pl.col("revision"),
+    "presumed": pl.lit(False),
+}
 
 
 class Arrival(NamedTuple):
@@ -39,7 +46,7 @@ def as_arrivals(
     has, for each patient, the ids of the alerts that staff have dismissed. A version counts as
     the first of its visit, unless the column `is_first` says otherwise.
     """
-    versions = with_defaults(versions, OPTIONAL_COLUMNS | {"is_first": pl.lit(True)})
+    versions = with_defaults(with_defaults(versions), _DEDUPLICATION_DEFAULTS)
     unknown = pl.lit(None, pl.Float64)
     local = (
         pl.Series(incidence.before(versions, profile), nan_to_null=True) if incidence else unknown

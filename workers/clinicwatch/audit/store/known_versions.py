@@ -1,0 +1,49 @@
+"""Comparing a batch with the versions and observations that the audit already has."""
+
+from collections.abc import Sequence
+
+import polars as pl
+from sqlalchemy import Connection, text
+
+from clinicwatch.audit.store.history import CONTENT, selection, versions_frame
+from clinicwatch.audit.store.observations import derived_visit_ids, known_observations
+from clinicwatch.domain.measurements import Vocabulary
+from clinicwatch.engine.versions.deduplicate import Deduplicated, deduplicate, observation_keys
+
+
+def deduplicate_against_audit(
+    connection: Connection, visits: pl.DataFrame, vocabulary: Vocabulary, revise_on_conflict: bool
+) -> Deduplicated:
+    """Read what the audit knows of a batch's visits, and return what the batch adds to it."""
+    keys = observation_keys(visits)
+    observations = known_observations(connection, keys)
+    # An observation can change another visit than the one that its message names.
+    related = derived_visit_ids(connection, keys)
+    related |= {(known.patient_id, known.visit_id) for known in observations}
+    patient_ids = visits["patient_id"].to_list() + [patient_id for patient_id, _ in related]
+    visit_ids = visits["visit_id"].to_list() + [visit_id for _, visit_id in related]
+    known = known_versions(connection, patient_ids, visit_ids, vocabulary)
+    return deduplicate(
+        visits, known, observations, vocabulary, revise_on_conflict=revise_on_conflict
+    )
+
+
+def known_versions(
+    connection: Connection, patients: Sequence[str], visits: Sequence[str], vocabulary: Vocabulary
+) -> pl.DataFrame | None:
+    """Return every audited version of these visits, or None if there is none."""
+    # A visit's first version is a row of audit.decisions, so a new visit takes one index probe.
+    query = text(f"""
+        SELECT known.*
+        FROM unnest(CAST(:patients AS text[]), CAST(:visits AS text[])) AS wanted (patient, visit),
+        LATERAL (
+            SELECT * FROM audit.decisions WHERE patient_id = patient AND visit_id = visit LIMIT 1
+        ) AS first,
+        LATERAL (
+            SELECT {selection(CONTENT)} UNION ALL
+            SELECT {selection(CONTENT)} FROM audit.revisions
+            WHERE (patient_id, visit_id) = (first.patient_id, first.visit_id)
+        ) AS known
+    """)
+    rows = connection.execute(query, {"patients": list(patients), "visits": list(visits)}).all()
+    return versions_frame(rows, CONTENT, vocabulary) if rows else None
