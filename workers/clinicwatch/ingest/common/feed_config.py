@@ -7,7 +7,7 @@ the structs here are the file's TOML keys.
 from collections.abc import Sequence
 from datetime import datetime
 from pathlib import Path
-from typing import Annotated, TypeVar
+from typing import Annotated, Literal, TypeVar
 from zoneinfo import available_timezones
 
 from msgspec import Meta, Struct
@@ -64,6 +64,7 @@ class Feed(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     # The assigning authority whose patient ids are used. A list gives its several names.
     authority: NonBlank | Annotated[list[NonBlank], Meta(min_length=1)] | None = None
     qualify: bool = False  # Whether to prefix each patient id with its assigning authority.
+    acknowledgements: Literal["original", "enhanced"] = "original"  # HL7's mode, for `listen`.
     columns: FeedColumns = FeedColumns()
     codes: dict[str, NonBlank | int | list[NonBlank | int]] = {}  # By measurement.
     units: dict[str, NonBlank] = {}  # By measurement.
