@@ -34,8 +34,17 @@ def temperatures(visits):
         lambda text: f"\x0b{text}\x1c\r",
         lambda text: f"FHS|^~\\&\rBHS|^~\\&\r{text}BTS|1\rFTS|1\r",
         lambda text: text.replace("|", "!").replace("^", "@"),
+        lambda text: f"\x0b{message(kind='ADT^A08')[:-1]}\x1c\x0b{text}\x1c",
+        lambda text: text.replace("^~\\&", "^~&"),
+        lambda text: text.replace("^~\\&", "^~\\"),
+        lambda text: text.replace("^~\\&", "^~"),
+        lambda text: text.replace("^~\\&", "^~\\\\&"),
+        lambda text: text.replace("\rOBX|2", "\rNTE|1||a\x0bMSH b\x1cPID|c\rOBX|2"),
     ],
-    ids=["plain", "line ends", "MLLP", "batch", "other separators"],
+    ids=[
+        *("plain", "line ends", "MLLP", "batch", "other separators", "MLLP without CR"),
+        *("no escape", "no subcomponent", "neither", "doubled escape", "control bytes in a note"),
+    ],
 )
 def test_message_is_the_visit_that_a_table_would_give(pack, read, stderr_lines):
     table = "patient_id,time,clinic_id,temp,pulse\n007,2021-01-04 08:30,c-2,37,70"
@@ -94,9 +103,9 @@ def test_temperature_of_a_specimen_is_not_the_patients(read):
 
 
 def test_other_messages_are_counted_and_ignored(read, stderr_lines):
-    assert temperatures(read(message(obx(37), kind="ADT^A01") + message(PULSE))) == [None]
+    assert temperatures(read(message(kind="ORM^O01") + message(PULSE))) == [None]
     assert stderr_lines() == [
-        "warning: messages other than ORU and OUL results are ignored (1 message)"
+        "warning: messages other than ORU, OUL and ADT are ignored (1 message)"
     ]
 
 
@@ -105,6 +114,7 @@ def test_other_messages_are_counted_and_ignored(read, stderr_lines):
     [
         (obx(30, "[degRe]"), "temperature: the unit '[degRe]' cannot be converted to Cel"),
         (obx(37, ""), "temperature: no unit is given, and the profile's is Cel"),
+        (obx("37,500"), "temperature is not a number"),
         (obx("37~38"), "temperature is not a number"),
         (obx("^37^-^38", kind="SN"), "temperature is not a number"),
         (obx(37, status="Q"), "OBX-11 is not a result status"),
@@ -192,3 +202,87 @@ def test_field_that_ends_like_a_segment_name_and_trailing_log_lines_are_harmless
 ):
     text = message(obx(37)).replace("order||||", "order|LIPID|||") + "09:00 | INFO | sent\n"
     assert (temperatures(read(text)), stderr_lines()) == ([37], [])
+
+
+def with_order_status(text, status):
+    return text.replace("20210104083000", "20210104083000" + "|" * 18 + status)
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "expected"),
+    [
+        (("F", "F"), ("C", ""), [39.9]),
+        (("F", "F"), ("C", "F"), [39.9]),
+        (("P", ""), ("F", ""), [39.9]),
+        (("F", "F"), ("C", "P"), [36.4]),
+    ],
+)
+def test_order_status_stands_in_for_that_of_its_observations(first, second, expected, read):
+    text = "".join(
+        with_order_status(message(obx(value, status=status)), order_status)
+        for value, (order_status, status) in ((36.4, first), (39.9, second))
+    )
+    assert temperatures(read(text)) == expected
+
+
+def test_final_observation_beside_a_marked_correction_corrects_nothing(read):
+    later = message(PULSE.replace("|F", "|C"), obx(37, time="202101041100"))
+    assert temperatures(read(message(obx(39.9)) + with_order_status(later, "C"))) == [39.9, 37]
+
+
+@pytest.mark.parametrize(
+    ("segment", "hints"),
+    [
+        (obx("39,9"), {}),
+        (obx(">^39,9", kind="SN"), {}),
+        (obx("103,82", "[degF]"), {}),
+        (obx("39,900"), {"decimal": "comma"}),
+    ],
+)
+def test_decimal_comma_is_read_where_it_has_one_meaning(segment, hints, read):
+    assert temperatures(read(message(segment), **hints)) == [39.9]
+
+
+@pytest.mark.parametrize(
+    ("value", "unit"), [(37, b"\xb0C"), (98.6, b"\xbaF"), (37, b"^\xf8C"), (37, "Â°C".encode())]
+)
+def test_degree_sign_is_read_in_an_undeclared_encoding(value, unit, read):
+    assert temperatures(read(message(obx(value)).encode().replace(b"Cel", unit))) == [37]
+
+
+def test_micro_sign_is_read_in_an_undeclared_encoding(read):
+    text = message("OBX|1|NM|2160-0||88.4|µmol/L|||||F")
+    assert read(text.encode("latin-1"), "sepsis") == read(text, "sepsis")
+
+
+def test_time_comes_from_a_later_specimen_of_the_same_order_only(read, stderr_lines):
+    def specimen(time):
+        return "SPM" + "|" * 17 + time
+
+    orders = [
+        *("OBR|1||a", obx(36)),
+        *("OBR|2||b", obx(37), specimen("202101050800^202101050805")),
+        *("OBR|3||c", obx(38), specimen("202101060800"), specimen("202101070800")),
+    ]
+    [visit] = read(message(*orders))
+    assert (visit["temperature"], visit["time"]) == (37, datetime(2021, 1, 5, 13, tzinfo=UTC))
+    assert sum(line.endswith("time is missing") for line in stderr_lines()) == 2
+
+
+def test_adt_observation_takes_the_events_time_only_on_arrival(read, stderr_lines):
+    def adt(event, segment):
+        return f"MSH|^~\\&|||||2021||ADT^{event}|1|P|2.5\rEVN||202101050800\rPID|||7\r{segment}\r"
+
+    text = adt("A08", obx(37, time="202101040800")) + adt("A04", obx(38)) + adt("A08", obx(39))
+    assert [(visit["time"].day, visit["temperature"]) for visit in read(text)] == [(4, 37), (5, 38)]
+    assert stderr_lines()[0].endswith("time is missing")
+
+
+def test_measurement_in_a_message_that_is_not_read_is_a_bad_row(read, stderr_lines):
+    assert temperatures(read(message(obx(39.9), kind="ORM^O01") + message(PULSE))) == [None]
+    assert stderr_lines()[0].startswith("bad row: visits.csv, line 1: results are read only from")
+
+
+def test_undeclared_delimiter_is_part_of_a_patient_id(read):
+    text = message(PULSE, patient="a&b\\c").replace("^~\\&", "^~")
+    assert read(text)[0]["patient_id"] == "a&b\\c"

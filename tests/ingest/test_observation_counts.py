@@ -152,13 +152,13 @@ def test_damaged_hl7_is_stored_or_refused_and_its_observations_are_counted():
     for _ in range(1500):
         content = damaged_text(rng.choice(HL7)[:1500], rng)
         translation = Translator(new_mapper()).hl7(content)
-        numbers = count_stored_numbers(translation)
+        parts = translation.parts or [translation]
+        numbers = sum(count_stored_numbers(part) for part in parts if not part.ignored)
         stored += numbers
-        if diagnostics := translation.diagnostics:
-            assert diagnostics.used == numbers
-            assert diagnostics.used + diagnostics.left_out.total() >= len(
-                re.findall(rb"[\r\n]OBX\|", content)
-            )
+        if all(part.diagnostics for part in parts):
+            assert sum(part.diagnostics.used for part in parts) == numbers
+            left_out = sum(part.diagnostics.left_out.total() for part in parts)
+            assert numbers + left_out >= len(re.findall(rb"[\r\n]OBX\|", content))
     assert stored > 1500
 
 

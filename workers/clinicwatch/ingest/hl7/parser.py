@@ -4,10 +4,13 @@ import re
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-_PADDING = "\x1a \t\r\n\ufeff"  # White space, DOS's end-of-file character and a byte order mark.
-_MLLP_FRAMING = "\x0b\x1c"
-# The five delimiters, and the optional truncation character of version 2.7.
-_MSH_START = re.compile(r"MSH(([^\w\s])[^\w\s]{4})#?\2")
+# White space, MLLP's framing, DOS's end-of-file character and a byte order mark.
+_PADDING = " \t\r\n\x0b\x1c\x1a\ufeff"
+# Inside a line, MLLP's bytes are framing only before a header. Elsewhere they are pasted text.
+_FRAMING_IN_LINE = re.compile(r"[\x0b\x1c](?=\ufeff?(?:MSH|FHS|BHS)[^\w\s]{3})")
+_HEADERS = "MSH", "FHS", "BHS"
+# The field delimiter and the encoding characters. The fifth is version 2.7's truncation character.
+_HEADER_START = re.compile(r"(?:MSH|FHS|BHS)([^\w\s])((?:(?!\1)[^\w\s]){2,5})\1")
 _BATCH_SEGMENTS = "FHS", "BHS", "BTS", "FTS"
 # The segments that may follow an OBX. After a truncated OBX, any other line is the rest of it.
 _SEGMENTS_AFTER_OBX = re.compile("OBX|OBR|ORC|NTE|SPM|SAC|PRT|PID|TCD|SID|TQ1|CTI|FT1|DSC|Z..")
@@ -19,7 +22,10 @@ _MAX_REPETITIONS = 100
 
 
 class Delimiters(NamedTuple):
-    """The five characters that a message declares in MSH-1 and MSH-2."""
+    """The five characters that a message declares in MSH-1 and MSH-2.
+
+    The last two are empty if the message declares none.
+    """
 
     field: str = "|"
     component: str = "^"
@@ -29,7 +35,7 @@ class Delimiters(NamedTuple):
 
     def unescaped(self, text: str) -> str:
         """Return text with escaped delimiters and hexadecimal bytes decoded. Others are kept."""
-        if self.escape not in text:
+        if not self.escape or self.escape not in text:
             return text
         delimiters = dict(zip(_ESCAPE_LETTERS, self, strict=True))
 
@@ -39,16 +45,17 @@ class Delimiters(NamedTuple):
         return re.sub(self._escape_pattern(), decode, text)
 
     def escaped(self, text: str) -> str:
-        """Return text with its delimiters escaped and its control characters turned into spaces."""
+        """Return text with its delimiters escaped. What cannot be written becomes a space."""
         sequences = {
-            ord(delimiter): f"{self.escape}{letter}{self.escape}"
+            ord(delimiter): f"{self.escape}{letter}{self.escape}" if self.escape else " "
             for letter, delimiter in zip(_ESCAPE_LETTERS, self, strict=True)
+            if delimiter
         }
         return text.translate(dict.fromkeys(range(32), " ") | sequences)
 
     def can_unescape(self, text: str) -> bool:
         """Return whether `unescaped` understands every escape sequence in the text."""
-        return self.escape not in re.sub(self._escape_pattern(), "", text)
+        return not self.escape or self.escape not in re.sub(self._escape_pattern(), "", text)
 
     def _escape_pattern(self) -> str:
         escape = re.escape(self.escape)
@@ -72,7 +79,7 @@ class Segment:
         self.line = line
         self.name = text[:3]
         self._fields = text.split(delimiters.field, _MAX_FIELDS)
-        if self.name == "MSH":  # MSH-1 is the field delimiter itself.
+        if self.name in _HEADERS:  # MSH-1 is the field delimiter itself.
             self._fields.insert(1, delimiters.field)
 
     def raw(self, field: int) -> str:
@@ -132,7 +139,7 @@ class Message(NamedTuple):
 
 def looks_like_hl7(text: str) -> bool:
     """Return whether text starts as a message or batch does. A capture may keep MLLP's framing."""
-    return bool(re.match(r"(MSH|FHS|BHS)[^\w\s]{3}", text.lstrip(_MLLP_FRAMING + _PADDING)))
+    return bool(re.match(r"(MSH|FHS|BHS)[^\w\s]{3}", text.lstrip(_PADDING)))
 
 
 def split_messages(lines: Iterable[str]) -> Iterator[Message]:
@@ -152,7 +159,7 @@ def split_messages(lines: Iterable[str]) -> Iterator[Message]:
         if is_boundary:
             if message.lines:
                 yield message
-            message = Message([], _declared_delimiters(text))
+            message = Message([], declared_delimiters(text) if text.startswith("MSH") else None)
             # A batch segment with observations on its line is kept, so that they are reported.
             if text.startswith(_BATCH_SEGMENTS) and "OBX" not in text:
                 continue
@@ -165,15 +172,25 @@ def split_messages(lines: Iterable[str]) -> Iterator[Message]:
 def _unframed_lines(lines: Iterable[str]) -> Iterator[tuple[int, str]]:
     """Yield each piece of text between line ends and MLLP's framing, with its line number."""
     for line_number, line in enumerate(lines, 1):
-        for piece in re.split(f"[{_MLLP_FRAMING}]", line):
+        for piece in _FRAMING_IN_LINE.split(line):
             if text := piece.strip(_PADDING):
                 yield line_number, text
 
 
-def _declared_delimiters(text: str) -> Delimiters | None:
-    """Return the delimiters of an MSH segment, or None unless it has five different ones."""
-    start = _MSH_START.match(text)
-    return Delimiters(*start[1]) if start and len(set(start[1])) == 5 else None
+def declared_delimiters(text: str) -> Delimiters | None:
+    """Return the delimiters of an MSH, BHS or FHS segment, or None if they cannot be read."""
+    if not (start := _HEADER_START.match(text)):
+        return None
+    # A sender's own string handling often doubles the backslash, or swallows it.
+    characters = start[2].replace("\\\\", "\\")
+    if len(set(characters)) != len(characters) or len(characters) < 2:
+        return None
+    component, repetition, rest = characters[0], characters[1], characters[2:]
+    if rest == "&":
+        return Delimiters(start[1], component, repetition, escape="", subcomponent=rest)
+    if rest[2:] not in ("", "#"):
+        return None
+    return Delimiters(start[1], component, repetition, rest[:1], rest[1:2])
 
 
 def _extend_last_segment(message: Message, continuations: list[str]) -> None:
@@ -205,5 +222,5 @@ def _ends_in_truncated_obx(message: Message) -> bool:
 
 
 def _nth_part(text: str, delimiter: str, number: int) -> str:
-    parts = text.split(delimiter, number)
+    parts = text.split(delimiter, number) if delimiter else [text]
     return parts[number - 1] if number <= len(parts) else ""

@@ -5,7 +5,8 @@ These are the fields that are read:
     MSH   4 sending facility, 7 time sent, 9 type and trigger event, 11 processing id
     PID   3 identifiers, 11.9 or 12 county
     MRG   1 identifiers before the merge
-    PV1   3.4 facility
+    EVN   2 time recorded, 6 time of the event
+    PV1   3.4 facility, 44 time admitted
     OBR   3 filler order number, 7 time observed, 22 time of the last change, 25 status
     SPM   17 time collected
     OBX   2 value type, 3 code, 4 sub-id, 5 value, 6 unit, 8 flags, 11 status, 14 time observed
@@ -16,9 +17,13 @@ import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from datetime import datetime
+from itertools import takewhile
+from typing import NamedTuple
 
 from clinicwatch.domain import units
+from clinicwatch.domain.numbers import interpretations
 from clinicwatch.ingest.common.diagnostics import Diagnostics
+from clinicwatch.ingest.common.files import REPLACEMENT_CHARACTER
 from clinicwatch.ingest.hl7.parser import Segment, split_messages
 from clinicwatch.ingest.observations.code_mapping import CodeMapper
 from clinicwatch.ingest.observations.patient_ids import Identifier
@@ -40,6 +45,8 @@ from clinicwatch.ingest.observations.types import (
 
 # The trigger events that carry observations, by message type.
 _OBSERVATION_EVENTS = {"ORU": ("R01", "R30", "R31", "R32", ""), "OUL": ("R21", "R22", "R23", "R24")}
+# Other ADT events repeat old observations, so only these can lend them their own time.
+_ARRIVAL_EVENTS = ("A01", "A04")
 _MERGE_EVENTS = ("A18", "A34", "A36", "A39", "A40", "A47")
 
 # The statuses of OBX-11, from HL7's table 0085.
@@ -84,10 +91,19 @@ def read_observations(
         elif message_type == "ADT" and event in _MERGE_EVENTS:
             _read_merges(source, segments, mapper)
             diagnostics.leave_out("results in a merge message are ignored", _count_obx(segments))
-        elif has_observations or (message_type == "ADT" and mapper.reads_diagnoses):
+        elif has_observations or message_type == "ADT":
             yield from _MessageReader(source, msh, mapper).read(segments)
+        elif not message_type:
+            diagnostics.bad_row(source, msh.line, "MSH-9 is missing", _count_obx(segments))
+        elif not mapper.reads_diagnoses and _has_known_code(segments, mapper):
+            cause = "results are read only from ORU, OUL and ADT messages of the usual events"
+            diagnostics.bad_row(source, msh.line, cause, _count_obx(segments))
         else:
-            _ignore(segments, "messages other than ORU and OUL results are ignored", diagnostics)
+            _ignore(segments, "messages other than ORU, OUL and ADT are ignored", diagnostics)
+
+
+def _has_known_code(segments: list[Segment], mapper: CodeMapper) -> bool:
+    return any(mapper.choose_code(_codes(each)) for each in segments if each.name == "OBX")
 
 
 def _count_obx(segments: list[Segment]) -> int:
@@ -116,6 +132,14 @@ def _read_merges(source: str, segments: list[Segment], mapper: CodeMapper) -> No
                 mapper.merge_patients(old, new, source, segment.line)
 
 
+class _Order(NamedTuple):
+    """What the segments under an OBR say together."""
+
+    has_obx: bool = False
+    marks_corrections: bool = False  # Whether any OBX-11 corrects or withdraws.
+    collected: str = ""  # SPM-17, if the specimens agree on it.
+
+
 class _MessageReader:
     """Reads one message, and tracks the patient, visit, order and specimen of the current OBX."""
 
@@ -123,22 +147,27 @@ class _MessageReader:
         self._source = source
         self._mapper = mapper
         self._msh = msh
-        self._pid = self._pv1 = self._obr = self._spm = Segment()
+        self._evn = self._pid = self._pv1 = self._obr = self._spm = Segment()
+        self._order = _Order()
 
     def read(self, segments: list[Segment]) -> Iterator[ParsedObservation]:
         for index, segment in enumerate(segments):
             # A new patient or order must inherit nothing from the segments under the last one.
             match segment.name:
+                case "EVN":
+                    self._evn = segment
                 case "PID":
                     self._pid = segment
                     self._pv1 = self._obr = self._spm = Segment()
+                    self._order = _Order()
                 case "PV1":
                     self._pv1 = segment
                 case "OBR":
                     self._obr = segment
+                    self._order = _read_order(segments, index)
                     if self._msh.get(9) == "ORU":  # In OUL, a specimen comes before its orders.
                         self._spm = Segment()
-                    if self._is_order_cancelled and not _order_has_obx(segments, index):
+                    if self._is_order_cancelled and not self._order.has_obx:
                         self._delete_order()
                 case "SPM":
                     self._spm = segment
@@ -153,9 +182,8 @@ class _MessageReader:
         return self._obr.get(25) == "X"
 
     def _read_obx(self, obx: Segment) -> list[ParsedObservation]:
-        status = "D" if self._is_order_cancelled else obx.get(11).upper()
-        label = obx.get(3, 2)
-        codes = obx.get(3), obx.get(3, 4), label
+        status = self._status(obx)
+        codes = _codes(obx)
         code = self._mapper.choose_code(codes)
         if code and status not in STATUS_RANKS:
             self._mapper.diagnostics.bad_row(
@@ -163,11 +191,25 @@ class _MessageReader:
             )
             return []
         exclusion = self._exclusion(obx, status, code)
-        raw = RawValue(codes, _value_text(obx), _unit_spellings(obx), label, exclusion)
+        value = _with_decimal_point(_value_text(obx), self._mapper.hints.decimal)
+        raw = RawValue(codes, value, _unit_spellings(obx), obx.get(3, 2), exclusion)
         version = self._version(f"{code}|{obx.get(4)}", STATUS_RANKS.get(status, FINAL))
         return self._mapper.map_observation(
             self._source, obx.line, [raw], version, lambda: self._subject(obx)
         )
+
+    def _status(self, obx: Segment) -> str:
+        """Return an OBX's status, taking into account what OBR-25 says of its whole order."""
+        if self._is_order_cancelled:
+            return "D"
+        status, order_status = obx.get(11).upper(), self._obr.get(25).upper()
+        if not status and order_status in ("C", "P"):
+            return order_status
+        # A sender that marks the corrected observations leaves the unchanged ones final. If it
+        # marks none, any of them may have changed.
+        if status == "F" and order_status == "C" and not self._order.marks_corrections:
+            return "C"
+        return status
 
     def _read_diagnosis(self, dg1: Segment) -> list[ParsedObservation]:
         positives = self._mapper.feed.positives
@@ -235,10 +277,21 @@ class _MessageReader:
     def _subject(self, obx: Segment) -> Subject:
         return Subject(
             _identifiers(self._pid, 3),
-            time=self._iso_time(obx.get(14) or self._obr.get(7) or self._spm.get(17)),
+            time=self._iso_time(obx.get(14) or self._default_time()),
             clinic_id=self._pv1.get(3, 4) or self._msh.get(4),
             region=self._pid.get(11, 9) or self._pid.get(12),
         )
+
+    def _default_time(self) -> str:
+        """Return the timestamp of an OBX that has none of its own, or an empty string."""
+        if time := self._obr.get(7) or self._spm.get(17):
+            return time
+        message_type, event = self._msh.get(9), self._msh.get(9, 2)
+        if message_type == "ORU":  # In OUL, a later specimen may belong to the next order.
+            return self._order.collected
+        if message_type == "ADT" and event in _ARRIVAL_EVENTS:
+            return self._evn.get(6) or self._pv1.get(44) or self._evn.get(2)
+        return ""
 
     def _iso_time(self, timestamp: str) -> str:
         """Return a timestamp in ISO 8601, with MSH-7's offset if it has no offset of its own.
@@ -265,12 +318,34 @@ class _MessageReader:
         return iso
 
 
-def _order_has_obx(segments: list[Segment], obr_index: int) -> bool:
-    """Return whether an OBX follows an OBR before the next order or patient does."""
-    for index in range(obr_index + 1, len(segments)):
-        if segments[index].name in ("OBX", "OBR", "PID"):
-            return segments[index].name == "OBX"
-    return False
+def _read_order(segments: list[Segment], obr_index: int) -> _Order:
+    """Look ahead from an OBR to the next order or patient."""
+    following = (segments[index] for index in range(obr_index + 1, len(segments)))
+    order = list(takewhile(lambda segment: segment.name not in ("OBR", "PID"), following))
+    statuses = {segment.get(11).upper() for segment in order if segment.name == "OBX"}
+    times = {segment.get(17) for segment in order if segment.name == "SPM"} - {""}
+    return _Order(
+        has_obx=bool(statuses),
+        marks_corrections=any(STATUS_RANKS.get(status) == CORRECTED for status in statuses),
+        collected=times.pop() if len(times) == 1 else "",
+    )
+
+
+def _codes(obx: Segment) -> tuple[str, str, str]:
+    """Return the code, the alternate code and the text of OBX-3."""
+    return obx.get(3), obx.get(3, 4), obx.get(3, 2)
+
+
+def _with_decimal_point(text: str, decimal_mark: str | None) -> str:
+    """Return a number that has a comma in its plain form, and any other text as it is.
+
+    "39,9" has one meaning. "1,250" has two, and stays unreadable unless `decimal_mark` chooses.
+    """
+    if "," not in text:
+        return text
+    numbers = interpretations(text)
+    meanings = {numbers[decimal_mark]} if decimal_mark in numbers else set(numbers.values())
+    return str(meanings.pop()) if len(meanings) == 1 else text
 
 
 def _value_text(obx: Segment) -> str:
@@ -285,8 +360,15 @@ def _unit_spellings(obx: Segment) -> list[str]:
     """Return the code, the alternate code and the text of an OBX's unit."""
     code = obx.get(6)
     if code.endswith("10"):  # In an unescaped "10^9/L", the caret is not a delimiter.
-        return [obx.raw(6)]
-    return [code, obx.get(6, 4), obx.get(6, 2)]
+        return [_repair_signs(obx.raw(6))]
+    return [_repair_signs(spelling) for spelling in (code, obx.get(6, 4), obx.get(6, 2))]
+
+
+def _repair_signs(unit: str) -> str:
+    """Restore the degree or micro sign of a unit that was sent in an undeclared encoding."""
+    unit = re.sub("Â(?=[°ºµ])", "", unit)  # UTF-8 was read as Latin-1.
+    unit = re.sub(f"^{REPLACEMENT_CHARACTER}(?= ?[CF]$)", "°", unit)
+    return re.sub(f"(^|/){REPLACEMENT_CHARACTER}(?=mol|[gLl]\\b)", r"\1µ", unit)
 
 
 def _identifiers(segment: Segment, field: int) -> list[Identifier]:
