@@ -40,7 +40,7 @@ def test_each_listener_stores_visits_corrections_and_dead_letters(rig):
             partly_usable: "line 5: weight: the unit 'st' cannot be converted",
             other_authority: "the authorities 'A' and 'B' give out the same id",
             merge: "a merge of patients cannot be applied",
-            hl7("OBX|1|NM|8302-2||170|cm"): "the code is not in the profile",
+            hl7(obx(37)).replace("ORU^R01", "MDM^T02"): "results are read only from",
             "secret": "no readable MSH",
         }.items():
             code, _, text = gateway.hl7(message)
@@ -233,7 +233,7 @@ def test_lab_tests_that_the_feed_file_names_reach_the_audit_and_can_be_corrected
         for _ in range(2):
             assert gateway.hl7(hl7(PULSE, swab("Detected")))[0] == "AA"
         assert gateway.http("PUT", "/fhir/Condition/c1", json.dumps(condition))[0] == 200
-        assert gateway.hl7(hl7(swab("Positive", code="882-1"), order="o2"))[0] == "AE"
+        assert gateway.hl7(hl7(swab("Positive", code="882-1"), order="o2"))[0] == "AA"
         assert positives() == [("p", "94500-6", True), ("q", "U07.1", False)]
         assert gateway.hl7(hl7(swab("Not detected", "C")))[0] == "AA"
         assert positives() == [("q", "U07.1", False)]

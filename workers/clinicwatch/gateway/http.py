@@ -91,7 +91,7 @@ class HttpListener(web.Server):
         if timer := self._idle_timers.get(handler):
             timer.cancel()
         loop = asyncio.get_running_loop()
-        self._idle_timers[handler] = loop.call_later(self._limits.idle_seconds, disconnect)
+        self._idle_timers[handler] = loop.call_later(self._limits.stall_seconds, disconnect)
         metrics.CONNECTIONS.labels("http").set(len(self._idle_timers))
 
     async def _handle_request(self, request: web.BaseRequest) -> web.StreamResponse:

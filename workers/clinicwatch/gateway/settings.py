@@ -9,6 +9,7 @@ from typing import Any
 from clinicwatch.errors import InputError
 
 TLS_HANDSHAKE_SECONDS = 10.0
+DEFAULT_STALL_SECONDS = 300.0
 
 
 @dataclass(frozen=True)
@@ -17,7 +18,13 @@ class Limits:
 
     message_bytes: int = 4 << 20
     connections: int = 100  # for each listener
-    idle_seconds: float = 300.0  # the longest wait for the next complete message
+    # The longest wait for the next complete message. With None, idle MLLP connections stay open.
+    idle_seconds: float | None = None
+
+    @property
+    def stall_seconds(self) -> float:
+        """The longest wait for the rest of an MLLP message, or for the next HTTP request."""
+        return self.idle_seconds or DEFAULT_STALL_SECONDS
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 import json
 from codecs import BOM_UTF8
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from datetime import UTC, datetime
 from io import BytesIO
 from typing import NamedTuple
@@ -17,6 +17,7 @@ from clinicwatch.ingest.common.files import SNIFF_BYTES, Source
 from clinicwatch.ingest.fhir import reader as fhir_reader
 from clinicwatch.ingest.fhir.references import ReferenceScope
 from clinicwatch.ingest.hl7 import reader as hl7_reader
+from clinicwatch.ingest.hl7.batches import read_header, split_batch
 from clinicwatch.ingest.observations.code_mapping import CodeMapper
 from clinicwatch.ingest.observations.grouping import VisitGrouper
 from clinicwatch.ingest.observations.types import LAB_TEST, MERGED, ParsedObservation
@@ -25,6 +26,10 @@ from clinicwatch.messages import codec, validation
 from clinicwatch.messages.codec import Headers
 from clinicwatch.messages.validation import InvalidMessageError
 
+# This header marks the record that stands for a message with nothing of ours. Its value is the
+# reason. The record's key and value are both the name of the source.
+IGNORED_HEADER = "clinicwatch.ignored"
+MAX_SOURCE_LENGTH = 100
 # This is a broker's default limit for a record, less room for the key and the headers.
 MAX_DEAD_LETTER_BYTES = 900_000
 # After this many bad lines, the rest of a request becomes one dead letter without being parsed.
@@ -47,8 +52,10 @@ class Translation(NamedTuple):
     """The records that Kafka must hold before a message is acknowledged."""
 
     records: list[OutgoingRecord]
-    fault: str | None = None  # why all or part of the message is in `records` as a dead letter
+    fault: str | None = None  # why all or part of the message was not understood
     diagnostics: Diagnostics | None = None  # for HL7 and FHIR, which observations were used
+    ignored: str | None = None  # why the message, which has no fault, holds nothing of ours
+    parts: Sequence["Translation"] = ()  # for an HL7 batch, what became of each message
 
 
 def rejection(content: bytes, fault: str) -> Translation:
@@ -56,10 +63,24 @@ def rejection(content: bytes, fault: str) -> Translation:
     return Translation([_dead_letter(content, fault)], fault)
 
 
+def nothing_of_ours(
+    source: str, reason: str, diagnostics: Diagnostics | None = None
+) -> Translation:
+    """Return the translation of a sound message that holds nothing to store.
+
+    Its one record lets a worker notice a source that sends nothing else. `reason` must be a fixed
+    phrase, and `source` must hold no patient data.
+    """
+    name = "".join(filter(str.isprintable, source[:MAX_SOURCE_LENGTH])).encode()
+    record = OutgoingRecord(name, name, [(IGNORED_HEADER, reason.encode())])
+    return Translation([record], diagnostics=diagnostics, ignored=reason)
+
+
 class Translator:
     """Translates messages with the parsers that read files. Bad input becomes a dead letter."""
 
     def __init__(self, mapper: CodeMapper) -> None:
+        self.feed = mapper.feed
         self._mapper = mapper
         self._lab_tests = None
         if mapper.feed.positives.codes:
@@ -70,11 +91,16 @@ class Translator:
             self._lab_tests.patient_ids = mapper.patient_ids
 
     def hl7(self, content: bytes) -> Translation:
-        """Translate an HL7 v2 message."""
-        lines = self._decode(content).split("\n")
-        return self._translate_observations(
-            content, lambda mapper: hl7_reader.read_observations("message", lines, mapper)
-        )
+        """Translate an HL7 v2 message, or each message of a batch."""
+        parts = [self._hl7_as_one_input(message) for message in split_batch(content)]
+        if len(parts) == 1:
+            return parts[0]
+        fault = next((part.fault for part in parts if part.fault), None)
+        # A message that cancels an order is understood only together with that order's results.
+        if fault and not (together := self._hl7_as_one_input(content)).fault:
+            return together
+        records = [record for part in parts for record in part.records]
+        return Translation(records, fault, parts=parts)
 
     def fhir(self, content: bytes, expected: tuple[str, str] | None = None) -> Translation:
         """Translate a FHIR resource or bundle in JSON.
@@ -103,32 +129,46 @@ class Translator:
         return self._translate_observations(content, parse)
 
     def visits(self, content: bytes) -> Translation:
-        """Translate one visit in JSON, or one on each line. Only bad lines become dead letters."""
+        """Translate one visit in JSON, or one on each line. Only bad lines become dead letters.
+
+        A visit with an unreadable value is a fault too, but it is stored, with that value's text.
+        """
         content = content.removeprefix(BOM_UTF8)
         is_one_message = _is_one_json_value(content) or not content.strip()
         lines = [content] if is_one_message else content.split(b"\n")
         latest_time = datetime.now(UTC) + CLOCK_SKEW
         records = []
-        faults = []
+        faults: list[str] = []
+        bad_lines = 0
         for number, line in enumerate(lines, 1):
             if len(lines) > 1 and not line.strip():
                 continue
             try:
                 for visit in validation.read_message(line, self._mapper.zone, latest_time):
                     # This raises for measurements that the worker would reject.
-                    validation.resolve_measurements(
+                    _, unreadable, _ = validation.resolve_measurements(
                         visit.measurements or {}, self._mapper.vocabulary
                     )
                     records.append(_visit_record(self._with_profile_names(visit)))
+                    faults += (f"line {number}: {name} is not a number" for name in unreadable)
             except InvalidMessageError as error:
                 detail = error.args[1]
                 faults.append(f"line {number}: {detail}")
                 records.append(_dead_letter(line, detail))
-                if len(faults) >= MAX_BAD_LINES:
+                bad_lines += 1
+                if bad_lines >= MAX_BAD_LINES:
                     rest = b"\n".join(lines[number:])
                     records.append(_dead_letter(rest, "it follows too many bad lines"))
                     break
         return Translation(records, faults[0] if faults else None)
+
+    def _hl7_as_one_input(self, content: bytes) -> Translation:
+        lines = self._decode(content).split("\n")
+        return self._translate_observations(
+            content,
+            lambda mapper: hl7_reader.read_observations("message", lines, mapper),
+            _hl7_source(content),
+        )
 
     def _decode(self, content: bytes) -> str:
         """Return the message as text, or an empty string if it cannot be decoded."""
@@ -149,10 +189,13 @@ class Translator:
             }
         return visit
 
-    def _translate_observations(self, content: bytes, parse: _Parse) -> Translation:
+    def _translate_observations(
+        self, content: bytes, parse: _Parse, source: str | None = None
+    ) -> Translation:
         """Translate an HL7 or FHIR message into visits and diagnoses.
 
         If any part is unusable, the whole message is added as a dead letter after the usable parts.
+        A message with nothing of ours is accepted if `source` names its sender, and else refused.
         """
         logged: list[str] = []
         diagnostics = Diagnostics(logged.append)
@@ -174,19 +217,36 @@ class Translator:
         except (InputError, InvalidMessageError) as error:
             return rejection(content, str(error.args[-1]))
 
+        errors = [line for line in logged if line.startswith(("bad row: ", "bad value: "))]
         if (MERGED, "merge") in diagnostics.warnings:
             fault = MERGE_REFUSED
-        elif diagnostics.bad_rows:
-            first_bad_row = next(line for line in logged if line.startswith("bad row"))
-            fault = first_bad_row.removeprefix("bad row: ")
-        elif not records:
-            fault = ": ".join(["it has no usable result", *diagnostics.main_cause()])
-        else:
+        elif errors:
+            fault = errors[0].partition(": ")[2]
+        elif records:
             return Translation(records, None, diagnostics)
+        elif source:
+            return nothing_of_ours(source, _reason_to_ignore(diagnostics), diagnostics)
+        else:
+            fault = ": ".join(["it has no usable result", *diagnostics.main_cause()])
         # The dead letter is keyed by its patient, so that erasing the patient finds it.
         patient_ids = set(mapper.patient_ids.resolved_ids)
         patient_id = patient_ids.pop() if len(patient_ids) == 1 else None
         return Translation([*records, _dead_letter(content, fault, patient_id)], fault, diagnostics)
+
+
+def _hl7_source(content: bytes) -> str | None:
+    """Return a message's sending application and facility, or None if it has no readable MSH."""
+    msh = read_header(content)
+    if not msh.name:
+        return None
+    names = (msh.get(field) or msh.get(field, 2) for field in (3, 4))
+    return " at ".join(filter(None, names)) or "HL7"
+
+
+def _reason_to_ignore(diagnostics: Diagnostics) -> str:
+    if diagnostics.unknown_codes:
+        return "unknown codes"
+    return "results left out" if diagnostics.left_out.total() else "no results"
 
 
 def _visit_record(visit: Visit) -> OutgoingRecord:
