@@ -70,7 +70,7 @@ class Gateway:
     def metric(self, name, **labels):
         """Return the sum of a metric's matching series, without using a listener's connections."""
         _, text = self.http("GET", "/metrics", port=self.metrics_port)
-        series = re.findall(rf"^clinicwatch_gateway_{name}{{(.*)}} (.*)$", text, re.MULTILINE)
+        series = re.findall(rf"^clinicwatch_gateway_{name}({{.*}})? (.*)$", text, re.MULTILINE)
         return sum(
             float(number)
             for series_labels, number in series

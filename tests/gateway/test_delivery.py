@@ -9,6 +9,7 @@ from clinicwatch.offline.simulation.charting import chart
 from clinicwatch.offline.simulation.cohort import simulate
 from tests import servers
 from tests.gateway.messages import FEED_CONFIG, as_fhir, as_hl7
+from tests.gateway.outage import send_through_outage
 from tests.gateway.process import running_gateway, wait_until
 from tests.rig import deployment, latest_risks
 
@@ -62,3 +63,11 @@ def test_no_message_is_lost_or_duplicated(
         ]
         assert rig.count("dead_letters") == 0
         assert rig.run("verify").stdout == ""
+
+
+def test_with_a_spool_a_sender_that_never_resends_loses_nothing(
+    stoppable_kafka, empty_database_url, model_dir, dialysis_engine, tmp_path
+):
+    versions = chart(simulate(patients=8, days=20, seed=4).visits, 4, mistakes=10)
+    with deployment(stoppable_kafka.broker, empty_database_url, model_dir, tmp_path) as rig:
+        send_through_outage(rig, stoppable_kafka, dialysis_engine, versions, seconds=0)

@@ -19,7 +19,10 @@ from clinicwatch.gateway.http import HttpListener
 from clinicwatch.gateway.mllp import MllpListener
 from clinicwatch.gateway.producer import Producer
 from clinicwatch.gateway.settings import Limits, ListenerSettings, tls_context
+from clinicwatch.gateway.spool import DEFAULT_LIMIT_BYTES, Spool
+from clinicwatch.gateway.spool_file import SpoolFile
 from clinicwatch.gateway.translation import Translator
+from clinicwatch.gateway.visits_topic import VisitsTopic
 from clinicwatch.ingest.common.diagnostics import Diagnostics
 from clinicwatch.ingest.common.feed_config import load_feed
 from clinicwatch.ingest.observations.code_mapping import CodeMapper
@@ -62,11 +65,18 @@ def listen(
     idle_seconds: Annotated[
         float, _option("IDLE_SECONDS", "Hang up after this long without a message.", min=0.1)
     ] = Limits.idle_seconds,
+    spool: Annotated[
+        Path | None,
+        _option("SPOOL", "A directory that holds accepted messages until Kafka has them."),
+    ] = None,
+    spool_max_bytes: Annotated[
+        int, _option("SPOOL_MAX_BYTES", "Beyond this, senders are told to try again.", min=1)
+    ] = DEFAULT_LIMIT_BYTES,
     metrics_port: MetricsPort = None,
     metrics_host: MetricsHost = "127.0.0.1",
     encoding: Encoding = None,
 ) -> None:
-    """Take HL7, FHIR and visits live, and answer once Kafka has them."""
+    """Take HL7, FHIR and visits live, and answer once Kafka or the spool has them."""
     if mllp_port is None and http_port is None:
         mllp_port, http_port = DEFAULT_MLLP_PORT, DEFAULT_HTTP_PORT
     settings = ListenerSettings(
@@ -87,12 +97,14 @@ def listen(
             "out one id are noticed only between restarts"
         )
     metrics_address = (metrics_host, metrics_port) if metrics_port else None
-    uvloop.run(_serve(Translator(mapper), Kafka.at(broker), settings, metrics_address))
+    kafka = Kafka.at(broker)
+    destination = Spool(SpoolFile(spool, spool_max_bytes), kafka) if spool else VisitsTopic(kafka)
+    uvloop.run(_serve(Translator(mapper), destination, settings, metrics_address))
 
 
 async def _serve(
     translator: Translator,
-    kafka: Kafka,
+    destination: VisitsTopic | Spool,
     settings: ListenerSettings,
     metrics_address: tuple[str, int] | None,
 ) -> None:
@@ -101,27 +113,29 @@ async def _serve(
     for stop_signal in (signal.SIGINT, signal.SIGTERM):
         asyncio.get_running_loop().add_signal_handler(stop_signal, stopped.set)
 
-    producer = Producer(kafka)
-    try:
-        await producer.check_kafka()
-    except UnavailableError as error:
-        stderr.print(f"warning: {error}; until it does, senders are told to try again")
+    # With a spool, no fault of Kafka's stops the gateway, since senders may not send again.
+    if isinstance(destination, VisitsTopic):
+        try:
+            await destination.check()
+        except UnavailableError as error:
+            stderr.print(f"warning: {error}; until it does, senders are told to try again")
+    producer = Producer(destination)
     if metrics_address:
         await probes.serve(*metrics_address, producer.is_ready)
     servers = await _start_listeners(translator, producer, settings)
 
     # This task ends only on an unexpected error, which stops the gateway and is raised below.
-    monitor = asyncio.create_task(producer.monitor_kafka())
-    monitor.add_done_callback(lambda _: stopped.set())
+    background = asyncio.create_task(destination.run())
+    background.add_done_callback(lambda _: stopped.set())
     await stopped.wait()
 
     # Messages in flight need not be finished, because a sender that gets no reply sends again.
     for server in servers:
         server.close()
-    monitor.cancel()
+    background.cancel()
     with suppress(asyncio.CancelledError):
-        await monitor
-    await producer.close()
+        await background
+    await destination.close()
 
 
 async def _start_listeners(
