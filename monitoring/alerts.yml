@@ -36,3 +36,27 @@ groups:
           severity: critical
         annotations:
           summary: "The gateway {{ $labels.instance }} takes no results; its senders must hold them."
+
+      - alert: ClinicwatchSpoolWaiting
+        expr: clinicwatch_gateway_spool_age_seconds > 60
+        labels:
+          severity: critical
+        annotations:
+          summary: "Results have waited unchecked in the spool of {{ $labels.instance }} for {{ $value | humanizeDuration }}."
+          description: The gateway's log says why Kafka does not take them.
+
+      - alert: ClinicwatchSpoolFilling
+        expr: clinicwatch_gateway_spool_bytes / (clinicwatch_gateway_spool_limit_bytes > 0) > 0.5
+        labels:
+          severity: warning
+        annotations:
+          summary: "The spool of {{ $labels.instance }} is {{ $value | humanizePercentage }} full."
+          description: When it is full, senders are told to try again, and some never do.
+
+      - alert: ClinicwatchKafkaRefuses
+        expr: clinicwatch_gateway_spool_refused_records > 0 or increase(clinicwatch_gateway_kafka_refusals_total[15m]) > 0
+        labels:
+          severity: critical
+        annotations:
+          summary: "Kafka has refused results from the gateway {{ $labels.instance }}, so they are unchecked."
+          description: The gateway's log names the topic's setting. Change it, and restart the gateway.
