@@ -11,12 +11,13 @@ from clinicwatch.local.kafka import free_port
 from tests.rig import ROOT
 from tests.servers import need
 
-USERS = "north-nurse", "south-nurse", "lead", "newcomer"  # Each one's password is their name.
+# Each one's password is their name.
+USERS = "north-nurse", "south-nurse", "lead", "newcomer", "Lead", "leader", "j.doe", "jxdoe"
 
 
 @contextmanager
-def nginx(console_url, token):
-    """Run nginx, and yield its URL."""
+def nginx(console_url, token, error_log="stderr"):
+    """Run nginx, and yield its URL. `error_log` is the log of nginx as a whole."""
     manual = "".join(page.read_text() for page in (ROOT / "docs").rglob("*.md"))
     [config] = re.findall(r"```nginx\n(.*?)```", manual, re.DOTALL)
     port = free_port()
@@ -34,7 +35,7 @@ def nginx(console_url, token):
         kinds = "client_body", "proxy", "fastcgi", "uwsgi", "scgi"
         temp_paths = "".join(f"{kind}_temp_path {scratch}/{kind};" for kind in kinds)
         (folder / "nginx.conf").write_text(
-            f"daemon off; pid {scratch}/pid; events {{}}"
+            f"daemon off; error_log {error_log}; pid {scratch}/pid; events {{}}"
             f"http {{ {temp_paths} access_log off; {config} }}"
         )
         (folder / "watch.htpasswd").write_text("".join(f"{u}:{{PLAIN}}{u}\n" for u in USERS))
