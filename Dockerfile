@@ -8,7 +8,8 @@ COPY skf /src/skf
 COPY workers /src/workers
 RUN pip install --no-cache-dir --no-deps /src \
     && useradd --create-home --uid 10001 clinicwatch \
-    && install --directory --owner clinicwatch /data /demo
+    && install --directory --owner clinicwatch /data /demo \
+    && install --directory --owner clinicwatch --mode 700 /spool
 
 USER 10001
 # numba cannot keep its compiled code beside a package that is read-only.

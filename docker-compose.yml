@@ -4,9 +4,10 @@
 
 x-clinicwatch: &clinicwatch
   build: .
-  environment:
+  environment: &environment
     CLINICWATCH_BROKER: kafka:29092
-    CLINICWATCH_DATABASE: postgresql://clinicwatch:${POSTGRES_PASSWORD:-clinicwatch}@postgres/clinicwatch
+    CLINICWATCH_DATABASE: postgresql://clinicwatch@postgres/clinicwatch
+    PGPASSWORD: ${POSTGRES_PASSWORD:-clinicwatch} # Outside the URL, it needs no escaping.
     CLINICWATCH_MODEL: /demo/model
   volumes:
     - demo:/demo
@@ -43,7 +44,7 @@ services:
     image: postgres:17.6
     restart: unless-stopped
     ports:
-      - 127.0.0.1:5432:5432
+      - 127.0.0.1:${POSTGRES_PORT:-15432}:5432
     environment:
       POSTGRES_USER: clinicwatch
       POSTGRES_PASSWORD: ${POSTGRES_PASSWORD:-clinicwatch}
@@ -100,14 +101,18 @@ services:
         test -f /demo/gateway.pem || openssl req -x509 -newkey rsa:2048 -nodes -days 365 \
           -subj /CN=gateway -addext subjectAltName=IP:127.0.0.1,DNS:gateway \
           -keyout /demo/gateway.pem -out /demo/gateway.pem
-        exec clinicwatch listen --host 0.0.0.0 --metrics-port 9100 \
+        exec clinicwatch listen --host 0.0.0.0 --spool /spool \
+          --metrics-port 9100 --metrics-host 0.0.0.0 \
           --tls-cert /demo/gateway.pem --client-ca /demo/gateway.pem
     restart: unless-stopped
     ports:
       - 127.0.0.1:2575:2575
       - 127.0.0.1:8081:8081
-    depends_on:
-      init: { condition: service_completed_successfully }
+      - 127.0.0.1:${GATEWAY_METRICS_PORT:-19100}:9100
+    volumes:
+      - demo:/demo
+      - spool:/spool
+    depends_on: # With its spool, it need not wait for Kafka.
       train: { condition: service_completed_successfully }
     healthcheck:
       test: python -c "import urllib.request as r; r.urlopen('http://127.0.0.1:9100/readyz')"
@@ -117,7 +122,10 @@ services:
   # At http://localhost:8080, with any name and the token as the password.
   console:
     <<: *clinicwatch
-    command: console --host 0.0.0.0 --token ${CLINICWATCH_TOKEN:-clinicwatch}
+    command: console --host 0.0.0.0
+    environment:
+      <<: *environment
+      CLINICWATCH_TOKEN: ${CLINICWATCH_TOKEN:-clinicwatch}
     restart: unless-stopped
     ports:
       - 127.0.0.1:8080:8080
@@ -139,3 +147,4 @@ volumes:
   demo:
   kafka:
   postgres:
+  spool:
