@@ -63,7 +63,13 @@ def listen(
         int, _option("MAX_CONNECTIONS", "At each port.", min=1)
     ] = Limits.connections,
     idle_seconds: Annotated[
-        float, _option("IDLE_SECONDS", "Hang up after this long without a message.", min=0.1)
+        float | None,
+        _option(
+            "IDLE_SECONDS",
+            "Hang up after this long without a message. "
+            "By default idle MLLP connections stay, and the rest have 300.",
+            min=0.1,
+        ),
     ] = Limits.idle_seconds,
     spool: Annotated[
         Path | None,

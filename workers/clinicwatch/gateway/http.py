@@ -17,7 +17,12 @@ from clinicwatch.gateway.producer import AckStatus, Producer, Translate
 from clinicwatch.gateway.settings import ListenerSettings
 from clinicwatch.gateway.translation import Translator, rejection
 
-_HTTP_STATUSES = {AckStatus.STORED: 200, AckStatus.UNUSABLE: 422, AckStatus.TRY_AGAIN: 503}
+_HTTP_STATUSES = {
+    AckStatus.STORED: 200,
+    AckStatus.IGNORED: 200,
+    AckStatus.UNUSABLE: 422,
+    AckStatus.TRY_AGAIN: 503,
+}
 _FHIR_ISSUE_CODES = {
     200: "informational",
     401: "login",

@@ -68,11 +68,15 @@ class Producer:
             self._warn_once(f"answering 'try again': {error}")
             ack = Ack(AckStatus.TRY_AGAIN, "it cannot be stored just now; send it again")
         else:
-            fault = translation.fault or next(iter(refusals.values()), "")
-            ack = Ack(AckStatus.UNUSABLE if fault else AckStatus.STORED, fault)
-            if translation.diagnostics:
-                self._count_and_log(translation.diagnostics)
-        metrics.MESSAGES.labels(endpoint, ack.status).inc()
+            if refusals:
+                ack = Ack(AckStatus.UNUSABLE, translation.fault or next(iter(refusals.values())))
+            else:
+                ack = _ack_of_stored(translation)
+            for part in translation.parts or [translation]:
+                if part.diagnostics:
+                    self._count_and_log(part.diagnostics)
+        for reply in ack.parts or [ack]:
+            metrics.MESSAGES.labels(endpoint, reply.status).inc()
         return ack
 
     def _count_and_log(self, diagnostics: Diagnostics) -> None:
@@ -88,3 +92,13 @@ class Producer:
         if warning not in logged and len(logged) < _MAX_DISTINCT_WARNINGS:
             logged.add(warning)
             log.warning("%s", warning)
+
+
+def _ack_of_stored(translation: Translation) -> Ack:
+    """Return the reply to a message once all of its records are stored."""
+    parts = [_ack_of_stored(part) for part in translation.parts]
+    if translation.fault:
+        return Ack(AckStatus.UNUSABLE, translation.fault, parts)
+    if translation.ignored:
+        return Ack(AckStatus.IGNORED, f"ignored: {translation.ignored}", parts)
+    return Ack(AckStatus.STORED, "", parts)
