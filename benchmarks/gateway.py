@@ -7,7 +7,6 @@ It needs a JDK and Maven.
 
 import argparse
 import asyncio
-import subprocess
 import time
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import AsyncExitStack
@@ -19,42 +18,22 @@ import polars as pl
 
 from benchmarks.bench import deployed, scratch
 from clinicwatch.engine.engine import Engine
-from clinicwatch.gateway.mllp import END, START
+from clinicwatch.gateway.framing import END, framed
 from clinicwatch.messages import codec
 from clinicwatch.model.profile import load_profile
 from clinicwatch.offline.simulation.charting import chart
 from clinicwatch.offline.simulation.cohort import simulate
 from clinicwatch.offline.training.train import train
+from tests import hapi
 from tests.gateway.messages import FEED_CONFIG, as_fhir, as_hl7
 from tests.gateway.process import Gateway, running_gateway
 from tests.rig import Rig, latest_risks
 
-HAPI = (
-    "ca.uhn.hapi:hapi-base:2.5.1",
-    "ca.uhn.hapi:hapi-structures-v251:2.5.1",
-    "ca.uhn.hapi.fhir:hapi-fhir-client:8.8.0",
-    "ca.uhn.hapi.fhir:hapi-fhir-structures-r4:8.8.0",
-)
 Send = Callable[[bytes], Awaitable[object]]
-
-
-def fetch_hapi(folder: Path) -> Path:
-    """Download HAPI with Maven, and return its class path."""
-    dependency = "<groupId>{}</groupId><artifactId>{}</artifactId><version>{}</version>".format
-    dependencies = "".join(
-        f"<dependency>{dependency(*jar.split(':'))}</dependency>" for jar in HAPI
-    )
-    project = f"<modelVersion>4.0.0</modelVersion>{dependency('clinicwatch', 'sender', 1)}"
-    (folder / "pom.xml").write_text(
-        f"<project>{project}<dependencies>{dependencies}</dependencies></project>"
-    )
-    subprocess.run(["mvn", "-q", "-B", "dependency:copy-dependencies"], cwd=folder, check=True)
-    return folder / "target/dependency/*"
 
 
 def check_delivery_from_hapi(folder: Path, engine: Engine, versions: pl.DataFrame) -> None:
     """Send the versions with HAPI, and print how many patients end at the risk of a replay."""
-    jars = fetch_hapi(folder)
     source = Path(__file__).with_name("Sender.java")
     expected = [(patient, at, risk) for patient, _, at, risk in latest_risks(engine, versions)]
     for name, encode in {"hl7": as_hl7, "fhir": as_fhir}.items():
@@ -67,8 +46,7 @@ def check_delivery_from_hapi(folder: Path, engine: Engine, versions: pl.DataFram
         ):
             rig.start()
             port = gateway.mllp_port if name == "hl7" else gateway.http_port
-            command = ["java", "-cp", jars, source, name, str(port), run_folder / "messages"]
-            subprocess.run(command, check=True)
+            hapi.run_java(source, hapi.HL7 + hapi.FHIR, name, port, run_folder / "messages")
             rig.drain()
             audited = rig.sql("SELECT patient_id, time, risk FROM audit.patients ORDER BY 1")
             rig.run("verify")
@@ -114,7 +92,7 @@ async def print_rates(rig: Rig, gateway: Gateway, versions: pl.DataFrame, second
         stack.callback(writer.close)
 
         async def send(content: bytes) -> None:
-            writer.write(START + content + END + b"\r")
+            writer.write(framed(content))
             assert b"MSA|AA" in await reader.readuntil(END + b"\r")
 
         return send

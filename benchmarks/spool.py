@@ -14,7 +14,7 @@ from statistics import median
 from benchmarks.bench import dialysis_model, scratch
 from benchmarks.gateway import Send, measure_rate
 from clinicwatch.engine.engine import Engine
-from clinicwatch.gateway.mllp import END, START
+from clinicwatch.gateway.framing import END, START
 from clinicwatch.model.directory import TrainedModel
 from clinicwatch.offline.simulation.charting import chart
 from clinicwatch.offline.simulation.cohort import simulate

@@ -10,7 +10,7 @@ from http.client import HTTPSConnection
 import pytest
 
 from clinicwatch.errors import InputError
-from clinicwatch.gateway.mllp import END, START
+from clinicwatch.gateway.framing import END, START
 from clinicwatch.gateway.settings import ListenerSettings, tls_context
 from tests.gateway.process import msa_fields, running_gateway, wait_until
 from tests.log import visit
@@ -103,16 +103,15 @@ def test_oversized_messages_and_http_on_the_mllp_port_are_refused(rig):
         assert "Traceback" not in gateway.log
 
 
-def test_connections_over_the_limit_are_refused_until_others_close(rig):
+def test_http_connections_over_the_limit_are_refused_until_others_close(rig):
     with running_gateway(rig, "--max-connections", 2) as gateway:
         with ExitStack() as admitted:
-            for port in (gateway.mllp_port, gateway.http_port) * 2:
-                admitted.enter_context(gateway.connect(port))
-            wait_until(lambda: gateway.metric("connections") == 4)
-            for listener, port in {"mllp": gateway.mllp_port, "http": gateway.http_port}.items():
-                with gateway.connect(port) as extra:
-                    assert is_closed(extra)
-                assert gateway.metric("turned_away_total", door=listener, reason="too_many") == 1
+            for _ in range(2):
+                admitted.enter_context(gateway.connect(gateway.http_port))
+            wait_until(lambda: gateway.metric("connections") == 2)
+            with gateway.connect(gateway.http_port) as extra:
+                assert is_closed(extra)
+            assert gateway.metric("turned_away_total", door="http", reason="too_many") == 1
 
             statuses = []
 

@@ -1,67 +1,28 @@
 """The listener for HL7 v2 over MLLP (the Minimal Lower Layer Protocol).
 
-Each message arrives between a start byte and an end byte. It is acknowledged before the next one
-on its connection is handled.
+Each message is acknowledged before the next one on its connection is handled. Senders keep a
+connection for days, and many lose the first message that they write to a closed one. So an idle
+connection stays open until its place is needed.
 """
 
 import asyncio
 import re
-from codecs import BOM_UTF8
-from collections.abc import Iterator
+import socket
 from contextlib import suppress
-from datetime import UTC, datetime
-from typing import NamedTuple
-from uuid import uuid4
+from functools import partial
 
 from clinicwatch.gateway import metrics
-from clinicwatch.gateway.producer import Ack, AckStatus, Producer
+from clinicwatch.gateway.acknowledgements import acknowledgements
+from clinicwatch.gateway.framing import Frame, Framer, framed
+from clinicwatch.gateway.producer import Producer, Translate
 from clinicwatch.gateway.settings import Limits
-from clinicwatch.gateway.translation import Translation, Translator, rejection
-from clinicwatch.ingest.hl7.parser import Delimiters, Segment, split_messages
+from clinicwatch.gateway.translation import Translator, rejection
 
-START = b"\x0b"
-END = b"\x1c"
-
-_ACK_CODES = {AckStatus.STORED: "AA", AckStatus.UNUSABLE: "AE", AckStatus.TRY_AGAIN: "AR"}
 # A web page can make a browser post an MLLP frame to any port, so HTTP requests are refused.
 _HTTP_REQUEST_LINE = re.compile(rb"[A-Z]{3,7} [/*h]")
-
-
-class Frame(NamedTuple):
-    """One message, without its start and end bytes."""
-
-    content: bytes
-    is_whole: bool  # If false, the message is over the size limit and this is only its beginning.
-
-
-class Framer:
-    """Splits a byte stream into messages, wherever the reads happen to divide it.
-
-    Bytes between messages are dropped. So is a message that is begun and never ended, which
-    therefore gets no acknowledgement.
-    """
-
-    def __init__(self, limit: int) -> None:
-        self._limit = limit
-        self._content: bytearray | None = None  # None between messages
-
-    def feed(self, data: bytes) -> Iterator[Frame]:
-        """Yield each message that `data` completes, or takes over the limit of `limit` bytes."""
-        for piece in re.split(b"([\x0b\x1c])", data):
-            if piece == START:
-                self._content = bytearray()
-            elif self._content is None:
-                continue
-            elif piece == END:
-                content = bytes(self._content)
-                self._content = None
-                yield Frame(content, is_whole=True)
-            elif len(self._content) + len(piece) > self._limit:
-                content = bytes(self._content + piece)[: self._limit]
-                self._content = None
-                yield Frame(content, is_whole=False)
-            else:
-                self._content += piece
+# Probes keep a firewall from forgetting a connection, and find a vanished sender in two minutes.
+_TCP_KEEPALIVE = {"TCP_KEEPIDLE": 60, "TCP_KEEPINTVL": 15, "TCP_KEEPCNT": 4}
+_STRAY_FAULT = "these segments came outside a frame; the message before may hold 0x1C 0x0D in text"
 
 
 class MllpListener:
@@ -71,89 +32,129 @@ class MllpListener:
         self._translator = translator
         self._producer = producer
         self._limits = limits
-        self._open_connections = 0
+        self._admitted: set[asyncio.StreamWriter] = set()
+        # The connections that are between messages, starting with the one idle longest.
+        self._idle: dict[asyncio.StreamWriter, None] = {}
 
     async def serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         """Serve one connection, and close it."""
-        self._open_connections += 1
         try:
             with metrics.CONNECTIONS.labels("mllp").track_inprogress(), suppress(OSError):
-                if reason := await self._handle_messages(reader, writer):
+                is_admitted = self._admit(writer)
+                reason = await self._handle_messages(reader, writer) if is_admitted else "too_many"
+                if reason:
                     metrics.TURNED_AWAY.labels("mllp", reason).inc()
         finally:
-            self._open_connections -= 1
-            # Unsent bytes mean that the sender is not reading, and `close` would wait for it.
-            if writer.transport.get_write_buffer_size():
-                writer.transport.abort()
-            writer.close()
+            self._close(writer)
+
+    def _admit(self, writer: asyncio.StreamWriter) -> bool:
+        """Give a connection a place, at the limit that of the one idle longest, if there is one."""
+        if writer.is_closing():
+            return False
+        if len(self._admitted) >= self._limits.connections:
+            if not self._idle:
+                return False
+            self._close(next(iter(self._idle)))
+            metrics.TURNED_AWAY.labels("mllp", "made_room").inc()
+        _enable_keepalive(writer.get_extra_info("socket"))
+        self._admitted.add(writer)
+        self._idle[writer] = None
+        return True
+
+    def _close(self, writer: asyncio.StreamWriter) -> None:
+        self._admitted.discard(writer)
+        self._idle.pop(writer, None)
+        # Unsent bytes mean that the sender is not reading, and `close` would wait for it.
+        if not writer.is_closing() and writer.transport.get_write_buffer_size():
+            writer.transport.abort()
+        writer.close()
 
     async def _handle_messages(
         self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter
     ) -> str | None:
-        """Acknowledge messages. Return why the connection must end, or None if the sender left."""
-        if self._open_connections > self._limits.connections:
-            return "too_many"
-        loop = asyncio.get_running_loop()
+        """Acknowledge messages. Return why the connection must end, or None if it has ended."""
+        clock = asyncio.get_running_loop().time
         framer = Framer(self._limits.message_bytes)
         is_first_read = True
-        try:
-            async with asyncio.timeout(self._limits.idle_seconds) as idle_timeout:
-                while data := await reader.read(1 << 16):
-                    if is_first_read and _is_other_protocol(data):
-                        return "not_mllp"
-                    is_first_read = False
-                    for frame in framer.feed(data):
-                        idle_timeout.reschedule(None)  # Waiting for Kafka is not idleness.
-                        writer.write(await self._handle_frame(frame))
-                        idle_timeout.reschedule(loop.time() + self._limits.idle_seconds)
-                        await writer.drain()
-        except TimeoutError:
-            return "idle"
-        return None
+        waiting_since = clock()  # A trickle of bytes does not move this.
+        while True:
+            limit = (
+                self._limits.stall_seconds if framer.is_in_message else self._limits.idle_seconds
+            )
+            try:
+                async with asyncio.timeout_at(waiting_since + limit if limit else None):
+                    data = await _read(reader, framer.silence_that_ends_message)
+            except TimeoutError:
+                return "idle"
+            if writer not in self._admitted:
+                return None
+            if is_first_read and _is_other_protocol(data):
+                return "not_mllp"
+            is_first_read = False
 
-    async def _handle_frame(self, frame: Frame) -> bytes:
-        """Store a message, and return its framed acknowledgement."""
-        translate = self._translator.hl7 if frame.is_whole else self._reject_oversized
+            was_in_message = framer.is_in_message
+            for frame in framer.feed(data) if data else framer.finish():
+                self._idle.pop(writer, None)
+                if not await self._send(writer, await self._handle_frame(frame)):
+                    return None
+                waiting_since = clock()
+            if not data and reader.at_eof():
+                return None
+            if not framer.is_in_message:
+                self._idle.setdefault(writer)
+            elif not was_in_message:
+                self._idle.pop(writer, None)
+                waiting_since = clock()
+
+    async def _handle_frame(self, frame: Frame) -> list[bytes]:
+        """Store a message, and return its acknowledgements."""
+        # An empty frame only keeps the connection alive. Neither it nor a stray segment has a
+        # control id, and the sender would take a reply for that to its next message.
+        if frame.is_whole and not frame.content.strip(b" \t\r\n\0"):
+            metrics.MESSAGES.labels("mllp", "keep_alive").inc()
+            return []
+        translate: Translate = self._translator.hl7
+        if frame.is_stray:
+            translate = partial(rejection, fault=_STRAY_FAULT)
+        elif not frame.is_whole:
+            translate = partial(rejection, fault=f"it is over {self._limits.message_bytes} bytes")
         ack = await self._producer.submit("mllp", frame.content, translate)
-        return START + acknowledgement(frame.content, ack) + END + b"\r"
+        if frame.is_stray:
+            return []
+        is_enhanced = self._translator.feed.acknowledgements == "enhanced"
+        return acknowledgements(frame.content, ack, is_enhanced=is_enhanced)
 
-    def _reject_oversized(self, content: bytes) -> Translation:
-        return rejection(content, f"it is over {self._limits.message_bytes} bytes")
-
-
-def acknowledgement(content: bytes, ack: Ack) -> bytes:
-    """Return the ACK for the message `content`, in HL7's original acknowledgement mode.
-
-    Fields are copied from the message by way of Latin-1, which keeps their bytes in any encoding.
-    """
-    delimiters, header = _read_header(content)
-    msh = [
-        "MSH",
-        header.raw(2) or "".join(delimiters[1:]),  # encoding characters
-        header.raw(5),  # The receiving application and facility become the sending ones,
-        header.raw(6),
-        header.raw(3),  # and the other way round.
-        header.raw(4),
-        f"{datetime.now(UTC):%Y%m%d%H%M%S%z}",
-        "",  # security
-        delimiters.component.join(["ACK", delimiters.escaped(header.get(9, 2)), "ACK"]),
-        uuid4().hex[:20],  # message control id
-        header.raw(11) or "P",  # processing id
-        header.raw(12) or "2.5.1",  # version
-    ]
-    msa = ["MSA", _ACK_CODES[ack.status], header.raw(10)]
-    if text := delimiters.escaped(ack.text.encode("ascii", "replace").decode()):
-        msa.append(text)
-    return "".join(f"{delimiters.field.join(fields)}\r" for fields in (msh, msa)).encode("latin-1")
+    async def _send(self, writer: asyncio.StreamWriter, replies: list[bytes]) -> bool:
+        """Send replies, and return whether the sender is still there to read them."""
+        if not replies:
+            return True
+        if writer.is_closing():
+            return False
+        writer.write(b"".join(map(framed, replies)))
+        try:
+            async with asyncio.timeout(self._limits.stall_seconds):
+                await writer.drain()
+        except TimeoutError:
+            metrics.TURNED_AWAY.labels("mllp", "idle").inc()
+            return False
+        return True
 
 
-def _read_header(content: bytes) -> tuple[Delimiters, Segment]:
-    """Return a message's delimiters and MSH segment, or defaults if they cannot be read."""
-    lines = re.split("[\r\n]", content[:4096].removeprefix(BOM_UTF8).decode("latin-1"))
-    message = next(split_messages(lines), None)
-    if message and message.declared_delimiters:
-        return message.declared_delimiters, message.segments[0]
-    return Delimiters(), Segment()
+async def _read(reader: asyncio.StreamReader, seconds: float | None) -> bytes:
+    """Return the next bytes, or none if the stream has ended or is silent for `seconds`."""
+    with suppress(TimeoutError):
+        async with asyncio.timeout(seconds) as silence:
+            return await reader.read(1 << 16)
+    if not silence.expired():  # The error was the socket's own, from unanswered probes.
+        raise ConnectionAbortedError
+    return b""
+
+
+def _enable_keepalive(connection: socket.socket) -> None:
+    connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+    for name, value in _TCP_KEEPALIVE.items():
+        if option := getattr(socket, name, None):  # Not every system has all of them.
+            connection.setsockopt(socket.IPPROTO_TCP, option, value)
 
 
 def _is_other_protocol(first_bytes: bytes) -> bool:
