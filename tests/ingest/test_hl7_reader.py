@@ -286,3 +286,7 @@ def test_measurement_in_a_message_that_is_not_read_is_a_bad_row(read, stderr_lin
 def test_undeclared_delimiter_is_part_of_a_patient_id(read):
     text = message(PULSE, patient="a&b\\c").replace("^~\\&", "^~")
     assert read(text)[0]["patient_id"] == "a&b\\c"
+
+
+def test_decimal_comma_is_unreadable_if_the_user_says_point(read):
+    assert temperatures(read(message(PULSE, obx("39,9")), decimal="point")) == [None]

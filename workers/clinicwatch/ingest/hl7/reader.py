@@ -344,7 +344,7 @@ def _with_decimal_point(text: str, decimal_mark: str | None) -> str:
     if "," not in text:
         return text
     numbers = interpretations(text)
-    meanings = {numbers[decimal_mark]} if decimal_mark in numbers else set(numbers.values())
+    meanings = {number for mark, number in numbers.items() if decimal_mark in (mark, None)}
     return str(meanings.pop()) if len(meanings) == 1 else text
 
 
