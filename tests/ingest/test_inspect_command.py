@@ -3,6 +3,9 @@
 import json
 import tomllib
 
+import msgspec
+
+from clinicwatch.ingest.common.feed_config import Feed
 from tests.ingest.samples import CASES
 from tests.rig import run
 
@@ -52,3 +55,55 @@ def test_inspection_of_hl7_counts_sessions_and_names_authorities():
 
 def test_file_that_is_neither_a_table_nor_messages_is_an_error(save):
     assert "not a table of visits" in run("inspect", save("Dear colleague\n"), status=2).stderr
+
+
+EVERY_KEY = """# The north clinic.
+zone = "America/Chicago"
+authority = ["NORTH", "1.2.3"]
+qualify = false
+acknowledgements = "enhanced"
+units = { pulse = "bpm" }
+
+[columns]  # As exported.
+patient = "patient_id"
+visit = "v"
+time = "date"
+clinic = "c"
+region = "r"
+label = "l"
+patient_from_file_name = false
+epoch = 2021-03-01T00:00:00Z
+time_unit = "days"
+ignore = ["x"]
+code = "device_type"
+value = "value"
+unit = "u"
+result_id = "i"
+status = "s"
+
+[codes]
+temperature = ["Body Temperature", 7]
+
+[code_units]
+7 = "F"
+
+[positives]
+codes = ["U07*"]
+types = ["F"]
+positive = ["Spur"]
+negative = ["Flora"]
+inconclusive = ["Folgt"]
+"""
+
+
+def test_inspection_keeps_every_key_and_comment_of_the_feed_file(save, tmp_path):
+    given = tomllib.loads(EVERY_KEY)
+    for field in msgspec.structs.fields(Feed):  # The example must have all that the schema has.
+        assert field.name in given
+        assert all(key in given[field.name] for key in getattr(field.type, "__struct_fields__", ()))
+    path, first, second = save(HOME_DEVICE_TABLE), tmp_path / "1.toml", tmp_path / "2.toml"
+    run("inspect", path, "--feed", save(EVERY_KEY.encode("utf-16"), "0.toml"), "--out", first)
+    assert tomllib.loads(first.read_text()) == given
+    assert set(EVERY_KEY.splitlines()) < set(first.read_text().splitlines())
+    run("inspect", path, "--feed", first, "--out", second)
+    assert second.read_text() == first.read_text()

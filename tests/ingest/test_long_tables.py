@@ -86,3 +86,13 @@ def test_wide_table_stays_wide_whatever_its_other_columns_are_called(read, stder
         == 70
     )
     assert len(stderr_lines()) == 4
+
+
+@pytest.mark.parametrize("form", ["{}\n", "[\n{}\n]"])
+def test_json_may_begin_with_many_blank_lines(form, read):
+    row = '{"patient": "p", "time": "2021-01-04", "temp": 39}'
+    assert read("\n" * 60 + form.format(row))[0]["temperature"] == 39
+
+
+def test_columns_that_only_share_a_name_with_ours_do_not_stop_a_table(read):
+    assert read("patient,time,pulse,Revision,revision\np,2021-01-04,70,a,b")[0]["pulse"] == 70

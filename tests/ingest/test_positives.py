@@ -7,6 +7,7 @@ import pytest
 
 from clinicwatch.cli.reading import FileReader
 from clinicwatch.errors import InputError
+from clinicwatch.ingest.lab_results import INCONCLUSIVE, NOT_UNDERSTOOD
 from clinicwatch.model.profile import load_profile
 
 DIALYSIS = load_profile("dialysis")
@@ -21,13 +22,16 @@ def test_bare_date_is_midnight_in_the_profiles_zone_and_repeats_count_once(save)
 
 
 def test_only_positive_results_count(save, stderr_lines):
-    results = ["Detected", "Not detected", "pending", ""]
+    results = ["Detected", "Not detected", "pending", "", "see note"]
     rows = "".join(f"p{n},2021-01-04,{result}\n" for n, result in enumerate(results))
     positives = FileReader().positives(save(f"patient_id,time,result\n{rows}"), DIALYSIS)
     assert positives["patient_id"].to_list() == ["p0"]
-    assert stderr_lines()[1:3] == [
-        "bad row: visits.csv, line 5: result is neither positive nor negative",
+    assert stderr_lines() == [
+        f"bad row: visits.csv, line 6: result {NOT_UNDERSTOOD}",
+        "warning: results without a value are left out (1 row)",
         "warning: negative tests are left out (1 row)",
+        f"warning: {INCONCLUSIVE} (1 row)",
+        "warning: 1 bad row left out",
     ]
 
 

@@ -12,7 +12,7 @@ from clinicwatch.cli.options import Visits
 from clinicwatch.cli.reading import Dates, Decimal, Encoding, FeedPath
 from clinicwatch.cli.terminal import progress
 from clinicwatch.errors import InputError
-from clinicwatch.ingest.common.feed_config import load_feed
+from clinicwatch.ingest.common.feed_config import load_feed_with_text
 from clinicwatch.ingest.common.inventory import InventoryItem
 from clinicwatch.ingest.observations.types import Hints
 from clinicwatch.ingest.preview import Preview, preview_source
@@ -44,7 +44,10 @@ def inspect(
     session_span = loaded_profile.session_span if loaded_profile.session else None
     with progress("Reading"):
         hints = Hints(dates, encoding, decimal)
-        preview = preview_source(visits, loaded_profile, session_span, load_feed(feed), hints)
+        loaded_feed, feed_text = load_feed_with_text(feed)
+        preview = preview_source(
+            visits, loaded_profile, session_span, loaded_feed, feed_text, hints
+        )
     if out:
         try:
             with out.open("x", encoding="utf-8") as file:

@@ -16,7 +16,7 @@ class Diagnosis(Struct, frozen=True, omit_defaults=True):
 
     patient_id: Identifier
     time: Annotated[datetime, Meta(tz=True)]
-    positive: bool
+    positive: bool | None  # None if the test is inconclusive.
     code: ShortText | None = None
     result_id: Annotated[str, Meta(max_length=MAX_OBSERVATION_ID_LENGTH)] = (
         ""  # empty if from a table

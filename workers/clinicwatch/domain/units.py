@@ -23,8 +23,8 @@ class Unit(NamedTuple):
 
 # Each unit's UCUM code, then its other spellings. The six-digit ones are MDC codes.
 _SPELLINGS = {
-    "Cel °C ℃ C degC degreeC degreesC celsius 268192": Unit("Cel"),
-    "[degF] °F ℉ F degF degreeF degreesF fahrenheit 266560": Unit("Cel", 5 / 9, -32 * 5 / 9),
+    "Cel °C ℃ C degC deg.C degreeC degreesC celsius 268192": Unit("Cel"),
+    "[degF] °F ℉ F degF deg.F degreeF degreesF fahrenheit 266560": Unit("Cel", 5 / 9, -32 * 5 / 9),
     "K": Unit("Cel", 1, -273.15),
     "kg kgs kilogram kilograms 263875": Unit("kg"),
     "g gram grams 263872": Unit("kg", 1e-3),
@@ -53,7 +53,7 @@ _SPELLINGS = {
     "mmol/L": Unit("mmol/L"),
     "umol/L": Unit("mmol/L", 1e-3),
     "10*9/L 10*3/uL 10*3/mm3 K/uL K/mm3 /nL": Unit("10*9/L"),
-    "/uL /mm3 cells/uL cells/mm3": Unit("10*9/L", 1e-3),
+    "/uL /mm3 cells/uL cells/mm3 #/uL #/mm3": Unit("10*9/L", 1e-3),
     "U/L [IU]/L IU/L": Unit("U/L"),
     "ukat/L": Unit("U/L", 60),
     "s sec seconds": Unit("s"),
@@ -109,6 +109,20 @@ def base(spelling: str) -> str:
 def is_unit(text: str) -> bool:
     """Return whether a text names a listed unit. MDC codes and dimensionless units do not count."""
     return not text.isdigit() and base(text) != "1" and _normalize(text) in _UNITS
+
+
+def unit_in_name(name: str, measurement: Measurement) -> str:
+    """Return the unit of a measurement with which a code ends, or an empty string.
+
+    Examples are "Temperature (F)", "LAB//223761//°F" and "weight_lbs". A single letter counts only
+    if it is set apart, since the F of "TEMP_F" may be the forehead. So do "min" and "in".
+    """
+    ending = re.search(
+        r"(?:\(([^()]+)\)|\[([^][]+)\]|//([^/]+/?[^/]*)|[\s_](?!min$|in$)(\w\w+|°\w))$", name[-100:]
+    )
+    spelling = ending[ending.lastindex or 0] if ending else ""
+    is_same_kind = base(spelling) in map(base, (measurement.unit, *measurement.factors))
+    return spelling if is_unit(spelling) and is_same_kind else ""
 
 
 def conversion(spelling: str, measurement: Measurement) -> Unit:

@@ -45,12 +45,18 @@ class Preview(Struct, kw_only=True):
 
 
 def preview_source(
-    path: Path, profile: Vocabulary, session_span: int | None, feed: Feed, hints: Hints
+    path: Path,
+    profile: Vocabulary,
+    session_span: int | None,
+    feed: Feed,
+    feed_text: str,
+    hints: Hints,
 ) -> Preview:
     """Read an input as visits, and describe the result even if the input would be refused.
 
-    `session_span` is a session's length in microseconds, or None if each visit is a session. Raise
-    `InputError` only if not even a code or a column could be read.
+    `session_span` is a session's length in microseconds, or None if each visit is a session.
+    `feed_text` is the file that `feed` was read from. Raise `InputError` only if not even a code or
+    a column could be read.
     """
     preview = Preview()
     messages: list[str] = []
@@ -68,7 +74,9 @@ def preview_source(
             )
             if code_column:
                 guessed_feed = replace(feed, columns=replace(feed.columns, code=code_column))
-                retried = preview_source(path, profile, session_span, guessed_feed, hints)
+                retried = preview_source(
+                    path, profile, session_span, guessed_feed, feed_text, hints
+                )
                 return replace(retried, refusal=preview.refusal, guessed_code_column=code_column)
         if not inventory.items:
             raise
@@ -80,7 +88,7 @@ def preview_source(
     ]
     preview.authorities = sorted(filter(None, inventory.authorities))
     preview.items = sorted(inventory.items.values(), key=_display_order)
-    preview.feed_file = feed_template(mapper, preview.items, preview.authorities)
+    preview.feed_file = feed_template(feed_text, mapper, preview.items, preview.authorities)
     return preview
 
 
@@ -120,7 +128,7 @@ def _list_columns(path: Path, mapper: CodeMapper, inventory: Inventory) -> None:
     headers = {**visits_spec.headers, **visits_spec.long_headers}
     any_known_column = {"any column": [*headers, *visits_spec.numeric_roles]}
     for required in (any_known_column, {}):
-        spec = TableSpec("visits", headers, required, vocabulary=visits_spec.vocabulary)
+        spec = TableSpec("visits", headers, required, (), mapper.vocabulary, mapper.default_units)
         reader = TableReader(path, spec, "UTC", mapper.hints, Diagnostics.silent(inventory))
         try:
             table_count = sum(1 for _ in reader.tables())  # Reading fills the inventory.

@@ -4,8 +4,10 @@ A feed file extends a profile for reading only, so a new source needs no retrain
 the structs here are the file's TOML keys.
 """
 
-from collections.abc import Sequence
-from datetime import datetime
+import re
+from collections.abc import Mapping, Sequence
+from datetime import datetime, timedelta
+from itertools import chain
 from pathlib import Path
 from typing import Annotated, Literal, TypeVar
 from zoneinfo import available_timezones
@@ -14,12 +16,23 @@ from msgspec import Meta, Struct
 from msgspec.structs import asdict, replace
 
 from clinicwatch.domain import units
-from clinicwatch.domain.measurements import Columns, Vocabulary, normalize_name
-from clinicwatch.domain.toml_file import read_toml
+from clinicwatch.domain.measurements import Columns, Measurement, Vocabulary, normalize_name
+from clinicwatch.domain.toml_file import read_toml, toml_text
 from clinicwatch.errors import InputError
 
 T = TypeVar("T")
 NonBlank = Annotated[str, Meta(pattern=r"\S")]
+TimeUnit = Literal["milliseconds", "seconds", "minutes", "hours", "days"]
+
+# The headers of time offsets that show their unit. eICU's offsets are in minutes.
+_TIME_UNIT_BY_HEADER = {
+    r"(?:.*[\W_])?(?:ms|millis|milliseconds?)(?:[\W_].*)?": "milliseconds",
+    r"(?:.*[\W_])?(?:secs?|seconds?)(?:[\W_].*)?": "seconds",
+    r"(?:.*[\W_])?(?:mins?|minutes?)(?:[\W_].*)?": "minutes",
+    r"(?:nursingchart|labresult|observation|respchart|culturetaken|diagnosis)offset": "minutes",
+    r"(?:.*[\W_])?(?:hrs?|hours?)(?:[\W_].*)?": "hours",
+    r"(?:.*[\W_])?days?(?:[\W_].*)?": "days",
+}
 
 
 class FeedColumns(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -33,6 +46,8 @@ class FeedColumns(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True)
     label: NonBlank | None = None
     patient_from_file_name: bool | None = None
     epoch: Annotated[datetime, Meta(tz=True)] | None = None
+    time_unit: TimeUnit | None = None  # The unit in which `time` counts from the epoch.
+    ignore: list[NonBlank] = []  # Headers that only look like a test, a result, a status or a unit.
     # Only a long table, with one observation in each row, has the rest.
     code: NonBlank | None = None
     value: NonBlank | None = None
@@ -40,21 +55,85 @@ class FeedColumns(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True)
     result_id: NonBlank | None = None
     status: NonBlank | None = None
 
+    def ignores(self, header: str) -> bool:
+        return normalize_name(header) in map(normalize_name, self.ignore)
+
 
 class Positives(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """The `[positives]` section: which lab tests and diagnoses mean that a patient fell ill.
 
-    An empty list matches everything, and an entry that ends in `*` matches by prefix.
+    An empty list of codes or types matches everything, and an entry that ends in `*` matches by
+    prefix.
     """
 
     codes: list[NonBlank | int] = []
     types: list[NonBlank] = []
+    # The source's own wordings and codes of results, which come before the usual ones.
+    positive: list[NonBlank | int] = []
+    negative: list[NonBlank | int] = []
+    inconclusive: list[NonBlank | int] = []
+
+    def __post_init__(self) -> None:
+        lists = self.positive, self.negative, self.inconclusive
+        wordings = [{str(wording).strip().casefold() for wording in each} for each in lists]
+        if sum(map(len, wordings)) > len(set().union(*wordings)):
+            raise ValueError("a wording is in two of `positive`, `negative` and `inconclusive`")
 
     def matches_code(self, code: str) -> bool:
-        return _matches_any(self.codes, code)
+        return not self.codes or matches_any(self.codes, code)
 
     def matches_type(self, diagnosis_type: str) -> bool:
-        return _matches_any(self.types, diagnosis_type)
+        return not self.types or matches_any(self.types, diagnosis_type)
+
+
+class FeedVocabulary(Vocabulary, frozen=True, kw_only=True):
+    """A profile's vocabulary with a feed's added."""
+
+    feed_columns: FeedColumns = FeedColumns()
+
+    @property
+    def unit(self) -> timedelta:
+        """The unit in which a table's time column counts from the epoch."""
+        return timedelta(**{self.feed_columns.time_unit or self.time_unit: 1})
+
+    def check_time_unit(self) -> str | None:
+        """Return a warning if the feed gives an epoch, and nothing says what is counted from it.
+
+        The profile's time unit is then assumed. Raise `InputError` if the header shows another.
+        """
+        if self.feed_columns.time_unit or not self.feed_columns.epoch:
+            return None
+        header = self.columns.time
+        advice = "give `time_unit` in the feed's [columns]"
+        for pattern, unit in _TIME_UNIT_BY_HEADER.items():
+            if re.fullmatch(pattern, header, re.IGNORECASE):
+                if unit == self.time_unit:
+                    return None
+                raise InputError(
+                    f"{header} seems to count {unit}, and would be read as {self.time_unit}; "
+                    f'{advice}, as in time_unit = "{unit}"'
+                )
+        return f"{header} has no stated unit, and is read as {self.time_unit}; {advice}"
+
+
+class DefaultUnits(Struct, frozen=True):
+    """The units of the values that state none."""
+
+    measurements: Mapping[str, Measurement] = {}
+    by_measurement: dict[str, str] = {}
+    by_code: dict[str, str] = {}  # The codes are normalised.
+
+    def get(self, name: str, codes: Sequence[str] = ()) -> str:
+        """Return the unit of a measurement under some codes or a header, or an empty string.
+
+        The feed's unit for a code comes first, then one in a code's own name, and then the feed's
+        unit for the measurement.
+        """
+        spellings = chain(
+            (self.by_code.get(normalize_name(code)) for code in codes),
+            (units.unit_in_name(code, self.measurements[name]) for code in codes),
+        )
+        return next(filter(None, spellings), self.by_measurement.get(name, ""))
 
 
 class Feed(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -68,6 +147,7 @@ class Feed(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     columns: FeedColumns = FeedColumns()
     codes: dict[str, NonBlank | int | list[NonBlank | int]] = {}  # By measurement.
     units: dict[str, NonBlank] = {}  # By measurement.
+    code_units: dict[str, NonBlank] = {}  # By code, where a measurement's codes differ in unit.
     positives: Positives = Positives()
 
     def __post_init__(self) -> None:
@@ -80,7 +160,7 @@ class Feed(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     def authorities(self) -> set[str]:
         return {name.strip() for name in as_list(self.authority or [])}
 
-    def extend(self, profile: Vocabulary) -> Vocabulary:
+    def extend(self, profile: Vocabulary) -> FeedVocabulary:
         """Return the profile's vocabulary with the feed's added. The feed wins any conflict."""
         feed_codes = {
             name: [str(code).strip() for code in as_list(codes)]
@@ -101,22 +181,27 @@ class Feed(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
             )
             for name, measurement in profile.measurements.items()
         }
-        return Vocabulary(
+        return FeedVocabulary(
             measurements=measurements,
             columns=self._override_columns(profile.columns),
             time_unit=profile.time_unit,
             zone=self.zone or profile.zone,
+            feed_columns=self.columns,
         )
 
-    def default_units(self, profile: Vocabulary) -> dict[str, str]:
-        """Return, by measurement, the unit to assume for an observation that states none."""
-        default_units = _key_by_measurement(self.units, "units", profile)
-        for name, unit in default_units.items():
-            try:
-                units.conversion(unit, profile.measurements[name])
-            except ValueError as error:
-                raise InputError(f"the feed's [units]: {name}: {error}") from None
-        return default_units
+    def default_units(self, profile: Vocabulary) -> DefaultUnits:
+        """Return the units to assume for the values that state none."""
+        vocabulary = self.extend(profile)
+        by_measurement = _key_by_measurement(self.units, "units", profile)
+        for name, unit in by_measurement.items():
+            _check_unit(unit, vocabulary.measurements[name], f"[units]: {name}")
+        for code, unit in self.code_units.items():
+            owner = vocabulary.codes.get(code) or vocabulary.resolve(code)
+            if not owner:
+                raise InputError(f"the feed's [code_units] has {code!r}; add it to [codes] too")
+            _check_unit(unit, vocabulary.measurements[owner], f"[code_units]: {code}")
+        by_code = {normalize_name(code): unit for code, unit in self.code_units.items()}
+        return DefaultUnits(vocabulary.measurements, by_measurement, by_code)
 
     def _override_columns(self, columns: Columns) -> Columns:
         if self.columns.time:  # The profile's epoch belongs to the profile's own time column.
@@ -131,8 +216,14 @@ class Feed(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
 
 def load_feed(path: Path | None) -> Feed:
     """Read a feed file, or return the default feed if there is no path."""
+    return load_feed_with_text(path)[0]
+
+
+def load_feed_with_text(path: Path | None) -> tuple[Feed, str]:
+    """Return what `load_feed` does, and the text of the file."""
     try:
-        return read_toml(path.read_bytes(), Feed) if path else Feed()
+        content = path.read_bytes() if path else b""
+        return read_toml(content, Feed), toml_text(content)
     except OSError as error:
         raise InputError(f"feed {path}: {error.strerror}") from None
     except ValueError as error:
@@ -157,10 +248,18 @@ def _check_codes(feed_codes: dict[str, list[str]], profile: Vocabulary) -> None:
                 raise InputError(f"the feed gives {name} the name of another measurement")
 
 
-def _matches_any(patterns: Sequence[str | int], text: str) -> bool:
+def _check_unit(unit: str, measurement: Measurement, location: str) -> None:
+    try:
+        units.conversion(unit, measurement)
+    except ValueError as error:
+        raise InputError(f"the feed's {location}: {error}") from None
+
+
+def matches_any(patterns: Sequence[str | int], text: str) -> bool:
+    """Return whether a text is one of the patterns, in any letter case. `*` is any ending."""
     text = text.strip().casefold()
     folded = (str(pattern).strip().casefold() for pattern in patterns)
-    return not patterns or any(
+    return any(
         text.startswith(pattern[:-1]) if pattern.endswith("*") else text == pattern
         for pattern in folded
     )
@@ -173,7 +272,10 @@ def _key_by_measurement(section: dict[str, T], title: str, profile: Vocabulary) 
         name = profile.resolve(key)
         if name is None:
             known = ", ".join(profile.measurements)
-            raise InputError(f"the feed's [{title}] has {key!r}, and the profile only {known}")
+            advice = "; a code's own unit goes in [code_units]" if title == "units" else ""
+            raise InputError(
+                f"the feed's [{title}] has {key!r}, and the profile only {known}{advice}"
+            )
         if name in by_measurement:
             raise InputError(f"the feed's [{title}] has {name} twice")
         by_measurement[name] = value

@@ -234,7 +234,7 @@ class CodeMapper:
         number = _as_number(raw.value)
         if number is not None:
             stated_units = [unit for unit in raw.units if unit.strip()]
-            spellings = stated_units or [self.default_units.get(name, "")]
+            spellings = stated_units or [self.default_units.get(name, [code, *raw.codes])]
             _, factor, offset = _first_conversion(spellings, name, measurement)
             if (factor, offset) != (1, 0):
                 number = round(number * factor + offset, units.DECIMALS)

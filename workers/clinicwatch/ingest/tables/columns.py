@@ -5,8 +5,9 @@ table has a column for each measurement. A *long* table has a code and a value i
 """
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections import Counter
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -17,6 +18,7 @@ from clinicwatch.domain.numbers import is_missing
 from clinicwatch.domain.units import Unit, conversion, is_unit
 from clinicwatch.errors import InputError
 from clinicwatch.ingest.common.diagnostics import MEASUREMENT_PREFIX, Diagnostics
+from clinicwatch.ingest.common.feed_config import DefaultUnits, FeedVocabulary
 from clinicwatch.ingest.common.files import REPLACEMENT_CHARACTER
 from clinicwatch.ingest.common.inventory import Inventory
 
@@ -24,6 +26,10 @@ MAX_HEADER_LINE = 50  # A header is looked for in this many lines, since a title
 TIME_ROLES = ("time", "date", "elapsed")
 # No column has this role. A table has it if it can hold withdrawals, which need no time or value.
 WITHDRAWALS = "withdrawals"
+# A column without a role is named by this prefix, its position, a space and its header, in a table
+# whose reader judges such columns by their content.
+OTHER_PREFIX = "other."
+_TEXT_TYPES = pl.String, pl.Categorical, pl.Enum, pl.Boolean, pl.Null
 # A header with a unit, such as "Temp (°F)" or "weight [lb]".
 _NAME_AND_UNIT = re.compile(r"(.+?)(?:\((.+)\)|\[(.+)\])\s*")
 
@@ -56,6 +62,8 @@ class ColumnLayout:
     positions: dict[str, int]
     conversions: dict[str, Unit]
     unit_spellings: dict[str, str]
+    keeps_other_columns: bool  # If so, the table's reader must call `ignore_other_columns`.
+    time_unit_warning: str | None
 
     def to_table(
         self, cells: pl.DataFrame, locations: pl.DataFrame, diagnostics: Diagnostics
@@ -66,15 +74,21 @@ class ColumnLayout:
         `stem`.
         """
         columns = cells.get_columns()
+        named = [columns[position].alias(role) for role, position in self.positions.items()]
         for position in sorted(set(range(cells.width)) - set(self.positions.values())):
             name = self.header[position].strip() if position < len(self.header) else ""
-            count = columns[position].count()
-            if count or name:
-                label = repr(name[:64]) if name else position + 1
-                diagnostics.warn(f"column {label} is not known, and is ignored", count, "value")
+            column = columns[position]
+            has_text_form = column.dtype in _TEXT_TYPES or column.dtype.is_numeric()
+            if self.keeps_other_columns and name and has_text_form:
+                # Half of a surrogate pair, which a JSON key may hold, cannot name a column.
+                alias = f"{OTHER_PREFIX}{position} {name.encode(errors='replace').decode()}"
+                named.append(column.cast(pl.String).alias(alias))
+            elif column.count() or name:
+                _warn_of_ignored(repr(name[:64]) if name else position + 1, column, diagnostics)
+        if self.time_unit_warning:
+            diagnostics.warn(self.time_unit_warning, cells.height)
         if diagnostics.inventory:
             self._add_to_inventory(diagnostics.inventory, columns)
-        named = [columns[position].alias(role) for role, position in self.positions.items()]
         rows = locations.hstack(named)
         has_content = cells.select(pl.any_horizontal(pl.all().is_not_null())).to_series()
         return Table(rows if has_content.all() else rows.filter(has_content), self.conversions)
@@ -110,11 +124,12 @@ class TableSpec:
     # Each requirement, as messages word it, with the roles of which any one satisfies it.
     required: Mapping[str, Sequence[str]]
     numeric_roles: Sequence[str] = ()
-    vocabulary: Vocabulary | None = None  # Given if the table holds measurements.
-    default_units: Mapping[str, str] = field(default_factory=dict)  # By measurement.
+    vocabulary: FeedVocabulary | None = None  # Given if the table holds measurements.
+    default_units: DefaultUnits = field(default_factory=DefaultUnits)
     # Like `headers`, for the roles that only a long table has.
     long_headers: Mapping[str, Sequence[str]] = field(default_factory=dict)
     prefers_long: bool = False  # Whether a table that could be either wide or long is long.
+    keeps_other_columns: bool = False  # See `OTHER_PREFIX`. A long table always keeps them.
 
     def __post_init__(self) -> None:
         self._normalized_headers = {
@@ -185,11 +200,13 @@ class TableSpec:
             return None
         spellings = layout.unit_spellings | row_units
         conversions = self._conversions(file_name, spellings)
-        return ColumnLayout(layout.header, layout.positions, conversions, spellings)
+        return replace(layout, conversions=conversions, unit_spellings=spellings)
 
     def _find_roles(self, header: tuple[str, ...]) -> set[str]:
         """Return the roles in a header. A table is wide or long, and never has both's roles."""
-        roles = {role for cell in header for role in self.match_roles(cell)}
+        counts = Counter(role for cell in header for role in self.match_roles(cell))
+        # Two columns of one of these names cannot both be ours, so the table is read without them.
+        roles = set(counts) - {role for role in ("revision", "withdrawn") if counts[role] > 1}
         measurements = {role for role in roles if role.startswith(MEASUREMENT_PREFIX)}
         if {"visit_id", "revision", "withdrawn"} <= roles:
             roles.add(WITHDRAWALS)
@@ -214,13 +231,21 @@ class TableSpec:
                         f"{file_name}: columns {positions[role] + 1} and {position + 1} both give "
                         f"{role.removeprefix(MEASUREMENT_PREFIX)}; rename one"
                     )
-        defaults = {MEASUREMENT_PREFIX + name: unit for name, unit in self.default_units.items()}
-        spellings = {
-            role: match.unit or defaults[role]
-            for role, match in best.items()
-            if match.unit or role in defaults
-        }
-        return ColumnLayout(header, positions, self._conversions(file_name, spellings), spellings)
+        spellings = {}
+        for role, match in best.items():
+            if role.startswith(MEASUREMENT_PREFIX):
+                name, cell = role.removeprefix(MEASUREMENT_PREFIX), header[positions[role]].strip()
+                if spelling := match.unit or self.default_units.get(name, [cell]):
+                    spellings[role] = spelling
+        vocabulary = self.vocabulary if "elapsed" in positions else None
+        return ColumnLayout(
+            header,
+            positions,
+            self._conversions(file_name, spellings),
+            spellings,
+            keeps_other_columns=self.keeps_other_columns or "value" in positions,
+            time_unit_warning=vocabulary.check_time_unit() if vocabulary else None,
+        )
 
     def _conversions(self, file_name: str, spellings: dict[str, str]) -> dict[str, Unit]:
         """Return the conversion for each role whose unit differs from the profile's."""
@@ -256,6 +281,25 @@ def patient_and_time_headers(vocabulary: Vocabulary) -> dict[str, tuple[str, ...
     if columns.time == "date":
         return headers | {"time": usual_times}
     return headers | {"time": (columns.time, *usual_times)}
+
+
+def header_of(column: str) -> str:
+    """Return the header of a column without a role, or else the role."""
+    return column.partition(" ")[2] if column.startswith(OTHER_PREFIX) else column
+
+
+def ignore_other_columns(
+    rows: pl.DataFrame, diagnostics: Diagnostics, keep: Collection[str | None] = ()
+) -> pl.DataFrame:
+    """Warn about the columns without a role and drop them, except for those in `keep`."""
+    ignored = [name for name in rows.columns if name.startswith(OTHER_PREFIX) and name not in keep]
+    for name in ignored:
+        _warn_of_ignored(repr(header_of(name)[:64]), rows[name], diagnostics)
+    return rows.drop(ignored)
+
+
+def _warn_of_ignored(label: str | int, column: pl.Series, diagnostics: Diagnostics) -> None:
+    diagnostics.warn(f"column {label} is not known, and is ignored", column.count(), "value")
 
 
 def _strip_brackets(unit: str) -> str:

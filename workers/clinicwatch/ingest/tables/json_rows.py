@@ -12,7 +12,7 @@ import msgspec
 from clinicwatch.errors import InputError
 from clinicwatch.ingest.common.diagnostics import Diagnostics
 from clinicwatch.ingest.common.files import Source
-from clinicwatch.ingest.tables.columns import MAX_HEADER_LINE, Table, TableSpec
+from clinicwatch.ingest.tables.columns import Table, TableSpec
 from clinicwatch.ingest.tables.typed_cells import BATCH_ROWS, cells_to_frame, row_locations
 
 # An object starts the text, or an array, or one of the first three lines: two may be bad rows.
@@ -36,8 +36,13 @@ def read_documents(source: Source, text: TextIO, diagnostics: Diagnostics) -> It
 
     An invalid line is reported and skipped. Any other invalid JSON raises `InputError`.
     """
-    first_lines = list(islice(text, MAX_HEADER_LINE))
-    if _is_json_lines(first_lines):
+    first_lines: list[str] = []
+    filled_lines: list[str] = []
+    while len(filled_lines) < 3 and (line := text.readline()):
+        first_lines.append(line)
+        if line.strip():
+            filled_lines.append(line)
+    if _is_json_lines(filled_lines):
         line_source = f"{source.name}, line"
         for number, line in enumerate(chain(first_lines, text), 1):
             if line.strip():
@@ -101,10 +106,10 @@ def _to_row(content: Any, columns_for: Callable[[tuple[str, ...]], list[str]]) -
     return row
 
 
-def _is_json_lines(first_lines: list[str]) -> bool:
-    lines = [line for line in first_lines if line.strip()]
+def _is_json_lines(lines: list[str]) -> bool:
+    """Return whether a file is JSON Lines, given its first lines that are not blank."""
     opens_one_document = re.match(r"\s*(\[|\{\s*$)", lines[0])
-    return not opens_one_document and any(map(_is_object, lines[:3]))
+    return not opens_one_document and any(map(_is_object, lines))
 
 
 def _decode(text: str) -> Any:

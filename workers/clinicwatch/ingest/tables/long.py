@@ -1,12 +1,15 @@
 """Reading long tables, which hold one observation in each row, as databases export them."""
 
 import json
+import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import polars as pl
 
+from clinicwatch.domain.measurements import normalize_name
 from clinicwatch.domain.numbers import is_missing
+from clinicwatch.domain.units import base, is_unit
 from clinicwatch.ingest.common.diagnostics import Diagnostics
 from clinicwatch.ingest.common.feed_config import FeedColumns
 from clinicwatch.ingest.fhir import reader as fhir_reader
@@ -18,7 +21,10 @@ from clinicwatch.ingest.observations.types import (
     ParsedObservation,
     RawValue,
     SourceVersion,
+    Value,
 )
+from clinicwatch.ingest.tables.columns import OTHER_PREFIX, header_of, ignore_other_columns
+from clinicwatch.ingest.tables.statuses import fhir_status, is_status_header, unknown_status_warning
 
 # OMOP's standard concept ids serve for a table whose source codes and units are local ones.
 # fmt: off
@@ -49,6 +55,11 @@ _WITHDRAWN_STATUSES = (
     *(letter.lower() for letter in hl7_reader.WITHDRAWN_STATUSES),
 )
 _TEXT_ROLES = "code", "concept", "unit", "unit_concept", "description", "result_id", "status"
+# A code may begin with its system, as in MEDS's "LOINC/8310-5", and end with "//" and a unit.
+_CODE_WITH_SYSTEM = re.compile(
+    r"(?:loinc|ln|http://loinc\.org)[/:|]+(\d+-\d)(?://.*)?", re.IGNORECASE
+)
+_LIKELY_UNIT_HEADER = re.compile(r"unit|uom|ucum|measurename")
 
 
 def headers(feed_columns: FeedColumns) -> dict[str, tuple[str, ...]]:
@@ -73,12 +84,14 @@ def headers(feed_columns: FeedColumns) -> dict[str, tuple[str, ...]]:
 
 
 def keep_known_codes(rows: pl.DataFrame, mapper: CodeMapper) -> pl.DataFrame:
-    """Return the rows whose code is known, with the columns `known_code` and `has_unit_column`.
+    """Return the rows whose code is known, with the columns `known_code` and `needs_unit`.
 
     The other rows are counted and dropped before their cells are validated, so that a fault in an
     observation that is not used causes no error.
     """
-    has_unit_column = "unit" in rows or "unit_concept" in rows
+    # An empty cell under a unit's usual header is a fault. Elsewhere, the unit is then assumed.
+    needs_unit = "unit" in rows or "unit_concept" in rows
+    rows = _adopt_other_columns(rows, mapper)
     rows = rows.with_columns(
         (pl.col(role).fill_null("").str.strip_chars() if role in rows else pl.lit("")).alias(role)
         for role in _TEXT_ROLES
@@ -87,7 +100,7 @@ def keep_known_codes(rows: pl.DataFrame, mapper: CodeMapper) -> pl.DataFrame:
     codes = pl.col("code", "concept", "unit_concept")
     rows = rows.with_columns(
         codes.str.replace(r'^(?:="(.*)"|(\d+)\.0)$', "${1}${2}"),
-        has_unit_column=pl.lit(has_unit_column),
+        needs_unit=pl.lit(needs_unit),
     )
     pairs = rows.select("code", "concept").unique()
     known_codes = [_choose_code(code, concept, mapper) for code, concept in pairs.iter_rows()]
@@ -100,8 +113,10 @@ def keep_known_codes(rows: pl.DataFrame, mapper: CodeMapper) -> pl.DataFrame:
 def read_observations(rows: pl.DataFrame, mapper: CodeMapper) -> Iterator[ParsedObservation]:
     """Yield the observations in rows from `keep_known_codes` whose cells have been parsed."""
     for row in rows.with_columns(pl.col("time").to_physical()).iter_rows(named=True):
-        status = row["status"].lower()
+        status: str | None = row["status"].lower()
         if status not in _STATUS_RANKS:
+            status = fhir_status(row["status"])
+        if status is None:
             mapper.diagnostics.bad_row(
                 row["source"], row["line"], "status is not one of FHIR's or HL7's"
             )
@@ -116,22 +131,72 @@ def read_observations(rows: pl.DataFrame, mapper: CodeMapper) -> Iterator[Parsed
             sent=revision,
         )
         raw = RawValue(
-            codes=[code],
+            codes=[code, row["code"]],
             value=_value_of(row),
             units=_unit_spellings(row, mapper),
             label=row["description"],
             exclusion=WITHDRAWN if is_withdrawn else "",
         )
         values = mapper.usable_values(row["source"], row["line"], raw, code)
+        _warn_of_implausible(values, code, mapper)
         if values or version.corrects:
             yield mapper.new_observation(
                 row["patient_id"], row["time"], row["clinic_id"], row["region"], version, values
             )
 
 
+def _adopt_other_columns(rows: pl.DataFrame, mapper: CodeMapper) -> pl.DataFrame:
+    """Take `unit` and `status`, if the table lacks them, from a column that looks like them."""
+    feed_columns = mapper.feed.columns
+    others = [
+        name
+        for name in rows.columns
+        if name.startswith(OTHER_PREFIX) and not feed_columns.ignores(header_of(name))
+    ]
+    if "unit" not in rows and (unit := next(filter(_holds_units, rows[others]), None)) is not None:
+        rows = rows.rename({unit.name: "unit"})
+    statuses = [name for name in others if name in rows and is_status_header(header_of(name))]
+    if statuses and "status" not in rows and not feed_columns.status:
+        texts = rows[statuses[0]]
+        unknown = [text for text in texts.drop_nulls().unique() if not fhir_status(text)]
+        if unknown:
+            warning = unknown_status_warning(header_of(texts.name))
+            mapper.diagnostics.warn(warning, int(texts.is_in(unknown).sum()))
+        rows = rows.drop(texts.name).with_columns(status=texts.replace(unknown, ""))
+    return ignore_other_columns(rows, mapper.diagnostics)
+
+
+def _holds_units(column: pl.Series) -> bool:
+    """Return whether a column holds units, and not a hospital's unit or a patient's sex."""
+    cells = column.drop_nulls().unique(maintain_order=True).head(100).to_list()
+    units = [cell for cell in cells if is_unit(cell)]
+    if _LIKELY_UNIT_HEADER.search(normalize_name(header_of(column.name))):
+        # Wards may be called A, C, D and F, which are also units.
+        is_ward = re.search("care|ward|nurs|hosp|icu", header_of(column.name), re.IGNORECASE)
+        return bool(units) and not is_ward
+    return 2 * sum(len(unit) > 2 or "°" in unit for unit in units) > len(cells)
+
+
+def _warn_of_implausible(values: list[Value], code: str, mapper: CodeMapper) -> None:
+    """Warn of a value outside its plausible range, since each code may have its own unit."""
+    for name, _, number in values:
+        measurement = mapper.vocabulary.measurements[name]
+        if measurement.range and not isinstance(number, str):
+            low, high = measurement.range
+            if not low <= number <= high:
+                mapper.diagnostics.warn(
+                    f"code {code[:64]!r} has values outside {name}'s plausible range of {low:g} to "
+                    f"{high:g} {measurement.symbol}, which count as missing; check its unit, or "
+                    "give one in a feed's [code_units]",
+                    noun="value",
+                )
+
+
 def _choose_code(code: str, concept: str, mapper: CodeMapper) -> str | None:
     """Return a row's known code, if any. In a table, a measurement's name or alias is one too."""
-    if known_code := mapper.choose_code([code, concept, _LOINC_BY_OMOP_CONCEPT.get(concept, "")]):
+    with_system = _CODE_WITH_SYSTEM.fullmatch(code)
+    loinc = with_system[1] if with_system else _LOINC_BY_OMOP_CONCEPT.get(concept, "")
+    if known_code := mapper.choose_code([code, concept, loinc]):
         return known_code
     return code if mapper.vocabulary.resolve(code) else None
 
@@ -160,12 +225,22 @@ def _unit_spellings(row: Mapping[str, Any], mapper: CodeMapper) -> list[str]:
 
     A table without a unit column is in the feed's units or else the profile's, as a wide one is.
     """
-    if row["has_unit_column"]:
-        unit = "" if is_missing(row["unit"]) else row["unit"]
+    unit = "" if is_missing(row["unit"]) else row["unit"]
+    if row["needs_unit"]:
         return [unit, _UCUM_BY_OMOP_CONCEPT.get(row["unit_concept"], "")]
     name = mapper.measurement_for(row["known_code"])
     if name is None:  # The code is that of a blood pressure panel.
-        return ["mm[Hg]"]
-    if name in mapper.default_units:
-        return []  # The mapper applies the feed's unit.
-    return [mapper.vocabulary.measurements[name].unit]
+        return [unit if is_unit(unit) else "mm[Hg]"]
+    measurement = mapper.vocabulary.measurements[name]
+    if is_unit(unit) or (
+        unit and base(unit) in map(base, (measurement.unit, *measurement.factors))
+    ):
+        return [unit]
+    default = mapper.default_units.get(name, [row["known_code"], row["code"]])
+    if unit:
+        assumed = default or measurement.symbol
+        mapper.diagnostics.warn(
+            f"{name}: the unit {unit[:32]!r} is not known, and is taken as {assumed}"
+        )
+    # The mapper applies the default unit itself.
+    return [] if default else [measurement.unit]

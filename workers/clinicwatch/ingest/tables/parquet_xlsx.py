@@ -1,6 +1,7 @@
 """Reading Parquet files and spreadsheets."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 
 import polars as pl
 from python_calamine import CalamineError, CalamineWorkbook
@@ -105,4 +106,11 @@ def _to_text_or_floats(column: pl.Series, has_numeric_role: bool) -> pl.Series:
         return text_column(column.to_list()).alias(column.name)
     if isinstance(column.dtype, pl.Time):
         return column.dt.to_string("%T%.f")
+    if column.dtype.is_nested() or column.dtype in (pl.Duration, pl.Binary):
+        with suppress(pl.exceptions.PolarsError):
+            return column.cast(pl.String)
+        # As in `cell_to_text`, what has no text becomes NUL, which is reported if it is used.
+        return column.is_not_null().replace_strict(
+            {True: "\0", False: None}, return_dtype=pl.String
+        )
     return column.cast(pl.String)
