@@ -10,6 +10,7 @@ from functools import partial
 from typing import Any
 
 import aiokafka.client
+import aiokafka.conn
 import aiokafka.consumer.fetcher
 from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, errors
 from aiokafka.admin import AIOKafkaAdminClient
@@ -17,20 +18,20 @@ from aiokafka.conn import create_conn
 from aiokafka.protocol.metadata import MetadataRequest
 
 from clinicwatch.errors import InputError, UnavailableError
+from clinicwatch.kafka import credentials, oauth
 from clinicwatch.kafka.record_batches import BatchReader
 
-PROTOCOLS = ("PLAINTEXT", "SSL", "SASL_SSL", "SASL_PLAINTEXT")
-MECHANISMS = ("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512")
 _AUTHORIZATION_ERRORS = (
     errors.TopicAuthorizationFailedError,
     errors.ClusterAuthorizationFailedError,
 )
 
-# These two patches apply to every aiokafka client in the process, including Faust's, because
-# aiokafka has no option for either. Without the first, it asks brokers to create any missing topic
-# with their default settings. `record_batches` explains the second.
+# These patches apply to every aiokafka client in the process, including Faust's, because aiokafka
+# has no option for any of them. Without the first, it asks brokers to create any missing topic
+# with their default settings. `record_batches` and `oauth` explain the others.
 aiokafka.client.MetadataRequest = partial(MetadataRequest, allow_auto_topic_creation=False)
 aiokafka.consumer.fetcher.MemoryRecords = BatchReader
+aiokafka.conn.AIOKafkaConnection = oauth.Connection
 
 
 @dataclass(frozen=True)
@@ -89,6 +90,7 @@ class Kafka:
     mechanism: str = "PLAIN"
     username: str | None = None
     password: str | None = field(default=None, repr=False)
+    tokens: oauth.TokenProvider | None = None
 
     @classmethod
     def at(cls, broker: str) -> "Kafka":
@@ -106,14 +108,18 @@ class Kafka:
         if not re.fullmatch(r"[\w.-]{1,200}", prefix, re.ASCII):
             raise InputError("CLINICWATCH_TOPIC_PREFIX may hold letters, digits, . _ and - only")
 
-        username = _setting("USERNAME")
-        password = _setting("PASSWORD")
-        protocol = _choice("PROTOCOL", PROTOCOLS, _default_protocol())
-        if protocol.startswith("SASL") and not (username and password):
+        protocol = credentials.protocol()
+        tokens = credentials.token_provider(servers)
+        username = None if tokens else credentials.setting("USERNAME")
+        password = None if tokens else credentials.setting("PASSWORD")
+        if protocol.startswith("SASL") and not (tokens or (username and password)):
             raise InputError("SASL needs CLINICWATCH_KAFKA_USERNAME and CLINICWATCH_KAFKA_PASSWORD")
-        tls = _tls_context() if protocol.endswith("SSL") else None
-        mechanism = _choice("MECHANISM", MECHANISMS, "PLAIN")
-        return cls(servers, Topics(prefix), protocol, tls, mechanism, username, password)
+        tls = credentials.tls_context() if protocol.endswith("SSL") else None
+        mechanism = credentials.mechanism()
+        if mechanism in credentials.TOKEN_MECHANISMS:
+            # MSK takes its IAM tokens as OAUTHBEARER. Without SASL, the mechanism goes unused.
+            mechanism = "OAUTHBEARER" if tokens else "PLAIN"
+        return cls(servers, Topics(prefix), protocol, tls, mechanism, username, password, tokens)
 
     def admin(self) -> AIOKafkaAdminClient:
         return _Admin(**self._client_options())
@@ -151,17 +157,26 @@ class Kafka:
         try:
             yield
         except TimeoutError:
-            raise UnavailableError(f"{self} does not answer in time") from None
+            raise self.unavailable_error(f"{self} does not answer in time") from None
         except errors.KafkaError as error:
             if permission and isinstance(error, _AUTHORIZATION_ERRORS):
                 raise self.permission_error(permission) from None
             if isinstance(error, errors.UnknownTopicOrPartitionError):
-                raise UnavailableError(
+                raise self.unavailable_error(
                     f"{self} lacks a topic; `clinicwatch init` creates it"
                 ) from None
             if error.retriable or isinstance(error, errors.KafkaTimeoutError):
-                raise UnavailableError(f"{self} does not answer: {error}") from None
+                raise self.unavailable_error(f"{self} does not answer: {error}") from None
             raise InputError(f"{self} refused: {error}") from None
+
+    def unavailable_error(self, symptom: str) -> UnavailableError:
+        """Return the error for a request that got no answer, naming a failed login as its cause.
+
+        A client that has logged in before waits even if it is refused, since that may pass.
+        """
+        if failure := self.tokens and self.tokens.failure():
+            return UnavailableError(f"cannot log in to {self}: {failure}")
+        return UnavailableError(symptom)
 
     def permission_error(self, permissions: str) -> InputError:
         who = f"user {self.username}" if self.username else "this client"
@@ -187,6 +202,10 @@ class Kafka:
             raise UnavailableError(
                 f"{self} does not answer: {error.strerror or repr(error)}"
             ) from None
+        except errors.KafkaError:
+            if failure := self.tokens and self.tokens.failure():
+                raise type(failure)(f"cannot log in to {self}: {failure}") from None
+            raise
 
     def _client_options(self) -> dict[str, Any]:
         return self._connection_options() | {"bootstrap_servers": list(self.servers)}
@@ -200,33 +219,5 @@ class Kafka:
             "sasl_mechanism": self.mechanism,
             "sasl_plain_username": self.username,
             "sasl_plain_password": self.password,
+            "sasl_oauth_token_provider": self.tokens,
         }
-
-
-def _setting(name: str) -> str | None:
-    return os.environ.get(f"CLINICWATCH_KAFKA_{name}") or None
-
-
-def _choice(name: str, choices: tuple[str, ...], default: str) -> str:
-    value = (_setting(name) or default).upper()
-    if value not in choices:
-        raise InputError(f"CLINICWATCH_KAFKA_{name} must be one of {', '.join(choices)}")
-    return value
-
-
-def _default_protocol() -> str:
-    if _setting("USERNAME"):
-        return "SASL_SSL"
-    if _setting("CA_FILE") or _setting("CERT_FILE"):
-        return "SSL"
-    return "PLAINTEXT"
-
-
-def _tls_context() -> ssl.SSLContext:
-    try:
-        context = ssl.create_default_context(cafile=_setting("CA_FILE"))
-        if certificate := _setting("CERT_FILE"):
-            context.load_cert_chain(certificate, _setting("KEY_FILE"))
-    except OSError as error:
-        raise InputError(f"CLINICWATCH_KAFKA_CA_FILE, _CERT_FILE or _KEY_FILE: {error}") from None
-    return context

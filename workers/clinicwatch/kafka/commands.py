@@ -3,12 +3,14 @@
 import asyncio
 import logging
 from collections.abc import AsyncGenerator, Callable, Iterable, Sequence
+from contextlib import AsyncExitStack
+from functools import partial
 from itertools import chain
 from typing import TypeVar
 
 import msgspec
 import polars as pl
-from aiokafka import AIOKafkaConsumer, ConsumerRecord, TopicPartition
+from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, ConsumerRecord, TopicPartition, errors
 
 from clinicwatch.audit.db.connection import Database
 from clinicwatch.audit.store import outbox
@@ -20,6 +22,8 @@ from clinicwatch.messages import codec
 log = logging.getLogger(__name__)
 
 Event = TypeVar("Event", Alert, Update)
+# How brokers refuse a compression. aiokafka knows UNSUPPORTED_COMPRESSION_TYPE only as unknown.
+_COMPRESSION_REFUSALS = (errors.UnsupportedForMessageFormatError, errors.UnknownError)
 
 
 async def publish(
@@ -27,21 +31,35 @@ async def publish(
 ) -> int:
     """Send visits in order, keyed by patient, and return their number once the broker has all.
 
-    `on_sent` is called with the running total after each batch.
+    `on_sent` is called with the running total after each batch. If the broker refuses the
+    compression, the batch is sent again without it, and so are all later ones.
     """
     await topics.require(kafka, kafka.topics.visits, "Write")
     total = 0
-    producer = kafka.producer(linger_ms=20, max_batch_size=256 << 10, compression_type="lz4")
-    async with kafka.connected(producer):
+    new_producer = partial(kafka.producer, linger_ms=20, max_batch_size=256 << 10)
+    async with AsyncExitStack() as clients:
+        compressing = new_producer(compression_type="lz4")
+        producer = await clients.enter_async_context(kafka.connected(compressing))
         for visits in batches:
-            deliveries = [
-                await producer.send(kafka.topics.visits, value, key)
-                for key, value in codec.encode(visits)
-            ]
-            await asyncio.gather(*deliveries)
-            total += len(deliveries)
+            try:
+                await _send_visits(producer, kafka.topics.visits, visits)
+            except _COMPRESSION_REFUSALS as error:
+                if producer is not compressing:
+                    raise
+                log.warning("%s refused lz4 batches (%s); sending them uncompressed", kafka, error)
+                producer = await clients.enter_async_context(kafka.connected(new_producer()))
+                await _send_visits(producer, kafka.topics.visits, visits)
+            total += len(visits)
             on_sent(total)
     return total
+
+
+async def _send_visits(producer: AIOKafkaProducer, topic: str, visits: pl.DataFrame) -> None:
+    """Send visits, wait until none is under way, and raise the first failure if there is one."""
+    deliveries = [await producer.send(topic, value, key) for key, value in codec.encode(visits)]
+    for outcome in await asyncio.gather(*deliveries, return_exceptions=True):
+        if isinstance(outcome, BaseException):
+            raise outcome
 
 
 async def read_events(

@@ -131,7 +131,8 @@ class PartitionReader:
         return _FetchReply(LogBounds(end, stable), aborted_transactions, data or b"")
 
     def _unavailable_error(self, partition: int) -> UnavailableError:
-        return UnavailableError(f"partition {partition} of {self._topic} does not answer")
+        symptom = f"partition {partition} of {self._topic} does not answer"
+        return self._kafka.unavailable_error(symptom)
 
 
 def _fingerprint_prefix(offset: int) -> bytes:

@@ -1,8 +1,10 @@
 """Checks that the topics are configured safely, and that the ACLs let us use them."""
 
+import logging
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
+from uuid import UUID
 
 from aiokafka import errors
 from aiokafka.admin import AIOKafkaAdminClient
@@ -13,6 +15,13 @@ from clinicwatch.domain.problem import Problem
 from clinicwatch.errors import InputError
 from clinicwatch.kafka.client import Kafka, Topics
 from clinicwatch.kafka.metadata import Cluster, describe
+from clinicwatch.kafka.topic_settings import Setting, create_topic, min_in_sync, wanted_settings
+
+log = logging.getLogger(__name__)
+
+_CHECKED_SETTINGS = ("cleanup.policy", "min.insync.replicas", "message.timestamp.type")
+# The names of the settings that the broker refuses, by topic id. A process asks once for a topic.
+_refused_by_topic: dict[UUID, set[str]] = {}
 
 
 class Permission(NamedTuple):
@@ -44,6 +53,9 @@ class KafkaInspection:
     cluster: Cluster
     settings: Mapping[str, Mapping[str, str]]  # by topic, for those whose settings we may read
     may_join_group: bool
+    # The settings that each topic lacks and the broker refuses. Nobody can mend these, so they are
+    # warnings in the log and not problems, except that a compacted visits topic is never used.
+    refused: Mapping[str, set[str]] = field(default_factory=dict)
 
     def missing_permissions(self, permissions: Iterable[Permission]) -> list[Permission]:
         return [permission for permission in permissions if not self._allows(permission)]
@@ -101,7 +113,8 @@ class KafkaInspection:
                 f"{topics.visits} is compacted, which keeps only each patient's last visit.",
                 "Set its cleanup.policy to delete.",
             )
-        if "compact" not in policies.get(topics.changelog, "compact"):
+        is_compacted = "compact" in policies.get(topics.changelog, "compact")
+        if not is_compacted and "cleanup.policy" not in self.refused.get(topics.changelog, ()):
             yield Problem.of(
                 "uncompacted_changelog",
                 "Workers will be slow to recover.",
@@ -113,9 +126,10 @@ class KafkaInspection:
         shortfalls = []
         for name, topic in sorted(self.cluster.topics.items()):
             in_sync = self.settings.get(name, {}).get("min.insync.replicas")
+            can_be_set = "min.insync.replicas" not in self.refused.get(name, ())
             if topic.replicas < wanted:
                 shortfalls.append(f"{name} has {topic.replicas}")
-            elif in_sync and int(in_sync) < min_in_sync(wanted):
+            elif can_be_set and in_sync and int(in_sync) < min_in_sync(wanted):
                 shortfalls.append(f"{name} has min.insync.replicas={in_sync}")
         if shortfalls:
             yield Problem.of(
@@ -126,16 +140,11 @@ class KafkaInspection:
             )
 
 
-def min_in_sync(replicas: int) -> int:
-    """Return the min.insync.replicas that lets one broker fail: 1 of 2, 2 of 3, 3 of 5."""
-    return (replicas + 1) // 2
-
-
 async def inspect(kafka: Kafka, admin: AIOKafkaAdminClient) -> KafkaInspection:
     """Inspect the cluster through an admin client that is already connected."""
     with kafka.explained():
         cluster = await describe(admin, *kafka.topics.all_names)
-        setting_names = dict.fromkeys(("cleanup.policy", "min.insync.replicas"))
+        setting_names = dict.fromkeys(_CHECKED_SETTINGS)
         resources = [
             ConfigResource(ConfigResourceType.TOPIC, name, setting_names)
             for name in cluster.topics
@@ -150,8 +159,47 @@ async def inspect(kafka: Kafka, admin: AIOKafkaAdminClient) -> KafkaInspection:
         # This heartbeat from an unknown member tests our permission on the group. Any broker
         # checks the ACL before it looks for the member.
         heartbeat = await admin._send_request(HeartbeatRequest(kafka.topics.group, -1, ""))
+        refused = {
+            name: await _refused_settings(kafka, admin, cluster, name, actual)
+            for name, actual in settings.items()
+        }
     may_join_group = heartbeat.error_code != errors.GroupAuthorizationFailedError.errno
-    return KafkaInspection(kafka, cluster, settings, may_join_group)
+    return KafkaInspection(kafka, cluster, settings, may_join_group, refused)
+
+
+async def _refused_settings(
+    kafka: Kafka, admin: AIOKafkaAdminClient, cluster: Cluster, name: str, actual: Mapping[str, str]
+) -> set[str]:
+    """Return the names of the settings that a topic lacks and the broker refuses, and warn once.
+
+    The broker is asked to validate a new topic with the wanted settings, which creates nothing.
+    """
+    topic = cluster.topics[name]
+    replicas = cluster.recommended_replicas
+    wanted = wanted_settings(kafka.topics, name, replicas)
+    lacking = [setting for setting in wanted if not setting.is_met_by(actual)]
+    if lacking and topic.id not in _refused_by_topic:
+        refused: list[Setting] = []
+        try:
+            refusal = await create_topic(
+                admin, f"{name}.check", topic.partitions, replicas, wanted, validate_only=True
+            )
+            refused = [setting for setting in lacking if setting in refusal.settings]
+        except errors.BrokerResponseError as error:
+            if error.retriable:
+                return set()
+            # Otherwise the broker will not say, as when we lack the permission to create topics.
+        for setting in refused:
+            log.warning(
+                "%s has %s=%s, and the broker refuses %s: %s",
+                name,
+                setting.name,
+                actual[setting.name],
+                setting.value,
+                setting.risk,
+            )
+        _refused_by_topic[topic.id] = {setting.name for setting in refused}
+    return _refused_by_topic.get(topic.id, set())
 
 
 async def inspect_once(kafka: Kafka) -> KafkaInspection:

@@ -1,22 +1,24 @@
 """Creates and finds topics, and reads where their partitions begin and end."""
 
 import asyncio
+import logging
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 
 from aiokafka import AIOKafkaConsumer, TopicPartition, errors
-from aiokafka.admin import AIOKafkaAdminClient, NewPartitions, NewTopic
+from aiokafka.admin import AIOKafkaAdminClient, NewPartitions
 
 from clinicwatch.audit.db.connection import Database
 from clinicwatch.audit.store import offsets
 from clinicwatch.errors import InputError, UnavailableError
 from clinicwatch.kafka.client import Kafka
 from clinicwatch.kafka.metadata import Topic, describe
-from clinicwatch.kafka.preflight import min_in_sync
+from clinicwatch.kafka.topic_settings import create_topic, wanted_settings
+
+log = logging.getLogger(__name__)
 
 DEFAULT_PARTITIONS = 8
-_CHANGELOG_SETTINGS = {"cleanup.policy": "compact", "segment.bytes": str(128 << 20)}
 
 
 @dataclass(frozen=True)
@@ -28,9 +30,7 @@ class TopicAdmin:
     replicas: int | None = None  # None means one for each broker, up to three.
 
     async def ensure_visits(self, partitions: int) -> Topic:
-        # With a producer's own timestamps, a backlog of old visits would expire as it arrived.
-        settings = {"message.timestamp.type": "LogAppendTime"}
-        return await self._ensure(self.kafka.topics.visits, partitions, settings)
+        return await self._ensure(self.kafka.topics.visits, partitions)
 
     async def ensure_outputs(self, partitions: int) -> None:
         await self._ensure(self.kafka.topics.alerts, partitions)
@@ -44,7 +44,7 @@ class TopicAdmin:
         """
         name = self.kafka.topics.changelog
         while True:
-            changelog = await self._ensure(name, partitions, _CHANGELOG_SETTINGS)
+            changelog = await self._ensure(name, partitions)
             if changelog.partitions == partitions:
                 return changelog
             if changelog.partitions < partitions:
@@ -53,9 +53,7 @@ class TopicAdmin:
                 await self._delete(name)  # The changelog holds nothing that the audit lacks.
             await asyncio.sleep(0.5)
 
-    async def _ensure(
-        self, name: str, partitions: int, settings: dict[str, str] | None = None
-    ) -> Topic:
+    async def _ensure(self, name: str, partitions: int) -> Topic:
         """Create the topic if it is missing, and return it once the brokers show it."""
         for _ in range(200):
             cluster = await describe(self.admin, name, self.kafka.topics.visits)
@@ -66,21 +64,28 @@ class TopicAdmin:
             # The replicas of the visits topic also count the brokers that are down just now.
             existing = [topic.replicas for topic in cluster.topics.values()]
             replicas = self.replicas or max([cluster.recommended_replicas, *existing])
-            configs = {
-                "cleanup.policy": "delete",
-                "min.insync.replicas": str(min_in_sync(replicas)),
-                **(settings or {}),
-            }
-            await self._create(NewTopic(name, partitions, replicas, topic_configs=configs))
+            await self._create(name, partitions, replicas)
             await asyncio.sleep(0.1)
         raise UnavailableError(f"{self.kafka} has created {name}, but does not show it")
 
-    async def _create(self, topic: NewTopic) -> None:
-        response = await self.admin.create_topics([topic])
-        [(_, error_code, reason)] = response.topic_errors
-        with self.kafka.explained(f"Create on topic {topic.name}"):
-            if error_code not in (0, errors.TopicAlreadyExistsError.errno):
-                raise errors.for_code(error_code)(f"cannot create {topic.name}: {reason}")
+    async def _create(self, name: str, partitions: int, replicas: int) -> None:
+        """Create a topic, with a warning for each setting that the broker refuses."""
+        settings = wanted_settings(self.kafka.topics, name, replicas)
+        with (
+            self.kafka.explained(f"Create on topic {name}"),
+            suppress(errors.TopicAlreadyExistsError),  # Another worker has created it first.
+        ):
+            refusal = await create_topic(self.admin, name, partitions, replicas, settings)
+            for setting in refusal.settings:
+                log.warning(
+                    "%s is created without %s, which the broker refuses. "
+                    "If the broker's own value differs, %s.",
+                    name,
+                    setting,
+                    setting.risk,
+                )
+            if refusal.settings:
+                log.warning("the broker said of %s: %s", name, refusal.reason)
 
     async def _add_partitions(self, name: str, total: int) -> None:
         with (

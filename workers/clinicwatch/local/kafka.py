@@ -1,11 +1,12 @@
 """Run a real Apache Kafka for the demo and the tests. It needs only Java and Maven."""
 
+import os
 import shutil
 import socket
 import subprocess
 import tempfile
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from types import TracebackType
 from typing import Self
@@ -36,6 +37,7 @@ class LocalKafka:
 
     `settings` override the broker's properties, except that any `listeners` are added to its own.
     `controller` is the address of its KRaft controller, which the nodes of a cluster must know.
+    Classes in the folder `plugins` of `directory` are on its class path.
     """
 
     def __init__(
@@ -43,6 +45,7 @@ class LocalKafka:
         directory: Path,
         settings: Mapping[str, str] | None = None,
         controller: str | None = None,
+        java_options: Sequence[str] = (),
     ) -> None:
         self.broker = f"127.0.0.1:{free_port()}"
         controller = controller or f"127.0.0.1:{free_port()}"
@@ -72,7 +75,8 @@ class LocalKafka:
             "".join(f"{name}={value}\n" for name, value in properties.items())
         )
         java = _find_program("java")
-        self._java = [java, "-Xmx512m", "-XX:+UseSerialGC", "-cp", f"{_fetch_jars()}/*"]
+        class_path = os.pathsep.join([f"{fetch_jars()}/*", "plugins"])
+        self._java = [java, "-Xmx512m", "-XX:+UseSerialGC", *java_options, "-cp", class_path]
         format_storage = f"kafka.tools.StorageTool format -t {_CLUSTER_ID} -c server.properties"
         _run([*self._java, *format_storage.split()], directory, "Kafka (it needs Java 17)")
 
@@ -114,7 +118,7 @@ def free_port() -> int:
         return int(server.getsockname()[1])
 
 
-def _fetch_jars() -> Path:
+def fetch_jars() -> Path:
     """Return the folder of Kafka's jars (43 MB). Maven fetches them into the user's cache once."""
     cache = user_cache_path("clinicwatch", ensure_exists=True)
     jars = cache / f"kafka-{VERSION}"

@@ -120,7 +120,9 @@ class _NoDecoding(faust.Schema[Any, Any]):
         return None
 
 
-def _credentials(kafka: Kafka) -> faust.SASLCredentials | faust.SSLCredentials | None:
+def _credentials(kafka: Kafka) -> faust.auth.Credentials | None:
+    if kafka.tokens:
+        return faust.OAuthCredentials(oauth_cb=kafka.tokens, ssl_context=kafka.tls)
     if kafka.protocol.startswith("SASL"):
         # Unless the credentials themselves have the TLS context, the password is sent in clear.
         return faust.SASLCredentials(
