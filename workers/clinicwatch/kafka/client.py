@@ -174,7 +174,7 @@ class Kafka:
 
         A client that has logged in before waits even if it is refused, since that may pass.
         """
-        if failure := self.tokens and self.tokens.failure():
+        if self.tokens and (failure := self.tokens.failure()):
             return UnavailableError(f"cannot log in to {self}: {failure}")
         return UnavailableError(symptom)
 
@@ -203,7 +203,7 @@ class Kafka:
                 f"{self} does not answer: {error.strerror or repr(error)}"
             ) from None
         except errors.KafkaError:
-            if failure := self.tokens and self.tokens.failure():
+            if self.tokens and (failure := self.tokens.failure()):
                 raise type(failure)(f"cannot log in to {self}: {failure}") from None
             raise
 
