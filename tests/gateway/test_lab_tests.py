@@ -41,7 +41,9 @@ def test_hl7_results_are_stored_once_as_what_they_say(log):
     translations = [translator.hl7(text.encode()) for text in messages]
     assert [translation.fault for translation in translations] == [None] * 9
     send(log, *translations * 2)
-    stored = log.column("positive", "test_results", "patient_id")
+    stored = log.column(
+        "CASE WHEN NOT inconclusive THEN positive END", "test_results", "patient_id"
+    )
     assert stored == [True, True, True, True, True, False, None, True, True]
 
 

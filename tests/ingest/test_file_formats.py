@@ -1,6 +1,7 @@
 """A table gives the same visits whatever its format, encoding or compression."""
 
 import bz2
+import errno
 import gzip
 import io
 import json
@@ -15,6 +16,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from clinicwatch.errors import InputError
+from clinicwatch.ingest.common.files import explain_read_errors
 
 CLEAN = """\
 visit_id,patient_id,time,clinic_id,region,temperature,ferritin
@@ -201,3 +203,8 @@ def test_damage_to_the_last_row_spares_the_first_or_is_refused(read, variant, fr
         assert "give --" in str(error)  # noqa: PT017 (either outcome is right)
     else:
         assert VISITS[0] in visits
+
+
+def test_full_temporary_folder_is_not_blamed_on_the_archive():
+    with pytest.raises(InputError, match="set TMPDIR"), explain_read_errors("visits.tar"):
+        raise OSError(errno.ENOSPC, "No space left on device")

@@ -51,7 +51,8 @@ def test_feeds_wordings_come_first():
         positive=["Nachgewiesen", 77], negative=["Flora*"], inconclusive=["Presumptive positive"]
     )
     texts = "nachgewiesen", "77^x^L", "Flora, mixed", "720735008^^SCT", "Detected"
-    assert [outcome_of(text, feed).value for text in texts] == [True, True, False, None, True]
+    outcomes = [outcome_of(text, feed).name for text in texts]
+    assert outcomes == ["POSITIVE", "POSITIVE", "NEGATIVE", "INCONCLUSIVE", "POSITIVE"]
 
 
 def test_feed_cannot_give_a_wording_two_meanings():

@@ -22,7 +22,10 @@ def diagnoses(save):
             f"2021-01-04,{r}\n" for r in rows.split("|")
         )
         reader = FileReader(feed=feed and save(feed, "feed.toml"))
-        return [(row.patient_id, row.positive) for row in reader.diagnoses(save(table), DIALYSIS)]
+        return [
+            (row.patient_id, None if row.inconclusive else row.positive)
+            for row in reader.diagnoses(save(table), DIALYSIS)
+        ]
 
     return read
 

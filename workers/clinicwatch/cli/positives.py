@@ -72,9 +72,9 @@ def _warn_of_ineffective_rows(
     if count := len(positive_rows.join(after, _KEY, "anti")):
         stderr.print(f"warning: {count:,} of these do not count: a later version withdrew them")
 
-    # A negative row that has no result id withdraws all at its patient and time.
+    # A row that is not positive and has no result id withdraws all at its patient and time.
     withdrawals = patients_and_times(
-        [row for row in diagnoses if row.positive is False and not row.result_id]
+        [row for row in diagnoses if not row.positive and not row.result_id]
     )
     if count := len(withdrawals.join(before, _KEY, "anti")):
         stderr.print(f"warning: {count:,} withdrawals match the patient and time of no positive")

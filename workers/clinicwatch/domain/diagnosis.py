@@ -16,10 +16,11 @@ class Diagnosis(Struct, frozen=True, omit_defaults=True):
 
     patient_id: Identifier
     time: Annotated[datetime, Meta(tz=True)]
-    positive: bool | None  # None if the test is inconclusive.
+    positive: bool
     code: ShortText | None = None
     result_id: Annotated[str, Meta(max_length=MAX_OBSERVATION_ID_LENGTH)] = (
         ""  # empty if from a table
     )
     revision: Revision = 0
     corrects: bool = False
+    inconclusive: bool = False  # If so, it is not positive, and not negative either.

@@ -105,6 +105,7 @@ def _toml_string(text: str) -> str:
 
 def _escape(text: str) -> str:
     """Escape a source's text so that it can end neither a TOML string nor a line."""
+    text = text.encode(errors="replace").decode()  # TOML cannot hold half of a surrogate pair.
     return "".join(
         char if char.isprintable() and char not in '"\\' else f"\\U{ord(char):08X}" for char in text
     )

@@ -6,7 +6,7 @@ Nothing is guessed. A text is understood only if every word of it is known and i
 
 import re
 from collections.abc import Iterable
-from enum import Enum
+from enum import Enum, auto
 from functools import lru_cache
 
 from clinicwatch.ingest.common.feed_config import Positives, matches_any
@@ -15,9 +15,9 @@ from clinicwatch.ingest.common.feed_config import Positives, matches_any
 class Outcome(Enum):
     """What a test says. An inconclusive one says that it has no answer."""
 
-    POSITIVE = True
-    NEGATIVE = False
-    INCONCLUSIVE = None
+    POSITIVE = auto()
+    NEGATIVE = auto()
+    INCONCLUSIVE = auto()
 
 
 NOT_UNDERSTOOD = (

@@ -72,7 +72,8 @@ class LabTestMapper(CodeMapper):
             self.diagnostics.used += len(observation.values)
             highest = max(observation.values, key=attrgetter("number"), default=Value("", 0, 0))
             code = highest.measurement
-            positive = _OUTCOMES[int(highest.number)].value
+            outcome = _OUTCOMES[int(highest.number)]
+            positive = outcome is Outcome.POSITIVE
             if positive and not self.feed.positives.codes:
                 self.diagnostics.warn(unfiltered_warning("code", code), noun="result")
             diagnoses.append(
@@ -84,6 +85,7 @@ class LabTestMapper(CodeMapper):
                     result_id=observation.result_id,
                     revision=observation.revision,
                     corrects=observation.corrects,
+                    inconclusive=outcome is Outcome.INCONCLUSIVE,
                 )
             )
         grouper.finish()

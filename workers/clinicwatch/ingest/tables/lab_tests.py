@@ -92,7 +92,8 @@ class LabTableReader:
         selection = self._feed.positives
         rows = self._drop_irrelevant(self._apply_statuses(pl.concat(self._rows)))
         for row in rows.iter_rows(named=True):
-            positive = False if row["withdrawn"] else Outcome[row["outcome"]].value
+            outcome = None if row["withdrawn"] else Outcome[row["outcome"]]
+            positive = outcome is Outcome.POSITIVE
             if row["code"] and positive and not (selection.codes or selection.types):
                 self._diagnostics.warn(unfiltered_warning(row["noun"], row["code"]))
             self._diagnostics.used += 1
@@ -101,7 +102,8 @@ class LabTableReader:
                 time=row["time"],
                 positive=positive,
                 code=storable_code(row["code"]),
-                revision=stored_revision(row["revision"], bool(positive)),
+                revision=stored_revision(row["revision"], positive),
+                inconclusive=outcome is Outcome.INCONCLUSIVE,
             )
 
     def _columns_of(self, rows: pl.DataFrame) -> LabColumns:
@@ -203,7 +205,7 @@ class LabTableReader:
 
     def _outcome(self, cells: dict[str, str], columns: LabColumns) -> str:
         """Return the `outcome` of a row, given its cells in the columns of results."""
-        outcomes = set()
+        outcomes: set[str] = set()
         is_empty = True
         for name, cell in cells.items():
             text = cell
