@@ -74,10 +74,12 @@ class Update(Struct, frozen=True):
         return str(uuid5(_NAMESPACE, f"{self.alert_id} {self.status} {self.time.timestamp()}"))
 
 
-def alert_id(patient_id: str, visit_id: str, earlier: int = 0) -> str:
-    """Return the id of a visit's alert. Every worker derives the same, so repeats can be dropped.
+def alert_id(patient_id: str, visit_id: str, earlier: int = 0, erasures: int = 0) -> str:
+    """Return an alert's id. It is the same whoever computes it, so subscribers can drop repeats.
 
-    `earlier` is how many alerts the visit has raised before, so that a further one gets a new id.
+    A new alert must not pass for a repeat. So `earlier` counts the alerts that the visit has raised
+    before, and `erasures` counts the erasures that came before the patient's first audited version:
+    any of them may have removed this patient, and with that the count of earlier alerts.
     """
-    parts = [patient_id, visit_id, earlier] if earlier else [patient_id, visit_id]
-    return str(uuid5(_NAMESPACE, json.dumps(parts)))
+    counts = [earlier, erasures] if erasures else [earlier] if earlier else []
+    return str(uuid5(_NAMESPACE, json.dumps([patient_id, visit_id, *counts])))

@@ -14,6 +14,10 @@ from clinicwatch.errors import InputError
 Name = Annotated[str, Meta(pattern=r"^[A-Za-z][A-Za-z0-9_]*$", max_length=64)]
 
 Aggregation = Literal["first", "last", "min", "max", "mean"]
+Side = Literal["low", "high"]
+
+# An urgent value that staff dismiss as usual for the patient stays covered for this long.
+USUAL_SPAN = timedelta(days=90)
 
 # How staff write those UCUM codes that they would not recognise.
 _SYMBOLS = {"Cel": "°C", "[degF]": "°F", "mm[Hg]": "mmHg", "10*9/L": "×10⁹/L", "a": "years"}
@@ -48,6 +52,23 @@ class Measurement(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True)
         """The low and high urgent limits, infinite where there is none."""
         low, high = self.urgent
         return -inf if low is None else low, inf if high is None else high
+
+    @property
+    def urgent_step(self) -> float:
+        """How much worse than an alert's value a value must be to alert again.
+
+        That is a twentieth of the plausible range. Without a finite range, any worse value alerts.
+        """
+        low, high = self.range or (-inf, inf)
+        return (high - low) / 20 if high - low < inf else 0.0
+
+    def urgent_side(self, value: float) -> Side | None:
+        """Return the urgent limit that a plausible value is at or beyond, if any."""
+        lowest, highest = self.range or (-inf, inf)
+        low, high = self.urgent_bounds
+        if lowest <= value <= low:
+            return "low"
+        return "high" if high <= value <= highest else None
 
     @property
     def symbol(self) -> str:
