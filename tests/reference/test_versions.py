@@ -234,7 +234,7 @@ def assert_deduplicate_agrees(feed, revise_on_conflict):
         first_offset += len(batch)
         decoded = codec.decode(records, PROFILE)
         assert not decoded.dead_letters
-        new, observations, refused, repeated = deduplicate(
+        new, observations, refused, repeated, _ = deduplicate(
             decoded.visits,
             audited,
             audited_observations,

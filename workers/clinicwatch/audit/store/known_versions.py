@@ -10,6 +10,8 @@ from clinicwatch.audit.store.observations import derived_visit_ids, known_observ
 from clinicwatch.domain.measurements import Vocabulary
 from clinicwatch.engine.versions.deduplicate import Deduplicated, deduplicate, observation_keys
 
+_KNOWN = {**CONTENT, "kafka_partition": ("kafka_partition", pl.Int64)}
+
 
 def deduplicate_against_audit(
     connection: Connection, visits: pl.DataFrame, vocabulary: Vocabulary, revise_on_conflict: bool
@@ -40,10 +42,10 @@ def known_versions(
             SELECT * FROM audit.decisions WHERE patient_id = patient AND visit_id = visit LIMIT 1
         ) AS first,
         LATERAL (
-            SELECT {selection(CONTENT)} UNION ALL
-            SELECT {selection(CONTENT)} FROM audit.revisions
+            SELECT {selection(_KNOWN)} UNION ALL
+            SELECT {selection(_KNOWN)} FROM audit.revisions
             WHERE (patient_id, visit_id) = (first.patient_id, first.visit_id)
         ) AS known
     """)
     rows = connection.execute(query, {"patients": list(patients), "visits": list(visits)}).all()
-    return versions_frame(rows, CONTENT, vocabulary) if rows else None
+    return versions_frame(rows, _KNOWN, vocabulary) if rows else None

@@ -28,6 +28,9 @@ class Deduplicated(NamedTuple):
     observations: Sequence[ObservationVersion]  # the versions of observations that are new
     conflicts: pl.DataFrame  # the arrivals whose revision is known with other content
     repeats: int  # how many other arrivals made no new version
+    # The patient id and visit id of each visit that was only ever backfilled, and that the batch
+    # repeated without changing it.
+    repeated_backfills: Sequence[tuple[str, str]] = ()
 
 
 def observation_keys(arrivals: pl.DataFrame) -> list[tuple[str, str, int]]:
@@ -83,16 +86,19 @@ def deduplicate(
     sources: list[int] = []  # the arrival that made each of `versions.added`
     conflicts: list[int] = []
     repeats = len(exact_repeats)
+    repeated: list[tuple[str, str]] = []
     for arrival, message, observations in zip(
         remaining["arrival"], _as_versions(remaining), remaining["results"], strict=True
     ):
         if observations:
-            observed.receive(message, _decode_observations(observations))
+            visit_ids = observed.receive(message, _decode_observations(observations))
         elif versions.is_conflict(message):
             conflicts.append(arrival)
             continue
         else:
             versions.receive(message)
+            visit_ids = [message.visit_id]
+        repeated += [(message.patient_id, visit_id) for visit_id in visit_ids]
         if added_count := len(versions.added) - len(sources):
             sources += [arrival] * added_count
         else:
@@ -105,7 +111,20 @@ def deduplicate(
         codec.measurements_column(measurements, vocabulary),
         pl.col("time").cast(arrivals.schema["time"]),
     )
-    return Deduplicated(new, observed.added, arrivals[conflicts], repeats)
+    repeated_visits = exact_repeats.select(VISIT_KEY)
+    repeated_visits = repeated_visits.vstack(
+        pl.DataFrame(repeated, repeated_visits.schema, orient="row")
+    )
+    backfills = _backfills(known_rows, repeated_visits.join(new, VISIT_KEY, "anti"))
+    return Deduplicated(new, observed.added, arrivals[conflicts], repeats, backfills)
+
+
+def _backfills(known: pl.DataFrame, visits: pl.DataFrame) -> list[tuple[str, str]]:
+    """Return those of the visits that are audited, but have no version that came through Kafka."""
+    if "kafka_partition" in known:
+        known = known.filter(pl.col("kafka_partition").is_null().all().over(VISIT_KEY))
+    backfills = known.select(VISIT_KEY).join(visits, VISIT_KEY, "semi")
+    return backfills.unique().sort(VISIT_KEY).rows()
 
 
 def _is_independent(arrivals: pl.DataFrame) -> pl.Series:

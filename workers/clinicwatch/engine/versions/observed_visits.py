@@ -43,11 +43,20 @@ class ObservedVisits:
             self._index(self._with_current_names(observation))
         self.added: list[ObservationVersion] = []
 
-    def receive(self, message: VisitVersion, sources: Mapping[str, SourceObservation]) -> None:
-        """Add those of a message's observations that are new, and revise the visits they change."""
-        unseen = [new for new in self._split(message, sources) if not self._is_repeat(new)]
-        if not unseen:
-            return
+    def receive(self, message: VisitVersion, sources: Mapping[str, SourceObservation]) -> list[str]:
+        """Add a message's new observations, and return the ids of the visits that hold them all."""
+        observations = list(self._split(message, sources))
+        if unseen := [new for new in observations if not self._is_repeat(new)]:
+            self._add(message, unseen)
+        return [
+            held.visit_id
+            for new in observations
+            for held in self._by_id[new.patient_id, new.result_id]
+            if (held.revision, held.time, held.measurements)
+            == (new.revision, new.time, new.measurements)
+        ]
+
+    def _add(self, message: VisitVersion, unseen: Sequence[ObservationVersion]) -> None:
         visit_id = self._choose_visit(message, unseen)
         # The visits that hold earlier versions of these observations may change too.
         time_by_visit = {
