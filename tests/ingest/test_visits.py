@@ -43,7 +43,8 @@ p,b,,,1,TRUE
 def test_highest_revision_is_current_wherever_its_row_is(read, stderr_lines):
     assert [(v["visit_id"], v["pulse"], v["time"].day) for v in read(VERSIONS)] == [("a", 72, 6)]
     assert stderr_lines() == [
-        "warning: versions that a higher revision replaces are dropped (2 rows)"
+        "warning: versions that a higher revision replaces are dropped (2 rows)",
+        "warning: the column 'withdrawn' takes visits out of their patients' histories (1 visit)",
     ]
 
 
@@ -52,25 +53,21 @@ def test_every_version_can_be_read_as_written(save):
     assert batch["revision", "withdrawn"].rows() == [(2, False), (0, False), (0, False), (1, True)]
 
 
-def test_table_of_withdrawals_needs_only_their_ids(save):
+def test_table_of_withdrawals_needs_only_their_ids(save, stderr_lines):
     path = save("patient_id,visit_id,revision,withdrawn\np,a,1,t\n")
     [batch] = FileReader().visits(path, load_profile("dialysis"))
     assert batch["visit_id", "revision", "withdrawn"].rows() == [("a", 1, True)]
+    assert stderr_lines()[0].endswith("out of their patients' histories (1 visit)")
 
 
 @pytest.mark.parametrize(
     ("row", "cause"),
     [
-        ("p,c,2021-01-04,70,1.5,", "revision is not a whole number from 0"),
-        ("p,c,2021-01-04,70,-1,", "revision is not a whole number from 0"),
-        ("p,c,2021-01-04,70,B,", "revision is not a number"),
-        ("p,,2021-01-04,70,1,", "revision needs a visit_id"),
-        ("p,,2021-01-04,70,,yes", "withdrawn needs a visit_id"),
-        ("p,c,2021-01-04,70,1,2", "withdrawn is not true or false"),
+        ("p,b,2021-01-04,170,1.5,", "visit_id was given before, with other content"),
         ("p,c,,70,1,", "time is missing"),
     ],
 )
-def test_invalid_revision_or_withdrawal_is_a_bad_row(row, cause, read, stderr_lines):
+def test_unusable_correction_is_a_bad_row(row, cause, read, stderr_lines):
     assert len(read(f"{VERSIONS}{row}\n")) == 1
     assert stderr_lines()[0] == f"bad row: visits.csv, line 6: {cause}"
 

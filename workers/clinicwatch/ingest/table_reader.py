@@ -13,8 +13,8 @@ import polars as pl
 
 from clinicwatch.domain import units
 from clinicwatch.domain.measurements import Vocabulary
-from clinicwatch.domain.numbers import MISSING, interpretations
-from clinicwatch.domain.visit import CLOCK_SKEW, EARLIEST, TIME
+from clinicwatch.domain.numbers import MISSING, interpretations, is_missing
+from clinicwatch.domain.visit import CLOCK_SKEW, EARLIEST, MAX_REVISION, TIME
 from clinicwatch.ingest.common import dates
 from clinicwatch.ingest.common.diagnostics import MEASUREMENT_PREFIX, Diagnostics
 from clinicwatch.ingest.common.files import REPLACEMENT_CHARACTER, not_utf8_error
@@ -34,6 +34,13 @@ _SPREADSHEET_SERIAL_DATE = r"^\s*\d{5}([.,]\d+)?\s*$"
 _BOOLEANS = {
     **dict.fromkeys(("true", "t", "yes", "y"), "1"),
     **dict.fromkeys(("false", "f", "no", "n"), "0"),
+}
+# The columns that mark a correction, with the highest whole number that each may hold. Release 0.1
+# did not read them, so a table may use their names for anything, and any other value is ignored.
+_VERSION_MAXIMA = {"revision": MAX_REVISION, "withdrawn": 1}
+_FOREIGN_VALUE_WARNINGS = {
+    "revision": "revision is not a whole number from 0, and is ignored",
+    "withdrawn": "withdrawn is not true or false, and is ignored",
 }
 
 
@@ -84,7 +91,8 @@ class TableReader:
             self._path, self._spec, self._hints.encoding, diagnostics, mapper
         ):
             if isinstance(batch, Table):
-                yield batch._replace(rows=_join_date_and_time(batch.rows))
+                rows = _ignore_foreign_texts(_join_date_and_time(batch.rows), diagnostics)
+                yield batch._replace(rows=rows)
             else:
                 yield batch
 
@@ -118,7 +126,8 @@ class TableReader:
         """Convert every numeric column to finite floats in the profile's units, or nulls.
 
         A measurement that is not a number becomes null, and its text goes into a JSON object in
-        the column `unreadable`. In any other numeric column, such a cell makes a bad row.
+        the column `unreadable`. A `revision` or `withdrawn` that cannot be ours becomes null, with
+        a warning. In any other numeric column, a cell that is not a number makes a bad row.
         """
         rows = table.rows
         numbers = self._to_floats(table).with_columns(
@@ -133,6 +142,11 @@ class TableReader:
             rows = rows.with_columns(_unreadable_column(rows, numbers.select(measurements)))
             numbers = numbers.with_columns(pl.col(measurements).replace([inf, -inf], None))
         rows = rows.with_columns(numbers.select(pl.all().fill_nan(None)))
+        for name, maximum in _VERSION_MAXIMA.items():
+            if name in numbers:
+                is_ours = pl.col(name).is_between(0, maximum) & (pl.col(name) % 1 == 0)
+                warning = _FOREIGN_VALUE_WARNINGS[name]
+                rows = ignore_cells(rows, name, ~is_ours, warning, self._diagnostics)
         for name in invalid:
             rows = self._diagnostics.reject(
                 rows, pl.col(name).is_infinite(), name, self.not_a_number
@@ -247,6 +261,45 @@ def reject_invalid_revisions(
     revision = pl.col("revision")
     is_valid = revision.is_between(0, maximum) & (revision % 1 == 0)
     return diagnostics.reject(rows, ~is_valid, "revision", "is not a whole number from 0")
+
+
+def ignore_cells(
+    rows: pl.DataFrame, column: str, is_ignored: pl.Expr, warning: str, diagnostics: Diagnostics
+) -> pl.DataFrame:
+    """Make a column null where `is_ignored` is true, and count those cells under a warning.
+
+    Rows that lose their `revision` are marked in the column `unnumbered`.
+    """
+    ignored = rows.select(is_ignored.fill_null(False)).to_series()
+    if not ignored.any():
+        return rows
+    diagnostics.warn(warning, int(ignored.sum()), "value")
+    if column == "revision":
+        unnumbered = ignored | rows["unnumbered"] if "unnumbered" in rows else ignored
+        rows = rows.with_columns(unnumbered=unnumbered)
+    return rows.with_columns(pl.when(~ignored).then(column).alias(column))
+
+
+def _ignore_foreign_texts(rows: pl.DataFrame, diagnostics: Diagnostics) -> pl.DataFrame:
+    """Ignore the texts in `revision` and `withdrawn` that are not ours under any decimal mark.
+
+    This comes before numbers are parsed, so that "1,5" or "4.1.2021" in these columns has no say
+    in how the measurements are read.
+    """
+    for name, maximum in _VERSION_MAXIMA.items():
+        if rows.schema.get(name) == pl.String:
+            cells = booleans_to_digits(rows.select(name))[name]
+            doubtful = cells.filter(~cells.str.contains(r"^[0-9]+$")).unique()
+            foreign = [text for text in doubtful if not _may_be_whole_number(text, maximum)]
+            is_foreign = pl.lit(cells.is_in(foreign))
+            rows = ignore_cells(rows, name, is_foreign, _FOREIGN_VALUE_WARNINGS[name], diagnostics)
+    return rows
+
+
+def _may_be_whole_number(text: str, maximum: int) -> bool:
+    """Return whether a text spells "missing", or can be read as a whole number up to `maximum`."""
+    numbers = interpretations(text).values()
+    return is_missing(text) or any(0 <= n <= maximum and n.is_integer() for n in numbers)
 
 
 def _unreadable_column(cells: pl.DataFrame, numbers: pl.DataFrame) -> pl.Series:

@@ -12,7 +12,6 @@ from clinicwatch.domain.measurements import Vocabulary
 from clinicwatch.domain.visit import (
     DERIVED_ID_PREFIX,
     EARLIEST,
-    MAX_REVISION,
     OPTIONAL_COLUMNS,
     VISIT_KEY,
     Visit,
@@ -25,11 +24,7 @@ from clinicwatch.ingest.common.external_sort import external_sorter, sorted_by
 from clinicwatch.ingest.observations.code_mapping import CodeMapper
 from clinicwatch.ingest.observations.external_grouping import external_grouper
 from clinicwatch.ingest.observations.grouping import visit_id_digests
-from clinicwatch.ingest.table_reader import (
-    TableReader,
-    booleans_to_digits,
-    reject_invalid_revisions,
-)
+from clinicwatch.ingest.table_reader import TableReader, booleans_to_digits, ignore_cells
 from clinicwatch.ingest.tables import long
 from clinicwatch.ingest.tables.columns import (
     TIME_ROLES,
@@ -42,6 +37,7 @@ from clinicwatch.messages import codec
 
 MAX_BATCH_ROWS = 40_000
 _LOCATION_COLUMNS = "source", "line", "position"  # `position` counts through the whole input.
+_WITHDRAWALS_WARNING = "the column 'withdrawn' takes visits out of their patients' histories"
 
 
 def read_visits(
@@ -63,7 +59,7 @@ def read_visits(
     sort_key = "position" if as_written else "time"
     with external_sorter(sort_key) as sorter, external_sorter("hash") as key_hashes:
         input_columns: set[str] = set()
-        row_count = 0
+        row_count = withdrawal_count = 0
         for rows in _read_rows(reader, mapper):
             _warn_of_wrong_units(rows, vocabulary, diagnostics)
             input_columns.update(rows.columns)
@@ -71,10 +67,13 @@ def read_visits(
             sorter.add(rows)
             key_hashes.add(rows.select(hash=pl.struct(VISIT_KEY).hash()))
             row_count += rows.height
+            withdrawal_count += _count_withdrawals(rows)
         batches = sorter.batches()
         # The hashes alone show that most inputs repeat no visit, which saves two sorts of the rows.
         if not as_written and _has_repeated_hash(key_hashes.batches()):
             batches = sorted_by("time", _deduplicate(batches, diagnostics))
+        elif withdrawal_count:
+            diagnostics.warn(_WITHDRAWALS_WARNING, withdrawal_count, "visit")
         # Taking the first batch runs the deduplication, whose warnings `finish` must include.
         batch = next(batches, None)
         diagnostics.finish(row_count, f"{path} has no usable visit")
@@ -195,20 +194,21 @@ def _parse_table(table: Table, reader: TableReader, mapper: CodeMapper) -> pl.Da
 
 
 def _parse_versions(rows: pl.DataFrame, diagnostics: Diagnostics) -> pl.DataFrame:
-    """Validate `revision` and `withdrawn`, if present, and make them integers and booleans."""
-    reject = diagnostics.reject
-    revision = pl.col("revision")
-    withdrawn = pl.col("withdrawn")
+    """Make `revision` and `withdrawn`, if present, integers and booleans.
+
+    They are ignored in a row that does not say which visit it would correct.
+    """
     # In a long table, these columns refer to the observation and not to a visit.
     lacks_visit_id = pl.col("visit_id").is_null() & (not _is_long(rows))
+    for name in ("revision", "withdrawn"):
+        if name in rows:
+            warning = f"{name} needs a visit_id, and is ignored"
+            is_ignored = lacks_visit_id & (pl.col(name) > 0)
+            rows = ignore_cells(rows, name, is_ignored, warning, diagnostics)
     if "revision" in rows:
-        rows = reject_invalid_revisions(rows, MAX_REVISION, diagnostics)
-        rows = reject(rows, lacks_visit_id & (revision > 0), "revision", "needs a visit_id")
-        rows = rows.with_columns(revision.fill_null(0).cast(pl.Int64))
+        rows = rows.with_columns(pl.col("revision").fill_null(0).cast(pl.Int64))
     if "withdrawn" in rows:
-        rows = reject(rows, ~withdrawn.is_in([0.0, 1.0]), "withdrawn", "is not true or false")
-        rows = reject(rows, lacks_visit_id & (withdrawn == 1), "withdrawn", "needs a visit_id")
-        rows = rows.with_columns(withdrawn.fill_null(0) == 1)
+        rows = rows.with_columns(pl.col("withdrawn").fill_null(0) == 1)
         rows = _fill_withdrawal_times(rows)
     return rows
 
@@ -245,6 +245,7 @@ def _standardize(rows: pl.DataFrame, vocabulary: Vocabulary) -> pl.DataFrame:
     """Return rows with the same columns whatever their file had, and an id for every visit."""
     measurements = [MEASUREMENT_PREFIX + name for name in vocabulary.measurements]
     rows = with_defaults(rows, dict.fromkeys((*measurements, "label"), pl.lit(None, pl.Float64)))
+    rows = with_defaults(rows, {"unnumbered": pl.lit(False)})
     if rows["visit_id"].has_nulls():
         derived_ids = _derive_visit_ids(rows, vocabulary.measurements)
         rows = rows.with_columns(pl.col("visit_id").fill_null(derived_ids))
@@ -256,6 +257,7 @@ def _standardize(rows: pl.DataFrame, vocabulary: Vocabulary) -> pl.DataFrame:
         "region",
         *measurements,
         *OPTIONAL_COLUMNS,
+        "unnumbered",
         pl.col("label").cast(pl.Int8),
     )
 
@@ -276,6 +278,11 @@ def _derive_visit_ids(rows: pl.DataFrame, measurements: Iterable[str]) -> pl.Ser
     return rows["time"].dt.to_string(DERIVED_ID_PREFIX) + pl.Series(suffixes).cast(pl.String)
 
 
+def _count_withdrawals(rows: pl.DataFrame) -> int:
+    """Count the withdrawals in wide tables. The mapper counts those of observations."""
+    return int((rows["withdrawn"] & rows["results"].is_null()).sum())
+
+
 def _has_repeated_hash(batches: Iterable[pl.DataFrame]) -> bool:
     return any(batch["hash"].n_unique() < batch.height for batch in batches)
 
@@ -292,7 +299,7 @@ def _deduplicate(
         # A visit grouped from observations goes before an equal row of a wide table, because its
         # observations have already been counted as used.
         rows = batch.drop("hash").sort(pl.col("results").is_null(), "position")
-        content = rows.drop(*_LOCATION_COLUMNS, "results", "unreadable").columns
+        content = rows.drop(*_LOCATION_COLUMNS, "results", "unreadable", "unnumbered").columns
         distinct = rows.unique(content, keep="first", maintain_order=True)
         cause = "exact repeats of a visit are dropped"
         diagnostics.leave_out(cause, rows.height - distinct.height, "row")
@@ -301,8 +308,15 @@ def _deduplicate(
         cause = "was given before, with other content"
         versions = diagnostics.reject(distinct, is_conflict, "visit_id", cause)
 
+        # Such a row may be the newest correction, so it must not pass for a replaced version.
+        is_unordered = pl.col("unnumbered") & (pl.col("revision").max().over(VISIT_KEY) > 0)
+        cause = "cannot be compared with the visit's other revisions"
+        versions = diagnostics.reject(versions, is_unordered, "revision", cause)
+
         # Withdrawals stay, because the worker may hold the visit from an earlier input.
         highest = highest_versions(versions)
         cause = "versions that a higher revision replaces are dropped"
         diagnostics.leave_out(cause, versions.height - highest.height, "row")
+        if withdrawal_count := _count_withdrawals(highest):
+            diagnostics.warn(_WITHDRAWALS_WARNING, withdrawal_count, "visit")
         yield highest

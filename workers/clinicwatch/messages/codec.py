@@ -16,6 +16,7 @@ import polars as pl
 from clinicwatch.domain.diagnosis import DIAGNOSIS_HEADER, Diagnosis
 from clinicwatch.domain.measurements import Vocabulary
 from clinicwatch.domain.visit import CLOCK_SKEW, EARLIEST, TIME, Visit, with_defaults
+from clinicwatch.messages.foreign_fields import FOREIGN_REVISION
 from clinicwatch.messages.validation import (
     InvalidMessageError,
     read_diagnosis,
@@ -78,9 +79,12 @@ class DeadLetter(NamedTuple):
 class Decoded(NamedTuple):
     """What a batch of Kafka records held."""
 
-    visits: pl.DataFrame  # with the extra columns `kafka_partition` and `kafka_offset`
+    # It has the extra columns `kafka_partition` and `kafka_offset`. If a visit's own `revision` was
+    # ignored, the column `unnumbered` marks it: its revision of 0 does not show that it is older.
+    visits: pl.DataFrame
     dead_letters: Sequence[DeadLetter] = ()
-    unknown: Mapping[str, int] = {}  # how often each measurement that the profile lacks was sent
+    # How often each measurement that the profile lacks, or each foreign field's marker, was sent.
+    unknown: Mapping[str, int] = {}
     unkeyed: bool = False  # whether any visit came without a key
     diagnoses: Sequence[Diagnosis] = ()
 
@@ -130,6 +134,7 @@ def decode(records: Sequence[KafkaRecord], vocabulary: Vocabulary) -> Decoded:
     visits: list[Visit] = []
     sources: list[KafkaRecord] = []  # the record of each visit
     unreadable: dict[int, str] = {}  # JSON objects, by index in `visits`
+    unnumbered: set[int] = set()  # indices in `visits`
     unknown: Counter[str] = Counter()
     diagnoses: list[Diagnosis] = []
     dead_letters: list[DeadLetter] = []
@@ -151,6 +156,8 @@ def decode(records: Sequence[KafkaRecord], vocabulary: Vocabulary) -> Decoded:
                     continue
                 visit.measurements, texts, unknown_names = resolve_measurements(sent, vocabulary)
                 unknown.update(unknown_names)
+                if FOREIGN_REVISION in sent and not visit.revision:
+                    unnumbered.add(index)
                 if texts:
                     unreadable[index] = unreadable_json(texts)
         except InvalidMessageError as error:
@@ -166,6 +173,9 @@ def decode(records: Sequence[KafkaRecord], vocabulary: Vocabulary) -> Decoded:
     if unreadable:
         texts_by_visit = [unreadable.get(index) for index in range(len(visits))]
         columns.append(pl.Series("unreadable", texts_by_visit, pl.String))
+    if unnumbered:
+        flags = [index in unnumbered for index in range(len(visits))]
+        columns.append(pl.Series("unnumbered", flags))
     unkeyed = not all(record.key for record in sources)
     frame = as_frame(visits, vocabulary).hstack(columns)
     return Decoded(frame, dead_letters, unknown, unkeyed, diagnoses)

@@ -5,6 +5,7 @@ from typing import Any
 import msgspec
 
 from clinicwatch.domain.visit import MAX_REVISION, VISIT_KEY, Visit
+from clinicwatch.messages import foreign_fields
 
 _FRAME_BYTES = 5  # a zero byte, and then the schema's id
 # The order of Debezium's operations within one millisecond: create or read, update, delete.
@@ -83,4 +84,4 @@ def _visit_of_row(row: Any) -> dict[str, Any]:
         visit["measurements"] = {key: value for key, value in row.items() if key not in visit}
     elif isinstance(visit["measurements"], str):
         visit["measurements"] = msgspec.json.decode(visit["measurements"])
-    return visit
+    return foreign_fields.set_aside(visit)

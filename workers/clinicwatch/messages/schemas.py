@@ -41,7 +41,8 @@ _DESCRIPTIONS = {
     "Visit.measurements": "By the profile's names or aliases, in its units. Null is missing. "
     "Text such as '<0.5' is read as its number; anything else is audited, and counts as missing. "
     "Unknown names are counted and ignored.",
-    "Visit.revision": "0 if absent. A higher one replaces the visit whole, its time included.",
+    "Visit.revision": "0 if absent. A higher one replaces the visit whole, its time included. "
+    "Here and in the next two fields, a value of another type is counted and ignored.",
     "Visit.withdrawn": "With a higher revision, true takes the visit out of the history.",
     "Visit.results": "In place of `revision`, for a source that corrects one result at a time: "
     "each result by its id. A patient's results at one instant are a visit.",

@@ -15,11 +15,12 @@ from clinicwatch.domain.numbers import interpretations, read_value
 from clinicwatch.domain.visit import (
     EARLIEST,
     MAX_UNREADABLE_LENGTH,
+    VISIT_KEY,
     RawValue,
     SourceObservation,
     Visit,
 )
-from clinicwatch.messages import envelopes
+from clinicwatch.messages import envelopes, foreign_fields
 from clinicwatch.messages.format_detection import detect_format
 
 MAX_MESSAGE_BYTES = 65_536
@@ -112,9 +113,13 @@ def _decode_visit_or_envelope(value: bytes) -> list[Visit]:
     try:
         return [_decode_visit(value)]
     except msgspec.ValidationError:
-        rows = envelopes.unwrap(msgspec.json.decode(value))
-        if rows is None:
+        content = msgspec.json.decode(value)
+        if not isinstance(content, dict):
             raise
+        is_visit = content.keys() >= {*VISIT_KEY, "time", "measurements"}
+        rows = None if is_visit else envelopes.unwrap(content)
+        if rows is None:
+            rows = [foreign_fields.set_aside(content)]
         return [_decode_visit(msgspec.json.encode(row)) for row in rows]
 
 
@@ -153,7 +158,7 @@ def _validate_observations(visit: Visit, observations: dict[str, SourceObservati
         raise InvalidMessageError(
             "invalid", "a message with `results` needs a time, and no `revision`"
         )
-    if sent - claimed:
+    if sent - claimed - foreign_fields.WARNINGS.keys():
         raise InvalidMessageError("invalid", "a measurement belongs to none of the `results`")
 
 
