@@ -1,7 +1,7 @@
 """Finds clinics that have gone quiet, and measurements that a clinic sends implausibly.
 
-Times are measured against the feed's own clock, which is the time of its newest visit. Only recent
-rows of the audit are read.
+Each visit counts in its current version. Times are measured against the feed's own clock, which is
+the time of its newest visit. Only recent rows of the audit are read.
 """
 
 from collections.abc import Collection, Sequence
@@ -23,7 +23,9 @@ LATEST_VALUES = 20
 MIN_IMPLAUSIBLE = 6
 MIN_PATIENTS = 3
 
-_CLINIC = "coalesce(clinic_id, '')"  # The index is on this expression.
+NEWEST_VISIT = "SELECT time FROM audit.record ORDER BY time DESC LIMIT 1"
+
+_CLINIC = "coalesce(clinic_id, '')"  # The indexes are on this expression.
 
 
 class Clinic(NamedTuple):
@@ -83,29 +85,26 @@ def read_clinics(connection: Connection, unit: timedelta, clock: datetime) -> di
     """
 
     def visited(start: str, end: str) -> str:
-        # The ORDER BY makes the planner use the index on clinic and time, not that on time alone.
-        return f"""coalesce((
-            SELECT time >= {start} AND {_CLINIC} = id FROM audit.decisions
-            WHERE ({_CLINIC}, time) <= (id, {end}) ORDER BY {_CLINIC} DESC, time DESC LIMIT 1
-        ), false)"""
+        return f"({_latest_visits('true', f'time BETWEEN {start} AND {end}', 1)}) IS NOT NULL"
 
     def visited_in_same_span(ago: str) -> str:
         return visited(f"last + :margin - interval '{ago}'", f":clock - :margin - interval '{ago}'")
 
-    # The recursion skips along the index, from one clinic's newest visit to the next clinic's.
-    newest = f"SELECT {_CLINIC}, time FROM audit.decisions {{}} ORDER BY 1 DESC, 2 DESC LIMIT 1"
+    # The recursion skips along the indexes, from one clinic's id to the next.
+    first_id = f"SELECT {_CLINIC} FROM audit.versions {{}} ORDER BY 1 LIMIT 1"
     rows = connection.execute(
         text(f"""
-            WITH RECURSIVE clinics (id, last) AS (
-                ({newest.format("")})
+            WITH RECURSIVE clinics (clinic) AS (
+                ({first_id.format("")})
                 UNION ALL
-                SELECT next.* FROM clinics, LATERAL ({newest.format(f"WHERE {_CLINIC} < id")}) next
+                SELECT next.*
+                FROM clinics, LATERAL ({first_id.format(f"WHERE {_CLINIC} > clinic")}) AS next
             )
-            SELECT id, last, :clock - last > :quiet AND (
-                NOT {visited("'-infinity'", "last - interval '6 days'")}
+            SELECT clinic, last, :clock - last > :quiet AND (
+                NOT ({visited("'-infinity'", "last - interval '6 days'")})
                 OR {visited_in_same_span("1 week")} OR {visited_in_same_span("2 weeks")}
             )
-            FROM clinics WHERE last > :since
+            FROM clinics, LATERAL ({_latest_visits("time AS last", "time > :since", 1)}) AS newest
         """),
         {
             "clock": clock,
@@ -121,21 +120,21 @@ def read_implausible(
     connection: Connection, unit: timedelta, clock: datetime
 ) -> Sequence[Implausible]:
     """Return the measurements that are often out of range at a clinic, as after a unit change."""
+    latest = _latest_visits(
+        "patient_id, out_of_range", "time > :since AND measurements ? name", LATEST_VALUES
+    )
+    # The suspects come from all versions, which is quicker. Only current versions confirm them.
     rows = connection.execute(
         text(f"""
             WITH suspects AS (
                 SELECT clinic, name FROM (
-                    SELECT {_CLINIC} AS clinic, out_of_range FROM audit.decisions
+                    SELECT {_CLINIC} AS clinic, out_of_range FROM audit.versions
                     WHERE out_of_range IS NOT NULL AND time > :since
                     ORDER BY time DESC LIMIT 100000
                 ) AS flagged, unnest(out_of_range) AS name
                 GROUP BY 1, 2 HAVING count(*) >= {MIN_IMPLAUSIBLE}
             )
-            SELECT clinic, name FROM suspects, LATERAL (
-                SELECT patient_id, out_of_range FROM audit.decisions
-                WHERE {_CLINIC} = clinic AND time > :since AND measurements ? name
-                ORDER BY time DESC LIMIT {LATEST_VALUES}
-            ) AS latest
+            SELECT clinic, name FROM suspects, LATERAL ({latest}) AS latest
             WHERE name = ANY(out_of_range) GROUP BY 1, 2
             HAVING count(*) >= {MIN_IMPLAUSIBLE} AND count(DISTINCT patient_id) >= {MIN_PATIENTS}
             ORDER BY 1, 2
@@ -143,3 +142,13 @@ def read_implausible(
         {"since": clock - IMPLAUSIBLE_LOOKBACK * unit},
     )
     return [Implausible(*row) for row in rows]
+
+
+def _latest_visits(columns: str, condition: str, limit: int) -> str:
+    """Return a subquery for the latest visits at the outer query's `clinic`."""
+    # With a plain `=`, the planner would drop the clinic from the order, and might then search the
+    # index on time alone, through every other clinic's visits.
+    return f"""
+        SELECT {columns} FROM audit.record WHERE {_CLINIC} = ANY(ARRAY[clinic]) AND {condition}
+        ORDER BY {_CLINIC} DESC, time DESC LIMIT {limit}
+    """

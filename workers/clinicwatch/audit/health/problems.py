@@ -11,7 +11,7 @@ from typing import Any
 import msgspec
 from sqlalchemy import Connection, Row, text
 
-from clinicwatch.audit.health import clinics
+from clinicwatch.audit.health import clinics, refusals
 from clinicwatch.audit.health.partitions import (
     BrokerSnapshot,
     PartitionStatus,
@@ -72,9 +72,9 @@ def read_problems(
 
 def _read_feed(connection: Connection, snapshot: BrokerSnapshot | None) -> _Feed:
     now, newest_visit, unit = connection.execute(
-        text("""
-            SELECT now(), (SELECT max(time) FROM audit.decisions), (
-                SELECT convert_from(content, 'UTF8')::json #>> '{settings,profile,time_unit}'
+        text(f"""
+            SELECT now(), ({clinics.NEWEST_VISIT}), (
+                SELECT convert_from(content, 'UTF8')::json #>> '{{settings,profile,time_unit}}'
                 FROM audit.model_files WHERE version = :version AND name = 'model.json'
             )
         """),
@@ -161,37 +161,13 @@ def _silence_problems(connection: Connection, feed: _Feed) -> Iterator[Problem]:
 
 
 def _rejection_problems(connection: Connection, feed: _Feed) -> Iterator[Problem]:
-    """Report a feed of which about one message in six, or more, is being rejected.
-
-    The share is judged by the gaps between the dead letters' offsets: ten of the latest twenty
-    must lie within five offsets of the one before. Unlike a count in a span of time, this works
-    alike for a trickle and for a backlog. The problem ends once more than 25 messages have followed
-    those dead letters, and the last of them is a minute old.
-    """
-    letters = connection.execute(
-        text(f"""
-            SELECT detail, received_at, kafka_partition, kafka_offset, kafka_offset
-                - lag(kafka_offset) OVER (PARTITION BY kafka_partition ORDER BY id) AS gap
-            FROM (SELECT * FROM audit.dead_letters ORDER BY id DESC LIMIT 200) AS newest
-            WHERE received_at > :since AND redriven_at IS NULL AND cause NOT IN {LOSSES}
-            ORDER BY id DESC
-        """),
-        {"since": feed.now - timedelta(days=clinics.QUIET_AFTER)},
-    ).all()
-    latest = [letter for letter in letters if letter.gap is not None][:20]
-    clustered = [letter for letter in latest if 0 < letter.gap <= 5]
-    if len(clustered) < 10:
-        return
     next_offsets = {row.partition: row.next_offset for row in feed.heartbeats}
-    is_ongoing = any(
-        0 < next_offsets.get(letter.kafka_partition, 0) - letter.kafka_offset <= 25
-        for letter in clustered
-    )
-    if is_ongoing or feed.now - clustered[0].received_at < 2 * OVERDUE_AFTER:
+    cause = refusals.ongoing_cause(connection, next_offsets, feed.now)
+    if cause is not None:
         yield Problem.of(
             "refused",
             "Much of the feed is being refused, so those visits are not checked.",
-            f"The latest cause: {clustered[0].detail}.",
+            f"The latest cause: {cause}.",
             "Mend the source and have it send them again; audit.dead_letters holds them.",
         )
 

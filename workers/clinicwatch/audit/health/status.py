@@ -5,6 +5,7 @@ from datetime import datetime
 from msgspec import Struct
 from sqlalchemy import Connection, text
 
+from clinicwatch.audit.health.clinics import NEWEST_VISIT
 from clinicwatch.audit.health.partitions import (
     BrokerSnapshot,
     PartitionStatus,
@@ -42,13 +43,13 @@ def read_status(connection: Connection, snapshot: BrokerSnapshot | None = None) 
     partitions = read_partitions(connection, snapshot)
     problems = read_problems(connection, snapshot)
     totals = connection.execute(
-        text("""
+        text(f"""
             SELECT (SELECT count(*) FROM audit.alerts) AS alerts,
                    (SELECT count(*) FROM audit.open_alerts) AS open_alerts,
                    (SELECT count(*) FROM audit.outbox) AS unsent,
                    (SELECT count(*) FROM audit.revisions) AS revisions,
                    (SELECT count(*) FROM audit.retractions) AS retractions,
-                   (SELECT max(time) FROM audit.decisions) AS newest_visit
+                   ({NEWEST_VISIT}) AS newest_visit
         """)
     ).one()
     outcomes = counts("""

@@ -49,24 +49,31 @@ class Drift:
 def read_drift(
     connection: Connection, clinics: ClinicFilter, model: TrainedModel, since: datetime, visits: int
 ) -> list[Drift]:
-    """Return each measurement's drift in the sessions after `since`.
+    """Return each measurement's drift in the sessions after `since`, as they now stand.
 
     `visits` is the number of visits in that period, which sets the sampling rate. A session counts
     as the one value that the model takes from it, and an implausible value counts as missing.
     """
     # The sample is of patients, because the newest visits alone would be biased to one weekday.
-    # The index `decisions_sample` holds the patients whose hashes sort below '08'.
+    # The indexes `decisions_sample` and `revisions_sample` hold the hashes that sort below '08'.
     sampling_rate = min(SAMPLE_VISITS / max(visits, 1), 1)
     hash_limit = f"{int(sampling_rate * 16**6):06x}"
     in_sample = f"md5(patient_id) < '{hash_limit}'" if sampling_rate < 1 else "true"
+    # The rows are those of `audit.record`. OFFSET 0 makes the planner look up each visit's
+    # revisions, where it might otherwise read them all.
     # ROLLUP adds a row without a key, so the number of sessions is known even if no value is.
     query = text(f"""
         WITH sample AS (
             SELECT dense_rank() OVER (ORDER BY patient_id, coalesce(session::text, visit_id))
                        AS session, time,
                    measurements - coalesce(out_of_range, '{{}}') AS plausible
-            FROM audit.decisions
-            WHERE time > :since AND NOT withdrawn AND {in_sample} AND {IN_CLINICS}
+            FROM audit.versions AS own
+            WHERE time > :since AND {in_sample} AND {IN_CLINICS}
+              AND NOT withdrawn AND outcome <> 'superseded' AND NOT EXISTS (
+                  SELECT FROM audit.revisions
+                  WHERE (patient_id, visit_id) = (own.patient_id, own.visit_id)
+                    AND revision > own.revision OFFSET 0
+              )
         ), taken AS (
             SELECT key, (array_agg(x ORDER BY time))[1] AS first, min(x), max(x),
                    (array_agg(x ORDER BY time DESC))[1] AS last, avg(x) AS mean

@@ -5,7 +5,7 @@ from datetime import datetime
 
 from sqlalchemy import Connection, text
 
-from clinicwatch.audit.health.clinics import ClinicActivity
+from clinicwatch.audit.health.clinics import NEWEST_VISIT, ClinicActivity
 from clinicwatch.audit.health.partitions import model_in_use, read_partitions
 from clinicwatch.audit.health.problems import NIGHT, clinic_problems, read_problems
 from clinicwatch.console.viewer import Viewer
@@ -27,7 +27,7 @@ class FeedStatus:
     def clock(self) -> datetime:
         """The time of the newest visit, but no later than now.
 
-        Pages go by this clock, as `audit.open_alerts` does, so old data reads as it did on its day.
+        Pages go by this clock, so old data reads as it did on its day.
         """
         return min(self.newest_visit or self.now, self.now)
 
@@ -57,8 +57,8 @@ class FeedStatus:
 def read_feed_status(connection: Connection) -> FeedStatus:
     """Return the status without the clinics' problems, which cost too much for every request."""
     now, newest_visit, unsent_alerts = connection.execute(
-        text("""
-            SELECT now(), (SELECT max(time) FROM audit.decisions),
+        text(f"""
+            SELECT now(), ({NEWEST_VISIT}),
                    (SELECT count(*) FROM audit.outbox WHERE alert_id IS NOT NULL)
         """)
     ).one()
