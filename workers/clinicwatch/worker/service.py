@@ -30,6 +30,7 @@ from clinicwatch.worker.outbox_relay import DeadLetterRelay, EventRelay
 from clinicwatch.worker.partition_processor import PartitionProcessor
 from clinicwatch.worker.retry import RestartError, retry_with_backoff
 from clinicwatch.worker.timeouts import Timeouts
+from clinicwatch.worker.warm_up import warm_up
 from clinicwatch.worker.watchdog import AUDIT_UNREADABLE, Watchdog, watch_problems
 
 log = logging.getLogger(__name__)
@@ -99,7 +100,7 @@ class Worker:
         kafka = self.kafka
         timeouts = self.timeouts
 
-        # 1. Wait for Postgres, and then for Kafka and the topics.
+        # 1. Wait for Postgres, and then for Kafka and the topics. Compile before joining.
         metrics.set_problems([AUDIT_UNREADABLE])
         pipeline = await retry_with_backoff(
             lambda: asyncio.to_thread(self._open_pipeline), timeouts
@@ -109,6 +110,7 @@ class Worker:
             watch_problems(database, self.is_ready, timeouts.problems_interval)
         )
         topic_pair = await retry_with_backoff(lambda: self._prepare_topics(database), timeouts)
+        await asyncio.to_thread(warm_up, self.engine)
 
         # 2. Connect the clients, and wire the parts together.
         admin = await clients.enter_async_context(kafka.connected(kafka.admin()))
