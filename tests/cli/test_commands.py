@@ -6,7 +6,10 @@ import tomllib
 
 import pytest
 
+from clinicwatch.audit.db.migrations import migrate
+from tests.cli.calls import call
 from tests.rig import ROOT, run
+from tests.servers import sql
 
 
 @pytest.mark.slow
@@ -84,3 +87,15 @@ def test_backfill_is_safe_to_repeat_and_equals_a_plain_replay(
     assert run(*replay, "--database", empty_database_url).stdout == plain
     assert run(*replay, "--database", empty_database_url).stdout == ""
     assert "overwrite" in run(*replay, "--decisions", replay[1], status=2).stderr
+
+
+@pytest.mark.slow
+def test_replay_leaves_an_older_audit_to_init(
+    feed, model_dir, empty_database_url, tmp_path, capsys
+):
+    feed.write(tmp_path)
+    url = empty_database_url
+    migrate(url, to="0008").engine.dispose()
+    assert call("replay", tmp_path / "visits.csv", "--model", model_dir, "--database", url) == 2
+    assert "clinicwatch init" in capsys.readouterr().err
+    assert sql(url, "SELECT version_num FROM audit.alembic_version") == [("0008",)]

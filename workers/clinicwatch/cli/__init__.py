@@ -7,11 +7,13 @@ import gc
 import logging
 import os
 import sys
+from contextlib import suppress
 from importlib import import_module, metadata
 from typing import Annotated
 
 import typer
 
+from clinicwatch.cli.full_disk import discard_unwritable_output, explain_any_full_disk
 from clinicwatch.cli.terminal import stderr
 from clinicwatch.errors import InputError
 
@@ -44,11 +46,13 @@ def main() -> None:
     if first_argument == "worker":
         # A worker's batches are too small to gain from threads. polars reads this only on import.
         os.environ.setdefault("POLARS_MAX_THREADS", "1")
-    app = _build_app(first_argument)
     try:
-        app(prog_name="clinicwatch")
+        with explain_any_full_disk():
+            _build_app(first_argument)(prog_name="clinicwatch")
     except InputError as error:
-        stderr.print(f"error: {error}", style="red")
+        with suppress(OSError):  # Standard error may be on the full disk too.
+            stderr.print(f"error: {error}", style="red")
+        discard_unwritable_output()
         sys.exit(2)
 
 

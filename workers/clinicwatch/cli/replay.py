@@ -11,7 +11,7 @@ import msgspec
 import polars as pl
 from typer import Option
 
-from clinicwatch.audit.db.migrations import migrate
+from clinicwatch.audit.db.migrations import connect
 from clinicwatch.audit.store.export import write_decisions
 from clinicwatch.cli.options import IncidenceFile, ModelPath, Visits
 from clinicwatch.cli.reading import Dates, Decimal, Encoding, FeedPath, FileReader
@@ -19,7 +19,7 @@ from clinicwatch.cli.terminal import progress, stderr
 from clinicwatch.engine.engine import Engine
 from clinicwatch.engine.output import StepResult
 from clinicwatch.engine.scoring.incidence import Incidence
-from clinicwatch.errors import InputError
+from clinicwatch.errors import InputError, explain_full_disk
 from clinicwatch.model.directory import TrainedModel
 from clinicwatch.model.settings import RuleName
 from clinicwatch.offline.cohort.replay import replay as replay_in_memory
@@ -48,8 +48,9 @@ def replay(
     source = reader.visits(visits, engine.model.profile)
     counts = Counter[str]()
     if database:
+        audit = connect(database, create=True)
         stderr.print("Backfilling the audit.")
-        batches = _backfill(Pipeline(engine, migrate(database), incidence), source, counts)
+        batches = _backfill(Pipeline(engine, audit, incidence), source, counts)
     else:
         batches = replay_in_memory(engine, source, incidence)
 
@@ -59,7 +60,8 @@ def replay(
         for index, batch in enumerate(batches):
             sys.stdout.buffer.write(msgspec.json.Encoder().encode_lines(batch.alerts))
             if file:
-                write_decisions(file, batch.decisions, header=index == 0)
+                with explain_full_disk(decisions):
+                    write_decisions(file, batch.decisions, header=index == 0)
             counts.update(visits=len(batch.decisions), alerts=len(batch.alerts))
             counts.update(retracted=len(batch.retractions))
             show_progress(f"{counts['visits']:,} visits")
@@ -90,6 +92,6 @@ def _create_output(path: Path, source: Path) -> BinaryIO:
     try:
         if path.exists() and path.samefile(source):
             raise InputError(f"--decisions would overwrite the visits in {path}")
-        return path.open("wb")
+        return path.open("wb", buffering=0)  # With a buffer, closing could fail as well.
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}") from None

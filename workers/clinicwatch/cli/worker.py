@@ -14,6 +14,7 @@ import uvloop
 from typer import Option
 
 from clinicwatch import probes
+from clinicwatch.cli.full_disk import as_input_error
 from clinicwatch.cli.options import Broker, Database, MetricsHost, MetricsPort, ModelPath
 from clinicwatch.engine.engine import Engine
 from clinicwatch.errors import InputError
@@ -91,6 +92,10 @@ def _run_and_exit(service: Worker, metrics_host: str, metrics_port: int | None) 
     except InputError as error:
         log.error("%s", error)
         exit_status = 2
-    except Exception:
-        log.exception("stopping on an unexpected error; the batch in hand is not acknowledged")
+    except Exception as error:
+        if full_disk := as_input_error(error, default_place=service.directory.state):
+            log.error("%s", full_disk)
+            exit_status = 2
+        else:
+            log.exception("stopping on an unexpected error; the batch in hand is not acknowledged")
     os._exit(exit_status)

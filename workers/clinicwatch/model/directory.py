@@ -1,6 +1,7 @@
 """A trained model, and the directory that holds it."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from hashlib import sha256
 from pathlib import Path
@@ -90,12 +91,21 @@ class TrainedModel:
             raise InputError(f"model {path}: {error}") from error
 
     def save(self, path: Path | str) -> None:
-        """Write the model's files to a directory, which is created if necessary."""
+        """Write the model's files to a directory, which is created if necessary.
+
+        No file is replaced until all are written, so a full disk leaves an earlier model whole.
+        """
+        parts = {name: Path(path, f"{name}.part") for name in self.files}
         try:
             Path(path).mkdir(parents=True, exist_ok=True)
-            for name, content in self.files.items():
-                Path(path, name).write_bytes(content)
+            for name, part in parts.items():
+                part.write_bytes(self.files[name])
+            for name, part in parts.items():
+                part.replace(Path(path, name))
         except OSError as error:
+            for part in parts.values():
+                with suppress(OSError):
+                    part.unlink()
             raise InputError(f"cannot write the model to {path}: {error.strerror}") from error
 
 

@@ -1,6 +1,7 @@
 """Create and upgrade the audit's schema, and refuse one that this release does not know."""
 
 import logging
+from functools import cache
 from pathlib import Path
 
 from alembic import command
@@ -18,6 +19,7 @@ _PACKAGE = Path(__file__).parents[2]
 _IN_WHEEL = _PACKAGE / "migrations"
 _IN_CHECKOUT = _PACKAGE.parents[1] / "migrations"
 MIGRATIONS = _IN_WHEEL if _IN_WHEEL.is_dir() else _IN_CHECKOUT
+_LOCK = text("SELECT pg_advisory_xact_lock(hashtext('clinicwatch'))")
 
 
 def migrate(url: str, role_prefix: str | None = None, *, to: str = "head") -> Database:
@@ -28,8 +30,8 @@ def migrate(url: str, role_prefix: str | None = None, *, to: str = "head") -> Da
     """
     database = Database(url)
     with database.transaction(deadline=LONG_TIMEOUT) as connection:
-        connection.execute(text("SELECT pg_advisory_xact_lock(hashtext('clinicwatch'))"))
-        if not _is_current(connection):
+        connection.execute(_LOCK)
+        if _revision(connection) != _known_revisions()[0]:
             _upgrade(connection, to)
         # Doing this in the same transaction means that the shared roles never see a new audit.
         if role_prefix is not None:
@@ -37,12 +39,24 @@ def migrate(url: str, role_prefix: str | None = None, *, to: str = "head") -> Da
     return database
 
 
-def connect(url: str) -> Database:
-    """Return the database. Raise `InputError` unless its schema is this release's."""
+def connect(url: str, *, create: bool = False) -> Database:
+    """Return the database. Raise `InputError` unless its schema is this release's.
+
+    With `create`, a database that has no audit is given one. An older audit is never upgraded
+    here, because workers of its own release may still be running on it.
+    """
     database = Database(url)
-    with database.transaction() as connection:
-        if not _is_current(connection):
-            raise InputError("the database is not set up for this release: run `clinicwatch init`")
+    with database.transaction(deadline=LONG_TIMEOUT if create else None) as connection:
+        if create:
+            connection.execute(_LOCK)
+            if _revision(connection) is None:
+                _upgrade(connection, "head")
+        revision = _revision(connection)
+    if revision != _known_revisions()[0]:
+        advice = "run `clinicwatch init`"
+        if revision:
+            advice = f"stop the older release's workers, and then {advice} to upgrade it"
+        raise InputError(f"the database is not set up for this release: {advice}")
     return database
 
 
@@ -60,16 +74,21 @@ def _upgrade(connection: Connection, revision: str) -> None:
     command.upgrade(config, revision)
 
 
-def _is_current(connection: Connection) -> bool:
-    """Return whether every migration has been run. Raise `InputError` for a newer schema."""
+def _revision(connection: Connection) -> str | None:
+    """Return the schema's revision, or None if there is no audit. Refuse a newer release's."""
     if connection.scalar(text("SELECT to_regclass('audit.alembic_version')")) is None:
-        return False
-    revision = connection.scalar(text("SELECT version_num FROM audit.alembic_version"))
-    known = [script.revision for script in ScriptDirectory(MIGRATIONS).walk_revisions()]
-    newest = known[0]
+        return None
+    revision: str | None = connection.scalar(text("SELECT version_num FROM audit.alembic_version"))
+    known = _known_revisions()
     if revision is not None and revision not in known:
         raise InputError(
             f"the database has schema {revision}, from a newer release; "
-            f"this one knows up to {newest}. Upgrade clinicwatch."
+            f"this one knows up to {known[0]}. Upgrade clinicwatch."
         )
-    return bool(revision == newest)
+    return revision
+
+
+@cache
+def _known_revisions() -> list[str]:
+    """Return this release's revisions, newest first."""
+    return [script.revision for script in ScriptDirectory(MIGRATIONS).walk_revisions()]

@@ -17,7 +17,7 @@ import faust
 import rocksdict
 from faust.stores import rocksdb
 
-from clinicwatch.errors import InputError
+from clinicwatch.errors import InputError, explain_full_disk, full_disk_cause
 from clinicwatch.pipeline import Patients
 
 log = logging.getLogger(__name__)
@@ -60,7 +60,8 @@ class DataDirectory:
         if self.state.exists():
             log.warning("discarding local state, which the changelog and the audit will restore")
             shutil.rmtree(self.state)
-        id_file.write_text(changelog_id.hex)
+        with explain_full_disk(id_file):
+            id_file.write_text(changelog_id.hex)
 
     def invalidate(self) -> None:
         """Make the next start discard the state."""
@@ -73,7 +74,8 @@ def _detect_corruption() -> Iterator[None]:
     try:
         yield
     except Exception as error:  # rocksdict raises nothing narrower
-        if re.search(r"\block\b|No space left|Permission denied|Too many open files", str(error)):
+        is_denied = re.search(r"\block\b|Permission denied|Too many open files", str(error))
+        if is_denied or full_disk_cause(error):
             raise  # Discarding the files would not help.
         raise CorruptStateError(f"RocksDB is damaged ({str(error).split(':')[0]})") from None
 
