@@ -44,8 +44,8 @@ def compiled_in_and_after_warm_up(model_dir, url):
     for part in versions.iter_slices(len(versions) // 4):
         log.send(part)
         log.store = MemoryStore()  # The next batch must catch up from the audit.
-    assert log.sql("SELECT FROM audit.retractions")
-    assert log.sql("SELECT FROM audit.alerts WHERE rule <> 'limit' AND reasons <> '[]'")
+    assert log.sql("SELECT 1 FROM audit.retractions")
+    assert log.sql("SELECT 1 FROM audit.alerts WHERE rule <> 'limit' AND reasons <> '[]'")
     return warm - before, signatures() - warm
 
 

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from prometheus_client import Counter, Gauge, Histogram, Info
 
 from clinicwatch.domain.problem import KINDS, Problem
+from clinicwatch.messages import foreign_fields
 from clinicwatch.pipeline import BatchResult
 
 DECISIONS = Counter("clinicwatch_decisions_total", "Versions of visits audited.", ["outcome"])
@@ -12,6 +13,9 @@ REPEATS = Counter("clinicwatch_repeats_total", "Visits received again and droppe
 DEAD_LETTERS = Counter("clinicwatch_dead_letters_total", "Messages refused.", ["cause"])
 UNKNOWN_MEASUREMENTS = Counter(
     "clinicwatch_unknown_measurements_total", "Values that the profile lacks."
+)
+IGNORED_FIELDS = Counter(
+    "clinicwatch_ignored_fields_total", "Fields ignored for a value that cannot be ours.", ["field"]
 )
 ALERTS_SENT = Counter("clinicwatch_alerts_sent_total", "Alerts that Kafka acknowledged.")
 UPDATES_SENT = Counter("clinicwatch_updates_sent_total", "Updates that Kafka acknowledged.")
@@ -36,7 +40,11 @@ def count_batch(result: BatchResult) -> None:
     for letter in result.batch.dead_letters:
         DEAD_LETTERS.labels(letter.cause).inc()
     REPEATS.inc(result.repeats)
-    UNKNOWN_MEASUREMENTS.inc(result.unknown.total())
+    for name, count in result.unknown.items():
+        if name in foreign_fields.WARNINGS:
+            IGNORED_FIELDS.labels(name.removeprefix("$.")).inc(count)
+        else:
+            UNKNOWN_MEASUREMENTS.inc(count)
     CAUGHT_UP.inc(result.caught_up)
 
 

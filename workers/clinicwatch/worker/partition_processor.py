@@ -17,6 +17,7 @@ from clinicwatch.audit.store import offsets
 from clinicwatch.audit.store.offsets import OffsetRange, Position
 from clinicwatch.errors import InputError, UnavailableError
 from clinicwatch.kafka.partition_reader import Page, PartitionReader, position_after
+from clinicwatch.messages import foreign_fields
 from clinicwatch.messages.codec import Cause, KafkaRecord
 from clinicwatch.pipeline import BatchResult, Pipeline
 from clinicwatch.worker import metrics
@@ -214,9 +215,15 @@ class PartitionProcessor:
         self.on_commit(result)
         metrics.count_batch(result)
         for name in result.unknown:
-            self._warn_of_unknown_measurement(name[:_MAX_NAME_LENGTH])
+            self._warn_of_ignored(name[:_MAX_NAME_LENGTH])
 
-    def _warn_of_unknown_measurement(self, name: str) -> None:
-        if name not in self._warned_names and len(self._warned_names) < _MAX_WARNED_NAMES:
+    def _warn_of_ignored(self, name: str) -> None:
+        """Log an unknown measurement, or a field with a foreign value, the first time it comes."""
+        if name in self._warned_names:
+            return
+        if name in foreign_fields.WARNINGS:
+            self._warned_names.add(name)
+            log.warning("%s", foreign_fields.WARNINGS[name])
+        elif len(self._warned_names) < _MAX_WARNED_NAMES:
             self._warned_names.add(name)
             log.warning("the profile has no measurement %r; it is ignored", name)
