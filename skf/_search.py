@@ -74,6 +74,9 @@ class Options:
         _checks.pruning(self.candidates, self.window)
 
 
+Settings = Options  # Release 0.1's pickles of `Result` use this name.
+
+
 def as_models(model: Model | Sequence[Model]) -> tuple[Model, ...]:
     return tuple(model) if isinstance(model, Sequence) else (model,)
 

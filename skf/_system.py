@@ -21,13 +21,15 @@ CONJUGATE, PAPER, SKFCPD = range(3)
 class System(NamedTuple):
     """The models as arrays. All dimensions share one q, so a shorter state is padded with zeros.
 
-    A pickled `Bank` or `Result` may hold one, so its name and layout must not change.
+    A pickled `Bank` or `Result` may hold one, so its name and layout must not change. Those of
+    release 0.1 lack the last field, and are discarded once they have loaded.
     """
 
     order: tuple[int, ...]  # A tuple of length q; `predict` says why.
     observation: Floats  # (d, q + 1, q): the initial covariance, then F
     parameters: Floats  # (d, 9)
-    gamma_ratios: Floats  # (d, 256): the costliest term of the density, by the segment's length
+    # (d, 256): the costliest term of the density, by the segment's length
+    gamma_ratios: Floats = np.empty((0, 256))
 
 
 @lru_cache(maxsize=64)  # Packing would otherwise take a tenth of the time of a short series.

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -79,6 +79,10 @@ class Steps:
     rise_baseline: Floats
     outlier_probability: Floats
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Load a pickle. Release 0.1 had no outliers, so its pickles lack their probability."""
+        vars(self).update({"outlier_probability": np.zeros(len(state["is_new"]))} | state)
+
 
 @dataclass(frozen=True)
 class Bank:
@@ -107,6 +111,11 @@ class Bank:
         _checks.pruning(self.candidates, self.window)
         if not 0 < self.level < 1:
             raise ValueError(f"level must be between 0 and 1, not {self.level}")
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Load a pickle without its cached system, whose layout differs between releases."""
+        vars(self).update(state)
+        vars(self).pop("_system", None)
 
     @cached_property
     def _system(self) -> System:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from datetime import timedelta
 from functools import cached_property
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -57,6 +58,12 @@ class Result(Changes):
     _paused: dict[None, Search] = field(default_factory=dict, repr=False)
     # A first or last value that formed a segment by itself counts as an outlier.
     _lone: tuple[int, ...] = ()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Load a pickle without its paused filter, whose layout differs between releases."""
+        vars(self).update(state, _paused={})
+        if "_settings" in state:  # This was the field's name in release 0.1.
+            vars(self)["_options"] = vars(self).pop("_settings")
 
     def __repr__(self) -> str:
         return (
