@@ -6,9 +6,11 @@ from contextlib import contextmanager
 from datetime import UTC, datetime, timedelta
 from uuid import UUID, uuid4
 
+import msgspec
 from sqlalchemy import text
 
 from clinicwatch.audit.store.models import store_model
+from clinicwatch.engine.alerting.reasons import limit_reason
 from tests.servers import sql
 
 START = datetime(2021, 3, 1, 15, tzinfo=UTC)  # Monday, 10:00 in New York
@@ -69,6 +71,17 @@ class AuditBuilder:
         }
         self.insert("alerts", **row | columns)
         return row["alert_id"]
+
+    def urgent_alert(self, patient, **values):
+        reasons = [limit_reason(self.model.profile, *item) for item in values.items()]
+        return self.alert(
+            patient,
+            measured=values,
+            rule="limit",
+            limits=list(values),
+            reasons=msgspec.json.encode(reasons).decode(),
+            published=True,
+        )
 
     def worker(self, partition=0, lag=0, seen=timedelta(0)):
         self.insert(

@@ -248,3 +248,20 @@ def test_answer_that_a_proxy_sends_to_its_sign_in_page_is_reported_as_failed(aud
     page.get_by_role("button", name="Confirm").click()
     expect(page.locator("output")).to_contain_text("may not have been recorded")
     expect(page.get_by_label("Note")).to_have_value("Swab sent.")
+
+
+def test_value_is_marked_as_usual_and_that_is_ended_long_after_the_alert(audit, page):
+    alert = audit.urgent_alert("p-1", systolic=68)
+    page.goto("/patient?id=p-1")
+    page.get_by_label("Your name").fill("charge nurse")
+    page.get_by_role("button", name="Mark as usual for this patient").click()
+    usual = page.locator(".usual-values")
+    expect(usual).to_contain_text("It alerts again at 55 mmHg or lower")
+    expect(usual.get_by_label("Your name")).to_have_value("charge nurse")
+
+    audit.visit("p-1", day(60))
+    page.reload()
+    usual.get_by_label("Note").fill("New medication.")
+    usual.get_by_role("button", name="No longer usual").click()
+    expect(usual).to_have_count(0)
+    assert audit.answers()[1:] == [(alert, "dismissed", "charge nurse", "New medication.")]

@@ -68,7 +68,7 @@ def test_urgent_values_come_first_and_retracted_alerts_stay_listed(audit, log, c
 
 
 def test_highest_risks_are_listed_with_or_without_an_alert(log, console):
-    north, warm = {"clinic_id": "north"}, {"temperature": 38.2, "oxygen": 90}
+    north, warm = {"clinic_id": "north"}, {"temperature": 37.9, "oxygen": 90}
     log.send([visit(1, patient="gone", **ILL), visit(20, patient="ill", **ILL)])
     log.send([visit(20, patient="well", more=north), visit(20, patient="warm", more=north, **warm)])
     log.send([visit(20, **ILL), withdrawal("v20")])

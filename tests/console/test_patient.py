@@ -48,7 +48,7 @@ def test_new_patient_has_not_enough_history_rather_than_no_alert(audit, console)
 
 def test_risk_that_outlasts_its_alert_gets_a_warning(audit, console):
     audit.alert("p-1")
-    audit.visit("p-1", day(8), outcome="muted", risk=0.4)
+    audit.visit("p-1", day(8), outcome="muted", muted_until=day(9), risk=0.4)
     words = console.get("/patient", id="p-1").words
     assert "Risk still raised" in words
     assert "Unanswered Window ended" in words

@@ -34,7 +34,8 @@ class AnswerForm(Struct):
     """A staff member's answer to an alert."""
 
     alert: str
-    action: Literal["acknowledged", "confirmed", "dismissed"]
+    # A button sends only one field, so a dismissal as usual for the patient is an action here.
+    action: Literal["acknowledged", "confirmed", "dismissed", "usual"]
     actor: Annotated[str, Meta(max_length=80)] = ""  # ignored if a proxy names the user
     note: Annotated[str, Meta(max_length=2000)] = ""
 

@@ -28,14 +28,16 @@ from clinicwatch.console.forms import (
     parse_query,
 )
 from clinicwatch.console.queries.access_log import log_access
-from clinicwatch.console.queries.alerts import read_alert_list, store_answer
+from clinicwatch.console.queries.alerts import NotUrgentError, read_alert_list, store_answer
 from clinicwatch.console.queries.feed_status import FeedStatus, read_feed_status
 from clinicwatch.console.queries.health import read_feed_health
 from clinicwatch.console.queries.outcomes import read_outcomes
 from clinicwatch.console.queries.patients import find_patients, read_patient
 from clinicwatch.console.queries.risk import read_highest_risks
 from clinicwatch.console.reader import AuditReader, CacheSettings
+from clinicwatch.console.usual import usual_values
 from clinicwatch.console.viewer import Viewer
+from clinicwatch.domain.measurements import USUAL_SPAN
 from clinicwatch.errors import InputError
 from clinicwatch.model.directory import TrainedModel
 
@@ -49,7 +51,7 @@ _templates = Environment(
     lstrip_blocks=True,
 )
 _templates.filters.update(formatting.FILTERS)
-_templates.globals.update(charts=charts, link=formatting.link)
+_templates.globals.update(charts=charts, link=formatting.link, USUAL_SPAN=USUAL_SPAN)
 
 
 class PageContext(NamedTuple):
@@ -121,7 +123,10 @@ class Pages:
             patient = await self._audit.run(read_patient, clinics, patient_id, context.model)
             if patient:
                 await self._log_access(context.viewer, "patient", [patient_id])
-                return context.render("patient", patient=patient)
+                usual = usual_values(
+                    patient.alerts, context.model.profile, context.feed_status.clock
+                )
+                return context.render("patient", patient=patient, usual_values=usual)
         matches = await self._audit.run(find_patients, clinics, patient_id.strip())
         await self._log_access(context.viewer, "search", matches)
         return context.render("search", 404, search_text=patient_id, matches=matches)
@@ -159,7 +164,10 @@ class Pages:
         form = await parse_form(request, AnswerForm)
         if not (viewer.signed_in or form.actor):
             raise web.HTTPBadRequest(text="The request cannot be used: give your name.")
-        patient_id = await self._audit.run(store_answer, viewer, form)
+        try:
+            patient_id = await self._audit.run(store_answer, viewer, form)
+        except NotUrgentError:
+            raise web.HTTPBadRequest(text="Only an urgent value can be marked as usual.") from None
         if patient_id is None:
             raise web.HTTPNotFound(text="The audit holds no such alert.")
         raise web.HTTPSeeOther(formatting.link("/patient", id=patient_id))

@@ -58,20 +58,22 @@ class Alert(Struct, frozen=True):
         return self.alert_id
 
 
-class Update(Struct, frozen=True):
+class Update(Struct, frozen=True, omit_defaults=True):
     """What has become of an alert."""
 
     alert_id: str
     patient_id: str
     time: datetime
     status: Literal["retracted", "acknowledged", "confirmed", "dismissed"]
+    usual: bool = False  # left out of the JSON unless it is true
 
     EVENT_TYPE: ClassVar[str] = "clinicwatch.alert.update.v1"
 
     @property
     def event_id(self) -> str:
         """The CloudEvents id, which is the same at every delivery of this update."""
-        return str(uuid5(_NAMESPACE, f"{self.alert_id} {self.status} {self.time.timestamp()}"))
+        status = "usual" if self.usual else self.status
+        return str(uuid5(_NAMESPACE, f"{self.alert_id} {status} {self.time.timestamp()}"))
 
 
 def alert_id(patient_id: str, visit_id: str, earlier: int = 0, erasures: int = 0) -> str:

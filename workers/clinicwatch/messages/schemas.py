@@ -69,6 +69,8 @@ _DESCRIPTIONS = {
     "Update.patient_id": "Also the record's key.",
     "Update.time": "When it happened. The latest update is the alert's status.",
     "Update.status": "Retracted, which is final, means that a correction removed its cause.",
+    "Update.usual": "True if staff dismissed its urgent values as usual for this patient; else "
+    "absent. A later update ends that.",
     "Alert.model_version": "A hash of the model's content.",
     "Screening.statistic": "Student's t for the rise in risk.",
     "Screening.p_value": "One-sided.",

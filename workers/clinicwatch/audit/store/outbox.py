@@ -54,14 +54,17 @@ def claim_updates(
         "update_of IS NOT NULL ORDER BY leased_until, id LIMIT 500",
         """
         update_of, patient_id, coalesce(acted_at, retracted_at) AS time,
-        coalesce(action, 'retracted') AS status
+        coalesce(action, 'retracted') AS status,
+        coalesce(alert_actions.usual AND limits <> '{}', false) AS usual
         FROM leased JOIN audit.alerts ON alerts.alert_id = update_of
         LEFT JOIN audit.alert_actions ON alert_actions.id = action_id
         LEFT JOIN audit.retractions ON retractions.alert_id = update_of
         """,
     )
     return {
-        row.lease: Update(row.update_of, row.patient_id, row.time.astimezone(UTC), row.status)
+        row.lease: Update(
+            row.update_of, row.patient_id, row.time.astimezone(UTC), row.status, row.usual
+        )
         for row in rows
     }
 

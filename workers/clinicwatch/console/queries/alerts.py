@@ -99,26 +99,33 @@ def read_alert_list(
     return AlertList(by_clinic, new, acknowledged, page, pages, open_alerts, expired, retracted)
 
 
+class NotUrgentError(Exception):
+    """An alert without an urgent value cannot be dismissed as usual for the patient."""
+
+
 def store_answer(connection: Connection, viewer: Viewer, answer: AnswerForm) -> str | None:
     """Store an answer. Return the patient's id, or None if the viewer has no such alert."""
-    patient_id: str | None = connection.scalar(
-        text(f"""
-            WITH alert AS (
-                SELECT alert_id, patient_id FROM audit.alerts
-                WHERE alert_id = :alert AND {IN_CLINICS}
-            ), added AS (
-                INSERT INTO audit.alert_actions (alert_id, action, actor, signed_in, note)
-                SELECT alert_id, :action, :actor, :signed_in, nullif(:note, '') FROM alert
-            )
-            SELECT patient_id FROM alert
+    alert = connection.execute(
+        text(f"SELECT patient_id, limits FROM audit.alerts WHERE alert_id = :id AND {IN_CLINICS}"),
+        {"id": answer.alert, "clinics": viewer.clinic_filter()},
+    ).first()
+    if alert is None:
+        return None
+    is_usual = answer.action == "usual"
+    if is_usual and not alert.limits:
+        raise NotUrgentError
+    connection.execute(
+        text("""
+            INSERT INTO audit.alert_actions (alert_id, action, usual, actor, signed_in, note)
+            VALUES (:alert, :action, :usual, :actor, :signed_in, nullif(:note, ''))
         """),
         {
             "alert": answer.alert,
-            "action": answer.action,
+            "action": "dismissed" if is_usual else answer.action,
+            "usual": is_usual,
             "note": answer.note,
             "actor": viewer.name if viewer.signed_in else answer.actor,
             "signed_in": viewer.signed_in,
-            "clinics": viewer.clinic_filter(),
         },
     )
-    return patient_id
+    return str(alert.patient_id)

@@ -31,6 +31,7 @@ class VisitView:
     out_of_range: list[str]
     unreadable: dict[str, str]
     outcome: str
+    muted_until: datetime | None  # None if it was an urgent value that an alert covered
     risk: float | None
     late: bool  # whether the visit's lowest revision arrived after a newer visit
     withdrawn: bool
@@ -138,6 +139,7 @@ def _view(row: Row[Any], previous: VisitView | None, profile: Profile) -> VisitV
         out_of_range=list(with_profile_names(dict.fromkeys(row.out_of_range or ()))),
         unreadable=with_profile_names(row.unreadable),
         outcome=row.outcome,
+        muted_until=row.muted_until,
         risk=row.risk,
         late=previous.late if previous else arrived_late,
         withdrawn=row.withdrawn,

@@ -84,6 +84,7 @@ async function submitAnswer(form, button) {
     if (actor) sessionStorage.actor = actor.value;
     note.value = "";
     await refresh();
+    restoreActorName();
   } catch (error) {
     errorOutput.value = `Your answer may not have been recorded. ${error.message}`;
   }
