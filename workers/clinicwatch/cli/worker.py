@@ -17,9 +17,10 @@ from clinicwatch import probes
 from clinicwatch.cli.full_disk import as_input_error
 from clinicwatch.cli.options import Broker, Database, MetricsHost, MetricsPort, ModelPath
 from clinicwatch.engine.engine import Engine
-from clinicwatch.errors import InputError
+from clinicwatch.errors import InputError, full_disk_cause
 from clinicwatch.kafka.client import Kafka
 from clinicwatch.model.directory import TrainedModel
+from clinicwatch.worker.faust.consumer import FetchApp
 from clinicwatch.worker.faust.state_store import DataDirectory
 from clinicwatch.worker.retry import RestartError
 from clinicwatch.worker.service import Worker
@@ -56,7 +57,14 @@ def worker(
     kafka = Kafka.at(broker)
     directory = DataDirectory(data_dir)
     service = Worker(engine, kafka, database, directory, skip_expired, revise_on_conflict)
+    # Faust logs a traceback when it crashes. A full disk gets one line from `_run_and_exit`.
+    logging.getLogger(FetchApp.__module__).addFilter(_is_not_about_full_disk)
     _run_and_exit(service, metrics_host, metrics_port)
+
+
+def _is_not_about_full_disk(record: logging.LogRecord) -> bool:
+    error = record.exc_info and record.exc_info[1]
+    return not (error and full_disk_cause(error))
 
 
 def _run_and_exit(service: Worker, metrics_host: str, metrics_port: int | None) -> NoReturn:
