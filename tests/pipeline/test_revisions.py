@@ -1,4 +1,4 @@
-"""Late visits, revisions and corrected results, from messages to the audit on real Postgres."""
+"""Late visits and revisions, from messages to the audit on real Postgres."""
 
 import json
 import random
@@ -11,7 +11,6 @@ from msgspec.structs import replace
 
 from clinicwatch.audit.db.connection import ConflictError
 from clinicwatch.audit.store import outbox
-from clinicwatch.cli.reading import FileReader
 from clinicwatch.engine import state_codec
 from clinicwatch.engine.engine import Engine
 from clinicwatch.model.directory import CLASSIFIER, TrainedModel
@@ -203,166 +202,11 @@ def test_state_that_missed_a_revision_is_rebuilt(log, database):
     assert differences(database) == []
 
 
-def test_erasure_covers_every_version_result_and_update(log, send_file):
-    send_file(hl7(obx(39.9)))
-    send_file(hl7(obx(36.9, "C")))
-    tables = "revisions", "results", "retractions", "outbox", "versions"
-    assert all(log.sql(f"SELECT 1 FROM audit.{table}") for table in tables)
-    assert log.sql("SELECT audit.erase_patient('p', 'order 1')") == [(2,)]
-    assert not any(log.sql(f"SELECT 1 FROM audit.{table}") for table in tables)
-
-
-PULSE = "OBX|1|NM|8867-4||70|/min|||||F"
-
-
-def hl7(*segments, sent="20210104090000", order="o1"):
-    header = f"MSH|^~\\&|lab|c|||{sent}||ORU^R01|1|P|2.6"
-    return "\r".join([header, "PID|||p^^^A^MR", f"OBR|1||{order}||||202101040830", *segments, ""])
-
-
-def obx(value, status="F", time=""):
-    return f"OBX|2|NM|8310-5||{value}|Cel|||||{status}|||{time}"
-
-
-def fhir(value, status="final", updated="01", name="t", code="8310-5", unit="Cel"):
-    resource = {
-        "resourceType": "Observation",
-        "id": name,
-        "meta": {"lastUpdated": f"2021-01-05T00:00:{updated}Z"},
-        "status": status,
-        "subject": {"reference": "Patient/p"},
-        "effectiveDateTime": "2021-01-04T08:30:00-05:00",
-        "code": {"coding": [{"code": code}]},
-        "valueQuantity": {"value": value, "code": unit},
-    }
-    return json.dumps(resource) + "\n"
-
-
-@pytest.fixture
-def read_file(log, tmp_path):
-    def read(text):
-        (tmp_path / "results").write_text(text)
-        return FileReader().all_visits(tmp_path / "results", log.pipeline.engine.model.profile)
-
-    return read
-
-
-@pytest.fixture
-def send_file(log, read_file):
-    return lambda text: log.send(read_file(text))
-
-
-LATER, LAST = {"sent": "20210105090000"}, {"sent": "20210106090000"}
-FHIR_PULSE = fhir(70, name="hr", code="8867-4", unit="/min")
-CORRECTIONS = {
-    "corrected": (
-        [hl7(PULSE, obx(39.9)), hl7(obx(36.9, "C"), **LATER)],
-        [{"temperature": 36.9, "pulse": 70}],
-    ),
-    "corrected back": (
-        [hl7(obx(39.9)), hl7(obx(36.9, "C"), **LATER), hl7(obx(39.9, "C"), **LAST)],
-        [{"temperature": 39.9}],
-    ),
-    "made final": (
-        [hl7(obx(37.5, "P")), hl7(PULSE, obx(37.4), **LATER)],
-        [{"temperature": 37.4, "pulse": 70}],
-    ),
-    "withdrawn": ([hl7(PULSE, obx(39.9)), hl7(obx("", "W"), **LATER)], [{"pulse": 70}]),
-    "all withdrawn": ([hl7(obx(39.9)), hl7(obx("", "D"), **LATER)], []),
-    "made unreadable": ([hl7(PULSE, obx(39.9)), hl7(obx("?!", "C"), **LATER)], [{"pulse": 70}]),
-    "given a new time": (
-        [hl7(PULSE, obx(36.2)), hl7(obx(39.2, "C", "202101040800"), **LATER)],
-        [{"temperature": 39.2}, {"pulse": 70}],
-    ),
-    "one of a series": (
-        [hl7(obx(36.2), obx(39.9, time="202101040900")), hl7(obx(36.9, "C", "202101040900"))],
-        [{"temperature": 36.2}, {"temperature": 36.9}],
-    ),
-    "another order": (
-        [hl7(obx(36.2)), hl7(obx("", "D"), order="o2"), hl7(PULSE, order="o3")],
-        [{"temperature": 36.2, "pulse": 70}],
-    ),
-    "edited in FHIR": (
-        [FHIR_PULSE + fhir(36.2), fhir(39.2, updated="02")],
-        [{"temperature": 39.2, "pulse": 70}],
-    ),
-    "entered in error": (
-        [FHIR_PULSE + fhir(39.9), fhir(39.9, "entered-in-error", "02")],
-        [{"pulse": 70}],
-    ),
-}
-
-
-@pytest.mark.parametrize("case", CORRECTIONS)
-@pytest.mark.parametrize("way", ["in order", "reversed", "in one file", "in one batch"])
-def test_result_is_corrected_alike_however_its_files_come(log, read_file, database, case, way):
-    texts, expected = CORRECTIONS[case]
-    files = list(map(read_file, ["".join(texts[::-1])] if way == "in one file" else texts))
-    files = [pl.concat(files, how="diagonal")] if way == "in one batch" else files
-    for file in files[::-1] if way == "reversed" else files:
-        log.send(file.with_columns(pl.col("withdrawn").fill_null(False)))
-    assert current_values(log) == expected
-    for text in texts:
-        assert log.send(read_file(text)).batch.result.decisions.is_empty()
-    assert log.column("cause", "dead_letters") == differences(database) == []
-
-
-def test_file_that_was_published_without_its_results_ids_is_a_repeat_and_can_then_be_corrected(
-    log, read_file, send_file
-):
-    text = hl7(PULSE, obx(39.9), obx(39.8))
-    log.send(read_file(text).drop("results"))
-    assert (send_file(text).repeats, len(current_values(log))) == (2, 2)
-    send_file(hl7(obx(36.9, "C"), **LATER))
-    assert sorted(pair for each in current_values(log) for pair in each.items()) == [
-        *(("pulse", 70), ("temperature", 36.9))
-    ]
-
-
-def test_file_of_which_more_can_be_read_now_completes_its_visit(log, read_file, send_file):
-    log.send(read_file(hl7(PULSE)).drop("results").with_columns(clinic_id=None))
-    send_file(hl7(PULSE, obx(37)))
-    assert current_values(log) == [{"temperature": 37, "pulse": 70}]
-
-
-@pytest.mark.parametrize("revise_on_conflict", [False, True])
-def test_no_mix_of_revisions_and_results_stops_the_feed(log, database, revise_on_conflict):
-    log = Log(log.pipeline.engine, database, log.url, revise_on_conflict=revise_on_conflict)
-    rng = random.Random(0)
-    pick = rng.choice
-
-    def random_message():
-        values = {
-            name: pick([36.5, 41, 150, "x", None])
-            for name in rng.sample(["temp", "pulse"], pick([0, 1, 2]))
-        }
-        result = {
-            "revision": pick([0, 1, 2**53]),
-            "measurements": list(values),
-            "corrects": pick([True, False]),
-        }
-        more = pick(
-            [
-                {"revision": pick([0, 1, 2, 2**53]), "withdrawn": pick([True, False, False])},
-                {
-                    "results": {
-                        pick("rst"): result,
-                        pick("tu"): result | {"measurements": list(values)[:1]},
-                    }
-                },
-                {"results": {pick("rst"): result}},
-            ]
-        )
-        name = pick(["a", "b", "20210101T080000Z-1", "20210102T080000Z-2"])
-        return visit(pick([1, 2, 20]), name, pick("pqrstuvw"), more | {"measurements": values})
-
-    for _ in range(25):
-        log.send([random_message() for _ in range(pick([3, 60]))])
-    assert (
-        min(len(log.column("1", table, "1")) for table in ("revisions", "results", "retractions"))
-        > 5
-    )
-    assert differences(database) == []
+def test_revision_that_cannot_be_read_is_never_taken_for_an_older_one(log):
+    unnumbered = revision("1a")
+    log.send([visit(1, more=revision(1))])
+    result = log.send([visit(1, more=unnumbered), visit(1, more=unnumbered, **ILL)])
+    assert (result.repeats, log.column("cause", "dead_letters")) == (1, ["conflict"])
 
 
 def test_patients_view_follows_the_history_and_not_the_last_arrival(log):

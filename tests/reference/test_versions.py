@@ -1,13 +1,11 @@
 """The product and the reference model turn random feeds into the same versions of visits.
 
-The model knows nothing of batches. The product has one rule that depends on them: observations
-take over a visit that was sent whole only if it came in an earlier batch, and the pipeline fetched
-it. So the feeds send such visits in a batch of their own, under ids that begin with their time.
+The model knows nothing of batches, so this also shows that the cut into batches changes nothing.
 """
 
 import json
 from collections import Counter, defaultdict
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from random import Random
 from types import SimpleNamespace
@@ -36,7 +34,12 @@ CASES = {
     "visit: back after a withdrawal",
     "visit: unreadable value",
     "visit: revises one made of observations",
+    "visit: lower revision after observations",
     "observations: new",
+    "observations: presumed to replace another time",
+    "observations: change a visit that its source revised",
+    "observations: at the instant of a withdrawn visit",
+    "observations: back to an earlier value of one revision",
     "observations: repeat",
     "observations: replaced on arrival",
     "observations: correct an equal revision",
@@ -97,12 +100,18 @@ def random_feed(seed, patients, messages, batch_size, revise_on_conflict=False, 
             time = random.choice(OBSERVATION_TIMES[:2])
             feed.send(patient_id, Version(derived_id(time, suffix), time, random_values(random)))
 
-    feed.batches.append([])
     sent = []
     for _ in range(messages):
         patient_id = random.choice(list(feed.patients))
         if sent and random.random() < 0.15:
             sent.append(random.choice(sent))
+        elif sent and len(sent[-1]) == 3 and random.random() < 0.1:
+            # The last observations are corrected under the same revisions, and then put back.
+            patient_id, message, observations = sent[-1]
+            observations = [replace(o, corrects=True) for o in observations]
+            emptied = [replace(o, values={}) for o in observations]
+            feed.send(patient_id, replace(message, values={}), emptied)
+            sent.append((patient_id, message, observations))
         elif random.random() < observed:
             sent.append((patient_id, *random_observations(random)))
         else:
@@ -145,7 +154,8 @@ def random_observations(random):
     for observation_id in random.sample("wxyz", random.choice([1, 1, 2])):
         share = {name: value for name, value in values.items() if random.random() < 0.8}
         corrects = random.random() < 0.5
-        observations.append(Observation(observation_id, random.randrange(4), time, share, corrects))
+        observation = Observation(observation_id, random.randrange(4), time, share, corrects)
+        observations.append(replace(observation, exact=observation_id == "z"))
     values = {name: value for o in observations for name, value in o.values.items()}
     visit_id = random.choice([derived_id(time, "a"), derived_id(time, "b"), "any-time"])
     return Version(visit_id, time, values, *random_place(random)), observations
@@ -160,6 +170,7 @@ def encode(patient_id, message, observations):
     if observations:
         fields["results"] = {
             o.id: {"revision": o.revision, "corrects": o.corrects, "measurements": list(o.values)}
+            | {"exact": o.exact}
             for o in observations
         }
     return json.dumps(fields).encode()
@@ -170,7 +181,7 @@ def visit_cases(before, after, message, outcome):
     old, is_new = before.highest(message.visit_id), outcome == "new"
     is_lower = old and message.revision < old.revision
     is_higher = old and message.revision > old.revision
-    was_renumbered = is_new and after.versions[-1].revision != message.revision
+    was_renumbered = is_new and after.versions[-1].source_revision != message.revision
     is_observed = any(o.visit_id == message.visit_id for o in before.observations)
     return {
         "visit: new": is_new,
@@ -182,6 +193,9 @@ def visit_cases(before, after, message, outcome):
         "visit: back after a withdrawal": is_higher and old.withdrawn and not message.withdrawn,
         "visit: unreadable value": is_new and numbers(message.values) != message.values,
         "visit: revises one made of observations": is_higher and is_observed,
+        "visit: lower revision after observations": (
+            is_new and message.revision < after.versions[-1].revision < (old.revision if old else 0)
+        ),
     }
 
 
@@ -198,6 +212,17 @@ def observation_cases(before, after, message, outcome):
     joins, existed = new.visit_id in neighbours, before.highest(new.visit_id)
     return {
         "observations: new": outcome == "new",
+        "observations: presumed to replace another time": any(v.presumed for v in stored),
+        "observations: change a visit that its source revised": (
+            stored and existed and existed.source_revision
+        ),
+        "observations: at the instant of a withdrawn visit": (
+            stored and any(map(before.is_withdrawn_by_source, neighbours))
+        ),
+        "observations: back to an earlier value of one revision": any(
+            (o.id, o.revision, o.time, o.values) == (new.id, new.revision, new.time, new.values)
+            for o in before.observations
+        ),
         "observations: replaced on arrival": new not in current,
         "observations: correct an equal revision": new.revision in [o.revision for o in replaced],
         "observations: move in time": any(o.time != new.time for o in replaced),
@@ -218,7 +243,7 @@ def as_version(visit_id, time, measurements, unreadable, *other_fields):
 
 VERSION_COLUMNS = (
     *("visit_id", "time", "measurements", "unreadable"),
-    *("clinic_id", "region", "revision", "withdrawn"),
+    *("clinic_id", "region", "revision", "withdrawn", "source_revision", "presumed"),
 )
 
 

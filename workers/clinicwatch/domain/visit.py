@@ -37,6 +37,7 @@ class SourceObservation(Struct, frozen=True, omit_defaults=True):
     revision: Revision
     measurements: list[str]
     corrects: bool = False
+    exact: bool = False  # its id names one reading, whatever the time, as a FHIR resource's does
 
 
 class Visit(Struct, omit_defaults=True, gc=False):

@@ -48,6 +48,7 @@ _DESCRIPTIONS = {
     "each result by its id. A patient's results at one instant are a visit.",
     "SourceResult.revision": "Replaces the lower ones of that id at this time.",
     "SourceResult.corrects": "It also replaces an equal revision, and may move the result in time.",
+    "SourceResult.exact": "Its id names one reading, so a move in time may retract an alert.",
     "SourceResult.measurements": "The names of its values in this message; none if withdrawn.",
     "Visit.clinic_id": "Where the visit took place.",
     "Visit.region": "The region whose incidence applies to the patient.",

@@ -5,12 +5,33 @@ from collections.abc import Sequence
 import polars as pl
 from sqlalchemy import Connection, text
 
-from clinicwatch.audit.store.history import CONTENT, selection, versions_frame
+from clinicwatch.audit.store.history import CONTENT, Columns, selection, versions_frame
 from clinicwatch.audit.store.observations import derived_visit_ids, known_observations
 from clinicwatch.domain.measurements import Vocabulary
+from clinicwatch.domain.visit import VISIT_KEY
 from clinicwatch.engine.versions.deduplicate import Deduplicated, deduplicate, observation_keys
 
-_KNOWN = {**CONTENT, "kafka_partition": ("kafka_partition", pl.Int64)}
+# Releases up to 0.2 did not record who numbered a version, and left `presumed` null. Such a version
+# counts as made by observations if those of its visit account for every one of its values.
+_SOURCE_REVISION = """
+    CASE WHEN presumed IS NOT NULL THEN source_revision
+    WHEN withdrawn OR measurements = '{}' OR EXISTS (
+        SELECT FROM jsonb_each(version.measurements) AS measured WHERE NOT EXISTS (
+            SELECT FROM audit.results
+            WHERE (patient_id, time) = (version.patient_id, version.time)
+              AND visit_id = version.visit_id
+              AND results.measurements -> measured.key = measured.value
+            OFFSET 0
+        )
+    ) THEN revision END
+"""
+_KNOWN: Columns = {
+    **CONTENT,
+    "unreadable": ("unreadable::text", pl.String),
+    "source_revision": (_SOURCE_REVISION, pl.Int64),
+    "presumed": ("presumed", pl.Boolean),
+    "kafka_partition": ("kafka_partition", pl.Int64),
+}
 
 
 def deduplicate_against_audit(
@@ -22,8 +43,12 @@ def deduplicate_against_audit(
     # An observation can change another visit than the one that its message names.
     related = derived_visit_ids(connection, keys)
     related |= {(known.patient_id, known.visit_id) for known in observations}
-    patient_ids = visits["patient_id"].to_list() + [patient_id for patient_id, _ in related]
-    visit_ids = visits["visit_id"].to_list() + [visit_id for _, visit_id in related]
+    # Many messages may name one visit, whose versions need reading only once.
+    named = visits.select(VISIT_KEY).unique()
+    if related:
+        related -= set(named.iter_rows())
+    patient_ids = named["patient_id"].to_list() + [patient_id for patient_id, _ in related]
+    visit_ids = named["visit_id"].to_list() + [visit_id for _, visit_id in related]
     known = known_versions(connection, patient_ids, visit_ids, vocabulary)
     return deduplicate(
         visits, known, observations, vocabulary, revise_on_conflict=revise_on_conflict
@@ -42,8 +67,8 @@ def known_versions(
             SELECT * FROM audit.decisions WHERE patient_id = patient AND visit_id = visit LIMIT 1
         ) AS first,
         LATERAL (
-            SELECT {selection(_KNOWN)} UNION ALL
-            SELECT {selection(_KNOWN)} FROM audit.revisions
+            SELECT {selection(_KNOWN)} FROM (SELECT first.*) AS version UNION ALL
+            SELECT {selection(_KNOWN)} FROM audit.revisions AS version
             WHERE (patient_id, visit_id) = (first.patient_id, first.visit_id)
         ) AS known
     """)

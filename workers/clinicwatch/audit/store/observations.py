@@ -16,41 +16,69 @@ from clinicwatch.messages.codec import from_micros, to_micros
 
 _decode_values = msgspec.json.Decoder(dict[str, float | str]).decode
 
+# This joins `patient` and `observation` to the row ids of two versions that show the observation to
+# be a series, or to nulls. See `ObservationHistory`.
+_SERIES = """
+    LEFT JOIN LATERAL (
+        SELECT one.id AS one_id, other.id AS other_id FROM (
+            SELECT id, time FROM audit.results
+            WHERE (patient_id, result_id) = (patient, observation) AND NOT corrects LIMIT 1
+        ) AS one, LATERAL (
+            SELECT id FROM audit.results
+            WHERE (patient_id, result_id) = (patient, observation) AND NOT corrects
+              AND time <> one.time
+            LIMIT 1
+        ) AS other
+    ) AS series ON true
+"""
+
 
 def known_observations(
     connection: Connection, keys: Sequence[tuple[str, str, int]]
 ) -> list[ObservationVersion]:
     """Return the audited observations that the arriving ones can affect, in order of arrival.
 
-    These are all versions of every observation at any instant where an arriving one is or was.
+    These are the versions at each instant where an arriving observation is, or which it may leave,
+    and whatever else decides whether they are current. For a series, that is any two uncorrected
+    versions at different times, however long it is. For another id, it is all of its versions.
     """
     if not keys:
         return []
     patient_ids, observation_ids, times = zip(*keys, strict=True)
     rows = connection.execute(
-        text("""
+        text(f"""
             WITH arriving (patient, observation, instant) AS (
                 SELECT * FROM unnest(
                     CAST(:patients AS text[]), CAST(:observations AS text[]),
                     CAST(:times AS timestamptz[])
                 )
+            ), arriving_ids AS (
+                SELECT DISTINCT patient, observation FROM arriving
             ), instants (patient, instant) AS (
                 SELECT patient, instant FROM arriving UNION
-                SELECT patient, time FROM arriving, LATERAL (
+                SELECT patient, time FROM arriving_ids {_SERIES}, LATERAL (
                     SELECT time FROM audit.results
-                    WHERE (patient_id, result_id) = (patient, observation) OFFSET 0
+                    WHERE (patient_id, result_id) = (patient, observation) AND one_id IS NULL
+                    OFFSET 0
                 ) AS earlier_versions
-            ), affected (patient, observation) AS (
-                SELECT DISTINCT patient, result_id FROM instants, LATERAL (
-                    SELECT result_id FROM audit.results
+            ), at_instants AS (
+                SELECT versions.* FROM instants, LATERAL (
+                    SELECT * FROM audit.results
                     WHERE (patient_id, time) = (patient, instant) OFFSET 0
-                ) AS at_instant
+                ) AS versions
+            ), affected AS (
+                SELECT * FROM arriving_ids UNION SELECT patient_id, result_id FROM at_instants
+            ), deciding AS (
+                SELECT versions.* FROM affected {_SERIES}, LATERAL (
+                    SELECT * FROM audit.results WHERE id IN (one_id, other_id) UNION ALL
+                    SELECT * FROM audit.results
+                    WHERE (patient_id, result_id) = (patient, observation) AND one_id IS NULL
+                    OFFSET 0
+                ) AS versions
             )
-            SELECT patient, observation, revision, time, measurements::text, visit_id, corrects
-            FROM affected, LATERAL (
-                SELECT * FROM audit.results
-                WHERE (patient_id, result_id) = (patient, observation) OFFSET 0
-            ) AS versions
+            SELECT DISTINCT ON (id)
+                patient_id, result_id, revision, time, measurements::text, visit_id, corrects
+            FROM (TABLE at_instants UNION ALL TABLE deciding) AS known
             ORDER BY id
         """),
         {

@@ -24,7 +24,9 @@ _decode_observations = msgspec.json.Decoder(dict[str, SourceObservation]).decode
 class Deduplicated(NamedTuple):
     """What a batch adds to the audit, and what it does not."""
 
-    new: pl.DataFrame  # versions in order of arrival; `is_first` marks each visit's first
+    # The versions in order of arrival. They have the columns `source_revision` and `presumed` of
+    # `VisitVersion`, and `is_first`, which marks each visit's first version.
+    new: pl.DataFrame
     observations: Sequence[ObservationVersion]  # the versions of observations that are new
     conflicts: pl.DataFrame  # the arrivals whose revision is known with other content
     repeats: int  # how many other arrivals made no new version
@@ -62,17 +64,18 @@ def deduplicate(
     visit's next revision.
     """
     arrivals = with_defaults(arrivals, OPTIONAL_COLUMNS | {"is_first": pl.lit(True)})
+    arrivals = arrivals.with_columns(source_revision="revision", presumed=False)
     is_independent = _is_independent(arrivals)
     if known is None and is_independent.all():
         return Deduplicated(arrivals, (), arrivals.clear(), 0)
 
     # Most arrivals are still new visits or exact repeats, which two joins can find.
     rows = _flatten(arrivals).with_row_index("arrival")
-    known_rows = rows.clear() if known is None else _flatten(with_defaults(known))
+    known_rows = rows.clear() if known is None else _flatten(known)
     new_visits = rows.filter(is_independent).join(known_rows, VISIT_KEY, "anti")
     exact_repeats = rows.filter(pl.col("results").is_null()).join(
-        known_rows,
-        [name for name in VisitVersion._fields if name != "unreadable"],
+        _as_sent(known_rows),
+        [*VISIT_KEY, "revision", "withdrawn", "time", "clinic_id", "region", "measurements"],
         "semi",
         nulls_equal=True,
     )
@@ -82,9 +85,10 @@ def deduplicate(
     # The remaining arrivals are taken one at a time.
     known_versions = list(_as_versions(known_rows)) if len(remaining) else []
     versions = VisitVersions(known_versions, revise_on_conflict)
-    observed = ObservedVisits(versions, known_versions, known_observations, vocabulary)
+    observed = ObservedVisits(versions, known_observations, vocabulary)
     sources: list[int] = []  # the arrival that made each of `versions.added`
     conflicts: list[int] = []
+    unnumbered = set(remaining.filter("unnumbered")["arrival"] if "unnumbered" in rows else ())
     repeats = len(exact_repeats)
     repeated: list[tuple[str, str]] = []
     for arrival, message, observations in zip(
@@ -92,12 +96,11 @@ def deduplicate(
     ):
         if observations:
             visit_ids = observed.receive(message, _decode_observations(observations))
-        elif versions.is_conflict(message):
+        elif versions.receive(message, is_unnumbered=arrival in unnumbered):
+            visit_ids = [message.visit_id]
+        else:
             conflicts.append(arrival)
             continue
-        else:
-            versions.receive(message)
-            visit_ids = [message.visit_id]
         repeated += [(message.patient_id, visit_id) for visit_id in visit_ids]
         if added_count := len(versions.added) - len(sources):
             sources += [arrival] * added_count
@@ -117,6 +120,15 @@ def deduplicate(
     )
     backfills = _backfills(known_rows, repeated_visits.join(new, VISIT_KEY, "anti"))
     return Deduplicated(new, observed.added, arrivals[conflicts], repeats, backfills)
+
+
+def _as_sent(known: pl.DataFrame) -> pl.DataFrame:
+    """Return audited versions under the revisions that their sources would send them with."""
+    # Rows without `presumed` are from releases that had one number for both purposes.
+    is_old = pl.col("presumed").is_null()
+    return known.with_columns(
+        revision=pl.when(is_old).then("revision").otherwise("source_revision")
+    )
 
 
 def _backfills(known: pl.DataFrame, visits: pl.DataFrame) -> list[tuple[str, str]]:

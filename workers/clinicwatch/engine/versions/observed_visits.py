@@ -2,7 +2,7 @@
 
 Such a message (it has the key `results`) numbers its observations, not its visit. A patient's
 observations at one instant are one visit, or several if they disagree. Whenever an observation
-changes a visit's values, the visit gets its next revision.
+changes, its visit gets its next revision, in which only that observation's measurements differ.
 """
 
 from collections import defaultdict
@@ -12,13 +12,19 @@ from itertools import chain, count
 import msgspec
 
 from clinicwatch.domain.measurements import Vocabulary
-from clinicwatch.domain.observation import ObservationVersion, current_observations, first_agreeing
+from clinicwatch.domain.observation import (
+    ObservationHistory,
+    ObservationVersion,
+    Values,
+    first_agreeing,
+)
 from clinicwatch.domain.visit import DERIVED_ID_PREFIX, SourceObservation
 from clinicwatch.engine.versions.visit_versions import VisitVersion, VisitVersions
 from clinicwatch.messages.codec import from_micros
 from clinicwatch.messages.validation import unreadable_json
 
 _UNASSIGNED = ""  # the visit id of an observation whose visit has not been chosen yet
+_ValuesByVisit = dict[tuple[int, str], dict[str, float | str]]  # the key is a time and a visit id
 
 
 class ObservedVisits:
@@ -27,60 +33,75 @@ class ObservedVisits:
     def __init__(
         self,
         versions: VisitVersions,
-        known_versions: Iterable[VisitVersion],
         known_observations: Iterable[ObservationVersion],
         vocabulary: Vocabulary,
     ) -> None:
         self._versions = versions
         self._vocabulary = vocabulary
         # Each key is a patient id, with an observation id or with a time in epoch microseconds.
-        self._by_id: defaultdict[tuple[str, str], list[ObservationVersion]] = defaultdict(list)
-        self._by_time: defaultdict[tuple[str, int], list[ObservationVersion]] = defaultdict(list)
-        self._audited_visit_ids: defaultdict[tuple[str, int], set[str]] = defaultdict(set)
-        for version in known_versions:
-            self._audited_visit_ids[version.patient_id, version.time].add(version.visit_id)
+        self._histories: defaultdict[tuple[str, str], ObservationHistory[ObservationVersion]]
+        self._histories = defaultdict(ObservationHistory)
+        self._ids_by_time: defaultdict[tuple[str, int], set[str]] = defaultdict(set)
         for observation in known_observations:
             self._index(self._with_current_names(observation))
         self.added: list[ObservationVersion] = []
 
     def receive(self, message: VisitVersion, sources: Mapping[str, SourceObservation]) -> list[str]:
         """Add a message's new observations, and return the ids of the visits that hold them all."""
-        observations = list(self._split(message, sources))
-        if unseen := [new for new in observations if not self._is_repeat(new)]:
-            self._add(message, unseen)
-        return [
-            held.visit_id
-            for new in observations
-            for held in self._by_id[new.patient_id, new.result_id]
-            if (held.revision, held.time, held.measurements)
-            == (new.revision, new.time, new.measurements)
-        ]
+        visit_ids, unseen = [], []
+        for observation in self._split(message, sources):
+            if original := self._original_of(observation):
+                visit_ids.append(original.visit_id)
+            else:
+                unseen.append(observation)
+        if unseen:
+            self._add(message, unseen, sources)
+            visit_ids += [observation.visit_id for observation in self.added[-len(unseen) :]]
+        return visit_ids
 
-    def _add(self, message: VisitVersion, unseen: Sequence[ObservationVersion]) -> None:
-        visit_id = self._choose_visit(message, unseen)
-        # The visits that hold earlier versions of these observations may change too.
-        time_by_visit = {
-            earlier.visit_id: earlier.time
-            for observation in unseen
-            for earlier in self._by_id[message.patient_id, observation.result_id]
-        }
-        time = time_by_visit.pop(visit_id, message.time)
-
+    def _add(
+        self,
+        message: VisitVersion,
+        unseen: Sequence[ObservationVersion],
+        sources: Mapping[str, SourceObservation],
+    ) -> None:
+        """Assign new observations to visits, and revise the visits whose values they change."""
+        # 1. Note what the observations gave each visit, at every time that these can affect.
+        times, presumed_times = {message.time}, set()
         for observation in unseen:
-            assigned = observation._replace(visit_id=visit_id)
-            self._index(assigned)
+            other_times = self._history(observation).other_times_changed_by(observation)
+            times |= other_times
+            if not sources[observation.result_id].exact:
+                presumed_times |= other_times
+        before = self._values_by_visit(message.patient_id, times)
+        whole = self._whole_version_repeated_by(message)
+
+        # 2. Add the observations. Those that say something new go to one visit together.
+        unseen = [new._replace(visit_id=self._holder_of(new, whole)) for new in unseen]
+        for observation in unseen:
+            self._index(observation)
+        chosen_id = self._choose_visit(message, unseen, before)
+        for observation in unseen:
+            assigned = observation._replace(visit_id=observation.visit_id or chosen_id)
+            self._history(assigned).replace_last(assigned)
             self.added.append(assigned)
 
-        # An observation that has moved leaves its old visit first, so that it never counts twice.
-        for other_id, other_time in time_by_visit.items():
-            self._revise_if_changed(other_id, other_time, message)
-        self._revise_if_changed(visit_id, time, message)
+        # 3. Revise. An observation that has moved leaves its old visit first, so that it never
+        # counts twice.
+        if whole:
+            before[whole.time, whole.visit_id] = dict(whole.measurements)
+        after = self._values_by_visit(message.patient_id, times)
+        chosen = message.time, chosen_id
+        for key in sorted({*before, *after}, key=lambda key: (key == chosen, key)):
+            time, visit_id = key
+            cause = message._replace(visit_id=visit_id, time=time, presumed=time in presumed_times)
+            self._revise(cause, before.get(key, {}), after.get(key, {}))
 
     def _split(
         self, message: VisitVersion, sources: Mapping[str, SourceObservation]
     ) -> Iterator[ObservationVersion]:
         """Yield the message's observations, each with the values that it names."""
-        values = msgspec.json.decode(message.unreadable or "{}") | message.measurements
+        values = _values_of(message)
         for observation_id, source in sources.items():
             names = map(self._vocabulary.resolve, source.measurements)
             yield ObservationVersion(
@@ -93,89 +114,128 @@ class ObservedVisits:
                 corrects=source.corrects,
             )
 
-    def _is_repeat(self, observation: ObservationVersion) -> bool:
-        return any(
-            earlier.revision == observation.revision
-            and earlier.time == observation.time
-            and earlier.measurements == observation.measurements
-            for earlier in self._by_id[observation.patient_id, observation.result_id]
-        )
+    def _original_of(self, observation: ObservationVersion) -> ObservationVersion | None:
+        """Return the known version that an observation repeats, if there is one."""
+        history = self._history(observation)
+        candidates = history.at(observation.time)
+        if observation.corrects:
+            # Only their order tells corrections with one revision apart, so going back to an
+            # earlier value is a change.
+            current = history.current_at(observation.time)
+            if current and current[0].revision == observation.revision:
+                candidates = current
+        for known in candidates:
+            is_same_revision = known.revision == observation.revision
+            if is_same_revision and known.measurements == observation.measurements:
+                return known
+        return None
 
-    def _choose_visit(self, message: VisitVersion, unseen: Sequence[ObservationVersion]) -> str:
-        """Return the id of the visit that a message's new observations belong to."""
-        at_instant = self._by_time[message.patient_id, message.time]
-        observed_ids = sorted({observation.visit_id for observation in at_instant})
-        if visit_id := self._visit_sent_whole(message, observed_ids):
-            return visit_id
-        current = self._current_at(message.patient_id, message.time, unseen)
-        candidates = (_visit_values(current, visit_id) for visit_id in observed_ids)
-        index = first_agreeing(candidates, _visit_values(current, _UNASSIGNED))
-        return self._unused_id(message, observed_ids) if index is None else observed_ids[index]
-
-    def _visit_sent_whole(self, message: VisitVersion, observed_ids: Sequence[str]) -> str | None:
-        """Return the id of an audited visit without observations that the message repeats, if any.
+    def _whole_version_repeated_by(self, message: VisitVersion) -> VisitVersion | None:
+        """Return a version, of a visit without observations, whose numbers the message repeats.
 
         Release 0.1 sent a file's visits without their observations' ids, and may have read fewer of
         their values. Publishing the file again must not double those visits.
         """
-        visit_ids = self._audited_visit_ids[message.patient_id, message.time] - set(observed_ids)
-        if message.visit_id in visit_ids:
-            visit_ids = {message.visit_id}
-        for visit_id in sorted(visit_ids):
-            visit = self._versions.highest(message.patient_id, visit_id)
-            audited_values = visit.measurements if visit else {}
-            if audited_values and audited_values.items() <= message.measurements.items():
-                return visit_id
+        observed_ids = self._observed_ids(message)
+        versions = self._versions.at(message.patient_id, message.time)
+        versions = [version for version in versions if version.visit_id not in observed_ids]
+        named = [version for version in versions if version.visit_id == message.visit_id]
+        # Other visits than these are known only by chance, when the same batch names them.
+        for version in named or filter(_has_derived_id, versions):
+            numbers = {} if version.withdrawn else version.measurements
+            if numbers and numbers.items() <= message.measurements.items():
+                return version
         return None
 
-    def _unused_id(self, message: VisitVersion, observed_ids: Sequence[str]) -> str:
-        """Return an id for a new visit: the message's, or else its time followed by a number."""
+    def _holder_of(self, observation: ObservationVersion, whole: VisitVersion | None) -> str:
+        """Return the id of the visit that already had an observation's values, or `_UNASSIGNED`.
+
+        The observation stays there, so that it brings back nothing that was corrected or withdrawn.
+        """
+        if whole and observation.measurements.keys() & whole.measurements.keys():
+            return whole.visit_id
+        for known in self._history(observation).current_at(observation.time):
+            if known.measurements and known.measurements == observation.measurements:
+                return known.visit_id
+        return _UNASSIGNED
+
+    def _choose_visit(
+        self, message: VisitVersion, unseen: Sequence[ObservationVersion], before: _ValuesByVisit
+    ) -> str:
+        """Return the id of the visit for those of the observations just added that have none."""
+        patient_id, time = message.patient_id, message.time
+        after = self._values_by_visit(patient_id, [time])
+        holder_ids = {observation.visit_id for observation in unseen}
+        observed_ids = self._observed_ids(message)
+
+        # The visits that hold the message's other observations are tried first.
+        candidates: dict[str, Values] = {}
+        for visit_id in sorted(observed_ids, key=lambda id_: (id_ not in holder_ids, id_)):
+            visit = self._versions.highest(patient_id, visit_id)
+            if not _is_withdrawn_by_source(visit):
+                numbers = visit.measurements if visit else {}
+                observed = before.get((time, visit_id), {})
+                sent_whole = {name: numbers[name] for name in numbers.keys() - observed.keys()}
+                candidates[visit_id] = sent_whole | after.get((time, visit_id), {})
+        arriving = after.get((time, _UNASSIGNED), {})
+        index = first_agreeing(candidates.values(), arriving)
+        if index is not None:
+            return list(candidates)[index]
+
+        # Values that are replaced on arrival make no visit now, but may later. They need an id that
+        # no visit at another time will take in the meantime.
+        must_wait = not arriving and any(new.measurements for new in unseen if not new.visit_id)
+        own_id = [] if must_wait and not _has_derived_id(message) else [message.visit_id]
         # All visits whose ids begin with this time are known here, so a numbered id cannot clash.
-        prefix = f"{from_micros(message.time):{DERIVED_ID_PREFIX}}"
-        candidates = chain([message.visit_id], (f"{prefix}{number}" for number in count(1)))
+        numbered_ids = (f"{_id_prefix(time)}{number}" for number in count(1))
         return next(
             visit_id
-            for visit_id in candidates
-            if visit_id not in observed_ids
-            and self._versions.highest(message.patient_id, visit_id) is None
+            for visit_id in chain(own_id, numbered_ids)
+            if visit_id not in observed_ids and not self._versions.highest(patient_id, visit_id)
         )
 
-    def _revise_if_changed(self, visit_id: str, time: int, message: VisitVersion) -> None:
-        """Add a version of the visit if its current observations differ from its highest one."""
-        values = _visit_values(self._current_at(message.patient_id, time), visit_id)
-        numbers = {name: value for name, value in values.items() if not isinstance(value, str)}
-        texts = {name: value for name, value in values.items() if isinstance(value, str)}
-        version = message._replace(
-            visit_id=visit_id,
-            revision=0,
-            withdrawn=not values,
-            time=time,
-            unreadable=unreadable_json(texts) if texts else None,
-            measurements=numbers,
-        )
-        previous = self._versions.highest(message.patient_id, visit_id)
-        if previous is None:
-            if values:
-                self._versions.add(version)
+    def _revise(self, cause: VisitVersion, before: Values, after: Values) -> None:
+        """Add a version of a visit if the change in its observations' values alters it.
+
+        `cause` is the message, under the id and the time of the visit.
+        """
+        previous = self._versions.highest(cause.patient_id, cause.visit_id)
+        if before == after or _is_withdrawn_by_source(previous):
             return
-        # The message's clinic and region are no reason for a revision, and only fill in gaps.
-        version = version._replace(clinic_id=previous.clinic_id, region=previous.region)
+        if previous is None:
+            if after:
+                self._versions.add(_with_values(cause._replace(presumed=False), after))
+            return
+        old_values = _values_of(previous)
+        values = _changed(old_values, before, after)
+        version = _with_values(previous, values)
         if not version.has_same_content(previous):
+            # The message's clinic and region are no reason for a revision, and only fill in gaps.
             revised = version._replace(
                 revision=previous.revision + 1,
-                clinic_id=previous.clinic_id or message.clinic_id,
-                region=previous.region or message.region,
+                clinic_id=previous.clinic_id or cause.clinic_id,
+                region=previous.region or cause.region,
+                presumed=cause.presumed and bool(old_values.keys() - values.keys()),
             )
             self._versions.add(revised)
 
-    def _current_at(
-        self, patient_id: str, time: int, arriving: Sequence[ObservationVersion] = ()
-    ) -> list[ObservationVersion]:
-        """Return the observations that are current at an instant, once `arriving` are added."""
-        ids = {version.result_id for version in (*self._by_time[patient_id, time], *arriving)}
-        versions = [version for id_ in sorted(ids) for version in self._by_id[patient_id, id_]]
-        current = current_observations([*versions, *arriving])
-        return [observation for observation in current if observation.time == time]
+    def _values_by_visit(self, patient_id: str, times: Iterable[int]) -> _ValuesByVisit:
+        """Return the values that the current observations at these times give each visit."""
+        by_visit: _ValuesByVisit = {}
+        for time in times:
+            for observation_id in sorted(self._ids_by_time[patient_id, time]):
+                for current in self._histories[patient_id, observation_id].current_at(time):
+                    by_visit.setdefault((time, current.visit_id), {}).update(current.measurements)
+        return by_visit
+
+    def _observed_ids(self, message: VisitVersion) -> set[str]:
+        """Return the ids of the visits that have had an observed value at the message's instant."""
+        return {
+            observation.visit_id
+            for observation_id in self._ids_by_time[message.patient_id, message.time]
+            for observation in self._histories[message.patient_id, observation_id].at(message.time)
+            if observation.measurements and observation.visit_id != _UNASSIGNED
+        }
 
     def _with_current_names(self, observation: ObservationVersion) -> ObservationVersion:
         """Return an audited observation with its measurements named as this profile names them."""
@@ -186,16 +246,56 @@ class ObservedVisits:
         return observation._replace(measurements=measurements)
 
     def _index(self, observation: ObservationVersion) -> None:
-        self._by_id[observation.patient_id, observation.result_id].append(observation)
-        self._by_time[observation.patient_id, observation.time].append(observation)
+        self._history(observation).add(observation)
+        self._ids_by_time[observation.patient_id, observation.time].add(observation.result_id)
+
+    def _history(self, observation: ObservationVersion) -> ObservationHistory[ObservationVersion]:
+        return self._histories[observation.patient_id, observation.result_id]
 
 
-def _visit_values(
-    observations: Iterable[ObservationVersion], visit_id: str
-) -> dict[str, float | str]:
-    """Return the values, by measurement, of those observations that belong to a visit."""
-    values: dict[str, float | str] = {}
-    for observation in observations:
-        if observation.visit_id == visit_id:
-            values |= observation.measurements
-    return values
+def _changed(values: Values, before: Values, after: Values) -> Values:
+    """Return a visit's values once its observations' values have gone from `before` to `after`.
+
+    A number that the visit's source has corrected stays, unless an observation gives a new value.
+    """
+    changed = dict(values)
+    for name in before.keys() - after.keys():
+        if changed.get(name) == before[name] or isinstance(changed.get(name), str):
+            del changed[name]
+    for name, value in after.items():
+        # Unreadable text makes no version by itself, so the visit may not have it yet.
+        is_pending_text = isinstance(value, str) and not isinstance(changed.get(name), float)
+        if value != before.get(name) or is_pending_text:
+            changed[name] = value
+    return changed
+
+
+def _values_of(version: VisitVersion) -> Values:
+    """Return a version's numbers and its unreadable texts."""
+    texts: Values = msgspec.json.decode(version.unreadable) if version.unreadable else {}
+    return {**texts, **version.measurements}
+
+
+def _with_values(version: VisitVersion, values: Values) -> VisitVersion:
+    """Return a version that observations made, with these values. Without any, it is withdrawn."""
+    texts = {name: value for name, value in values.items() if isinstance(value, str)}
+    return version._replace(
+        withdrawn=not values,
+        unreadable=unreadable_json(texts) if texts else None,
+        measurements={name: value for name, value in values.items() if not isinstance(value, str)},
+        source_revision=None,
+    )
+
+
+def _is_withdrawn_by_source(version: VisitVersion | None) -> bool:
+    return version is not None and version.withdrawn and version.source_revision is not None
+
+
+def _has_derived_id(version: VisitVersion) -> bool:
+    """Return whether a visit's id is among those that the audit can find by their time."""
+    prefix = _id_prefix(version.time)
+    return prefix < version.visit_id < f"{prefix}g"
+
+
+def _id_prefix(time: int) -> str:
+    return f"{from_micros(time):{DERIVED_ID_PREFIX}}"

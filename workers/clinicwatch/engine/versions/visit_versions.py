@@ -1,4 +1,9 @@
-"""The rules for a message that carries a whole visit: is it new, a repeat or a conflict?"""
+"""The rules for a message that carries a whole visit: is it new, a repeat or a conflict?
+
+A visit's current version is the one with the highest `revision`, which is our own number. A source
+numbers its messages by itself, and observations make versions that it has not counted. So the two
+numbers differ once observations have made a version, and only the source's are compared.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterable
@@ -19,6 +24,8 @@ class VisitVersion(NamedTuple):
     region: str | None
     unreadable: str | None  # a JSON object with the text of each value that is not a number
     measurements: dict[str, float]
+    source_revision: int | None  # None if observations made the version
+    presumed: bool  # it lost a value to a correction that is only presumed to replace that value
 
     def has_same_content(self, other: "VisitVersion") -> bool:
         """Return whether two versions of a visit say the same, whatever their revisions.
@@ -42,26 +49,48 @@ class VisitVersions:
         self._revise_on_conflict = revise_on_conflict
         # The outer key is the patient id and the visit id, and the inner key is the revision.
         self._by_visit: defaultdict[tuple[str, str], dict[int, VisitVersion]] = defaultdict(dict)
+        # The key is the patient id and a time that some version of the visits has.
+        self._ids_by_time: defaultdict[tuple[str, int], set[str]] = defaultdict(set)
         for version in known:
-            self._same_visit(version)[version.revision] = version
+            self._index(version)
         self.added: list[VisitVersion] = []
 
-    def is_conflict(self, message: VisitVersion) -> bool:
-        """Return whether a message must be refused: its revision is known with other content."""
-        same_revision = self._same_visit(message).get(message.revision)
-        if same_revision is None or self._revise_on_conflict:
-            return False
-        return not message.has_same_content(same_revision)
+    def receive(self, message: VisitVersion, *, is_unnumbered: bool = False) -> bool:
+        """Add a message as a version of its visit, unless it is a repeat.
 
-    def receive(self, message: VisitVersion) -> None:
-        """Add a message that is not a conflict as a version of its visit, unless it is a repeat."""
+        Return False if it is a conflict: its revision is known with other content. A message whose
+        revision could not be read may be older or newer than any version, so it conflicts with all.
+        """
         by_revision = self._same_visit(message)
-        if message.revision not in by_revision:
-            self.add(message)
-        elif self._revise_on_conflict and not any(
-            message.has_same_content(version) for version in by_revision.values()
-        ):
-            self.add(message._replace(revision=max(by_revision) + 1))
+        sent = {v.source_revision: v for v in by_revision.values() if v.source_revision is not None}
+        number = message.revision
+        if is_unnumbered and by_revision:
+            if any(map(message.has_same_content, by_revision.values())):
+                return True
+            if not self._revise_on_conflict:
+                return False
+            number = max(sent, default=-1) + 1
+        elif number in sent:
+            if not self._revise_on_conflict:
+                return message.has_same_content(sent[number])
+            if any(map(message.has_same_content, sent.values())):
+                return True
+            number = max(sent) + 1
+        elif number == 0:
+            # This is no correction, and may be a copy of what came as observations.
+            observed = (v for v in by_revision.values() if v.source_revision is None)
+            if any(map(message.has_same_content, observed)):
+                return True
+
+        # Every number that the source skips keeps a revision free, in case it comes late.
+        if higher := min((other for other in sent if other > number), default=None):
+            revision = sent[higher].revision - (higher - number)
+        else:
+            revision = max(by_revision, default=-1) + number - max(sent, default=-1)
+        if revision in by_revision:
+            return False  # Releases up to 0.2 kept none free.
+        self.add(message._replace(revision=revision, source_revision=number))
+        return True
 
     def add(self, version: VisitVersion) -> None:
         """Add a version whose revision its visit does not have yet."""
@@ -70,16 +99,29 @@ class VisitVersions:
             version = version._replace(
                 time=previous.time, clinic_id=previous.clinic_id, region=previous.region
             )
-        self._same_visit(version)[version.revision] = version
+        self._index(version)
         self.added.append(version)
 
     def highest(self, patient_id: str, visit_id: str) -> VisitVersion | None:
         """Return the visit's version with the highest revision, or None if it has no versions."""
         return highest_version(self._by_visit[patient_id, visit_id].values())
 
+    def at(self, patient_id: str, time: int) -> list[VisitVersion]:
+        """Return a patient's versions at a time, by visit id and then from the highest revision."""
+        return [
+            version
+            for visit_id in sorted(self._ids_by_time[patient_id, time])
+            for _, version in sorted(self._by_visit[patient_id, visit_id].items(), reverse=True)
+            if version.time == time
+        ]
+
     def is_first(self, version: VisitVersion) -> bool:
         """Return whether an added version was the first of its visit to arrive."""
         return next(iter(self._same_visit(version))) == version.revision
+
+    def _index(self, version: VisitVersion) -> None:
+        self._same_visit(version)[version.revision] = version
+        self._ids_by_time[version.patient_id, version.time].add(version.visit_id)
 
     def _same_visit(self, version: VisitVersion) -> dict[int, VisitVersion]:
         return self._by_visit[version.patient_id, version.visit_id]

@@ -21,6 +21,7 @@ from clinicwatch.domain import units
 from clinicwatch.ingest.common.diagnostics import Diagnostics
 from clinicwatch.ingest.hl7.parser import Segment, split_messages
 from clinicwatch.ingest.observations.code_mapping import CodeMapper
+from clinicwatch.ingest.observations.grouping import as_separate_readings
 from clinicwatch.ingest.observations.patient_ids import Identifier
 from clinicwatch.ingest.observations.types import (
     CORRECTED,
@@ -125,7 +126,10 @@ class _MessageReader:
         self._msh = msh
         self._pid = self._pv1 = self._obr = self._spm = Segment()
 
-    def read(self, segments: list[Segment]) -> Iterator[ParsedObservation]:
+    def read(self, segments: list[Segment]) -> list[ParsedObservation]:
+        return as_separate_readings(self._read_segments(segments))
+
+    def _read_segments(self, segments: list[Segment]) -> Iterator[ParsedObservation]:
         for index, segment in enumerate(segments):
             # A new patient or order must inherit nothing from the segments under the last one.
             match segment.name:

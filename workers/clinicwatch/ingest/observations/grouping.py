@@ -4,7 +4,7 @@ The worker later applies the same rules across inputs; see `clinicwatch.domain.o
 """
 
 import zlib
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import groupby
@@ -14,7 +14,7 @@ import numpy as np
 from msgspec.structs import replace
 from numpy.typing import NDArray
 
-from clinicwatch.domain.observation import current_observations, first_agreeing
+from clinicwatch.domain.observation import ObservationHistory, first_agreeing
 from clinicwatch.domain.visit import DERIVED_ID_PREFIX, SourceObservation, Visit
 from clinicwatch.ingest.common.diagnostics import MEASUREMENT_PREFIX, Diagnostics
 from clinicwatch.ingest.observations.code_mapping import CodeMapper
@@ -109,7 +109,7 @@ class VisitGrouper:
                 version = self._withdraw(version, newest.revision, _MOVED)
             by_patient[version.patient_id].append(version)
         for patient_versions in by_patient.values():
-            current = current_observations(patient_versions)
+            current = ObservationHistory(patient_versions).current()
             replaced_count = _count_values(patient_versions) - _count_values(current)
             self._diagnostics.leave_out(_REPLACED, replaced_count)
             # The worker will not see the versions dropped here. Without them, it would mistake the
@@ -117,6 +117,19 @@ class VisitGrouper:
             is_series = len({version.time for version in current}) > 1
             for version in current:
                 yield replace(version, corrects=False) if is_series else version
+
+
+def as_separate_readings(message: Iterable[ParsedObservation]) -> list[ParsedObservation]:
+    """Return the observations of one HL7 message, so that none is taken for another that moved.
+
+    Those that share an id lose `corrects`. Each still replaces lower revisions at its own time.
+    """
+    observations = list(message)
+    counts = Counter((each.patient_id, each.result_id) for each in observations)
+    return [
+        replace(each, corrects=False) if counts[each.patient_id, each.result_id] > 1 else each
+        for each in observations
+    ]
 
 
 def _count_values(observations: Iterable[ParsedObservation]) -> int:
@@ -155,7 +168,10 @@ class _VisitDraft:
         if same_id := self.sources.get(observation.result_id):
             names.update(same_id.measurements)
         self.sources[observation.result_id] = SourceObservation(
-            observation.revision, sorted(names), observation.corrects
+            observation.revision,
+            sorted(names),
+            observation.corrects,
+            exact=observation.corrects and observation.is_global,
         )
 
 
