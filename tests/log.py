@@ -24,16 +24,24 @@ class Log:
             offsets.register(connection, self.topic_id, {0: 0})
 
     def send(self, values):
-        if isinstance(values, pl.DataFrame):
-            values = [value for _, value in codec.encode(values)]
-        records = [
-            SimpleNamespace(partition=0, offset=offset, key=None, value=value, headers=())
-            for offset, value in enumerate(values, self.offset)
-        ]
+        """Audit a frame of visits, or a list of messages, as the partition's next batch."""
+        records = self._records(values)
         offset_range = OffsetRange(self.topic_id, 0, self.offset, self.offset + len(records))
         result = self.pipeline.consume([offset_range], records, self.store)
         self.offset = offset_range.stop
         return result
+
+    def backfill(self, values):
+        visits = codec.decode(self._records(values), self.pipeline.engine.model.profile).visits
+        return self.pipeline.backfill(visits.drop("kafka_partition", "kafka_offset"), self.store)
+
+    def _records(self, values):
+        if isinstance(values, pl.DataFrame):
+            values = [value for _, value in codec.encode(values)]
+        return [
+            SimpleNamespace(partition=0, offset=offset, key=None, value=value, headers=())
+            for offset, value in enumerate(values, self.offset)
+        ]
 
     def sql(self, query, *parameters):
         return sql(self.url, query, *parameters)

@@ -89,10 +89,11 @@ SELECT patient_id, seq, visit_id, time, clinic_id, outcome, risk, baseline_risk,
            WHEN 'no_change' THEN
                'The ' || decisions.rule || ' rule saw no recent change, and did not fire.'
            WHEN 'screened_out' THEN 'The risk did not rise clearly or far enough.'
-           WHEN 'muted' THEN 'The rule fired too soon after ' || coalesce(
-               'the alert whose window runs to ' || to_char(muted_until, 'YYYY-MM-DD HH24:MI TZ'),
-               'an alert for the same limit'
-           ) || '.'
+           WHEN 'muted' THEN CASE WHEN muted_until IS NULL OR usual IS NOT NULL
+               THEN 'An earlier alert covers it.'
+               ELSE 'The rule fired too soon after the alert whose window runs to '
+                   || to_char(muted_until, 'YYYY-MM-DD HH24:MI TZ') || '.'
+           END
            WHEN 'late' THEN 'It arrived after a newer visit, and ' || CASE method
                WHEN 1 THEN 'counts from the next one on.'
                ELSE 'took its place in the record without raising an alert.'

@@ -59,7 +59,7 @@ def test_queries_about_a_patient_agree_with_the_engine(url, expected):
     assert fired[-1] == [reason["text"] for reason in alert["reasons"]]
     [(outcome, why, *_)] = sql(url, with_variables(WHY_NOT, patient, patient_rows[0][2]))
     assert (outcome, why[:14]) == ("warming_up", "Too few visits")
-    assert sql(url, "SELECT outcome FROM audit.timeline WHERE why IS NULL") == []
+    assert sql(url, "SELECT outcome FROM audit.timeline WHERE why = ''") == []
     assert [row[5] for row in sql(url, with_variables(VERSIONS, patient, patient_rows[0][2]))] == [
         "warming_up"
     ]

@@ -31,6 +31,11 @@ def alerted(url):
         ("UPDATE audit.decisions SET incidence = 0.01", "hazard"),
         ("UPDATE audit.decisions SET method = 9", "model_version"),
         ("INSERT INTO audit.retractions SELECT alert_id, seq FROM audit.alerts", "retractions.seq"),
+        (
+            "INSERT INTO audit.publications SELECT alert_id, seq FROM audit.alerts",
+            "publications.seq",
+        ),
+        ("UPDATE audit.decisions SET usual = '{x}'", "usual"),
         ("DELETE FROM audit.alerts", "alerts"),
         ("DELETE FROM audit.decisions", "alerts"),
     ],

@@ -12,8 +12,10 @@ from msgspec.structs import replace
 from clinicwatch.domain.measurements import Measurement
 from clinicwatch.domain.visit import VISIT_KEY, visit_schema, with_defaults
 from clinicwatch.engine import state_codec
+from clinicwatch.engine.batch import decide_batch
 from clinicwatch.engine.engine import Past
-from clinicwatch.engine.versions.arrivals import as_arrivals
+from clinicwatch.engine.versions.arrivals import Circumstances, Dismissal, LiveCopy, as_arrivals
+from clinicwatch.messages.codec import measurements_json
 from clinicwatch.model.directory import CLASSIFIER, TrainedModel
 from clinicwatch.model.features import KINDS, VALUE
 from clinicwatch.model.profile import Profile
@@ -72,6 +74,12 @@ def model(incidence_weight=0.0, *, charted=False):
     return TrainedModel.assemble(settings, {CLASSIFIER: bytes(trees.save_raw("ubj"))})
 
 
+def with_profile(trained, profile):
+    """Return a model with the same trees and settings, and another profile."""
+    settings = replace(trained.settings, profile=profile)
+    return TrainedModel.assemble(settings, {CLASSIFIER: trained.files[CLASSIFIER]})
+
+
 def visits(temperatures, days=None, patient="p", start=START, region=None, **others):
     """One patient's visits, a day apart unless `days` says otherwise."""
     days = range(len(temperatures)) if days is None else days
@@ -116,40 +124,60 @@ class Clinic:
         self.states = engine.new_states()
         self.audited = None  # every decision so far
         self.alerts = {}  # by id
-        self.dismissed = set()  # the ids of the alerts that staff have dismissed
+        self.answers = {}  # the latest to each alert: "dismissed", "usual" or another
+        self.live_copies = defaultdict(list)
+        self.models = {engine.model.version: engine.model}
 
-    def send(self, *versions, now=NOW, live=True):
-        """Decide on the versions as one batch, and return the result."""
-        batch = with_defaults(pl.concat(versions, how="diagonal"))
-        batch = batch.with_columns(
-            pl.col("revision").fill_null(0), pl.col("withdrawn").fill_null(False)
+    def change_engine(self, engine):
+        self.engine, self.states = engine, engine.new_states()
+        self.models[engine.model.version] = engine.model
+        if self.audited is not None:
+            engine.catch_up(self.states, self.audited)
+
+    def send(self, *versions, now=NOW, live=True, copies=()):
+        """Decide on the versions as one batch, after live copies of some patient and visit ids."""
+        batch = with_defaults(pl.concat(versions or [visits([])], how="diagonal"))
+        batch = with_defaults(batch, {"presumed": pl.lit(False)}).with_columns(
+            pl.col("revision").fill_null(0), pl.col("withdrawn", "presumed").fill_null(False)
         )
         earlier = batch.clear() if self.audited is None else self.audited
         keys = pl.concat([earlier.select(VISIT_KEY), batch.select(VISIT_KEY)])
         is_first = keys.select(is_first=pl.struct(VISIT_KEY).is_first_distinct())
         batch = batch.with_columns(is_first.slice(len(earlier)))
 
-        alerts, dismissed = defaultdict(list), defaultdict(list)
+        alerts, dismissals = defaultdict(list), defaultdict(list)
         for alert in self.alerts.values():
             alerts[alert.patient_id].append(alert)
-            if alert.alert_id in self.dismissed:
-                dismissed[alert.patient_id].append(alert.alert_id)
-        profile = self.engine.model.profile
-        arrivals = as_arrivals(
-            batch, profile, now=now, live=live, incidence=self.incidence, dismissed=dismissed
-        )
-        past = Past(alerts, self.engine.out_of_order(self.states, arrivals), self.audited)
-        result = self.engine.step(self.states, arrivals, past)
+            answer = self.answers.get(alert.alert_id)
+            if answer in ("dismissed", "usual") and not alert.retracted:
+                dismissals[alert.patient_id].append(
+                    Dismissal(alert.alert_id, alert.time, alert.window_end, answer == "usual")
+                )
+        engine, setup = self.engine, (self.engine.model.version, self.engine.rule_name)
+        circumstances = Circumstances(now, live, self.incidence, dict(dismissals))
+        arrivals = as_arrivals(batch, engine.model.profile, circumstances)
+        copies = [LiveCopy(*key, *self.states.seqs(key[:1]), None, now, *setup) for key in copies]
+        result = decide_batch(engine, self.states, arrivals, copies, alerts, self)
 
         # The states go through their stored form, as they do in a worker.
         audited = [result.decisions] if self.audited is None else [self.audited, result.decisions]
         self.audited = pl.concat(audited, how="diagonal")
         patients = self.audited["patient_id"].unique().to_list()
-        stored = state_codec.encode(self.engine, self.states, patients, stamp=1)
-        self.states = state_codec.decode(self.engine, patients, stored).states
-        changed = [*result.alert_records, *(record for record, _ in result.retractions)]
-        self.alerts |= {record.alert_id: record for record in changed}
+        stored = state_codec.encode(engine, self.states, patients, stamp=1)
+        self.states = state_codec.decode(engine, patients, stored).states
+        for records in result.applied_to(alerts).values():
+            self.alerts |= {record.alert_id: record for record in records}
+        for copy in result.live_copies:
+            self.live_copies[copy.patient_id].append(copy.visit_id)
         return result
+
+    def read(self, starts, alerts):
+        """Return the past as an audit would. For an open session it gives more than is needed."""
+        if not starts or self.audited is None:
+            return Past(alerts, starts)
+        versions = self.audited.filter(pl.col("patient_id").is_in(list(starts)))
+        versions = versions.with_columns(sent=measurements_json())
+        return Past(alerts, starts, versions, self.live_copies, self.models)
 
 
 def decide_all(engine, versions, incidence=None):

@@ -42,8 +42,9 @@ def test_audit_reproduces_decisions_and_states_without_the_incidence_table(frame
         *frame.columns,
         *("revision", "withdrawn", "is_first"),
         *("decided_at", "live", "dismissed", "incidence", "fixed_hazard"),
+        *("usual", "erasures", "presumed"),
     )
-    again = engine.step(states, inputs, Past(out_of_order=engine.out_of_order(states, inputs)))
+    again = engine.step(states, inputs, Past(starts=dict.fromkeys(patients)))
     assert_frame_equal(again.decisions, audited.select(again.decisions.columns), check_exact=True)
 
     states = engine.new_states()
@@ -68,7 +69,10 @@ def test_simulated_feed_is_the_same_in_batches_of_any_size(dialysis_engine, feed
     parts = list(replay(dialysis_engine, [frame[a:b] for a, b in cuts], table))
     decisions = pl.concat(part.decisions for part in parts)
     assert_frame_equal(
-        decisions.drop("decided_at"), expected.decisions.drop("decided_at"), check_exact=True
+        decisions.drop("decided_at"),
+        expected.decisions.drop("decided_at"),
+        check_exact=True,
+        check_column_order=False,
     )
     assert [alert for part in parts for alert in part.alerts] == expected.alerts != []
 
@@ -97,11 +101,10 @@ def test_implausible_value_is_noted_kept_and_not_used():
 
 
 def test_new_model_takes_over_the_audited_mute():
-    frame, before = visits([40.0] * 3), Clinic(Engine(model(), "threshold"))
-    audited, after = before.send(frame[:2]).decisions, Clinic(Engine(model(0.5)))
-    after.alerts = before.alerts
-    after.engine.catch_up(after.states, audited)
-    decided = after.send(frame[2:]).decisions
+    frame, clinic = visits([40.0] * 3), Clinic(Engine(model(), "threshold"))
+    clinic.send(frame[:2])
+    clinic.change_engine(Engine(model(0.5)))
+    decided = clinic.send(frame[2:]).decisions
     assert decided["seq", "outcome", "muted_until"].row(0) == (3, "muted", START + timedelta(8))
 
 

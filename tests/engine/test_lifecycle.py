@@ -13,7 +13,17 @@ from clinicwatch.engine.alerting.suppression import unsuppressed
 from clinicwatch.engine.engine import Engine
 from clinicwatch.model.directory import CLASSIFIER, TrainedModel
 from clinicwatch.model.settings import Reference
-from tests.engine.examples import PROFILE, START, Clinic, calm, model, version, visits
+from tests.engine.examples import (
+    CHARTED,
+    PROFILE,
+    START,
+    Clinic,
+    calm,
+    model,
+    version,
+    visits,
+    with_profile,
+)
 
 
 @pytest.fixture
@@ -118,10 +128,10 @@ def test_unfinished_session_does_not_alert_on_the_last_ones_values():
     assert raised(clinic.send(version("alone", 30, temperature=40))) == [("alone", True)]
 
 
-def test_visit_moved_far_in_time_loses_its_alert(clinic):
+def test_visit_moved_far_in_time_has_its_alert_replaced(clinic):
     clinic.send(version("fever", 15, temperature=40))
     result = clinic.send(version("fever", -300, 1, temperature=40))
-    assert (retracted(result), raised(result)) == (["fever"], [("fever", False)])
+    assert (retracted(result), raised(result)) == (["fever"], [("fever", True)])
 
 
 def test_urgent_value_alerts_whatever_the_risk_the_warm_up_or_the_mute(clinic):
@@ -139,13 +149,105 @@ def test_urgent_value_alerts_whatever_the_risk_the_warm_up_or_the_mute(clinic):
     assert [alert.rule for alert in result.alerts] == ["posterior", "limit"]
 
 
-def test_limit_repeats_once_a_window_for_each_measurement_and_mutes_no_model_alert(clinic):
-    racing = [version(f"racing-{day}", day, pulse=150) for day in range(15, 24)]
-    result = clinic.send(*racing, version("cold", 24, temperature=34, pulse=150))
+def test_limit_alerts_once_a_session_for_each_measurement_and_mutes_no_model_alert(clinic):
+    racing = [version(f"racing-{day}", day, pulse=150) for day in (15, 15.2, 15.5, 15.6)]
+    result = clinic.send(*racing, version("cold", 15.7, temperature=34, pulse=150))
     assert [(alert.visit_id, alert.limits) for alert in result.alerts] == [
-        *(("racing-15", ["pulse"]), ("racing-23", ["pulse"]), ("cold", ["temperature"]))
+        ("racing-15", ["pulse"]),
+        ("racing-15.6", ["pulse"]),
+        ("cold", ["temperature"]),
     ]
-    assert raised(clinic.send(version("fever", 25, temperature=40))) == [("fever", True)]
+    assert raised(clinic.send(version("fever", 17, temperature=40))) == [("fever", True)]
+
+
+def test_without_sessions_a_limit_alerts_once_a_time_unit():
+    clinic = Clinic(Engine(with_profile(model(), replace(CHARTED, session=None))))
+    result = clinic.send(*(version(f"{day}", day, pulse=150) for day in (0, 0.9, 1)))
+    assert raised(result) == [("0", True), ("1", True)]
+
+
+@pytest.mark.parametrize("as_correction", [False, True])
+@pytest.mark.parametrize(
+    ("name", "first", "second", "alerts"),
+    [
+        ("pulse", 140, 151.4, False),
+        ("pulse", 140, 151.5, True),  # a twentieth of 20 to 250 is 11.5
+        ("pulse", 200, 141, False),
+        ("pulse", 140, 28, True),
+        ("temperature", 35, 34.4, False),
+        ("temperature", 35, 34.35, True),
+    ],
+)
+def test_value_that_is_worse_by_a_step_alerts_again(
+    clinic, name, first, second, alerts, as_correction
+):
+    clinic.send(version("first", 15, **{name: first}))
+    again = ("first", 15, 1) if as_correction else ("second", 15.1)
+    assert len(clinic.send(version(*again, **{name: second})).alerts) == alerts
+
+
+def test_without_a_range_any_worse_value_alerts_again():
+    marker = replace(CHARTED.measurements["marker"], urgent=(None, 5))
+    profile = replace(CHARTED, measurements=CHARTED.measurements | {"marker": marker})
+    readings = [version(f"{n}", n / 10, marker=value) for n, value in enumerate([6, 6, 5, 6.01])]
+    result = Clinic(Engine(with_profile(model(), profile))).send(*readings)
+    assert raised(result) == [("0", True), ("3", True)]
+
+
+def test_dismissed_urgent_alert_covers_only_the_values_that_came_before(clinic):
+    [alert] = clinic.send(version("a", 15, pulse=150), version("b", 15.2, pulse=150)).alerts
+    clinic.answers[alert.alert_id] = "dismissed"
+    late = version("late", 14.9, marker=1), version("b", 15.2, 1, pulse=150, marker=1)
+    assert clinic.send(*late).alerts == []
+    assert raised(clinic.send(version("c", 15.3, pulse=150))) == [("c", True)]
+
+
+def test_usual_value_is_covered_for_90_days_unless_it_worsens_or_staff_answer_again(clinic):
+    def alerts(day, pulse):
+        return len(clinic.send(version(f"{day}", day, pulse=pulse)).alerts)
+
+    [alert] = clinic.send(version("first", 15, pulse=39)).alerts
+    clinic.answers[alert.alert_id] = "usual"
+    assert [alerts(17, 39), alerts(19, 28), alerts(21, 27), alerts(23, 150)] == [0, 0, 1, 1]
+    clinic.answers[alert.alert_id] = "confirmed"
+    assert alerts(16, 70) == 0  # the values that were covered are judged again, and stay covered
+    assert alerts(25, 39) == 1
+    clinic.answers[alert.alert_id] = "usual"
+    assert [alerts(105, 39), alerts(106, 39)] == [0, 1]
+
+
+def test_retracted_usual_value_uncovers_the_later_ones(clinic):
+    [alert] = clinic.send(version("first", 15, pulse=39)).alerts
+    clinic.answers[alert.alert_id] = "usual"
+    clinic.send(version("later", 50, pulse=38))
+    assert raised(clinic.send(version("first", 15, 1, pulse=93))) == [("later", True)]
+
+
+@pytest.mark.parametrize("day", [17.9, 18, 18.1, 19])
+def test_normal_late_result_pages_nobody_after_a_dismissal(clinic, day):
+    fevers = (version(f"{day}", day, temperature=39.5) for day in (15, 18, 20))
+    [alert] = clinic.send(*fevers).alerts
+    clinic.answers[alert.alert_id] = "dismissed"
+    same_visit = version("18", 18, 1, temperature=39.5, marker=1)
+    assert clinic.send(same_visit if day == 18 else version("lab", day, marker=1)).alerts == []
+    assert raised(clinic.send(version("new", 21, temperature=39.5))) == [("new", True)]
+
+
+def test_late_fever_alerts_after_a_dismissal(clinic):
+    [alert] = clinic.send(version("first", 15, temperature=39.5)).alerts
+    clinic.send(version("weight", 18, marker=80), version("well", 20, temperature=36.5))
+    clinic.answers[alert.alert_id] = "dismissed"
+    result = clinic.send(version("weight", 18, 1, marker=80, temperature=39.5))
+    assert raised(result) == [("weight", True)]
+
+
+@pytest.mark.parametrize("withdrawn", [False, True])
+def test_presumed_correction_retracts_nothing_then_or_later(clinic, withdrawn):
+    clinic.send(version("fever", 15, temperature=40, marker=1))
+    moved = version("fever", 15, 1, withdrawn, marker=1).with_columns(presumed=True)
+    later = version("well-3", 3, 1, temperature=36.7), version("fever", 15, 2, marker=2)
+    assert clinic.send(moved, *later).retractions == []
+    assert retracted(clinic.send(version("fever", 15, 3, temperature=36.5))) == ["fever"]
 
 
 def test_implausible_value_is_not_urgent(clinic):
@@ -160,16 +262,16 @@ def test_mute_gives_way_at_four_times_the_odds(clinic, second, alerts):
 
 def test_dismissal_cuts_the_mute_to_a_quarter_and_is_audited(clinic):
     [record] = clinic.send(version("first", 15, temperature=39.5)).alert_records
-    clinic.dismissed.add(record.alert_id)
+    clinic.answers[record.alert_id] = "dismissed"
     result = clinic.send(*(version(f"{day}", day, temperature=39.6) for day in (16, 17)))
     assert raised(result) == [("17", True)]
     assert result.decisions["dismissed"].to_list() == [record.alert_id] * 2
 
 
 def test_backfilled_alert_mutes_the_backfill_and_no_live_one(clinic):
-    past = [version(f"{day}", day, temperature=39.5, pulse=150) for day in (15, 16)]
+    past = [version(f"{day}", day, temperature=39.5, pulse=150) for day in (15, 15.1)]
     assert raised(clinic.send(*past, live=False)) == [("15", False)]
-    [live] = clinic.send(version("17", 17, temperature=39.6, pulse=150)).alert_records
+    [live] = clinic.send(version("17", 15.2, temperature=39.6, pulse=150)).alert_records
     assert (live.published, live.mutes, live.limits) == (True, True, ["pulse"])
 
 

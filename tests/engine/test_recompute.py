@@ -1,6 +1,7 @@
 """Risks and states follow from the history, whatever the order of arrival."""
 
 from itertools import pairwise
+from operator import attrgetter
 
 import polars as pl
 import pytest
@@ -50,6 +51,7 @@ def feeds(draw):
     return [arrivals[a:b] for a, b in pairwise(cuts)], [versions[key] for _, _, key in tidy]
 
 
+@pytest.mark.slow
 @settings(max_examples=100, phases=[Phase.generate])  # shrinking would take minutes
 @given(feeds(), st.booleans(), st.sampled_from(["paper", "posterior", "threshold"]))
 def test_any_order_in_any_batches_ends_at_the_tidy_history(feed, charted, rule):
@@ -62,9 +64,11 @@ def test_any_order_in_any_batches_ends_at_the_tidy_history(feed, charted, rule):
 
     decided = pl.concat(part.decisions for part in parts)
     assert_frame_equal(decided, whole.decisions, check_exact=True)
-    assert [alert for part in parts for alert in part.alerts] == whole.alerts
+    by_patient = attrgetter("patient_id")
+    alerts = [alert for part in parts for alert in part.alerts]
+    assert sorted(alerts, key=by_patient) == sorted(whole.alerts, key=by_patient)
     retracted = [[(e.alert_id, seq) for e, seq in part.retractions] for part in [*parts, whole]]
-    assert [pair for part in retracted[:-1] for pair in part] == retracted[-1]
+    assert sorted(pair for part in retracted[:-1] for pair in part) == sorted(retracted[-1])
     assert len({alert.alert_id for alert in whole.alerts}) == len(whole.alerts)
 
     risks = {}

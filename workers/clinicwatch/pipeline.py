@@ -17,23 +17,24 @@ from sqlalchemy import Connection
 from clinicwatch import fault_points
 from clinicwatch.audit.db.connection import ConflictError, Database
 from clinicwatch.audit.store import history
+from clinicwatch.audit.store.alerts import read_alerts
 from clinicwatch.audit.store.commit import Batch, commit
 from clinicwatch.audit.store.incidence import last_loaded, stored_incidence
 from clinicwatch.audit.store.known_versions import deduplicate_against_audit
 from clinicwatch.audit.store.models import store_model
 from clinicwatch.audit.store.offsets import KeyingProblems, OffsetRange
 from clinicwatch.engine import state_codec
-from clinicwatch.engine.engine import Engine, Past
+from clinicwatch.engine.batch import decide_batch, in_groups
+from clinicwatch.engine.engine import Engine
 from clinicwatch.engine.scoring.incidence import Incidence
 from clinicwatch.engine.scoring.state import PatientStates
-from clinicwatch.engine.versions.arrivals import as_arrivals
+from clinicwatch.engine.versions.arrivals import Circumstances, LiveCopy, as_arrivals
 from clinicwatch.messages import codec
 from clinicwatch.messages.codec import Cause, DeadLetter, Decoded, KafkaRecord
 
 log = logging.getLogger(__name__)
 
 CONFLICT = "this visit_id is already audited with other content; a correction needs a `revision`"
-_CATCH_UP_PATIENTS = 200  # are read at a time, which bounds the memory for their histories
 
 Patients = Mapping[str, int]  # each patient's id, with the partition that the visits came from
 
@@ -84,6 +85,7 @@ class Pipeline:
         self.database = database
         self.incidence = incidence
         self._profile = engine.model.profile
+        self._reader = history.AuditReader(database, engine.model)
         self._revise_on_conflict = revise_on_conflict
         self._incidence_loaded: datetime | None = None
         with database.transaction() as connection:
@@ -131,34 +133,32 @@ class Pipeline:
         records: Sequence[KafkaRecord] = (),
     ) -> BatchResult:
         with self.database.transaction() as connection:
-            last_revision = history.last_revision(connection)
+            watermark = history.read_watermark(connection)
 
             # 2. Tell the new versions from repeats and conflicts.
-            new, observations, conflicts, repeats, *_ = deduplicate_against_audit(
+            deduplicated = deduplicate_against_audit(
                 connection, decoded.visits, self._profile, self._revise_on_conflict
             )
+            new, conflicts = deduplicated.new, deduplicated.conflicts
             fault_points.reached("deduplicated")
 
-            # 3. Load the states, the alerts, and the histories that must be scored again.
-            patients = _patients(new)
+            # 3. Load the states and the alerts. A backfilled visit that now comes live is a repeat,
+            # and yet may have an alert to publish.
+            repeated = deduplicated.repeated_backfills if ranges else []
+            updated = _patients(new)
+            patients = {**_patients(decoded.visits, among=repeated), **updated}
             states, caught_up = self._load_states(connection, patients, store)
-            alerts, dismissed = history.read_alerts(connection, patients)
-            out_of_order = self.engine.out_of_order(states, new)
-            versions = history.read_versions(connection, out_of_order, self._profile)
+            alerts, dismissals = read_alerts(connection, patients)
+            erasures = history.erasures_before(connection, patients, watermark.erasures)
             is_split = _is_split(connection, ranges, new, caught_up)
             fault_points.reached("loaded")
 
-        # 4. Score and decide, in memory.
+        # 4. Score and decide. Histories are read only for the patients who turn out to need them.
         now = datetime.now(UTC)
-        arrivals = as_arrivals(
-            new,
-            self._profile,
-            now=now,
-            live=bool(ranges),
-            incidence=self.incidence,
-            dismissed=dismissed,
-        )
-        result = self.engine.step(states, arrivals, Past(alerts, out_of_order, versions))
+        circumstances = Circumstances(now, bool(ranges), self.incidence, dismissals, erasures)
+        arrivals = as_arrivals(new, self._profile, circumstances)
+        copies = self._live_copies(repeated, decoded.visits, states, circumstances)
+        result = decide_batch(self.engine, states, arrivals, copies, alerts, self._reader)
         fault_points.reached("decided")
 
         # 5. Commit the decisions, alerts, retractions, dead letters and offsets together.
@@ -166,9 +166,9 @@ class Pipeline:
         keying_problems = KeyingProblems(decoded.unkeyed, is_split)
         batch = Batch(
             result,
-            observations,
+            deduplicated.observations,
             dead_letters,
-            last_revision,
+            watermark,
             ranges,
             keying_problems,
             decoded.diagnoses,
@@ -178,9 +178,10 @@ class Pipeline:
 
         # 6. Store the states, now that the audit holds what they were made from.
         stamp = codec.to_micros(now)
-        store.put(patients, state_codec.encode(self.engine, states, patients, stamp))
+        store.put(updated, state_codec.encode(self.engine, states, updated, stamp))
         fault_points.reached("stored")
-        return BatchResult(batch, repeats, conflicts, len(caught_up), Counter(decoded.unknown))
+        unknown = Counter(decoded.unknown)
+        return BatchResult(batch, deduplicated.repeats, conflicts, len(caught_up), unknown)
 
     def _load_states(
         self, connection: Connection, patients: Patients, store: Store
@@ -189,15 +190,41 @@ class Pipeline:
         states, stamps = state_codec.decode(self.engine, patients, store.get(patients))
         stale = history.stale_states(connection, patients, states.seqs(patients), stamps)
         states.clear(state.patient_id for state in stale if not state.can_catch_up)
-        stale_ids = [state.patient_id for state in stale]
-        for start in range(0, len(stale_ids), _CATCH_UP_PATIENTS):
-            patient_ids = stale_ids[start : start + _CATCH_UP_PATIENTS]
+        for patient_ids in in_groups({state.patient_id: state.versions for state in stale}):
             seqs = dict(zip(patient_ids, states.seqs(patient_ids), strict=True))
             self.engine.catch_up(states, history.versions_after(connection, seqs, self._profile))
-        return states, {patient_id: patients[patient_id] for patient_id in stale_ids}
+        return states, {state.patient_id: patients[state.patient_id] for state in stale}
+
+    def _live_copies(
+        self,
+        repeated: Sequence[tuple[str, str]],
+        messages: pl.DataFrame,
+        states: PatientStates,
+        circumstances: Circumstances,
+    ) -> list[LiveCopy]:
+        """Return the repeats of backfilled visits, but not those that are plainly too old.
+
+        That spares reading every history when a whole backfilled file is published.
+        """
+        if not repeated:
+            return []
+        times = messages.group_by("patient_id").agg(pl.col("time").max().to_physical())
+        latest, now = dict(times.iter_rows()), circumstances.now
+        patient_ids = [patient_id for patient_id, _ in repeated]
+        newest = states.newest_times(patient_ids).clip(max=codec.to_micros(now))
+        seqs = states.seqs(patient_ids)
+        setup = self.engine.model.version, self.engine.rule_name
+        return [
+            LiveCopy(patient_id, visit_id, seq, circumstances.erasures.get(patient_id), now, *setup)
+            for (patient_id, visit_id), seq, time in zip(repeated, seqs, newest, strict=True)
+            if latest[patient_id] + self._profile.window >= time
+        ]
 
 
-def _patients(visits: pl.DataFrame) -> Patients:
+def _patients(visits: pl.DataFrame, among: Sequence[tuple[str, str]] | None = None) -> Patients:
+    """Return the visits' patients, or only those who have one of some patient and visit ids."""
+    if among is not None:
+        visits = visits.filter(pl.col("patient_id").is_in({patient_id for patient_id, _ in among}))
     patient_ids = visits["patient_id"].to_list()
     if "kafka_partition" not in visits:
         return dict.fromkeys(patient_ids, 0)

@@ -6,10 +6,10 @@ tests/reference/alerts.py states the same rules with no regard for speed.
 from collections import deque
 from copy import copy
 from dataclasses import dataclass
+from math import inf
 from typing import NamedTuple
 
-from clinicwatch.engine.alerting.lifecycle import AlertLifecycle, RaisedAlert
-from clinicwatch.engine.alerting.suppression import AlertRecord
+from clinicwatch.engine.alerting.lifecycle import AlertChanges, AlertLifecycle
 from clinicwatch.engine.scoring.assessment import Assessment, Outcome
 from clinicwatch.engine.versions.arrivals import Arrival
 from clinicwatch.engine.versions.history import Change, History, Version
@@ -32,9 +32,7 @@ class Decision(NamedTuple):
     assessment: Assessment | None  # None if the version is withdrawn or superseded
     in_order: bool
     newest: NewestVisit | None
-    raised: list[RaisedAlert]
-    retracted: list[AlertRecord]
-    dismissed: list[str]  # the ids of the alerts whose dismissal was taken into account
+    alerts: AlertChanges
     muted_until: int | None  # in epoch microseconds
 
 
@@ -48,48 +46,45 @@ class Patient:
     def receive(self, arrival: Arrival, scored: ScoredVisits) -> Decision:
         """Apply one arrival. `scored` covers the history as it is after that arrival."""
         change = self.history.apply(arrival.version)
-
-        # 1. Retract the alerts that depended on a value which has now changed.
-        retracted = self.alerts.retract(change, self.history)
-
-        # 2. Look at every visit from the first affected one, and raise what is not suppressed.
-        # A retracted alert may have suppressed visits as far before it as after it.
-        starts = change.positions + [(alert.time - alert.window + 1, "") for alert in retracted]
-        affected = self.history.since(min(starts)) if starts else []
-        flagged = [visit for visit in affected if scored.is_flagged(visit)]
-        dismissed = self.alerts.active_among(arrival.dismissed) if flagged else []
-        raised = []
-        for visit in flagged:
-            newest_time = self.history.visits[-1].time
-            alert = self.alerts.raise_unless_suppressed(visit, scored[visit], arrival, newest_time)
-            if alert:
-                raised.append(alert)
-
-        # 3. Describe the arrival for the audit.
+        alerts = self.alerts.update(arrival, change, self.history, scored)
         assessment = scored[change.added] if change.added else None
         return Decision(
             version=arrival.version,
-            outcome=Outcome.ALERT if raised else self._outcome(change, assessment),
+            outcome=Outcome.ALERT if alerts.raised else self._outcome(change, assessment),
             assessment=assessment,
             in_order=change.in_order,
             newest=None if change.in_order else self._newest(scored),
-            raised=raised,
-            retracted=retracted,
-            dismissed=dismissed,
+            alerts=alerts,
             muted_until=self.alerts.muted_until(),
         )
 
-    def next_turn(self, queue: deque[Arrival]) -> tuple[list[Arrival], list[Version]]:
+    def receive_live_copy(self, arrival: Arrival, scored: ScoredVisits) -> AlertChanges:
+        """Look again at a backfilled visit, now that its alerts may be published."""
+        self.history.live.add(arrival.version.visit_id)
+        return self.alerts.update(arrival, Change(), self.history, scored)
+
+    def next_turn(
+        self, queue: deque[Arrival], session_start: int | None
+    ) -> tuple[list[Arrival], list[Version]]:
         """Take the next arrival from the queue, and those after it that are in order.
 
-        Return them with the visits that the history will have once they are received.
+        Return them with the visits to score: the whole history as it will then be, or the part from
+        `session_start` on. That part is enough only if the session still begins there, and nothing
+        before it changes. Otherwise this raises `IncompleteHistoryError`.
         """
         history, turn = copy(self.history), [queue.popleft()]
-        history.apply(turn[0].version)
+        change = history.apply(turn[0].version)
         while queue and history.is_next(queue[0].version):
             turn.append(queue.popleft())
             history.apply(turn[-1].version)
-        return turn, history.visits
+        if session_start is None:
+            return turn, history.visits
+
+        visits = history.since((session_start, ""))
+        changed_at = min((time for time, _ in change.positions), default=-inf)
+        if changed_at < session_start or not visits or visits[0].time != session_start:
+            history.require()
+        return turn, visits
 
     def _outcome(self, change: Change, assessment: Assessment | None) -> Outcome:
         """Return the outcome of an arrival that raised no alert."""

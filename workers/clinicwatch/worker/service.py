@@ -50,9 +50,10 @@ class _Relays(NamedTuple):
 
     def wake_for(self, result: BatchResult) -> None:
         """Wake the relays for which this batch has put something in the outbox."""
-        if result.batch.result.alerts:
+        decided = result.batch.result
+        if decided.alerts or decided.publications:
             self.alerts.wake()
-        if result.batch.result.retractions:
+        if decided.retractions or decided.publications:
             self.updates.wake()
         if result.batch.dead_letters:
             self.dead_letters.wake()

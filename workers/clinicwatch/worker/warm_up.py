@@ -6,7 +6,7 @@ import polars as pl
 
 from clinicwatch.domain.visit import visit_schema
 from clinicwatch.engine.engine import Engine, Past
-from clinicwatch.engine.versions.arrivals import as_arrivals
+from clinicwatch.engine.versions.arrivals import Circumstances, as_arrivals
 
 
 def warm_up(engine: Engine) -> None:
@@ -31,5 +31,5 @@ def warm_up(engine: Engine) -> None:
             for ago, values in batch
         ]
         visits = pl.DataFrame(rows, visit_schema(profile), orient="row")
-        arrivals = as_arrivals(visits, profile, now=now, live=True, incidence=None, dismissed={})
+        arrivals = as_arrivals(visits, profile, Circumstances(now, live=True))
         engine.step(states, arrivals, Past())

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from clinicwatch.domain.alert import alert_id
 from clinicwatch.domain.visit import TIME
 from clinicwatch.engine.alerting.lifecycle import RaisedAlert
-from clinicwatch.engine.alerting.suppression import AlertRecord
+from clinicwatch.engine.alerting.record import AlertRecord
 from clinicwatch.engine.output import StepResult, alert_messages, out_of_range_column
 from clinicwatch.engine.scoring.assessment import Assessments, Outcome
 from clinicwatch.engine.scoring.scorer import Scorer
@@ -54,7 +54,7 @@ def decide(scorer: Scorer, audited: pl.DataFrame, to_repeat: NDArray[np.bool_]) 
         .otherwise(pl.col("outcome").fill_null(Outcome.LATE.value)),
     )
     records = [alert.record for alert in raised]
-    return StepResult(decisions.filter(to_repeat), alert_messages(scorer, raised), records, [])
+    return StepResult(decisions.filter(to_repeat), alert_messages(scorer, raised), records)
 
 
 def _assess(scorer: Scorer, visits: pl.DataFrame) -> Assessments:
@@ -140,8 +140,8 @@ def _raise_alerts(
                     window_end=until,
                     risk=assessment.risk,
                     model_version=scorer.model.version,
-                    mutes=True,
-                    limits=[],
+                    rule=scorer.rule_name,
+                    urgent={},
                     published=visit["live"],
                 )
                 raised.append(RaisedAlert(record, visit["clinic_id"], assessment))

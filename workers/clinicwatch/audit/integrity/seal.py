@@ -23,7 +23,7 @@ from clinicwatch.audit.db.connection import LONG_TIMEOUT, Database
 from clinicwatch.audit.integrity.verify import Difference, patient_pages
 from clinicwatch.errors import InputError
 
-FORMAT = 1
+FORMAT = 2  # Format 1 lacks the last two of `_PATIENT_TABLES`.
 _ROW_HASH_BYTES = 32
 _DIGEST_CHARACTERS = 32  # A seal keeps the first half of a SHA-256, in hexadecimal.
 
@@ -38,11 +38,14 @@ _JOIN_ALERTS = "JOIN (SELECT alert_id, patient_id FROM audit.alerts) AS alert US
 _PATIENT_TABLES = {
     "decisions": _PatientTable("seq"),
     "revisions": _PatientTable("seq"),
-    "alerts": _PatientTable("seq, alert_id"),
+    # A live copy can raise an alert at the `seq` of an earlier one.
+    "alerts": _PatientTable("seq, raised_at, alert_id"),
     "retractions": _PatientTable("seq, alert_id", _JOIN_ALERTS),
     "results": _PatientTable("id"),
     "alert_actions": _PatientTable("id", _JOIN_ALERTS),
     "access": _PatientTable("id"),
+    "live_copies": _PatientTable("id"),
+    "publications": _PatientTable("seq, published_at, alert_id", _JOIN_ALERTS),
 }
 # The tables that are sealed row by row, each with the SQL expression for a row's key.
 _OTHER_TABLES = {
@@ -89,7 +92,8 @@ class Seal(_SealHeader):
             raise InputError(f"cannot read the seal {path}: {error.strerror}") from None
         except ValueError as error:
             raise InputError(f"{path} is not a seal, or is damaged: {error}") from None
-        if seal.columns.keys() != {*_PATIENT_TABLES, *_OTHER_TABLES}:
+        added = {"live_copies", "publications"} if seal.format == 1 else set()
+        if seal.columns.keys() != {*_PATIENT_TABLES, *_OTHER_TABLES} - added:
             raise InputError(f"the seal {path} is damaged: it names other tables")
         return seal
 
@@ -278,6 +282,7 @@ def _hash_patients(
             {f"AND id <= {last_ids[table]}" if table in last_ids else ""} GROUP BY 1
         """
         for table, (order_by, join) in _PATIENT_TABLES.items()
+        if table in columns
     ]
     for patients in patient_pages(database):
         with _canonical_transaction(database) as connection:

@@ -1,7 +1,7 @@
 """Checking the audit by making every decision again, from its own inputs and models."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cache
 from math import isclose
@@ -14,15 +14,20 @@ from sqlalchemy import Connection, text
 
 from clinicwatch.audit.db.connection import Database
 from clinicwatch.audit.integrity import method_v1
+from clinicwatch.audit.integrity.method_v2 import Method2Engine
 from clinicwatch.audit.store import history
+from clinicwatch.audit.store.alerts import read_alerts
 from clinicwatch.audit.store.models import stored_model
 from clinicwatch.audit.store.outbox import ALERT_JSON
 from clinicwatch.domain.alert import Alert
 from clinicwatch.domain.visit import TIME, VISIT_KEY
-from clinicwatch.engine.alerting.suppression import AlertRecord
+from clinicwatch.engine.alerting.record import AlertRecord
+from clinicwatch.engine.batch import Alerts
 from clinicwatch.engine.engine import Engine, Past
-from clinicwatch.engine.output import METHOD, StepResult
+from clinicwatch.engine.output import METHOD, AlertEvent, StepResult
+from clinicwatch.engine.versions.arrivals import LiveCopy
 from clinicwatch.errors import InputError
+from clinicwatch.model.directory import TrainedModel
 
 PATIENTS_AT_A_TIME = 200
 TOLERANCE = 1e-6  # another processor may round a logarithm differently
@@ -36,19 +41,24 @@ _METHOD_2_COLUMNS = (
     *_METHOD_1_COLUMNS,
     *("session", "in_order", "newest_time", "newest_clinic_id", "newest_risk"),
 )
-_CIRCUMSTANCES = "decided_at", "live", "dismissed", "incidence", "fixed_hazard", "is_first"
+_CIRCUMSTANCES = (
+    *("decided_at", "live", "dismissed", "usual", "erasures"),
+    *("incidence", "fixed_hazard", "is_first", "presumed"),
+)
+_ENGINES = {1: Engine, 2: Method2Engine, METHOD: Engine}  # method 1 uses only the scorer
 _COLUMNS: history.Columns = {
     **history.INPUTS,
+    **history.PAST,
     **{name: (name, pl.Float64) for name in (*_NUMBERS, "newest_risk")},
     **{name: (name, TIME) for name in ("onset", "session", "newest_time", "decided_at")},
     **{
         name: (name, pl.String) for name in ("outcome", "newest_clinic_id", "model_version", "rule")
     },
     "out_of_range": ("array_to_string(out_of_range, ',')", pl.String),
-    "dismissed": ("array_to_string(dismissed, ',')", pl.String),
+    "erasures": ("erasures", pl.Int64),
     "method": ("method", pl.Int64),
-    "live": ("kafka_partition IS NOT NULL", pl.Boolean),
 }
+_COPY_COLUMNS = {name: _COLUMNS[name] for name in (*LiveCopy._fields, "method")}
 
 
 class Difference(NamedTuple):
@@ -66,10 +76,12 @@ class _Audited:
     """All that the audit holds of some patients. The dictionaries are by `alert_id`."""
 
     versions: pl.DataFrame  # sorted by patient and `seq`
+    live_copies: pl.DataFrame  # in the order of arrival
     alerts: dict[str, Alert]
-    records: dict[str, AlertRecord]
+    records: dict[str, AlertRecord]  # as they were raised
     retractions: dict[str, int]  # the `seq` of the arrival that retracted each alert
-    dismissals: set[str]  # the alerts that were ever dismissed
+    publications: dict[str, int]  # likewise, for the alerts that were published later
+    answers: dict[str, set[str]]  # the alerts that were ever "dismissed", and ever "usual"
 
 
 def verify(
@@ -79,11 +91,11 @@ def verify(
 
     @cache
     def engine_of(version: str, rule: str, method: int) -> Engine | InputError:
-        if method not in (1, METHOD):
+        if method not in _ENGINES:
             return InputError(f"this release does not know method {method}")
         with database.transaction() as connection:
             try:
-                return Engine(stored_model(connection, version), rule)
+                return _ENGINES[method](stored_model(connection, version), rule)
             except InputError as error:
                 return error
 
@@ -121,96 +133,156 @@ def _read(connection: Connection, patients: list[str]) -> _Audited:
     versions = rows(
         f"{history.selection(_COLUMNS)} FROM audit.versions", "ORDER BY patient_id, seq"
     )
+    copies = rows(f"{history.selection(_COPY_COLUMNS)} FROM audit.live_copies", "ORDER BY id")
     alerts = rows(f"alert_id, {ALERT_JSON} FROM audit.alerts")
     of_alerts = "JOIN audit.alerts USING (alert_id)"
-    dismissals = rows(f"alert_id FROM audit.alert_actions {of_alerts}", "AND action = 'dismissed'")
-    records = history.read_alerts(connection, patients).alerts
+    retractions = dict(rows(f"alert_id, retractions.seq FROM audit.retractions {of_alerts}"))
+    publications = dict(rows(f"alert_id, publications.seq FROM audit.publications {of_alerts}"))
+    actions = rows(f"alert_id, action, usual FROM audit.alert_actions {of_alerts}")
+    records = {
+        record.alert_id: replace(
+            record,
+            retracted=False,
+            published=record.published and record.alert_id not in publications,
+        )
+        for records in read_alerts(connection, patients).alerts.values()
+        for record in records
+    }
     return _Audited(
         history.versions_frame(versions, _COLUMNS),
+        history.versions_frame(copies, _COPY_COLUMNS),
         {alert_id: msgspec.json.decode(alert, type=Alert) for alert_id, alert in alerts},
-        {record.alert_id: record for patient in records.values() for record in patient},
-        dict(rows(f"alert_id, retractions.seq FROM audit.retractions {of_alerts}")),
-        {alert_id for (alert_id,) in dismissals},
+        records,
+        retractions,
+        publications,
+        {
+            "dismissed": {alert_id for alert_id, action, _ in actions if action == "dismissed"},
+            "usual": {alert_id for alert_id, _, usual in actions if usual},
+        },
     )
 
 
 def _check(
     audited: _Audited, engine_of: Callable[[str, str, int], Engine | InputError]
 ) -> Iterator[Difference]:
-    """Decide on every version again, and yield what differs from the audit.
+    """Decide on everything again, and yield what differs from the audit.
 
-    A period is a run of one patient's arrivals that had the same model, rule and method. Each is
-    repeated as the worker did it: catch up on all that came before, and then step through it.
+    A period is a run of one patient's versions, or one batch's live copies, with the same model,
+    rule and method. Each is repeated as the worker did it, from what the earlier periods left.
     """
-    setup = "model_version", "rule", "method"
+    setup = "model_version", "rule", "method", "copied_at"
     versions = audited.versions.with_columns(
-        period=pl.struct(setup).rle_id().over("patient_id"),
-        is_first=pl.struct(VISIT_KEY).is_first_distinct(),
+        is_first=pl.struct(VISIT_KEY).is_first_distinct(), is_copy=False
     )
-    unexplained_alerts = dict(audited.alerts)
-    unexplained_retractions = dict(audited.retractions)
-    for key, rows in versions.group_by("period", *setup, maintain_order=True):
-        period, model_version, rule, method = key
-        patients = set(rows["patient_id"])
+    copies = audited.live_copies.with_columns(is_copy=True, copied_at="decided_at")
+    events = pl.concat([versions, copies], how="diagonal")
+    events = events.sort("patient_id", "seq", "is_copy", maintain_order=True)
+    events = events.with_columns(period=pl.struct(setup).rle_id().over("patient_id"))
+
+    alerts: Alerts = {}
+    models: dict[str, TrainedModel] = {}
+    unexplained: dict[str, dict[str, Any]] = {
+        "alerts": {alert_id: alert_id for alert_id in audited.alerts},
+        "retractions.seq": dict(audited.retractions),
+        "publications.seq": dict(audited.publications),
+    }
+    periods = events.partition_by("period", *setup, as_dict=True)
+    for key, rows in sorted(periods.items(), key=lambda item: item[0][0]):
+        period, model_version, rule, method, _ = key
         engine = engine_of(model_version, rule, method)
         if isinstance(engine, InputError):
             for patient, visit in rows.select(VISIT_KEY).iter_rows():
                 yield Difference(patient, visit, "model_version", model_version, str(engine))
-            unexplained_alerts = {
-                alert_id: alert
-                for alert_id, alert in unexplained_alerts.items()
-                if alert.patient_id not in patients
-            }
-            continue
-
-        so_far = versions.filter(pl.col("period") <= period, pl.col("patient_id").is_in(patients))
-        in_period = so_far["period"] == period
-        # Method 1 lost the history of a measurement that was renamed, so it gets no aliases.
-        so_far = so_far.with_columns(
-            history.as_measurements(
-                so_far["measurements"], engine.model.profile, aliases=method > 1
-            )
-        )
-        if method == 1:
-            result = method_v1.decide(engine.scorer, so_far, in_period.to_numpy())
+            result = _as_audited(audited, rows)
         else:
-            result = _decide(engine, so_far.filter(~in_period), so_far.filter(in_period), audited)
+            models[model_version] = engine.model
+            in_group = pl.col("patient_id").is_in(set(rows["patient_id"]))
+            before = events.filter(in_group, pl.col("period") < period)
+            result = _repeat(engine, before, rows, alerts, models)
+            yield from _compare(audited, rows, result)
+        alerts = result.applied_to(alerts)
 
-        columns = _METHOD_1_COLUMNS if method == 1 else _METHOD_2_COLUMNS
-        yield from _compare_decisions(rows, result.decisions, columns)
-        yield from _check_dismissals(rows, audited.dismissals)
-        for alert, record in zip(result.alerts, result.alert_records, strict=True):
-            unexplained_alerts.pop(alert.alert_id, None)
-            yield from _compare_alert(audited, alert, record)
-        for record, seq in result.retractions:
-            stored = unexplained_retractions.pop(record.alert_id, None)
-            if stored != seq:
-                yield Difference(record.patient_id, record.visit_id, "retractions.seq", stored, seq)
+        for record in result.alert_records:
+            unexplained["alerts"].pop(record.alert_id, None)
+        events_by_column = {
+            "retractions.seq": result.retractions,
+            "publications.seq": result.publications,
+        }
+        for column, alert_events in events_by_column.items():
+            for record, seq in alert_events:
+                if (stored := unexplained[column].pop(record.alert_id, None)) != seq:
+                    yield Difference(record.patient_id, record.visit_id, column, stored, seq)
 
-    for alert_id, alert in unexplained_alerts.items():
-        yield Difference(alert.patient_id, alert.visit_id, "alerts", alert_id, None)
-    for alert_id, seq in unexplained_retractions.items():
-        alert = audited.alerts[alert_id]
-        yield Difference(alert.patient_id, alert.visit_id, "retractions.seq", seq, None)
+    for column, values in unexplained.items():
+        for alert_id, value in values.items():
+            alert = audited.alerts[alert_id]
+            yield Difference(alert.patient_id, alert.visit_id, column, value, None)
 
 
-def _decide(
-    engine: Engine, before: pl.DataFrame, period: pl.DataFrame, audited: _Audited
+def _repeat(
+    engine: Engine,
+    before: pl.DataFrame,
+    period: pl.DataFrame,
+    alerts: Alerts,
+    models: Mapping[str, TrainedModel],
 ) -> StepResult:
-    """Step through a period, from the states and alerts that there were when it began."""
+    """Decide on a period again. `before` has its patients' earlier versions and live copies."""
+    profile, method = engine.model.profile, period["method"][0]
+    copies = defaultdict(list)
+    for patient_id, visit_id in before.filter("is_copy").select(VISIT_KEY).iter_rows():
+        copies[patient_id].append(visit_id)
+    versions = before.filter(~pl.col("is_copy"))
+    if method == 1:
+        so_far = pl.concat([versions, period]).sort("patient_id", "seq")
+        # Method 1 lost the history of a measurement that was renamed, so it gets no aliases.
+        so_far = history.with_sent(so_far, profile, aliases=False)
+        in_period = so_far["period"] == period["period"][0]
+        return method_v1.decide(engine.scorer, so_far, in_period.to_numpy())
+
+    versions = history.with_sent(versions, profile)
+    past = Past(alerts, dict.fromkeys(period["patient_id"]), versions, copies, models)
+    if period["is_copy"][0]:
+        rows = period.select(LiveCopy._fields).iter_rows()
+        return engine.receive_live_copies([LiveCopy(*row) for row in rows], past)
     states = engine.new_states()
-    engine.catch_up(states, before)
-    last_seqs = dict(before.select("patient_id", "seq").iter_rows())
-    alerts = defaultdict(list)
-    for alert_id, record in audited.records.items():
-        last_seq = last_seqs.get(record.patient_id, -1)
-        if record.seq <= last_seq:
-            was_retracted = audited.retractions.get(alert_id, last_seq + 1) <= last_seq
-            alerts[record.patient_id].append(replace(record, retracted=was_retracted))
-    arrivals = period.select(*history.CONTENT, *_CIRCUMSTANCES)
-    return engine.step(
-        states, arrivals, Past(alerts, engine.out_of_order(states, arrivals), before)
+    states.set_progress(versions)
+    arrivals = history.with_sent(period, profile).select(*history.CONTENT, *_CIRCUMSTANCES)
+    return engine.step(states, arrivals, past)
+
+
+def _as_audited(audited: _Audited, period: pl.DataFrame) -> StepResult:
+    """Return what the audit says of the alerts in a period that cannot be repeated."""
+    arrivals = set(period.select("patient_id", "seq").iter_rows())
+
+    def events(seqs: Mapping[str, int], **changes: Any) -> list[AlertEvent]:
+        records = ((audited.records[alert_id], seq) for alert_id, seq in seqs.items())
+        return [
+            AlertEvent(replace(record, **changes), seq)
+            for record, seq in records
+            if (record.patient_id, seq) in arrivals
+        ]
+
+    raised = events({alert_id: record.seq for alert_id, record in audited.records.items()})
+    return StepResult(
+        decisions=pl.DataFrame(),
+        alerts=[],
+        alert_records=[event.record for event in raised],
+        retractions=events(audited.retractions, retracted=True),
+        publications=events(audited.publications, published=True),
     )
+
+
+def _compare(audited: _Audited, period: pl.DataFrame, result: StepResult) -> Iterator[Difference]:
+    if period["is_copy"][0]:
+        received = {(copy.patient_id, copy.visit_id) for copy in result.live_copies}
+        for key in set(period.select(VISIT_KEY).iter_rows()) - received:
+            yield Difference(key[0], key[1], "live_copies", "a live copy", None)
+    else:
+        columns = _METHOD_1_COLUMNS if period["method"][0] == 1 else _METHOD_2_COLUMNS
+        yield from _compare_decisions(period, result.decisions, columns)
+        yield from _check_answers(period, audited.answers)
+    for alert, record in zip(result.alerts, result.alert_records, strict=True):
+        yield from _compare_alert(audited, alert, record)
 
 
 def _compare_decisions(
@@ -224,12 +296,13 @@ def _compare_decisions(
                 yield Difference(patient, visit, name, stored[row], computed[row])
 
 
-def _check_dismissals(audited: pl.DataFrame, dismissals: set[str]) -> Iterator[Difference]:
+def _check_answers(audited: pl.DataFrame, answers: Mapping[str, set[str]]) -> Iterator[Difference]:
     """Yield each dismissal that a decision relied on, and that nobody made."""
-    relying = audited.select(*VISIT_KEY, "dismissed").drop_nulls()
-    for patient, visit, alert_ids in relying.iter_rows():
-        for alert_id in set(alert_ids.split(",")) - dismissals:
-            yield Difference(patient, visit, "dismissed", alert_id, None)
+    for column, answered in answers.items():
+        relying = audited.select(*VISIT_KEY, column).drop_nulls()
+        for patient, visit, alert_ids in relying.iter_rows():
+            for alert_id in set(alert_ids.split(",")) - answered:
+                yield Difference(patient, visit, column, alert_id, None)
 
 
 def _compare_alert(audited: _Audited, alert: Alert, record: AlertRecord) -> Iterator[Difference]:

@@ -11,11 +11,13 @@ from sqlalchemy import Connection, text
 from clinicwatch import fault_points
 from clinicwatch.audit.db.connection import BlockedError, ConflictError, Database
 from clinicwatch.audit.store import offsets
+from clinicwatch.audit.store.history import Watermark
 from clinicwatch.audit.store.labels import store_diagnoses
 from clinicwatch.domain.diagnosis import Diagnosis
 from clinicwatch.domain.observation import ObservationVersion
 from clinicwatch.domain.visit import TIME
-from clinicwatch.engine.output import StepResult
+from clinicwatch.engine.output import METHOD, StepResult
+from clinicwatch.engine.versions.arrivals import LiveCopy
 from clinicwatch.messages.codec import LOSSES, DeadLetter, measurements_json
 
 COLUMNS = (
@@ -25,7 +27,7 @@ COLUMNS = (
     *("kafka_partition", "kafka_offset", "decided_at"),
     *("method", "revision", "withdrawn", "unreadable", "session", "incidence", "dismissed"),
     *("in_order", "newest_time", "newest_clinic_id", "newest_risk"),
-    *("source_revision", "presumed"),
+    *("usual", "erasures", "source_revision", "presumed"),
 )
 LOCK_TIMEOUT = "5s"  # a healthy writer holds its locks for a fraction of a second
 
@@ -36,7 +38,7 @@ class Batch(NamedTuple):
     result: StepResult
     observations: Sequence[ObservationVersion]
     dead_letters: Sequence[DeadLetter]
-    last_revision: int  # the id of the newest row of audit.revisions before anything was read
+    watermark: Watermark
     ranges: Sequence[offsets.OffsetRange] = ()  # a backfill has none
     keying_problems: offsets.KeyingProblems = offsets.KeyingProblems()
     diagnoses: Sequence[Diagnosis] = ()
@@ -57,8 +59,11 @@ def commit(database: Database, batch: Batch) -> None:
             store_diagnoses(connection, batch.diagnoses)
             _insert_dead_letters(connection, batch.dead_letters)
             _insert_alerts(connection, batch.result)
+            _insert_publications(connection, batch.result)
             _insert_retractions(connection, batch.result)
-            _insert_revisions(connection, revisions, batch.last_revision)
+            _lock_histories(connection, exclusive=bool(revisions or batch.result.live_copies))
+            _insert_revisions(connection, revisions, batch.watermark)
+            _insert_live_copies(connection, batch.result, batch.watermark)
             fault_points.reached("written")
     except BlockedError:
         _end_frozen_writers(database)
@@ -69,7 +74,7 @@ def as_rows(decisions: pl.DataFrame) -> pl.DataFrame:
     """Return the decisions in the columns and types of the audit."""
     derived = {
         "measurements": measurements_json(),
-        **{name: "{" + pl.col(name) + "}" for name in ("out_of_range", "dismissed")},
+        **{name: "{" + pl.col(name) + "}" for name in ("out_of_range", "dismissed", "usual")},
     }
     if "kafka_partition" not in decisions:
         derived |= dict.fromkeys(("kafka_partition", "kafka_offset"), pl.lit(None, pl.Int64))
@@ -89,15 +94,19 @@ def _copy(
         copy.write(rows)
 
 
-def _insert_revisions(connection: Connection, rows: memoryview, last_seen: int) -> None:
-    """Write the revisions, and check that no `seq` is in both audit.decisions and audit.revisions.
+def _lock_histories(connection: Connection, *, exclusive: bool) -> None:
+    """Wait for any writer of revisions or live copies, and keep others out while writing those.
 
-    No unique key can span two tables, so a query does that job. Revisions are written under an
-    exclusive lock, so their ids are in the order of their commits, and only the new ones need
-    checking. This step comes last so that the lock is held as briefly as possible.
+    No unique key can span two tables, so queries look for a rival writer instead. Under this lock
+    the ids of those rows are in the order of their commits, and only the new ones need checking.
+    It is taken last, so that it is held as briefly as possible.
     """
-    lock = "pg_advisory_xact_lock" if rows else "pg_advisory_xact_lock_shared"
+    lock = "pg_advisory_xact_lock" if exclusive else "pg_advisory_xact_lock_shared"
     connection.execute(text(f"SELECT {lock}(hashtext('clinicwatch revisions'))"))
+
+
+def _insert_revisions(connection: Connection, rows: memoryview, watermark: Watermark) -> None:
+    """Write the revisions, and check that no `seq` is in audit.decisions as well."""
     if rows:
         _copy(connection, "revisions", rows)
     clash = text("""
@@ -107,8 +116,32 @@ def _insert_revisions(connection: Connection, rows: memoryview, last_seen: int) 
         ) AS other
         WHERE id > :last_seen
     """)
-    if connection.scalar(clash, {"last_seen": last_seen}):
+    if connection.scalar(clash, {"last_seen": watermark.revision}):
         raise ConflictError("another writer has added to a patient's history")
+
+
+def _insert_live_copies(connection: Connection, result: StepResult, watermark: Watermark) -> None:
+    """Write the live copies, which take no `seq`, and check that no other writer crossed them."""
+    newer = text("SELECT patient_id FROM audit.live_copies WHERE id > :last_seen")
+    last_seqs = {copy.patient_id: copy.seq for copy in result.live_copies}
+    copied = set(connection.scalars(newer, {"last_seen": watermark.live_copy}))
+    if copied and copied & {*last_seqs, *result.decisions["patient_id"]}:
+        raise ConflictError("another writer has had a live copy of a patient's visit")
+    if not result.live_copies:
+        return
+    last_seqs |= dict(result.decisions.select("patient_id", "seq").iter_rows())
+    overtaken = text("""
+        SELECT true
+        FROM unnest(CAST(:patients AS text[]), CAST(:seqs AS int[])) AS s (patient, last)
+        WHERE EXISTS (SELECT FROM audit.versions WHERE patient_id = patient AND seq > last)
+    """)
+    if connection.scalar(overtaken, {"patients": [*last_seqs], "seqs": [*last_seqs.values()]}):
+        raise ConflictError("another writer has added to a patient's history")
+    rows = pl.DataFrame(
+        result.live_copies, LiveCopy._fields, orient="row", infer_schema_length=None
+    )
+    rows = rows.with_columns(method=METHOD)
+    _copy(connection, "live_copies", _as_csv(rows), rows.columns)
 
 
 def _insert_observations(
@@ -145,6 +178,25 @@ def _insert_alerts(connection: Connection, result: StepResult) -> None:
             INSERT INTO audit.outbox (alert_id) SELECT alert_id FROM raised WHERE published
         """),
         {"alerts": msgspec.json.encode(rows).decode()},
+    )
+
+
+def _insert_publications(connection: Connection, result: StepResult) -> None:
+    """Send alerts that were raised earlier, each with the answer that it may have had meanwhile."""
+    if not result.publications:
+        return
+    connection.execute(
+        text("""
+            WITH published AS (
+                INSERT INTO audit.publications (alert_id, seq) VALUES (:alert, :seq)
+                RETURNING alert_id
+            )
+            INSERT INTO audit.outbox (alert_id, update_of, action_id)
+            SELECT alert_id, NULL, NULL FROM published UNION ALL
+            SELECT NULL, alert_id, max(id) FROM published JOIN audit.alert_actions USING (alert_id)
+            GROUP BY alert_id
+        """),
+        [{"alert": record.alert_id, "seq": seq} for record, seq in result.publications],
     )
 
 

@@ -1,19 +1,24 @@
-"""Reading patients' versions and alerts back from the audit, in the form that the engine takes."""
+"""Reading patients' versions back from the audit, in the form that the engine takes."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 from uuid import UUID
 
 import msgspec
 import polars as pl
-from sqlalchemy import Connection, text
+from sqlalchemy import Connection, Row, text
 
+from clinicwatch.audit.db.connection import Database
+from clinicwatch.audit.store.models import stored_model
 from clinicwatch.domain.measurements import Vocabulary
 from clinicwatch.domain.visit import TIME
-from clinicwatch.engine.alerting.suppression import AlertRecord
-from clinicwatch.messages.codec import from_micros, measurements_column, time_column, to_micros
+from clinicwatch.engine.batch import Alerts
+from clinicwatch.engine.engine import Past
+from clinicwatch.errors import InputError
+from clinicwatch.messages.codec import from_micros, measurements_column, time_column
+from clinicwatch.model.directory import TrainedModel
 
 # The columns to read: each name, with its SQL expression and its type in a frame.
 Columns = Mapping[str, tuple[str, Any]]
@@ -35,6 +40,15 @@ INPUTS: Columns = {
     "in_order": ("coalesce(in_order, false)", pl.Boolean),
     "muted_until": ("muted_until", TIME),
 }
+_ONLY_FOR_STATES = "region", "in_order", "muted_until"
+# What the alert rules need to know of an earlier version.
+PAST: Columns = {
+    **{name: column for name, column in INPUTS.items() if name not in _ONLY_FOR_STATES},
+    "live": ("kafka_partition IS NOT NULL", pl.Boolean),
+    "presumed": ("coalesce(presumed, false)", pl.Boolean),
+    "dismissed": ("array_to_string(dismissed, ',')", pl.String),
+    "usual": ("array_to_string(usual, ',')", pl.String),
+}
 _decode_measurements = msgspec.json.Decoder(dict[str, float]).decode
 
 
@@ -43,65 +57,128 @@ class StaleState(NamedTuple):
 
     patient_id: str
     can_catch_up: bool  # it ends at an audited version, and all the later ones were in order
+    versions: int  # how many the patient has
 
 
-class PatientAlerts(NamedTuple):
-    """Alerts by patient."""
+class Watermark(NamedTuple):
+    """Where the audit stood before a batch read anything from it."""
 
-    alerts: Mapping[str, Sequence[AlertRecord]]
-    dismissed: Mapping[str, Collection[str]]  # the ids of those whose latest answer dismisses them
+    revision: int  # the id of the newest row of audit.revisions
+    live_copy: int  # and of audit.live_copies
+    erasures: int  # how many patients have been erased
 
 
-def read_versions(
-    connection: Connection, patients: Collection[str], vocabulary: Vocabulary
-) -> pl.DataFrame | None:
-    """Return every version of these patients' visits, or None if there are no patients."""
-    return versions_after(connection, dict.fromkeys(patients, 0), vocabulary) if patients else None
+class AuditReader:
+    """Reads the past that the engine's steps need, each time in a transaction of its own."""
+
+    def __init__(self, database: Database, model: TrainedModel) -> None:
+        self._database, self._profile = database, model.profile
+        self._models = {model.version: model}
+
+    def read(self, starts: Mapping[str, int | None], alerts: Alerts) -> Past:
+        if not starts:
+            return Past(alerts)
+        whole = [patient_id for patient_id, start in starts.items() if start is None]
+        partial = {patient_id: start for patient_id, start in starts.items() if start is not None}
+        with self._database.transaction() as connection:
+            seqs = dict.fromkeys(whole, 0) | _last_seqs_before(connection, partial)
+            versions = _versions_after(connection, seqs, PAST)
+            copies = defaultdict(list)
+            for copy in read_live_copies(connection, starts):
+                copies[copy.patient_id].append(copy.visit_id)
+            needed = {alert.model_version for name in whole for alert in alerts.get(name, ())}
+            for version in needed - self._models.keys():
+                # Without its model, an alert cannot be disproved, and stays.
+                with suppress(InputError):
+                    self._models[version] = stored_model(connection, version)
+        return Past(alerts, starts, with_sent(versions, self._profile), copies, self._models)
 
 
 def versions_after(
     connection: Connection, seqs: Mapping[str, int], vocabulary: Vocabulary
 ) -> pl.DataFrame:
     """Return the `INPUTS` of each patient's versions after a `seq`, in the order of arrival."""
+    versions = _versions_after(connection, seqs, INPUTS)
+    return versions.with_columns(as_measurements(versions["measurements"], vocabulary))
+
+
+def with_sent(
+    versions: pl.DataFrame, vocabulary: Vocabulary, *, aliases: bool = True
+) -> pl.DataFrame:
+    """Turn the JSON in `measurements` into a vocabulary's numbers, and keep it as `sent`."""
+    sent = versions["measurements"]
+    return versions.with_columns(as_measurements(sent, vocabulary, aliases=aliases), sent=sent)
+
+
+def _versions_after(
+    connection: Connection, seqs: Mapping[str, int], columns: Columns
+) -> pl.DataFrame:
     query = text(f"""
         SELECT later.*
         FROM unnest(CAST(:patients AS text[]), CAST(:seqs AS int[])) AS state (patient, after),
         LATERAL (
-            SELECT {selection(INPUTS)} FROM audit.versions
-            WHERE patient_id = patient AND seq > after ORDER BY seq
+            SELECT {selection(columns)}, true FROM audit.decisions
+            WHERE patient_id = patient AND seq > after
+            UNION ALL
+            SELECT {selection(columns)}, false FROM audit.revisions
+            WHERE patient_id = patient AND seq > after
+            ORDER BY seq
         ) AS later
     """)
     rows = connection.execute(query, {"patients": list(seqs), "seqs": list(seqs.values())}).all()
-    return versions_frame(rows, INPUTS, vocabulary)
+    return versions_frame(rows, {**columns, "is_first": ("", pl.Boolean)})
 
 
-def read_alerts(connection: Connection, patients: Iterable[str]) -> PatientAlerts:
-    """Return these patients' alerts, in the order in which they were raised."""
+def _last_seqs_before(connection: Connection, starts: Mapping[str, int]) -> dict[str, int]:
+    """Return, for each patient, the last `seq` after which no visit was at or after a time.
+
+    So every visit from that time on has its current version after that `seq`. The search goes
+    backwards from the newest version, and does not depend on the length of the history.
+    """
+    if not starts:
+        return {}
     query = text("""
-        SELECT alert_id, patient_id, visit_id, seq, time, window_end, risk, model_version,
-               mutes, limits, published,
-               EXISTS (SELECT FROM audit.retractions WHERE alert_id = alerts.alert_id),
-               (
-                   SELECT action = 'dismissed' FROM audit.alert_actions
-                   WHERE alert_id = alerts.alert_id ORDER BY id DESC LIMIT 1
-               )
-        FROM audit.alerts WHERE patient_id = ANY(CAST(:patients AS text[]))
-        ORDER BY seq, time, visit_id
+        SELECT patient, coalesce((
+            SELECT seq FROM audit.versions
+            WHERE patient_id = patient AND (method, outcome) <> (1, 'late')
+              AND coalesce(CASE WHEN in_order IS false THEN newest_time ELSE time END < start, true)
+            ORDER BY seq DESC LIMIT 1
+        ), 0) AS seq
+        FROM unnest(CAST(:patients AS text[]), CAST(:starts AS timestamptz[])) AS s (patient, start)
     """)
-    alerts, dismissed = defaultdict(list), defaultdict(list)
-    for row in connection.execute(query, {"patients": list(patients)}):
-        *fields, is_dismissed = row
-        time, window_end = to_micros(row.time), to_micros(row.window_end)
-        alert = replace(AlertRecord(*fields), time=time, window_end=window_end)
-        alerts[alert.patient_id].append(alert)
-        if is_dismissed:
-            dismissed[alert.patient_id].append(alert.alert_id)
-    return PatientAlerts(dict(alerts), dict(dismissed))
+    values = {"patients": list(starts), "starts": list(map(from_micros, starts.values()))}
+    return {row.patient: row.seq for row in connection.execute(query, values)}
 
 
-def last_revision(connection: Connection) -> int:
-    """Return the id of the newest row of audit.revisions, or 0."""
-    return connection.scalar(text("SELECT max(id) FROM audit.revisions")) or 0
+def read_live_copies(connection: Connection, patients: Iterable[str]) -> Sequence[Row[Any]]:
+    """Return these patients' rows of audit.live_copies, in the order of their arrival."""
+    query = text("""
+        SELECT * FROM audit.live_copies
+        WHERE patient_id = ANY(CAST(:patients AS text[])) ORDER BY id
+    """)
+    return connection.execute(query, {"patients": list(patients)}).all()
+
+
+def read_watermark(connection: Connection) -> Watermark:
+    query = text("""
+        SELECT (SELECT coalesce(max(id), 0) FROM audit.revisions),
+               (SELECT coalesce(max(id), 0) FROM audit.live_copies),
+               (SELECT count(*) FROM audit.erasures WHERE decisions > 0)
+    """)
+    return Watermark(*connection.execute(query).one())
+
+
+def erasures_before(connection: Connection, patients: Iterable[str], total: int) -> dict[str, int]:
+    """Return how many erasures came before each patient's first version, where any did."""
+    if not total:
+        return {}
+    query = text("""
+        SELECT patient, CASE WHEN seq IS NULL THEN :total ELSE erasures END
+        FROM unnest(CAST(:patients AS text[])) AS patient
+        LEFT JOIN audit.decisions ON (patient_id, seq) = (patient, 1)
+    """)
+    rows = connection.execute(query, {"patients": list(patients), "total": total})
+    return {patient_id: erasures for patient_id, erasures in rows if erasures}
 
 
 def stale_states(
@@ -115,7 +192,7 @@ def stale_states(
         ) AND NOT EXISTS (
             SELECT FROM audit.versions
             WHERE patient_id = patient AND seq > state_seq AND in_order IS NOT true
-        )
+        ), coalesce(last.seq, state_seq)
         FROM unnest(
             CAST(:patients AS text[]), CAST(:seqs AS int[]), CAST(:stamps AS timestamptz[])
         ) AS state (patient, state_seq, stamp)

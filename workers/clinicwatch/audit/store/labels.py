@@ -27,11 +27,11 @@ _POSITIVE_COLUMNS: history.Columns = {
     "time": ("time", TIME),
     "has_visits": ("has_visits", pl.Boolean),
 }
-# If a visit came through Kafka and its alert was not published, the alert's window had ended.
+# If an alert of a live arrival was never published, it came too late or its visit was backfilled.
 _TOO_LATE = """NOT published AND EXISTS (
     SELECT FROM audit.versions
     WHERE (patient_id, seq) = (alerts.patient_id, alerts.seq) AND kafka_partition IS NOT NULL
-)"""
+) AND NOT EXISTS (SELECT FROM audit.publications WHERE alert_id = alerts.alert_id)"""
 _ALERT_COLUMNS: history.Columns = {
     "patient_id": ("patient_id", pl.String),
     "visit_id": ("visit_id", pl.String),

@@ -1,19 +1,18 @@
-"""Raising and retracting one patient's alerts."""
+"""Raising, publishing and retracting one patient's alerts."""
 
-from collections.abc import Callable, Collection, Iterable, Sequence
-from dataclasses import replace
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from clinicwatch.domain.alert import alert_id
-from clinicwatch.engine.alerting.suppression import (
-    AlertRecord,
-    suppresses_limit,
-    suppresses_rule,
-)
+from clinicwatch.engine.alerting.record import AlertRecord, muted_until
+from clinicwatch.engine.alerting.retraction import RetractionTest
+from clinicwatch.engine.alerting.suppression import Suppression
 from clinicwatch.engine.scoring.assessment import Assessment
+from clinicwatch.engine.scoring.scorer import Scorer
 from clinicwatch.engine.versions.arrivals import Arrival
-from clinicwatch.engine.versions.history import Change, History, Version
-from clinicwatch.model.directory import TrainedModel
+from clinicwatch.engine.versions.history import Change, History, Version, position
+from clinicwatch.engine.versions.table import ScoredVisits
 
 
 class RaisedAlert(NamedTuple):
@@ -24,114 +23,128 @@ class RaisedAlert(NamedTuple):
     assessment: Assessment
 
 
+@dataclass
+class AlertChanges:
+    """What one arrival did to its patient's alerts."""
+
+    seq: int
+    retracted: list[AlertRecord] = field(default_factory=list)
+    published: list[AlertRecord] = field(default_factory=list)  # they were raised earlier
+    raised: list[RaisedAlert] = field(default_factory=list)
+
+
 class AlertLifecycle:
     """The alerts that a patient has had. Only these make a decision depend on arrival order."""
 
     def __init__(
-        self,
-        model: TrainedModel,
-        alerts: Iterable[AlertRecord],
-        assess_last: Callable[[Sequence[Version]], Assessment],
+        self, alerts: Iterable[AlertRecord], scorer: Scorer, retraction_test: RetractionTest
     ) -> None:
-        """`assess_last` scores a history, and returns the assessment of its last visit."""
-        self._model, self._profile = model, model.profile
         self._alerts = {alert.alert_id: alert for alert in alerts}
-        self._assess_last = assess_last
+        self._scorer, self._model = scorer, scorer.model
+        self._retraction_test = retraction_test
 
     def active(self) -> list[AlertRecord]:
         """Return the alerts that are not retracted."""
         return [alert for alert in self._alerts.values() if not alert.retracted]
 
-    def active_among(self, alert_ids: Collection[str]) -> list[str]:
-        """Return those of the ids whose alerts are active, sorted."""
-        return sorted(alert.alert_id for alert in self.active() if alert.alert_id in alert_ids)
-
     def muted_until(self) -> int | None:
-        """Return the latest end of the window of an active alert of the model's rule."""
-        return max((alert.window_end for alert in self.active() if alert.mutes), default=None)
+        return muted_until(self._alerts.values())
 
-    def raise_unless_suppressed(
-        self, visit: Version, assessment: Assessment, arrival: Arrival, newest_time: int
-    ) -> RaisedAlert | None:
-        """Raise an alert for whatever in the assessment no earlier alert suppresses."""
-        profile = self._profile
-        # The clock counts if it is earlier, so that a visit dated ahead closes no window.
-        is_open = visit.time + profile.window >= min(newest_time, arrival.now)
-        publish = arrival.live and is_open
-        # An alert that was sent to nobody does not suppress one that would be sent.
-        others = [alert for alert in self.active() if alert.published or not publish]
+    def update(
+        self, arrival: Arrival, change: Change, history: History, scored: ScoredVisits
+    ) -> AlertChanges:
+        """Apply the alert rules after a change, which `history` and `scored` already have."""
+        changes = AlertChanges(arrival.seq)
 
-        fires = assessment.fires and not any(
-            suppresses_rule(alert, visit.time, assessment, arrival.dismissed, profile)
-            for alert in others
+        # 1. Retract the alerts that a correction proves false.
+        for alert in self.active() if change.is_correction else []:
+            if self._retraction_test.disproves(change, history, alert):
+                changes.retracted.append(self._keep(replace(alert, retracted=True)))
+
+        # 2. Look at the arrival's visit, at the flagged visits from the change on, and at those
+        # that a retracted alert had suppressed.
+        own, start = history.current(arrival.version.visit_id), min(change.positions, default=None)
+        if changes.retracted:
+            candidates = history.visits
+        else:
+            candidates = history.since(start) if start else [own] if own else []
+        for visit in candidates:
+            if visit is not own and not scored.is_flagged(visit):
+                continue
+            suppression = Suppression(
+                visit, scored[visit], own or arrival.version, history, self._model
+            )
+            had_suppressed = list(filter(suppression.applies, changes.retracted))
+            if visit is own or had_suppressed or (start and position(visit) >= start):
+                publish = self._is_for_subscribers(visit, had_suppressed, arrival, history)
+                if publish:
+                    changes.published += self._publish_alerts_of(visit)
+                changes.raised += self._raise_unless_suppressed(suppression, arrival, publish)
+        return changes
+
+    def _is_for_subscribers(
+        self, visit: Version, replaced: Sequence[AlertRecord], arrival: Arrival, history: History
+    ) -> bool:
+        """Return whether a visit's alert goes to the topic, whichever arrival raises it."""
+        # Whoever was sent a retraction must be sent what takes that alert's place.
+        earlier = [*self._alerts_of(visit), *replaced]
+        if any(alert.published and alert.retracted for alert in earlier):
+            return True
+        return visit.visit_id in history.live and history.is_open(
+            visit, self._model.profile.window, arrival.now
         )
-        limits = [
-            name
-            for name in assessment.urgent
-            if not any(suppresses_limit(alert, visit.time, name, profile) for alert in others)
-        ]
-        if not fires and not limits:
-            return None
 
-        earlier = sum(alert.visit_id == visit.visit_id for alert in self._alerts.values())
+    def _publish_alerts_of(self, visit: Version) -> list[AlertRecord]:
+        unsent = (a for a in self._alerts_of(visit) if not a.published and not a.retracted)
+        return [self._keep(replace(alert, published=True)) for alert in unsent]
+
+    def _raise_unless_suppressed(
+        self, suppression: Suppression, arrival: Arrival, publish: bool
+    ) -> list[RaisedAlert]:
+        """Raise one alert for all that no other suppresses at a visit, or none."""
+        visit, assessment, active = suppression.visit, suppression.assessment, self.active()
+        # An alert that was sent to nobody does not suppress one that would be sent, unless staff
+        # have seen it and called its value usual.
+        others = [alert for alert in active if alert.published or not publish]
+        fires = assessment.fires and not any(map(suppression.mutes, others))
+        urgent = {
+            name: value
+            for name, value in assessment.urgent.items()
+            if not any(suppression.covers(alert, name) for alert in others)
+            and not any(suppression.is_usual(alert, name) for alert in active)
+        }
+        if not fires and not urgent:
+            return []
+        return [self._raise(visit, assessment, arrival, fires, urgent, publish)]
+
+    def _raise(
+        self,
+        visit: Version,
+        assessment: Assessment,
+        arrival: Arrival,
+        fires: bool,
+        urgent: dict[str, float],
+        publish: bool,
+    ) -> RaisedAlert:
+        earlier = len(self._alerts_of(visit))
         record = AlertRecord(
-            alert_id=alert_id(visit.patient_id, visit.visit_id, earlier),
+            alert_id=alert_id(visit.patient_id, visit.visit_id, earlier, arrival.erasures),
             patient_id=visit.patient_id,
             visit_id=visit.visit_id,
-            seq=arrival.version.seq,
+            seq=arrival.seq,
             time=visit.time,
-            window_end=visit.time + profile.window,
+            window_end=visit.time + self._model.profile.window,
             risk=assessment.risk,
             model_version=self._model.version,
-            mutes=fires,
-            limits=limits,
+            rule=self._scorer.rule_name if fires else None,
+            urgent=urgent,
             published=publish,
         )
-        self._alerts[record.alert_id] = record
-        return RaisedAlert(record, visit.clinic_id, assessment)
+        return RaisedAlert(self._keep(record), visit.clinic_id, assessment)
 
-    def retract(self, change: Change, history: History) -> list[AlertRecord]:
-        """Retract the alerts that a correction shows to be false, and return them.
+    def _alerts_of(self, visit: Version) -> list[AlertRecord]:
+        return [alert for alert in self._alerts.values() if alert.visit_id == visit.visit_id]
 
-        Adding values to a visit retracts nothing: the alert was right on what was known.
-        """
-        if not change.is_correction:
-            return []
-        retracted = [
-            replace(alert, retracted=True)
-            for alert in self.active()
-            if self._depends_on(alert, change, history)
-            and not self._would_raise_again(alert, history)
-        ]
-        self._alerts |= {alert.alert_id: alert for alert in retracted}
-        return retracted
-
-    def _depends_on(self, alert: AlertRecord, change: Change, history: History) -> bool:
-        """Return whether the corrected visit was among those from which the alert was raised."""
-        old = change.removed
-        assert old is not None
-        if alert.visit_id == old.visit_id:
-            return True
-        if history.first_seen[old.visit_id] > alert.seq:
-            return False
-        if 0 <= alert.time - old.time <= self._profile.session_span:
-            return True
-        # This model may never have agreed with another model's alert, so a change outside that
-        # alert's session is no test of it.
-        changed_at, _ = min(change.positions)
-        return changed_at <= alert.time and alert.model_version == self._model.version
-
-    def _would_raise_again(self, alert: AlertRecord, history: History) -> bool:
-        """Judge by the visits that were known when it was raised, with their corrected values."""
-        known = history.known_at(alert.seq)
-        visit_ids = [visit.visit_id for visit in known]
-        if alert.visit_id not in visit_ids:
-            return False
-        up_to_alert = known[: visit_ids.index(alert.visit_id) + 1]
-        if abs(up_to_alert[-1].time - alert.time) >= alert.window:
-            return False
-        assessment = self._assess_last(up_to_alert)
-        still_urgent = all(
-            self._profile.resolve(name) in assessment.urgent for name in alert.limits
-        )
-        return still_urgent and (assessment.fires or not alert.mutes)
+    def _keep(self, alert: AlertRecord) -> AlertRecord:
+        self._alerts[alert.alert_id] = alert
+        return alert

@@ -33,6 +33,13 @@ def risk_reasons(model: TrainedModel, features: NDArray[np.float32]) -> list[lis
     return reasons
 
 
+def main_reasons(model: TrainedModel, features: NDArray[np.float32]) -> list[str]:
+    """Return the measurements that add at least half as much to one visit's score as any does."""
+    [reasons] = risk_reasons(model, features[np.newaxis])
+    largest = max((reason.contribution for reason in reasons), default=0)
+    return [reason.measurement for reason in reasons if reason.contribution >= largest / 2]
+
+
 def limit_reason(profile: Profile, name: str, value: float) -> Reason:
     """Return the reason for a value that is at or beyond an urgent limit."""
     low, high = profile.measurements[name].urgent_bounds

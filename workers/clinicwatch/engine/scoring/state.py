@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields
+from itertools import compress
 from typing import Any, Self
 
 import numpy as np
@@ -99,17 +100,24 @@ class PatientStates:
         rank[order] = index - np.maximum.accumulate(np.where(is_patients_first, index, 0))
         return self.arrays.seq[rows] + rank + 1
 
-    def muted_until(self, patient_ids: pl.Series) -> NDArray[np.int64]:
-        """Return each patient's `muted_until`, in epoch microseconds, or NO_ALERT."""
-        rows = self.rows_of(patient_ids)
-        return self.arrays.muted_until[rows]
-
     def set_progress(self, decisions: pl.DataFrame) -> None:
         """Keep the `seq` and `muted_until` of each patient's last decision."""
         rows = self.rows_of(decisions["patient_id"])
         # Where a patient has several decisions, NumPy assigns the last one's value.
         self.arrays.seq[rows] = decisions["seq"].to_numpy()
         self.arrays.muted_until[rows] = decisions["muted_until"].to_physical().fill_null(NO_ALERT)
+
+    def newest_times(self, patient_ids: Iterable[str]) -> NDArray[np.int64]:
+        """Return the time of each patient's newest visit, in epoch microseconds, or 0."""
+        rows = self.rows_of(patient_ids)
+        return self.arrays.newest_time[rows]
+
+    def open_session_starts(self, patient_ids: Sequence[str]) -> dict[str, int]:
+        """Return when the open session began, for those of the patients who have one."""
+        rows = self.rows_of(patient_ids)
+        sessions = self.arrays.sessions
+        starts = zip(patient_ids, sessions.start[rows].tolist(), strict=True)
+        return dict(compress(starts, sessions.is_open[rows]))
 
     def follows_newest(self, visits: pl.DataFrame) -> pl.Series:
         """Return whether each visit surely comes after its patient's previous one.
@@ -132,6 +140,11 @@ class PatientStates:
     def clear(self, patient_ids: Iterable[str]) -> None:
         """Make these patients' states blank."""
         self._zero(self.rows_of(patient_ids), first_array=0)
+
+    def clear_open_sessions(self, patient_ids: Iterable[str]) -> None:
+        """Remove the visits of the open session from these patients' states."""
+        rows = self.rows_of(patient_ids)
+        self.arrays.sessions.is_open[rows] = False
 
     def clear_histories(self, patient_ids: Iterable[str]) -> None:
         """Remove every visit from these patients' states, and keep `seq` and `muted_until`."""

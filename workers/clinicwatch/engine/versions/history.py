@@ -1,7 +1,8 @@
 """A patient's history: the current version of each visit, ordered by time and then by id."""
 
 from bisect import bisect_left, insort
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from math import inf
 from operator import attrgetter
 from typing import NamedTuple
 
@@ -10,6 +11,10 @@ from numpy.typing import NDArray
 
 Position = tuple[int, str]  # a time and a visit's id, by which a history is ordered
 position = attrgetter("time", "visit_id")
+
+
+class IncompleteHistoryError(Exception):
+    """A decision needs visits that were not loaded."""
 
 
 class Version(NamedTuple):
@@ -22,8 +27,19 @@ class Version(NamedTuple):
     time: int  # in epoch microseconds
     clinic_id: str | None
     seq: int  # its number among the patient's arrivals, from 1
+    is_first: bool  # no other version of its visit arrived before it
+    live: bool  # it came through Kafka
+    presumed: bool  # it lost values to a correction that is only presumed to replace them
+    dismissed: str | None  # the ids of the nearby alerts that were dismissed when it arrived
+    usual: str | None  # those of them that were dismissed as usual for the patient
     row: int  # its row in the step's `VersionTable`
     values: NDArray[np.float64]  # [measurement]; NaN if missing or implausible
+
+    def came_after_dismissal(self, alert_id: str) -> bool:
+        return alert_id in (self.dismissed or "")
+
+    def came_after_usual(self, alert_id: str) -> bool:
+        return alert_id in (self.usual or "")
 
 
 class Change(NamedTuple):
@@ -52,34 +68,46 @@ class Change(NamedTuple):
 class History:
     """The visits of one patient, which versions change one at a time."""
 
-    def __init__(self, versions: Iterable[Version] = ()) -> None:
-        """Start from earlier versions, given in the order of their arrival."""
-        self.first_seen: dict[str, int] = {}  # the `seq` of each visit's first version
-        self._highest: dict[str, Version] = {}  # the highest revision, withdrawn or not
+    def __init__(
+        self, versions: Iterable[Version] = (), live_copies: Iterable[str] = (), start: float = -inf
+    ) -> None:
+        """Begin with earlier versions, given in the order of their arrival.
+
+        `live_copies` are the backfilled visits that have since come through Kafka. A partial
+        history has a `start`, in epoch microseconds: it has every visit from then on.
+        """
+        self.start = start
+        self.live = set(live_copies)  # the visits that have come through Kafka
+        # Each visit's versions, without those that were superseded on arrival. The last is current.
+        self._versions: dict[str, tuple[Version, ...]] = {}
         for version in versions:
-            self.first_seen.setdefault(version.visit_id, version.seq)
-            if not self._is_superseded(version):
-                self._highest[version.visit_id] = version
-        current = (version for version in self._highest.values() if not version.withdrawn)
-        self.visits = sorted(current, key=position)
+            # A partial history can leave out an old visit, unless that was moved into its span.
+            if version.time >= start or version.is_first or version.visit_id in self._versions:
+                self._add(version)
+        latest = (versions[-1] for versions in self._versions.values())
+        self.visits = sorted((visit for visit in latest if not visit.withdrawn), key=position)
 
     def __copy__(self) -> "History":
-        other = History()
-        other.first_seen = self.first_seen.copy()
-        other._highest = self._highest.copy()
+        other = History(live_copies=self.live, start=self.start)
+        other._versions = self._versions.copy()
         other.visits = self.visits.copy()
         return other
 
+    @property
+    def versions(self) -> Mapping[str, tuple[Version, ...]]:
+        """Each visit's versions in the order in which they were current."""
+        return self._versions
+
+    def require(self, start: float = -inf) -> None:
+        """Raise `IncompleteHistoryError` unless every visit from a time on is here."""
+        if self.start > start:
+            raise IncompleteHistoryError
+
     def apply(self, version: Version) -> Change:
         """Make a version the current one of its visit, unless a higher revision is known."""
-        if self._is_superseded(version):
+        in_order, removed = self.is_next(version), self.current(version.visit_id)
+        if not self._add(version):
             return Change(superseded=True)
-        in_order = self.is_next(version)
-        previous = self._highest.get(version.visit_id)
-        self._highest[version.visit_id] = version
-        self.first_seen.setdefault(version.visit_id, version.seq)
-
-        removed = previous if previous and not previous.withdrawn else None
         if removed:
             del self.visits[bisect_left(self.visits, position(removed), key=position)]
         added = None if version.withdrawn else version
@@ -87,20 +115,44 @@ class History:
             insort(self.visits, added, key=position)
         return Change(added, removed, in_order)
 
+    def current(self, visit_id: str) -> Version | None:
+        """Return a visit's current version, or None if it is unknown or withdrawn."""
+        versions = self._versions.get(visit_id)
+        return versions[-1] if versions and not versions[-1].withdrawn else None
+
     def is_next(self, version: Version) -> bool:
         """Return whether a version is a new visit that belongs at the end."""
-        if version.withdrawn or version.visit_id in self._highest:
+        if version.withdrawn or not version.is_first:
             return False
         return not self.visits or position(self.visits[-1]) < position(version)
+
+    def is_open(self, visit: Version, window: int, now: int) -> bool:
+        """Return whether a visit's alert window reaches the newest visit, in microseconds."""
+        # The clock counts if it is earlier, so that a visit dated ahead closes no window.
+        return visit.time + window >= min(self.visits[-1].time, now)
 
     def since(self, start: Position) -> list[Version]:
         """Return the visits at or after a position."""
         return self.visits[bisect_left(self.visits, start, key=position) :]
 
-    def known_at(self, seq: int) -> list[Version]:
-        """Return the visits that had arrived by a `seq`, in their current versions."""
-        return [visit for visit in self.visits if self.first_seen[visit.visit_id] <= seq]
+    def origin(self, visit: Version, measurement: int) -> Version:
+        """Return the version with which a visit got the time and the value that it now has."""
+        origin = visit
+        for version in reversed(self._versions[visit.visit_id]):
+            is_same = version.time == visit.time and not version.withdrawn
+            if not is_same or version.values[measurement] != visit.values[measurement]:
+                break
+            origin = version
+        return origin
 
-    def _is_superseded(self, version: Version) -> bool:
-        highest = self._highest.get(version.visit_id)
-        return highest is not None and highest.revision >= version.revision
+    def _add(self, version: Version) -> bool:
+        """Note a version's arrival, and return whether it is its visit's highest revision."""
+        earlier = self._versions.get(version.visit_id, ())
+        if not earlier and not version.is_first:
+            self.require()
+        if version.live:
+            self.live.add(version.visit_id)
+        if earlier and earlier[-1].revision >= version.revision:
+            return False
+        self._versions[version.visit_id] = (*earlier, version)
+        return True

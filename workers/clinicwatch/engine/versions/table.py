@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 from functools import cached_property
 from itertools import count
 
+import msgspec
 import polars as pl
 
 from clinicwatch.engine.scoring.assessment import Assessment, Assessments
@@ -12,7 +13,10 @@ from clinicwatch.engine.scoring.scorer import SCORED_COLUMNS, Scorer
 from clinicwatch.engine.scoring.state import PatientStates
 from clinicwatch.engine.versions.arrivals import Arrival
 from clinicwatch.engine.versions.history import Version
+from clinicwatch.messages.codec import measurements_json
 from clinicwatch.model.features import read_values
+
+_decode_numbers = msgspec.json.Decoder(dict[str, float]).decode
 
 
 class ScoredVisits:
@@ -33,18 +37,22 @@ class VersionTable:
     """The versions of one step: its arrivals, and then any earlier versions that it needs."""
 
     def __init__(
-        self, arrivals: pl.DataFrame, earlier: pl.DataFrame | None, scorer: Scorer
+        self, arrivals: pl.DataFrame | None, earlier: pl.DataFrame | None, scorer: Scorer
     ) -> None:
-        self._arrivals, self._scorer = arrivals, scorer
-        self._earlier = None if earlier is None else earlier.with_row_index("row", len(arrivals))
+        """`arrivals` has the column `row`. `earlier` has `sent`: the audited JSON of its values."""
+        self._scorer = scorer
+        self._arrivals = arrivals
+        first_row = 0 if arrivals is None else len(arrivals)
+        self._earlier = None if earlier is None else earlier.with_row_index("row", first_row)
 
     def arrivals(self, rows: pl.DataFrame) -> dict[str, list[Arrival]]:
         """Return these rows of the arrivals as objects, by patient."""
-        circumstances = rows.select(pl.col("decided_at").to_physical(), "live", "dismissed").rows()
+        circumstances = rows.select(
+            "seq", pl.col("decided_at").to_physical(), pl.col("erasures").fill_null(0)
+        )
         by_patient = defaultdict(list)
-        for version, (now, live, alert_ids) in zip(self._read(rows), circumstances, strict=True):
-            dismissed = alert_ids.split(",") if alert_ids else ()
-            by_patient[version.patient_id].append(Arrival(version, now, live, dismissed))
+        for version, others in zip(self._read(rows), circumstances.iter_rows(), strict=True):
+            by_patient[version.patient_id].append(Arrival(version, *others))
         return by_patient
 
     def earlier_versions(self) -> dict[str, list[Version]]:
@@ -54,19 +62,29 @@ class VersionTable:
             by_patient[version.patient_id].append(version)
         return by_patient
 
+    def rows(self, visits: Sequence[Version]) -> pl.DataFrame:
+        """Return the visits as the scorer takes them."""
+        return self._frame[[visit.row for visit in visits]]
+
     def score(self, states: PatientStates, visits: Sequence[Version]) -> ScoredVisits:
         """Add the visits to their patients' states, and return their assessments."""
-        rows = [visit.row for visit in visits]
-        return ScoredVisits(rows, self._scorer.score(states, self._frame[rows]))
+        assessments = self._scorer.score(states, self.rows(visits))
+        return ScoredVisits((visit.row for visit in visits), assessments)
 
-    def assess_last(self, history: Sequence[Version]) -> Assessment:
-        """Return the assessment of the last visit of a history, scored from its first."""
-        return self.score(self._scorer.new_states(), history)[history[-1]]
+    def sent_values(self, version: Version) -> dict[str, float]:
+        """Return a version's audited numbers, including any that the model in use does not know."""
+        return _decode_numbers(self._sent[version.row])
 
     @cached_property
     def _frame(self) -> pl.DataFrame:
-        parts = [self._arrivals] if self._earlier is None else [self._arrivals, self._earlier]
+        parts = (part for part in (self._arrivals, self._earlier) if part is not None)
         return pl.concat((part.select(SCORED_COLUMNS) for part in parts), rechunk=True)
+
+    @cached_property
+    def _sent(self) -> list[str]:
+        parts = [] if self._arrivals is None else [self._arrivals.select(sent=measurements_json())]
+        parts += [] if self._earlier is None else [self._earlier.select("sent")]
+        return pl.concat(parts)["sent"].to_list()
 
     def _read(self, rows: pl.DataFrame) -> list[Version]:
         values, _ = read_values(rows, self._scorer.model.profile)

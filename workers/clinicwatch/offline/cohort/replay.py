@@ -1,17 +1,15 @@
 """The engine over patients' histories, with every state and alert in memory."""
 
-from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from datetime import UTC, datetime
 
 import polars as pl
 
 from clinicwatch.domain.visit import current_versions
-from clinicwatch.engine.alerting.suppression import AlertRecord
 from clinicwatch.engine.engine import Engine, Past
 from clinicwatch.engine.output import StepResult
 from clinicwatch.engine.scoring.incidence import Incidence
-from clinicwatch.engine.versions.arrivals import as_arrivals
+from clinicwatch.engine.versions.arrivals import Circumstances, as_arrivals
 
 
 def replay(
@@ -22,17 +20,11 @@ def replay(
     The batches hold each patient's visits by time and id, and no visit is in two of them. So no
     visit is out of order, and no history is needed.
     """
-    states, alerts = engine.new_states(), defaultdict[str, list[AlertRecord]](list)
+    states, profile = engine.new_states(), engine.model.profile
+    past = Past()
     for batch in batches:
-        arrivals = as_arrivals(
-            current_versions(batch),
-            engine.model.profile,
-            now=datetime.now(UTC),
-            live=True,
-            incidence=incidence,
-            dismissed={},
-        )
-        result = engine.step(states, arrivals, Past(alerts))
-        for record in result.alert_records:
-            alerts[record.patient_id].append(record)
+        circumstances = Circumstances(datetime.now(UTC), live=True, incidence=incidence)
+        arrivals = as_arrivals(current_versions(batch), profile, circumstances)
+        result = engine.step(states, arrivals, past)
+        past = Past(result.applied_to(past.alerts))
         yield result
