@@ -41,12 +41,14 @@ _DESCRIPTIONS = {
     "Visit.measurements": "By the profile's names or aliases, in its units. Null is missing. "
     "Text such as '<0.5' is read as its number; anything else is audited, and counts as missing. "
     "Unknown names are counted and ignored.",
-    "Visit.revision": "0 if absent. A higher one replaces the visit whole, its time included.",
+    "Visit.revision": "0 if absent. A higher one replaces the visit whole, its time included. "
+    "Here and in the next two fields, a value of another type is counted and ignored.",
     "Visit.withdrawn": "With a higher revision, true takes the visit out of the history.",
     "Visit.results": "In place of `revision`, for a source that corrects one result at a time: "
     "each result by its id. A patient's results at one instant are a visit.",
     "SourceResult.revision": "Replaces the lower ones of that id at this time.",
     "SourceResult.corrects": "It also replaces an equal revision, and may move the result in time.",
+    "SourceResult.exact": "Its id names one reading, so a move in time may retract an alert.",
     "SourceResult.measurements": "The names of its values in this message; none if withdrawn.",
     "Visit.clinic_id": "Where the visit took place.",
     "Visit.region": "The region whose incidence applies to the patient.",
@@ -68,6 +70,8 @@ _DESCRIPTIONS = {
     "Update.patient_id": "Also the record's key.",
     "Update.time": "When it happened. The latest update is the alert's status.",
     "Update.status": "Retracted, which is final, means that a correction removed its cause.",
+    "Update.usual": "True if staff dismissed its urgent values as usual for this patient; else "
+    "absent. A later update ends that.",
     "Alert.model_version": "A hash of the model's content.",
     "Screening.statistic": "Student's t for the rise in risk.",
     "Screening.p_value": "One-sided.",
