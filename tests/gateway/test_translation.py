@@ -4,12 +4,12 @@ import json
 
 import pytest
 
-from clinicwatch.gateway.translation import IGNORED_HEADER, MAX_BAD_LINES, Translator
+from clinicwatch.gateway.translation import MAX_BAD_LINES, Translator
 from clinicwatch.ingest.common.diagnostics import Diagnostics
 from clinicwatch.ingest.common.feed_config import Feed
 from clinicwatch.ingest.observations.code_mapping import CodeMapper
 from clinicwatch.ingest.observations.types import Hints
-from clinicwatch.messages.codec import REFUSED_HEADER
+from clinicwatch.messages.codec import IGNORED_HEADER, REFUSED_HEADER
 from clinicwatch.model.profile import load_profile
 from tests.ingest.test_hl7_reader import PULSE, message, obx, with_order_status
 

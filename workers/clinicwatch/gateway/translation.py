@@ -23,13 +23,9 @@ from clinicwatch.ingest.observations.grouping import VisitGrouper
 from clinicwatch.ingest.observations.types import LAB_TEST, MERGED, ParsedObservation
 from clinicwatch.ingest.positives import LabTestMapper
 from clinicwatch.messages import codec, validation
-from clinicwatch.messages.codec import Headers
+from clinicwatch.messages.codec import IGNORED_HEADER, MAX_SOURCE_LENGTH, Headers
 from clinicwatch.messages.validation import InvalidMessageError
 
-# This header marks the record that stands for a message with nothing of ours. Its value is the
-# reason. The record's key and value are both the name of the source.
-IGNORED_HEADER = "clinicwatch.ignored"
-MAX_SOURCE_LENGTH = 100
 # This is a broker's default limit for a record, less room for the key and the headers.
 MAX_DEAD_LETTER_BYTES = 900_000
 # After this many bad lines, the rest of a request becomes one dead letter without being parsed.

@@ -27,6 +27,12 @@ from clinicwatch.messages.validation import (
 
 # The gateway puts this header on a message that it could not use. Its value is the reason.
 REFUSED_HEADER = "clinicwatch.refused"
+# This header marks the record that stands for a message with nothing of ours. Its value is the
+# reason. The record's key and value are both the name of the source.
+IGNORED_HEADER = "clinicwatch.ignored"
+MAX_SOURCE_LENGTH = 100
+# The source of tombstones, heartbeats and transaction markers, which a sound feed sends too.
+CONNECTOR = "Kafka Connect"
 
 Cause = Literal[
     "empty", "oversized", "malformed", "invalid", "future", "conflict", "expired", "rewound"
@@ -87,6 +93,8 @@ class Decoded(NamedTuple):
     unknown: Mapping[str, int] = {}
     unkeyed: bool = False  # whether any visit came without a key
     diagnoses: Sequence[Diagnosis] = ()
+    # How many records were no error and yet held nothing of ours, by the name of their source.
+    ignored: Mapping[str, int] = {}
 
 
 def encode(visits: pl.DataFrame) -> Iterator[tuple[bytes, bytes]]:
@@ -124,7 +132,7 @@ def measurements_json() -> pl.Expr:
 
 
 def decode(records: Sequence[KafkaRecord], vocabulary: Vocabulary) -> Decoded:
-    """Decode each record into visits, a diagnosis or a dead letter.
+    """Decode each record into visits, a diagnosis or a dead letter, or count it as ignored.
 
     A record holds one visit, except that a Debezium change of a row's ids holds two.
     """
@@ -137,6 +145,7 @@ def decode(records: Sequence[KafkaRecord], vocabulary: Vocabulary) -> Decoded:
     unnumbered: set[int] = set()  # indices in `visits`
     unknown: Counter[str] = Counter()
     diagnoses: list[Diagnosis] = []
+    ignored: Counter[str] = Counter()
     dead_letters: list[DeadLetter] = []
     for record in records:
         try:
@@ -147,7 +156,13 @@ def decode(records: Sequence[KafkaRecord], vocabulary: Vocabulary) -> Decoded:
             if DIAGNOSIS_HEADER in headers:
                 diagnoses.append(read_diagnosis(record.value, latest))
                 continue
-            record_visits = read_message(record.value, zone, latest)
+            if IGNORED_HEADER in headers:
+                ignored[_printable(record.value or b"")[:MAX_SOURCE_LENGTH]] += 1
+                continue
+            is_tombstone = record.value is None and record.key
+            record_visits = [] if is_tombstone else read_message(record.value, zone, latest)
+            if not record_visits:
+                ignored[CONNECTOR] += 1
             for index, visit in enumerate(record_visits, len(visits)):
                 sent = visit.measurements or {}
                 # Most visits have only numbers under the profile's names, and need no more work.
@@ -178,7 +193,7 @@ def decode(records: Sequence[KafkaRecord], vocabulary: Vocabulary) -> Decoded:
         columns.append(pl.Series("unnumbered", flags))
     unkeyed = not all(record.key for record in sources)
     frame = as_frame(visits, vocabulary).hstack(columns)
-    return Decoded(frame, dead_letters, unknown, unkeyed, diagnoses)
+    return Decoded(frame, dead_letters, unknown, unkeyed, diagnoses, ignored)
 
 
 def as_frame(visits: Sequence[Visit], vocabulary: Vocabulary) -> pl.DataFrame:

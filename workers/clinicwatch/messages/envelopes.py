@@ -30,9 +30,17 @@ def unwrap(content: Any) -> list[dict[str, Any]] | None:
     is_connect = "schema" in content and isinstance(content.get("payload"), dict)
     if is_connect:
         content = content["payload"]
+    if _is_bookkeeping(content):
+        return []
     if "op" in content and ("after" in content or "before" in content):
         return _visits_of_change(content)
     return [_visit_of_row(content)] if is_connect else None
+
+
+def _is_bookkeeping(content: dict[str, Any]) -> bool:
+    """Return whether a message is Debezium's heartbeat, or marks a transaction's start or end."""
+    is_marker = content.get("status") in ("BEGIN", "END") and "event_count" in content
+    return is_marker or content.keys() == {"ts_ms"}
 
 
 def _visits_of_change(change: dict[str, Any]) -> list[dict[str, Any]]:
