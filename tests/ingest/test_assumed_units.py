@@ -79,6 +79,11 @@ def test_column_that_looks_like_the_unit_is_used(header, read):
     assert values(read(table), "weight") == [99.8, 99]
 
 
+def test_degree_sign_in_a_code_page_does_not_hide_the_unit(read):
+    table = "patient,time,code,value,uom\np,2021-01-04,temp,104,°F\n"
+    assert values(read(table.encode("cp1252"))) == [40]
+
+
 def test_ward_and_sex_are_not_units(read):
     table = "patient,time,code,value,care_unit,sex\np,2021-01-04,temp,39,F,F\n"
     assert values(read(table)) == [39]

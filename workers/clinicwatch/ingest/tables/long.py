@@ -12,6 +12,7 @@ from clinicwatch.domain.numbers import is_missing
 from clinicwatch.domain.units import base, is_unit
 from clinicwatch.ingest.common.diagnostics import Diagnostics
 from clinicwatch.ingest.common.feed_config import FeedColumns
+from clinicwatch.ingest.common.files import REPLACEMENT_CHARACTER
 from clinicwatch.ingest.fhir import reader as fhir_reader
 from clinicwatch.ingest.hl7 import reader as hl7_reader
 from clinicwatch.ingest.observations.code_mapping import CodeMapper
@@ -153,8 +154,12 @@ def _adopt_other_columns(rows: pl.DataFrame, mapper: CodeMapper) -> pl.DataFrame
         for name in rows.columns
         if name.startswith(OTHER_PREFIX) and not feed_columns.ignores(header_of(name))
     ]
-    if "unit" not in rows and (unit := next(filter(_holds_units, rows[others]), None)) is not None:
-        rows = rows.rename({unit.name: "unit"})
+    for name in [] if "unit" in rows else others:
+        # A code page's degree sign does not decode, and nothing else comes before a lone C or F.
+        cells = rows[name].str.replace(f"^{REPLACEMENT_CHARACTER}+([CF])$", "°${1}")
+        if _holds_units(cells):
+            rows = rows.drop(name).with_columns(unit=cells)
+            break
     statuses = [name for name in others if name in rows and is_status_header(header_of(name))]
     if statuses and "status" not in rows and not feed_columns.status:
         texts = rows[statuses[0]]
