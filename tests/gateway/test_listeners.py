@@ -14,7 +14,7 @@ from clinicwatch.gateway.framing import END, START
 from clinicwatch.gateway.settings import ListenerSettings, tls_context
 from tests.gateway.process import msa_fields, running_gateway, wait_until
 from tests.log import visit
-from tests.pipeline.test_revisions import PULSE, fhir, hl7, obx
+from tests.pipeline.test_observations import PULSE, fhir, hl7, obx
 from tests.servers import need
 
 
@@ -51,7 +51,7 @@ def test_each_listener_stores_visits_corrections_and_dead_letters(rig):
 
         without_id = for_patient("f", fhir(37.5, updated="02")).replace('"id": "t", ', "")
         requests = [
-            ("POST", "/fhir", for_patient("f", fhir(38.5)), 200),
+            ("POST", "/fhir", for_patient("f", fhir(37.9)), 200),
             ("PUT", "/fhir/Observation/t", without_id, 200),
             ("PUT", "/fhir/Observation/other", for_patient("f", fhir(41)), 422),
             ("POST", "/fhir", "<Observation/>", 422),
