@@ -10,7 +10,7 @@ import pytest
 from clinicwatch.model.directory import TrainedModel
 from clinicwatch.pipeline import MemoryStore, Pipeline
 from tests.console.audit_builder import AuditBuilder, day
-from tests.pipeline.test_revisions import hl7
+from tests.pipeline.test_observations import hl7
 from tests.servers import sql
 
 COVID = "OBX|1|CWE|94500-6||260373001^Detected||||||F"
