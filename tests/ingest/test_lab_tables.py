@@ -127,3 +127,8 @@ def test_inconclusive_revision_is_neither_positive_nor_negative(diagnoses, stder
 def test_withdrawn_of_a_half_is_reported(diagnoses, stderr_lines):
     diagnoses("withdrawn", "a,0.5|b,0")
     assert "withdrawn is not true or false" in stderr_lines()[0]
+
+
+def test_revision_that_is_too_high_to_be_ours_is_ignored(diagnoses, stderr_lines):
+    assert diagnoses("revision", "a,20210104083000") == [("a", True)]
+    assert "is ignored" in stderr_lines()[0]

@@ -254,15 +254,6 @@ def booleans_to_digits(rows: pl.DataFrame) -> pl.DataFrame:
     return rows.with_columns(pl.col(flags).str.to_lowercase().str.strip_chars().replace(_BOOLEANS))
 
 
-def reject_invalid_revisions(
-    rows: pl.DataFrame, maximum: int, diagnostics: Diagnostics
-) -> pl.DataFrame:
-    """Reject the rows whose `revision` is neither null nor a whole number from 0 to `maximum`."""
-    revision = pl.col("revision")
-    is_valid = revision.is_between(0, maximum) & (revision % 1 == 0)
-    return diagnostics.reject(rows, ~is_valid, "revision", "is not a whole number from 0")
-
-
 def ignore_cells(
     rows: pl.DataFrame, column: str, is_ignored: pl.Expr, warning: str, diagnostics: Diagnostics
 ) -> pl.DataFrame:

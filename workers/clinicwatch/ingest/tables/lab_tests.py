@@ -18,7 +18,7 @@ from clinicwatch.ingest.observations.types import NO_VALUE, WITHDRAWN
 from clinicwatch.ingest.table_reader import (
     TableReader,
     booleans_to_digits,
-    reject_invalid_revisions,
+    ignore_cells,
 )
 from clinicwatch.ingest.tables.columns import (
     OTHER_PREFIX,
@@ -160,11 +160,12 @@ class LabTableReader:
 
     def _parse_versions(self, rows: pl.DataFrame) -> pl.DataFrame:
         rows = with_defaults(rows, {"revision": pl.lit(0.0), "withdrawn": pl.lit(0.0)})
-        rows = reject_invalid_revisions(rows, _MAX_REVISION, self._diagnostics)
-        withdrawn = pl.col("withdrawn").fill_null(0)
-        is_invalid = ~withdrawn.is_in([0.0, 1.0])
-        rows = self._diagnostics.reject(rows, is_invalid, "withdrawn", "is not true or false")
-        return rows.with_columns(pl.col("revision").fill_null(0).cast(pl.Int64), withdrawn == 1)
+        revision = pl.col("revision")
+        warning = f"revision is over {_MAX_REVISION:,}, and is ignored"
+        rows = ignore_cells(rows, "revision", revision > _MAX_REVISION, warning, self._diagnostics)
+        return rows.with_columns(
+            revision.fill_null(0).cast(pl.Int64), pl.col("withdrawn").fill_null(0) == 1
+        )
 
     def _parse_statuses(self, rows: pl.DataFrame, columns: LabColumns) -> pl.DataFrame:
         """Add the column `status` in FHIR's words, and drop the tests that have no result yet."""
