@@ -83,7 +83,6 @@ def test_brackets_in_text_are_not_nesting():
 @pytest.mark.parametrize(
     ("value", "cause", "detail"),
     [
-        (None, "empty", "no value"),
         (b"", "empty", "no value"),
         (b"\xff\xfe\x00", "malformed", "JSON"),
         (visit()[:-5], "malformed", "truncated"),

@@ -1,10 +1,11 @@
 """Encode batches of visits as Kafka messages, and decode Kafka records into batches."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from datetime import UTC, datetime
 from itertools import chain
 from math import nan
+from operator import attrgetter
 from types import NoneType
 from typing import Any, Literal, NamedTuple, Protocol
 from zoneinfo import ZoneInfo
@@ -131,10 +132,15 @@ def measurements_json() -> pl.Expr:
     return without_nulls.str.replace(",}", "}", literal=True)
 
 
-def decode(records: Sequence[KafkaRecord], vocabulary: Vocabulary) -> Decoded:
+def decode(
+    records: Sequence[KafkaRecord],
+    vocabulary: Vocabulary,
+    json_of: Callable[[KafkaRecord], bytes | None] = attrgetter("value"),
+) -> Decoded:
     """Decode each record into visits, a diagnosis or a dead letter, or count it as ignored.
 
-    A record holds one visit, except that a Debezium change of a row's ids holds two.
+    A record holds one visit, except that a Debezium change of a row's ids holds two. `json_of`
+    gives a record's value as JSON, and may raise `InvalidMessageError`.
     """
     zone = ZoneInfo(vocabulary.zone)
     latest = datetime.now(UTC) + CLOCK_SKEW
@@ -160,7 +166,7 @@ def decode(records: Sequence[KafkaRecord], vocabulary: Vocabulary) -> Decoded:
                 ignored[_printable(record.value or b"")[:MAX_SOURCE_LENGTH]] += 1
                 continue
             is_tombstone = record.value is None and record.key
-            record_visits = [] if is_tombstone else read_message(record.value, zone, latest)
+            record_visits = [] if is_tombstone else read_message(json_of(record), zone, latest)
             if not record_visits:
                 ignored[CONNECTOR] += 1
             for index, visit in enumerate(record_visits, len(visits)):
