@@ -51,7 +51,6 @@ class VisitsTopic:
         self._timeout_seconds = timeout_seconds
         self._producer: AIOKafkaProducer | None = None
         self._unready_reason: str | None = "Kafka has not answered yet"
-        self._is_checked = False
         metrics.KAFKA_UP.set_function(self.is_ready)
 
     def is_ready(self) -> bool:
@@ -173,9 +172,8 @@ class VisitsTopic:
         return producer
 
     def _set_readiness(self, unready_reason: str | None) -> None:
-        if not self._is_checked or bool(unready_reason) != bool(self._unready_reason):
+        if unready_reason != self._unready_reason:
             log.warning("%s", unready_reason or "Kafka takes results")
-        self._is_checked = True
         self._unready_reason = unready_reason
 
 
