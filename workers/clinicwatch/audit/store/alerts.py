@@ -7,17 +7,18 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection, text
 
+from clinicwatch.audit.db.json_arrays import array, as_json
 from clinicwatch.engine.alerting.record import AlertRecord
 from clinicwatch.engine.versions.arrivals import Dismissal
 from clinicwatch.messages.codec import to_micros
 
 # An alert with an urgent value has the rule `limit`. If the model's rule fired too, that rule's
 # name is with the arrival that raised the alert.
-_QUERY = """
+_QUERY = f"""
     SELECT alert_id, patient_id, visit_id, alerts.seq, status.time, status.window_end, status.risk,
            status.model_version, status.limits, status.published, status.status, status.usual,
-           CASE WHEN status.limits <> '{}' THEN status.reasons END AS reasons,
-           CASE WHEN NOT mutes THEN NULL WHEN status.limits = '{}' THEN status.rule ELSE (
+           CASE WHEN status.limits <> '{{}}' THEN status.reasons END AS reasons,
+           CASE WHEN NOT mutes THEN NULL WHEN status.limits = '{{}}' THEN status.rule ELSE (
                SELECT rule FROM (
                    SELECT patient_id, seq, model_version, rule FROM audit.versions UNION ALL
                    SELECT patient_id, seq, model_version, rule FROM audit.live_copies
@@ -27,7 +28,7 @@ _QUERY = """
                LIMIT 1
            ) END AS rule
     FROM audit.alerts JOIN audit.alert_status AS status USING (alert_id, patient_id, visit_id)
-    WHERE patient_id = ANY(CAST(:patients AS text[]))
+    WHERE patient_id = ANY({array("patients", "text")})
     ORDER BY alerts.seq, alerts.raised_at, status.time, visit_id
 """
 
@@ -42,7 +43,7 @@ class PatientAlerts(NamedTuple):
 def read_alerts(connection: Connection, patients: Iterable[str]) -> PatientAlerts:
     """Return these patients' alerts, in the order in which they were raised."""
     alerts, dismissals = defaultdict(list), defaultdict(list)
-    for row in connection.execute(text(_QUERY), {"patients": list(patients)}):
+    for row in connection.execute(text(_QUERY), {"patients": as_json(patients)}):
         reported = {reason["measurement"]: reason["value"] for reason in row.reasons or ()}
         alert = AlertRecord(
             alert_id=row.alert_id,

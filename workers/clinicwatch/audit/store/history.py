@@ -11,6 +11,7 @@ import polars as pl
 from sqlalchemy import Connection, Row, text
 
 from clinicwatch.audit.db.connection import Database
+from clinicwatch.audit.db.json_arrays import array, as_json
 from clinicwatch.audit.store.models import stored_model
 from clinicwatch.domain.measurements import Vocabulary
 from clinicwatch.domain.visit import TIME
@@ -172,12 +173,12 @@ def erasures_before(connection: Connection, patients: Iterable[str], total: int)
     """Return how many erasures came before each patient's first version, where any did."""
     if not total:
         return {}
-    query = text("""
+    query = text(f"""
         SELECT patient, CASE WHEN seq IS NULL THEN :total ELSE erasures END
-        FROM unnest(CAST(:patients AS text[])) AS patient
+        FROM unnest({array("patients", "text")}) AS patient
         LEFT JOIN audit.decisions ON (patient_id, seq) = (patient, 1)
     """)
-    rows = connection.execute(query, {"patients": list(patients), "total": total})
+    rows = connection.execute(query, {"patients": as_json(patients), "total": total})
     return {patient_id: erasures for patient_id, erasures in rows if erasures}
 
 
@@ -185,7 +186,7 @@ def stale_states(
     connection: Connection, patients: Iterable[str], seqs: Sequence[int], stamps: Sequence[int]
 ) -> list[StaleState]:
     """Check each state's `seq` and stamp against the audit. A current one takes two probes."""
-    query = text("""
+    query = text(f"""
         SELECT patient, EXISTS (
             SELECT FROM audit.versions
             WHERE patient_id = patient AND seq = state_seq AND decided_at = stamp
@@ -194,7 +195,7 @@ def stale_states(
             WHERE patient_id = patient AND seq > state_seq AND in_order IS NOT true
         ), coalesce(last.seq, state_seq)
         FROM unnest(
-            CAST(:patients AS text[]), CAST(:seqs AS int[]), CAST(:stamps AS timestamptz[])
+            {array("patients", "text")}, {array("seqs", "int")}, {array("stamps", "timestamptz")}
         ) AS state (patient, state_seq, stamp)
         LEFT JOIN LATERAL (
             SELECT seq, decided_at FROM audit.versions
@@ -202,7 +203,11 @@ def stale_states(
         ) AS last ON true
         WHERE (coalesce(last.seq, 0), coalesce(last.decided_at, 'epoch')) <> (state_seq, stamp)
     """)
-    states = {"patients": list(patients), "seqs": seqs, "stamps": list(map(from_micros, stamps))}
+    states = {
+        "patients": as_json(patients),
+        "seqs": as_json(seqs),
+        "stamps": as_json(map(from_micros, stamps)),
+    }
     return [StaleState(*row) for row in connection.execute(query, states)]
 
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import polars as pl
 from sqlalchemy import Connection, text
 
+from clinicwatch.audit.db.json_arrays import array, as_json
 from clinicwatch.audit.store.history import CONTENT, Columns, selection, versions_frame
 from clinicwatch.audit.store.observations import derived_visit_ids, known_observations
 from clinicwatch.domain.measurements import Vocabulary
@@ -62,7 +63,7 @@ def known_versions(
     # A visit's first version is a row of audit.decisions, so a new visit takes one index probe.
     query = text(f"""
         SELECT known.*
-        FROM unnest(CAST(:patients AS text[]), CAST(:visits AS text[])) AS wanted (patient, visit),
+        FROM unnest({array("patients", "text")}, {array("visits", "text")}) AS wanted (patient, visit),
         LATERAL (
             SELECT * FROM audit.decisions WHERE patient_id = patient AND visit_id = visit LIMIT 1
         ) AS first,
@@ -72,5 +73,6 @@ def known_versions(
             WHERE (patient_id, visit_id) = (first.patient_id, first.visit_id)
         ) AS known
     """)
-    rows = connection.execute(query, {"patients": list(patients), "visits": list(visits)}).all()
+    wanted = {"patients": as_json(patients), "visits": as_json(visits)}
+    rows = connection.execute(query, wanted).all()
     return versions_frame(rows, _KNOWN, vocabulary) if rows else None
