@@ -17,6 +17,9 @@ UNKNOWN_MEASUREMENTS = Counter(
 IGNORED_FIELDS = Counter(
     "clinicwatch_ignored_fields_total", "Fields ignored for a value that cannot be ours.", ["field"]
 )
+IGNORED_RECORDS = Counter(
+    "clinicwatch_ignored_records_total", "Sound messages with nothing to store."
+)
 ALERTS_SENT = Counter("clinicwatch_alerts_sent_total", "Alerts that Kafka acknowledged.")
 UPDATES_SENT = Counter("clinicwatch_updates_sent_total", "Updates that Kafka acknowledged.")
 RETRACTIONS = Counter("clinicwatch_retractions_total", "Alerts that were retracted.")
@@ -40,6 +43,7 @@ def count_batch(result: BatchResult) -> None:
     for letter in result.batch.dead_letters:
         DEAD_LETTERS.labels(letter.cause).inc()
     REPEATS.inc(result.repeats)
+    IGNORED_RECORDS.inc(sum(result.batch.traffic.ignored.values()))
     for name, count in result.unknown.items():
         if name in foreign_fields.WARNINGS:
             IGNORED_FIELDS.labels(name.removeprefix("$.")).inc(count)

@@ -26,6 +26,7 @@ _WRITER_APPENDS_TO = (
     "model_files",
     "dead_letters",
 )
+_WRITER_CHANGES = ("outbox", "offsets", "incidence", "sources")
 
 
 def role_names(prefix: str) -> tuple[str, str]:
@@ -51,12 +52,13 @@ def grant_access(connection: Connection, prefix: str) -> None:
                 f"REVOKE ALL ON SCHEMA audit FROM {role}",
             ]
     appended_tables = ", ".join(f"audit.{table}" for table in _WRITER_APPENDS_TO)
+    changed_tables = ", ".join(f"audit.{table}" for table in _WRITER_CHANGES)
     statements += [
         f"GRANT USAGE ON SCHEMA audit TO {auditor}, {writer}",
         f"GRANT SELECT ON ALL TABLES IN SCHEMA audit TO {auditor}, {writer}",
         f"GRANT INSERT ON {appended_tables} TO {writer}",
         f"GRANT UPDATE (redriven_at) ON audit.dead_letters TO {writer}",
-        f"GRANT INSERT, UPDATE, DELETE ON audit.outbox, audit.offsets, audit.incidence TO {writer}",
+        f"GRANT INSERT, UPDATE, DELETE ON {changed_tables} TO {writer}",
     ]
     for statement in statements:
         connection.execute(text(statement))

@@ -1,4 +1,4 @@
-"""Finds clinics that have gone quiet, and measurements that a clinic sends implausibly.
+"""Finds clinics that have gone quiet, and clinics whose measurements or visits cannot be used.
 
 Each visit counts in its current version. Times are measured against the feed's own clock, which is
 the time of its newest visit. Only recent rows of the audit are read.
@@ -8,19 +8,21 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from sqlalchemy import Connection, text
+from sqlalchemy import Connection, Row, text
 
 # These three are in the profile's time unit.
 QUIET_AFTER = 3  # In days, this is longer than a weekend.
 CLOSED_AFTER = 60  # A clinic that has been quiet for longer is no longer listed.
-IMPLAUSIBLE_LOOKBACK = 14
+LOOKBACK = 14
 
-# A clinic's measurement is reported when at least `MIN_IMPLAUSIBLE` of its `LATEST_VALUES` are out
-# of range. They must come from several patients, since one can truly be out of range every time.
+# A clinic's measurement is reported when at least `MIN_BAD_VALUES` of its `LATEST_VALUES` are out
+# of range, or unreadable. They must come from several patients, since one can truly be out of range
+# every time.
 LATEST_VALUES = 20
-MIN_IMPLAUSIBLE = 6
+MIN_BAD_VALUES = 6
+MIN_EMPTY = 10  # of as many visits; a few may be patients who did not come
 MIN_PATIENTS = 3
 
 NEWEST_VISIT = "SELECT time FROM audit.record ORDER BY time DESC LIMIT 1"
@@ -41,12 +43,22 @@ class Implausible(NamedTuple):
     measurement: str
 
 
+class Unreadable(NamedTuple):
+    """A measurement whose values from one clinic are often not numbers."""
+
+    clinic: str
+    measurement: str
+    texts: Sequence[str]  # These are patient data, and must not be shown with the problem.
+
+
 @dataclass(frozen=True)
 class ClinicActivity:
-    """The clinics by id, and their implausible measurements."""
+    """The clinics by id, and what is wrong with their visits."""
 
     clinics: dict[str, Clinic]
     implausible: Sequence[Implausible]
+    unreadable: Sequence[Unreadable] = ()
+    empty: Sequence[str] = ()  # the clinics whose visits are often empty
 
     @cached_property
     def names(self) -> list[str]:
@@ -61,8 +73,12 @@ class ClinicActivity:
         if names is None:
             return self
         clinics = {name: self.clinics[name] for name in names if name in self.clinics}
-        implausible = [entry for entry in self.implausible if entry.clinic in names]
-        return ClinicActivity(clinics, implausible)
+        return ClinicActivity(
+            clinics,
+            [entry for entry in self.implausible if entry.clinic in names],
+            [entry for entry in self.unreadable if entry.clinic in names],
+            [name for name in self.empty if name in names],
+        )
 
 
 NO_CLINICS = ClinicActivity({}, ())
@@ -72,9 +88,13 @@ def read_clinic_activity(
     connection: Connection, names: Collection[str] | None, unit: timedelta, clock: datetime
 ) -> ClinicActivity:
     """Return the activity of the named clinics, or of all. `unit` is the profile's time unit."""
-    clinics = read_clinics(connection, unit, clock)
-    implausible = read_implausible(connection, unit, clock)
-    return ClinicActivity(clinics, implausible).only(names)
+    since = clock - LOOKBACK * unit
+    return ClinicActivity(
+        read_clinics(connection, unit, clock),
+        read_implausible(connection, since),
+        read_unreadable(connection, since),
+        read_empty(connection, since),
+    ).only(names)
 
 
 def read_clinics(connection: Connection, unit: timedelta, clock: datetime) -> dict[str, Clinic]:
@@ -116,32 +136,84 @@ def read_clinics(connection: Connection, unit: timedelta, clock: datetime) -> di
     return {name: Clinic(last, clock - last, quiet) for name, last, quiet in rows}
 
 
-def read_implausible(
-    connection: Connection, unit: timedelta, clock: datetime
-) -> Sequence[Implausible]:
+def read_implausible(connection: Connection, since: datetime) -> Sequence[Implausible]:
     """Return the measurements that are often out of range at a clinic, as after a unit change."""
+    rows = _read_frequent(
+        connection,
+        since,
+        flagged="out_of_range IS NOT NULL",
+        names="unnest(out_of_range)",
+        among="measurements ? name",
+        is_bad="name = ANY(out_of_range)",
+    )
+    return [Implausible(row.clinic, row.name) for row in rows]
+
+
+def read_unreadable(connection: Connection, since: datetime) -> Sequence[Unreadable]:
+    """Return the measurements that a clinic often sends as something other than a number."""
+    rows = _read_frequent(
+        connection,
+        since,
+        flagged="unreadable IS NOT NULL",
+        names="jsonb_object_keys(unreadable)",
+        among="(measurements ? name OR unreadable ? name)",
+        is_bad="unreadable ? name",
+    )
+    return [Unreadable(*row) for row in rows]
+
+
+def read_empty(connection: Connection, since: datetime) -> Sequence[str]:
+    """Return the clinics whose visits often hold none of the profile's measurements."""
+    is_empty = "measurements = '{}' AND unreadable IS NULL"
+    rows = _read_frequent(
+        connection,
+        since,
+        flagged=f"{is_empty} AND NOT withdrawn",
+        names="unnest(ARRAY[''])",
+        among="true",
+        is_bad=is_empty,
+        minimum=MIN_EMPTY,
+    )
+    return [row.clinic for row in rows]
+
+
+def _read_frequent(
+    connection: Connection,
+    since: datetime,
+    *,
+    flagged: str,
+    names: str,
+    among: str,
+    is_bad: str,
+    minimum: int = MIN_BAD_VALUES,
+) -> Sequence[Row[Any]]:
+    """Return each `clinic` and `name` that is often bad, with the unreadable texts of that name.
+
+    The four texts are SQL. `flagged` is the condition of a partial index, and `names` lists what is
+    bad in a version that meets it. `is_bad` is then counted in the clinic's latest visits that meet
+    `among`. The suspects come from all versions, which is quicker. Only current ones confirm them.
+    """
     latest = _latest_visits(
-        "patient_id, out_of_range", "time > :since AND measurements ? name", LATEST_VALUES
+        "patient_id, measurements, out_of_range, unreadable",
+        f"time > :since AND {among}",
+        LATEST_VALUES,
     )
-    # The suspects come from all versions, which is quicker. Only current versions confirm them.
-    rows = connection.execute(
-        text(f"""
-            WITH suspects AS (
-                SELECT clinic, name FROM (
-                    SELECT {_CLINIC} AS clinic, out_of_range FROM audit.versions
-                    WHERE out_of_range IS NOT NULL AND time > :since
-                    ORDER BY time DESC LIMIT 100000
-                ) AS flagged, unnest(out_of_range) AS name
-                GROUP BY 1, 2 HAVING count(*) >= {MIN_IMPLAUSIBLE}
-            )
-            SELECT clinic, name FROM suspects, LATERAL ({latest}) AS latest
-            WHERE name = ANY(out_of_range) GROUP BY 1, 2
-            HAVING count(*) >= {MIN_IMPLAUSIBLE} AND count(DISTINCT patient_id) >= {MIN_PATIENTS}
-            ORDER BY 1, 2
-        """),
-        {"since": clock - IMPLAUSIBLE_LOOKBACK * unit},
-    )
-    return [Implausible(*row) for row in rows]
+    query = text(f"""
+        WITH suspects AS (
+            SELECT clinic, name FROM (
+                SELECT {_CLINIC} AS clinic, out_of_range, unreadable FROM audit.versions
+                WHERE {flagged} AND time > :since
+                ORDER BY time DESC LIMIT 100000
+            ) AS flagged, {names} AS name
+            GROUP BY 1, 2 HAVING count(*) >= {minimum}
+        )
+        SELECT clinic, name, array_agg(unreadable ->> name)
+        FROM suspects, LATERAL ({latest}) AS latest
+        WHERE {is_bad} GROUP BY 1, 2
+        HAVING count(*) >= {minimum} AND count(DISTINCT patient_id) >= {MIN_PATIENTS}
+        ORDER BY 1, 2
+    """)
+    return connection.execute(query, {"since": since}).all()
 
 
 def _latest_visits(columns: str, condition: str, limit: int) -> str:

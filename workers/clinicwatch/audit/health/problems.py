@@ -3,6 +3,7 @@
 `status`, the console's bar and the workers' metrics all show this one list, so that they agree.
 """
 
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
@@ -11,7 +12,7 @@ from typing import Any
 import msgspec
 from sqlalchemy import Connection, Row, text
 
-from clinicwatch.audit.health import clinics, refusals
+from clinicwatch.audit.health import clinics, refusals, sources
 from clinicwatch.audit.health.partitions import (
     BrokerSnapshot,
     PartitionStatus,
@@ -28,6 +29,7 @@ INCIDENT_RETENTION = timedelta(hours=1)  # how long a past incident stays on the
 NIGHT = timedelta(hours=12)  # A silence of up to this length is always normal.
 MAX_LAG = 1000  # messages
 _MAX_LISTED = 5  # partitions or clinics named in one problem's text
+_ENCODED_DECIMAL = re.compile(r'([A-Za-z0-9+/]{2}[A-Za-z0-9+/=]{2})+|\{.*"scale":.*')
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,7 @@ def read_problems(
     problems = [
         *_partition_problems(feed),
         *_silence_problems(connection, feed),
+        *_source_problems(connection, feed),
         *_rejection_problems(connection, feed),
         *_loss_problems(connection, feed),
         *_outbox_problems(connection, feed),
@@ -134,14 +137,14 @@ def _partition_problems(feed: _Feed) -> Iterator[Problem]:
 
 
 def _silence_problems(connection: Connection, feed: _Feed) -> Iterator[Problem]:
-    """Report a feed on which no message has arrived for unusually long.
+    """Report a feed on which nothing, or only ignored messages, has arrived for unusually long.
 
     A silence is an outage if it outlasts a weekend, or if it outlasts a night and the same hours
     were busy in both of the two weeks before.
     """
     if not any(row.attended for row in feed.heartbeats):
         return
-    last_arrival = max(row.advanced_at for row in feed.heartbeats)
+    last_arrival = max(row.ignored_since or row.advanced_at for row in feed.heartbeats)
     silence = feed.now - last_arrival
     margin = timedelta(hours=2)  # for sessions that begin or end a little off their time
 
@@ -157,6 +160,20 @@ def _silence_problems(connection: Connection, feed: _Feed) -> Iterator[Problem]:
             "feed_silent",
             f"No visits have arrived for {silence // timedelta(hours=1):,} hours.",
             "Unless the clinics are closed, check the source and its link to Kafka.",
+        )
+
+
+def _source_problems(connection: Connection, feed: _Feed) -> Iterator[Problem]:
+    quiet_after = max(clinics.QUIET_AFTER * feed.time_unit, NIGHT)
+    if names := sources.read_unmatched(
+        connection, quiet_after, clinics.CLOSED_AFTER * feed.time_unit
+    ):
+        described = [repr(name) if name else "a source without a name" for name in names]
+        yield Problem.of(
+            "unmatched_source",
+            "A source is sending nothing that can be checked.",
+            f"Messages come from {_short_list(described)}, but have long held no measurement",
+            "that we know. Run inspect on a sample, and add its codes to the gateway's feed file.",
         )
 
 
@@ -230,7 +247,7 @@ def _outbox_problems(connection: Connection, feed: _Feed) -> Iterator[Problem]:
 
 
 def clinic_problems(activity: clinics.ClinicActivity) -> Iterator[Problem]:
-    """Yield the problems of quiet clinics and of implausible measurements."""
+    """Yield the problems of quiet clinics, and of clinics whose visits cannot be used."""
     if quiet := activity.quiet:
         yield Problem.of(
             "quiet_clinic",
@@ -239,15 +256,44 @@ def clinic_problems(activity: clinics.ClinicActivity) -> Iterator[Problem]:
             "so patients there are not being checked. Unless it is closed, check its link.",
         )
     if activity.implausible:
-        sources = [
-            f"{name} from {_describe_clinic(clinic)}" for clinic, name in activity.implausible
-        ]
         yield Problem.of(
             "implausible_values",
             "Some measurements are implausible, and are being ignored.",
-            f"They are {_short_list(sources)}.",
+            f"They are {_list_measurements(activity.implausible)}.",
             "Check the unit in which they are sent.",
         )
+    if activity.unreadable:
+        advice = "audit.record has their texts. Have the source send numbers."
+        if any(_are_encoded_decimals(entry.texts) for entry in activity.unreadable):
+            advice = (
+                "They look like Debezium's encoded decimals: set decimal.handling.mode=string "
+                "on the connector, and take a new snapshot."
+            )
+        yield Problem.of(
+            "unreadable_values",
+            "Some measurements cannot be read, and are being ignored.",
+            f"They are {_list_measurements(activity.unreadable)}.",
+            advice,
+        )
+    if activity.empty:
+        yield Problem.of(
+            "empty_visits",
+            "Many visits have no measurements, so those patients are not being checked.",
+            f"They come from {_short_list([_describe_clinic(name) for name in activity.empty])}.",
+            "Have the source use the profile's names; a worker's log lists those that it sends.",
+        )
+
+
+def _are_encoded_decimals(texts: Sequence[str]) -> bool:
+    """Return whether most of the texts are base64, alone or beside a scale. A word is not."""
+    matches = [value for value in texts if _ENCODED_DECIMAL.fullmatch(value)]
+    return 2 * len(matches) > len(texts) and not all(map(str.isalpha, matches))
+
+
+def _list_measurements(entries: Sequence[clinics.Implausible | clinics.Unreadable]) -> str:
+    return _short_list(
+        [f"{entry.measurement} from {_describe_clinic(entry.clinic)}" for entry in entries]
+    )
 
 
 def _keying_problems(feed: _Feed) -> Iterator[Problem]:

@@ -13,6 +13,7 @@ from clinicwatch.audit.db.connection import BlockedError, ConflictError, Databas
 from clinicwatch.audit.store import offsets
 from clinicwatch.audit.store.history import Watermark
 from clinicwatch.audit.store.labels import store_diagnoses
+from clinicwatch.audit.store.sources import Traffic, store_traffic
 from clinicwatch.domain.diagnosis import Diagnosis
 from clinicwatch.domain.observation import ObservationVersion
 from clinicwatch.domain.visit import TIME
@@ -42,6 +43,7 @@ class Batch(NamedTuple):
     ranges: Sequence[offsets.OffsetRange] = ()  # a backfill has none
     keying_problems: offsets.KeyingProblems = offsets.KeyingProblems()
     diagnoses: Sequence[Diagnosis] = ()
+    traffic: Traffic = Traffic()
 
 
 def commit(database: Database, batch: Batch) -> None:
@@ -53,7 +55,12 @@ def commit(database: Database, batch: Batch) -> None:
         with database.transaction() as connection:
             connection.execute(text(f"SET LOCAL lock_timeout = '{LOCK_TIMEOUT}'"))
             if batch.ranges:
-                offsets.advance(connection, batch.ranges, batch.keying_problems)
+                offsets.advance(
+                    connection,
+                    batch.ranges,
+                    batch.keying_problems,
+                    is_all_ignored=batch.traffic.is_all_ignored,
+                )
             _copy(connection, "decisions", first_versions)
             _insert_observations(connection, batch.observations)
             store_diagnoses(connection, batch.diagnoses)
@@ -64,6 +71,7 @@ def commit(database: Database, batch: Batch) -> None:
             _lock_histories(connection, exclusive=bool(revisions or batch.result.live_copies))
             _insert_revisions(connection, revisions, batch.watermark)
             _insert_live_copies(connection, batch.result, batch.watermark)
+            store_traffic(connection, batch.traffic)  # Workers share these rows, so it comes last.
             fault_points.reached("written")
     except BlockedError:
         _end_frozen_writers(database)
@@ -99,7 +107,7 @@ def _lock_histories(connection: Connection, *, exclusive: bool) -> None:
 
     No unique key can span two tables, so queries look for a rival writer instead. Under this lock
     the ids of those rows are in the order of their commits, and only the new ones need checking.
-    It is taken last, so that it is held as briefly as possible.
+    It is taken late, so that it is held as briefly as possible.
     """
     lock = "pg_advisory_xact_lock" if exclusive else "pg_advisory_xact_lock_shared"
     connection.execute(text(f"SELECT {lock}(hashtext('clinicwatch revisions'))"))

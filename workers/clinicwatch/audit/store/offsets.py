@@ -80,7 +80,13 @@ def was_rewound(connection: Connection, partition: int, offset: int) -> bool:
     return bool(connection.scalar(query, {"partition": partition, "offset": offset}))
 
 
-def advance(connection: Connection, spans: Sequence[OffsetRange], keying: KeyingProblems) -> None:
+def advance(
+    connection: Connection,
+    spans: Sequence[OffsetRange],
+    keying: KeyingProblems,
+    *,
+    is_all_ignored: bool = False,
+) -> None:
     """Move each partition's offset from its range's `start` to its `stop`.
 
     Raise `ConflictError` if an offset is not at `start`. Because of this compare-and-set, only one
@@ -91,11 +97,12 @@ def advance(connection: Connection, spans: Sequence[OffsetRange], keying: Keying
             UPDATE audit.offsets
             SET next_offset = :stop, fingerprint = :fingerprint,
                 advanced_at = now(), waiting_since = NULL,
+                ignored_since = CASE WHEN :ignored THEN coalesce(ignored_since, advanced_at) END,
                 unkeyed_at = CASE WHEN :unkeyed THEN now() ELSE unkeyed_at END,
                 split_at = CASE WHEN :split THEN now() ELSE split_at END
             WHERE topic_id = :topic_id AND partition = :partition AND next_offset = :start
         """),
-        [span._asdict() | keying._asdict() for span in sorted(spans)],
+        [span._asdict() | keying._asdict() | {"ignored": is_all_ignored} for span in sorted(spans)],
     )
     if updated.rowcount != len(spans):
         raise ConflictError("another worker has audited these offsets")
