@@ -9,7 +9,7 @@ from clinicwatch.gateway.visits_topic import VisitsTopic
 from clinicwatch.messages.codec import REFUSED_HEADER
 from tests.gateway.process import running_gateway, wait_until
 from tests.log import visit
-from tests.pipeline.test_revisions import hl7, obx
+from tests.pipeline.test_observations import hl7, obx
 
 SMALL_RECORDS_ONLY = {"max.message.bytes": "1500"}
 LARGE_VISIT = visit(1, "large", temperature=39.5, **{f"other_{n}": 1 for n in range(300)})
