@@ -14,6 +14,7 @@ MAX_IDENTIFIER_LENGTH = 128
 EARLIEST = datetime(1900, 1, 1, tzinfo=UTC)  # a visit dated before this is a mistake
 CLOCK_SKEW = timedelta(days=1)  # so is a visit dated further than this ahead of the clock
 MAX_REVISION = 2**53  # the largest integer that every JSON reader keeps exact
+REVISIONS_PER_MILLISECOND = 3  # a database's change is numbered by its time and its operation
 MAX_OBSERVATION_ID_LENGTH = 256
 MAX_UNREADABLE_LENGTH = 64  # characters kept of a value that is not a number
 TIME = pl.Datetime("us", "UTC")
@@ -26,6 +27,7 @@ Identifier = Annotated[str, Meta(min_length=1, max_length=MAX_IDENTIFIER_LENGTH)
 ShortText = Annotated[str, Meta(max_length=MAX_IDENTIFIER_LENGTH)]
 ObservationId = Annotated[str, Meta(min_length=1, max_length=MAX_OBSERVATION_ID_LENGTH)]
 Revision = Annotated[int, Meta(ge=0, le=MAX_REVISION)]
+Position = Annotated[str, Meta(pattern=r"^([0-9]+(\.[0-9]+)*)?$", max_length=MAX_IDENTIFIER_LENGTH)]
 # Any JSON value is accepted, so that one that is not a number does not cost the visit its others.
 RawValue = float | str | bool | list[Any] | dict[str, Any] | None
 
@@ -52,6 +54,7 @@ class Visit(Struct, omit_defaults=True, gc=False):
     revision: Revision | None = None
     withdrawn: bool | None = None
     results: dict[ObservationId, SourceObservation] | None = None
+    source_position: Position | None = None
 
 
 # The columns that a batch may lack, with their defaults. The last two hold JSON objects as text.

@@ -22,8 +22,10 @@ from clinicwatch.ingest.observations.code_mapping import CodeMapper
 from clinicwatch.ingest.observations.grouping import VisitGrouper
 from clinicwatch.ingest.observations.types import LAB_TEST, MERGED, ParsedObservation
 from clinicwatch.ingest.positives import LabTestMapper
+from clinicwatch.ingest.tables.changes import row_format
 from clinicwatch.messages import codec, validation
 from clinicwatch.messages.codec import IGNORED_HEADER, MAX_SOURCE_LENGTH, Headers
+from clinicwatch.messages.envelopes import NothingOfOurs
 from clinicwatch.messages.validation import InvalidMessageError
 
 # This is a broker's default limit for a record, less room for the key and the headers.
@@ -78,6 +80,7 @@ class Translator:
     def __init__(self, mapper: CodeMapper) -> None:
         self.feed = mapper.feed
         self._mapper = mapper
+        self._row_format = row_format(mapper.vocabulary, mapper.feed)
         self._lab_tests = None
         if mapper.feed.positives.codes:
             self._lab_tests = LabTestMapper(
@@ -140,13 +143,17 @@ class Translator:
             if len(lines) > 1 and not line.strip():
                 continue
             try:
-                for visit in validation.read_message(line, self._mapper.zone, latest_time):
+                zone = self._mapper.zone
+                for visit in validation.read_message(line, zone, latest_time, self._row_format):
                     # This raises for measurements that the worker would reject.
                     _, unreadable, _ = validation.resolve_measurements(
                         visit.measurements or {}, self._mapper.vocabulary
                     )
                     records.append(_visit_record(self._with_profile_names(visit)))
                     faults += (f"line {number}: {name} is not a number" for name in unreadable)
+            except NothingOfOurs as nothing:
+                reason = "unknown codes" if nothing.code else "no results"
+                records += nothing_of_ours(nothing.source, reason).records
             except InvalidMessageError as error:
                 detail = error.args[1]
                 faults.append(f"line {number}: {detail}")

@@ -17,7 +17,10 @@ import polars as pl
 from clinicwatch.domain.diagnosis import DIAGNOSIS_HEADER, Diagnosis
 from clinicwatch.domain.measurements import Vocabulary
 from clinicwatch.domain.visit import CLOCK_SKEW, EARLIEST, TIME, Visit, with_defaults
+from clinicwatch.messages.envelopes import CONNECTOR as CONNECTOR
+from clinicwatch.messages.envelopes import NothingOfOurs
 from clinicwatch.messages.foreign_fields import FOREIGN_REVISION
+from clinicwatch.messages.rows import RowFormat
 from clinicwatch.messages.validation import (
     InvalidMessageError,
     read_diagnosis,
@@ -32,8 +35,6 @@ REFUSED_HEADER = "clinicwatch.refused"
 # reason. The record's key and value are both the name of the source.
 IGNORED_HEADER = "clinicwatch.ignored"
 MAX_SOURCE_LENGTH = 100
-# The source of tombstones, heartbeats and transaction markers, which a sound feed sends too.
-CONNECTOR = "Kafka Connect"
 
 Cause = Literal[
     "empty", "oversized", "malformed", "invalid", "future", "conflict", "expired", "rewound"
@@ -88,9 +89,10 @@ class Decoded(NamedTuple):
 
     # It has the extra columns `kafka_partition` and `kafka_offset`. If a visit's own `revision` was
     # ignored, the column `unnumbered` marks it: its revision of 0 does not show that it is older.
+    # If a visit is a database's change, the column `source_position` places it.
     visits: pl.DataFrame
     dead_letters: Sequence[DeadLetter] = ()
-    # How often each measurement that the profile lacks, or each foreign field's marker, was sent.
+    # How often each name or code that the profile lacks, or each foreign field's marker, was sent.
     unknown: Mapping[str, int] = {}
     unkeyed: bool = False  # whether any visit came without a key
     diagnoses: Sequence[Diagnosis] = ()
@@ -136,12 +138,16 @@ def decode(
     records: Sequence[KafkaRecord],
     vocabulary: Vocabulary,
     json_of: Callable[[KafkaRecord], bytes | None] = attrgetter("value"),
+    row_format: RowFormat | None = None,
 ) -> Decoded:
     """Decode each record into visits, a diagnosis or a dead letter, or count it as ignored.
 
     A record holds one visit, except that a Debezium change of a row's ids holds two. `json_of`
-    gives a record's value as JSON, and may raise `InvalidMessageError`.
+    gives a record's value as JSON, and may raise `InvalidMessageError`. `row_format` brings a
+    feed file's names, units and zone.
     """
+    row_format = row_format or RowFormat(vocabulary)
+    vocabulary = row_format.vocabulary
     zone = ZoneInfo(vocabulary.zone)
     latest = datetime.now(UTC) + CLOCK_SKEW
     profile_names = vocabulary.measurements.keys()
@@ -163,12 +169,10 @@ def decode(
                 diagnoses.append(read_diagnosis(record.value, latest))
                 continue
             if IGNORED_HEADER in headers:
-                ignored[_printable(record.value or b"")[:MAX_SOURCE_LENGTH]] += 1
-                continue
-            is_tombstone = record.value is None and record.key
-            record_visits = [] if is_tombstone else read_message(json_of(record), zone, latest)
-            if not record_visits:
-                ignored[CONNECTOR] += 1
+                raise NothingOfOurs((record.value or b"").decode(errors="replace"))
+            if record.value is None and record.key:  # It is a tombstone, which follows a delete.
+                raise NothingOfOurs(CONNECTOR)
+            record_visits = read_message(json_of(record), zone, latest, row_format)
             for index, visit in enumerate(record_visits, len(visits)):
                 sent = visit.measurements or {}
                 # Most visits have only numbers under the profile's names, and need no more work.
@@ -182,7 +186,12 @@ def decode(
                 if texts:
                     unreadable[index] = unreadable_json(texts)
         except InvalidMessageError as error:
-            dead_letters.append(DeadLetter.of(record, *error.args))
+            cause, detail = error.args
+            dead_letters.append(DeadLetter.of(record, cause, detail.replace("\0", "?")))
+        except NothingOfOurs as nothing:
+            ignored[_printable(nothing.source.encode())[:MAX_SOURCE_LENGTH]] += 1
+            if nothing.code:
+                unknown[nothing.code] += 1
         else:
             visits += record_visits
             sources += [record] * len(record_visits)
@@ -197,6 +206,9 @@ def decode(
     if unnumbered:
         flags = [index in unnumbered for index in range(len(visits))]
         columns.append(pl.Series("unnumbered", flags))
+    if any(visit.source_position is not None for visit in visits):
+        positions = [visit.source_position for visit in visits]
+        columns.append(pl.Series("source_position", positions, pl.String))
     unkeyed = not all(record.key for record in sources)
     frame = as_frame(visits, vocabulary).hstack(columns)
     return Decoded(frame, dead_letters, unknown, unkeyed, diagnoses, ignored)

@@ -4,13 +4,24 @@ from typing import Any
 
 import msgspec
 
-from clinicwatch.domain.visit import MAX_REVISION, VISIT_KEY, Visit
-from clinicwatch.messages import foreign_fields
+from clinicwatch.domain.visit import MAX_REVISION, VISIT_KEY
+from clinicwatch.messages import change_order, logical_types
+from clinicwatch.messages.rows import LOG_WHOLE_ROWS, Row, RowFormat
 
+# The source of tombstones, heartbeats and transaction markers, which a sound feed sends too.
+CONNECTOR = "Kafka Connect"
+# Debezium's `ExtractNewRecordState` sends a change as its row, and adds columns with this prefix.
+ADDED_PREFIX = "__"
+_CHANGE_COLUMNS = frozenset(("__deleted", "__op", "__source_ts_ms", "__lsn", "__source_lsn"))
 _FRAME_BYTES = 5  # a zero byte, and then the schema's id
-# The order of Debezium's operations within one millisecond: create or read, update, delete.
-_OPERATION_RANKS = {"c": 0, "r": 0, "u": 1, "d": 2}
-_ID_FIELDS = *VISIT_KEY, "clinic_id", "region"
+
+
+class NothingOfOurs(Exception):
+    """A message is no error, and holds no visit. `code` is that of a long table's row."""
+
+    def __init__(self, source: str, code: str | None = None) -> None:
+        self.source = source
+        self.code = code
 
 
 def strip_framing(value: bytes) -> bytes:
@@ -20,76 +31,97 @@ def strip_framing(value: bytes) -> bytes:
     return value
 
 
-def unwrap(content: Any) -> list[dict[str, Any]] | None:
-    """Return the visits in decoded JSON that is an envelope, or None if it is not one.
+def unwrap(content: dict[str, Any], row_format: RowFormat) -> list[Row] | None:
+    """Return the visits in an envelope or a database's row, or None if the object is neither.
 
-    Raise `ValueError` if it is an envelope that cannot be used.
+    Raise `ValueError` if it cannot be used, and `NothingOfOurs` if it need not be.
     """
-    if not isinstance(content, dict):
-        return None
-    is_connect = "schema" in content and isinstance(content.get("payload"), dict)
+    is_visit = content.keys() >= {*VISIT_KEY, "time", "measurements"}
+    is_connect = not is_visit and "schema" in content and isinstance(content.get("payload"), dict)
+    schema = content["schema"] if is_connect else None
     if is_connect:
         content = content["payload"]
-    if _is_bookkeeping(content):
-        return []
-    if "op" in content and ("after" in content or "before" in content):
-        return _visits_of_change(content)
-    return [_visit_of_row(content)] if is_connect else None
+    if not is_visit and _is_bookkeeping(content):
+        raise NothingOfOurs(CONNECTOR)
+    if not is_visit and "op" in content and ("after" in content or "before" in content):
+        return _visits_of_change(content, logical_types.field_schemas(schema), row_format)
+    # Debezium names the schema of a table's rows "TOPIC.Value".
+    is_debezium = isinstance(schema, dict) and str(schema.get("name")).endswith(".Value")
+    if is_debezium or not _CHANGE_COLUMNS.isdisjoint(content):
+        schemas = {"before": schema, "after": schema}
+        return _visits_of_change(_change_of_flat_row(content), schemas, row_format)
+    if is_connect or row_format.has_values(content):
+        row = logical_types.decode_row(content, schema, is_debezium=False)
+        if code := row_format.foreign_code(row):
+            raise NothingOfOurs(_source_name(row_format.clinic_id(row), None), code)
+        return [row_format.visit(row)]
+    return None
 
 
 def _is_bookkeeping(content: dict[str, Any]) -> bool:
-    """Return whether a message is Debezium's heartbeat, or marks a transaction's start or end."""
-    is_marker = content.get("status") in ("BEGIN", "END") and "event_count" in content
-    return is_marker or content.keys() == {"ts_ms"}
+    """Return whether a message is one that Debezium sends about something other than rows."""
+    return (
+        content.keys() == {"ts_ms"}  # a heartbeat
+        or (content.get("status") in ("BEGIN", "END") and "event_count" in content)  # a transaction
+        or content.keys() >= {"source", "ddl"}  # a change of schema
+        or (content.get("op") == "m" and "message" in content)  # a note in Postgres's log
+        or content == {"schema": None, "payload": None}  # a tombstone from an old converter
+    )
 
 
-def _visits_of_change(change: dict[str, Any]) -> list[dict[str, Any]]:
+def _change_of_flat_row(flat: Row) -> dict[str, Any]:
+    """Return the change from which Debezium made a row, as far as the added columns show it."""
+    row = {column: value for column, value in flat.items() if not column.startswith(ADDED_PREFIX)}
+    added = {column.removeprefix(ADDED_PREFIX): flat[column] for column in flat.keys() - row.keys()}
+    read_at = added.pop("ts_ms", None)
+    source = {name.removeprefix("source_"): added[name] for name in sorted(added)}
+    is_delete = str(added.get("deleted")).lower() == "true" or added.get("op") == "d"
+    operation = "d" if is_delete else added.get("op") or "c"
+    side = "before" if is_delete else "after"
+    return {"op": operation, side: row, "source": source, "ts_ms": read_at}
+
+
+def _visits_of_change(
+    change: dict[str, Any], schemas: dict[str, Any], row_format: RowFormat
+) -> list[Row]:
     """Return the versions that a Debezium change makes: a withdrawal, the new row, or both.
 
     An update that changes the row's ids withdraws the old visit and adds the new one.
     """
-    default_revision = _revision_of_change(change)
-    before = _visit_of_row(change["before"]) if change.get("before") else {}
-    after = _visit_of_row(change["after"]) if change.get("after") else {}
+    order = change_order.order_of(change)
     is_delete = change["op"] == "d"
-    has_new_ids = any(before.get(key) not in (None, after.get(key)) for key in VISIT_KEY)
+    before, after = (_row(change.get(side), schemas.get(side)) for side in ("before", "after"))
+    row = before if is_delete else after
+    foreign_code = row_format.foreign_code(row)
+    old = None if row_format.foreign_code(before) else row_format.old_visit(before)
+    if foreign_code and not old:
+        raise NothingOfOurs(_source_name(row_format.clinic_id(row), change), foreign_code)
+    if is_delete and not old:
+        raise ValueError(f"a delete does not say whose visit it removes; {LOG_WHOLE_ROWS}")
+
+    new = None if is_delete or foreign_code else row_format.visit(after)
     visits = []
-    if is_delete or has_new_ids:
-        old_revision = before.get("revision")
-        revision = old_revision + 1 if type(old_revision) is int else default_revision
-        old_ids = {key: before.get(key) for key in VISIT_KEY}
-        visits.append(old_ids | {"withdrawn": True, "revision": revision})
-    if not is_delete:
-        if after.get("revision") is None:
-            after["revision"] = default_revision
-        visits.append(after)
+    if old and (new is None or any(old[key] != new.get(key) for key in VISIT_KEY)):
+        is_numbered = type(old["revision"]) is int and 0 <= old["revision"] < MAX_REVISION
+        own_order = {"revision": old["revision"] + 1} if is_numbered else order
+        visits.append(old | {"withdrawn": True} | own_order)
+    if new is not None:
+        visits.append(new | order if new.get("revision") is None else new)
     return visits
 
 
-def _revision_of_change(change: dict[str, Any]) -> int:
-    """Return a revision for a row that has none, from the time when the database changed it."""
-    rank = _OPERATION_RANKS.get(str(change["op"]))
-    if rank is None:
-        raise ValueError("its operation is not about one row")
-    source = change["source"] if isinstance(change.get("source"), dict) else {}
-    stamps = source.get("ts_ms"), change.get("ts_ms")
-    milliseconds = next((stamp for stamp in stamps if type(stamp) is int), 0)
-    return min(3 * max(milliseconds, 0) + rank, MAX_REVISION)
-
-
-def _visit_of_row(row: Any) -> dict[str, Any]:
-    """Return a database row, which is an object or its JSON text, in the shape of a visit.
-
-    Its ids may be integers. Its measurements are in one JSON column, or each in its own column.
-    """
-    if isinstance(row, str):
-        row = msgspec.json.decode(row)
+def _row(content: Any, schema: Any) -> Row:
+    """Return one side of a change, which is an object, its JSON text or null, as a row."""
+    row = msgspec.json.decode(content) if content and isinstance(content, str) else content or {}
     if not isinstance(row, dict):
         raise ValueError("its row is not an object")
-    visit = {key: value for key, value in row.items() if key in Visit.__struct_fields__}
-    visit |= {key: str(visit[key]) for key in _ID_FIELDS if type(visit.get(key)) is int}
-    if "measurements" not in visit:
-        visit["measurements"] = {key: value for key, value in row.items() if key not in visit}
-    elif isinstance(visit["measurements"], str):
-        visit["measurements"] = msgspec.json.decode(visit["measurements"])
-    return foreign_fields.set_aside(visit)
+    return logical_types.decode_row(row, schema, is_debezium=True)
+
+
+def _source_name(clinic_id: Any, change: dict[str, Any] | None) -> str:
+    """Return the name under which to count a long table's row that is not ours."""
+    if clinic_id and isinstance(clinic_id, str):
+        return clinic_id
+    source = change and change.get("source")
+    table = source.get("table") if isinstance(source, dict) else None
+    return f"table {table}" if table else "a long table"

@@ -18,6 +18,7 @@ WARNINGS = {
     "that relies on it is refused as a conflict; number it, or use --revise-on-conflict",
     "$.withdrawn": "a `withdrawn` that is not true or false is ignored, and the visit is scored",
     "$.results": "a `results` that is not an object of observations by id is ignored",
+    "$.source_position": "a `source_position` that is not numbers joined by dots is ignored",
 }
 _TYPES = {
     field.name: field.type

@@ -46,6 +46,8 @@ _DESCRIPTIONS = {
     "Visit.withdrawn": "With a higher revision, true takes the visit out of the history.",
     "Visit.results": "In place of `revision`, for a source that corrects one result at a time: "
     "each result by its id. A patient's results at one instant are a visit.",
+    "Visit.source_position": "Set by the gateway for a database's change: its place in the log, as "
+    "numbers joined by dots, or empty if unknown. `revision` then stands for the change's time.",
     "SourceResult.revision": "Replaces the lower ones of that id at this time.",
     "SourceResult.corrects": "It also replaces an equal revision, and may move the result in time.",
     "SourceResult.exact": "Its id names one reading, so a move in time may retract an alert.",

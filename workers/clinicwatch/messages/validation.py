@@ -15,17 +15,18 @@ from clinicwatch.domain.numbers import interpretations, read_value
 from clinicwatch.domain.visit import (
     EARLIEST,
     MAX_UNREADABLE_LENGTH,
-    VISIT_KEY,
     RawValue,
     SourceObservation,
     Visit,
 )
 from clinicwatch.messages import envelopes, foreign_fields
 from clinicwatch.messages.format_detection import detect_format
+from clinicwatch.messages.rows import RowFormat
 
 MAX_MESSAGE_BYTES = 65_536
 MAX_NESTING = 16
 _decode_visit = msgspec.json.Decoder(Visit).decode
+_has_added_column = re.compile(envelopes.ADDED_PREFIX.encode()).search
 _JSON_STRING = re.compile(rb'"(?:[^"\\]|\\.)*+"?', re.DOTALL)
 
 
@@ -36,13 +37,16 @@ class InvalidMessageError(Exception):
     """
 
 
-def read_message(value: bytes | None, zone: ZoneInfo, latest: datetime) -> list[Visit]:
+def read_message(
+    value: bytes | None, zone: ZoneInfo, latest: datetime, row_format: RowFormat
+) -> list[Visit]:
     """Return the visit in a message, or the visits in an envelope, or raise `InvalidMessageError`.
 
-    A time without an offset is read in `zone`. A time after `latest` is refused.
+    A time without an offset is read in `zone`. A time after `latest` is refused. Raise
+    `NothingOfOurs` for a sound message that holds no visit.
     """
     try:
-        visits = _parse(value)
+        visits = _parse(value, row_format)
         for visit in visits:
             _validate(visit, zone, latest)
     except InvalidMessageError as error:
@@ -86,7 +90,7 @@ def unreadable_text(text: str) -> str:
     return short[: MAX_UNREADABLE_LENGTH - 1] + "?" if is_number else short
 
 
-def _parse(value: bytes | None) -> list[Visit]:
+def _parse(value: bytes | None, row_format: RowFormat) -> list[Visit]:
     if not value:
         raise InvalidMessageError("empty", "the message has no value")
     if len(value) > MAX_MESSAGE_BYTES:
@@ -98,7 +102,7 @@ def _parse(value: bytes | None) -> list[Visit]:
     if value.count(b"{") + value.count(b"[") > MAX_NESTING and _nesting_depth(value) > MAX_NESTING:
         raise InvalidMessageError("oversized", f"nested more than {MAX_NESTING} deep")
     try:
-        return _decode_visit_or_envelope(value)
+        return _decode_visit_or_envelope(value, row_format)
     except UnicodeError:
         raise InvalidMessageError("malformed", "the text is not UTF-8") from None
     except RecursionError:
@@ -109,18 +113,21 @@ def _parse(value: bytes | None) -> list[Visit]:
         raise InvalidMessageError("invalid" if is_json else "malformed", str(error)) from None
 
 
-def _decode_visit_or_envelope(value: bytes) -> list[Visit]:
+def _decode_visit_or_envelope(value: bytes, row_format: RowFormat) -> list[Visit]:
     try:
-        return [_decode_visit(value)]
+        visit = _decode_visit(value)
     except msgspec.ValidationError:
         content = msgspec.json.decode(value)
         if not isinstance(content, dict):
             raise
-        is_visit = content.keys() >= {*VISIT_KEY, "time", "measurements"}
-        rows = None if is_visit else envelopes.unwrap(content)
-        if rows is None:
-            rows = [foreign_fields.set_aside(content)]
-        return [_decode_visit(msgspec.json.encode(row)) for row in rows]
+    else:
+        # A database's row may pass for a visit, with its values or its deletion overlooked.
+        is_whole = visit.measurements is not UNSET or visit.withdrawn
+        if is_whole and not _has_added_column(value):
+            return [visit]
+        content = msgspec.json.decode(value)
+    rows = envelopes.unwrap(content, row_format) or [foreign_fields.set_aside(content)]
+    return [_decode_visit(msgspec.json.encode(row)) for row in rows]
 
 
 def _nesting_depth(value: bytes) -> int:

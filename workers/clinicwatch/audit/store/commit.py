@@ -28,7 +28,7 @@ COLUMNS = (
     *("kafka_partition", "kafka_offset", "decided_at"),
     *("method", "revision", "withdrawn", "unreadable", "session", "incidence", "dismissed"),
     *("in_order", "newest_time", "newest_clinic_id", "newest_risk"),
-    *("usual", "erasures", "source_revision", "presumed"),
+    *("usual", "erasures", "source_revision", "presumed", "source_position"),
 )
 LOCK_TIMEOUT = "5s"  # a healthy writer holds its locks for a fraction of a second
 

@@ -30,6 +30,7 @@ _KNOWN: Columns = {
     **CONTENT,
     "unreadable": ("unreadable::text", pl.String),
     "source_revision": (_SOURCE_REVISION, pl.Int64),
+    "source_position": ("source_position", pl.String),
     "presumed": ("presumed", pl.Boolean),
     "kafka_partition": ("kafka_partition", pl.Int64),
 }

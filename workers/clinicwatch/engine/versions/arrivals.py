@@ -20,6 +20,7 @@ from clinicwatch.model.profile import MICROSECOND, Profile
 _DEDUPLICATION_DEFAULTS = {
     "is_first": pl.lit(True),
     "source_revision": pl.col("revision"),
+    "source_position": pl.lit(None, pl.String),
     "presumed": pl.lit(False),
 }
 

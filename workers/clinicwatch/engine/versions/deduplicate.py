@@ -24,7 +24,7 @@ _decode_observations = msgspec.json.Decoder(dict[str, SourceObservation]).decode
 class Deduplicated(NamedTuple):
     """What a batch adds to the audit, and what it does not."""
 
-    # The versions in order of arrival. They have the columns `source_revision` and `presumed` of
+    # The versions in order of arrival. They have a column for each field of
     # `VisitVersion`, and `is_first`, which marks each visit's first version.
     new: pl.DataFrame
     observations: Sequence[ObservationVersion]  # the versions of observations that are new
@@ -63,7 +63,8 @@ def deduplicate(
     observation. It is None if there are none. With `revise_on_conflict`, a conflict becomes its
     visit's next revision.
     """
-    arrivals = with_defaults(arrivals, OPTIONAL_COLUMNS | {"is_first": pl.lit(True)})
+    defaults = {"is_first": pl.lit(True), "source_position": pl.lit(None, pl.String)}
+    arrivals = with_defaults(arrivals, OPTIONAL_COLUMNS | defaults)
     arrivals = arrivals.with_columns(source_revision="revision", presumed=False)
     is_independent = _is_independent(arrivals)
     if known is None and is_independent.all():
@@ -73,7 +74,8 @@ def deduplicate(
     rows = _flatten(arrivals).with_row_index("arrival")
     known_rows = rows.clear() if known is None else _flatten(known)
     new_visits = rows.filter(is_independent).join(known_rows, VISIT_KEY, "anti")
-    exact_repeats = rows.filter(pl.col("results").is_null()).join(
+    is_numbered = pl.col("results").is_null() & pl.col("source_position").is_null()
+    exact_repeats = rows.filter(is_numbered).join(
         _as_sent(known_rows),
         [*VISIT_KEY, "revision", "withdrawn", "time", "clinic_id", "region", "measurements"],
         "semi",
