@@ -55,7 +55,7 @@ def test_each_listener_stores_visits_corrections_and_dead_letters(rig):
             ("PUT", "/fhir/Observation/t", without_id, 200),
             ("PUT", "/fhir/Observation/other", for_patient("f", fhir(41)), 422),
             ("POST", "/fhir", "<Observation/>", 422),
-            ("DELETE", "/fhir/Observation/t", None, 422),
+            ("DELETE", "/fhir/Observation?code=8310-5", None, 422),
             ("POST", "/visits", json.dumps(json.loads(visit(1, patient="v")), indent=1), 200),
             ("POST", "/visits", visit(2, patient="v") + b"\r\n\n{\n" + visit(3, patient="v"), 422),
             ("POST", "/elsewhere", "", 404),

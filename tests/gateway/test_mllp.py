@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 import uvloop
 
+from clinicwatch.domain.source import SOURCE_HEADER
 from clinicwatch.gateway import settings
 from clinicwatch.gateway.framing import END, START, framed
 from clinicwatch.gateway.mllp import MllpListener
@@ -159,7 +160,9 @@ def test_hapi_and_an_ordinary_mixed_feed_are_answered_and_their_fevers_stored(ri
         assert {each: gateway.metric("messages_total", answer=each) for each in counts} == counts
 
     records = rig.read(rig.topics.visits)
-    visits = [json.loads(record.value) for record in records if not record.headers]
+    visits = [
+        json.loads(record.value) for record in records if SOURCE_HEADER in dict(record.headers)
+    ]
     assert {visit["patient_id"]: visit["measurements"] for visit in visits} == {
         "hapi": {"pulse": 70, "temperature": 39.9},
         "a": {"temperature": 39.9},
@@ -167,4 +170,4 @@ def test_hapi_and_an_ordinary_mixed_feed_are_answered_and_their_fevers_stored(ri
         "c": {"temperature": 39.9},
     }
     headers = sorted(name for record in records for name, _ in record.headers)
-    assert headers == ["clinicwatch.ignored", "clinicwatch.refused"]
+    assert headers == ["clinicwatch.ignored", "clinicwatch.refused", *[SOURCE_HEADER] * len(visits)]

@@ -4,6 +4,7 @@ import json
 
 import pytest
 
+from clinicwatch.domain.source import SOURCE_HEADER
 from clinicwatch.gateway.translation import MAX_BAD_LINES, Translator
 from clinicwatch.ingest.common.diagnostics import Diagnostics
 from clinicwatch.ingest.common.feed_config import Feed
@@ -22,7 +23,8 @@ def new_translator(**feed):
 
 
 def measurements(translation):
-    visits = (json.loads(record.value) for record in translation.records if not record.headers)
+    records = (each for each in translation.records if dict(each.headers).keys() <= {SOURCE_HEADER})
+    visits = (json.loads(record.value) for record in records)
     return [visit["measurements"] for visit in visits]
 
 

@@ -6,7 +6,7 @@ The store of states is a cache: it may be empty, stale or wrong, and is checked 
 
 import logging
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Protocol
@@ -19,24 +19,33 @@ from clinicwatch.audit.db.connection import ConflictError, Database
 from clinicwatch.audit.store import history
 from clinicwatch.audit.store.alerts import read_alerts
 from clinicwatch.audit.store.commit import Batch, commit
+from clinicwatch.audit.store.deletions import check_deletions
 from clinicwatch.audit.store.incidence import last_loaded, stored_incidence
 from clinicwatch.audit.store.known_versions import deduplicate_against_audit
 from clinicwatch.audit.store.models import store_model
 from clinicwatch.audit.store.offsets import KeyingProblems, OffsetRange
+from clinicwatch.audit.store.sources import count_traffic
+from clinicwatch.domain.deletion import ResourceDeletion
+from clinicwatch.domain.measurements import Vocabulary
+from clinicwatch.domain.visit import OPTIONAL_COLUMNS, with_defaults
 from clinicwatch.engine import state_codec
 from clinicwatch.engine.batch import decide_batch, in_groups
 from clinicwatch.engine.engine import Engine
 from clinicwatch.engine.scoring.incidence import Incidence
 from clinicwatch.engine.scoring.state import PatientStates
 from clinicwatch.engine.versions.arrivals import Circumstances, LiveCopy, as_arrivals
+from clinicwatch.engine.versions.deduplicate import Deduplicated
+from clinicwatch.engine.versions.deletions import DeletionEffects
 from clinicwatch.messages import codec
 from clinicwatch.messages.codec import Cause, DeadLetter, Decoded, KafkaRecord
+from clinicwatch.messages.deletions import refusal, separate_deletions
 
 log = logging.getLogger(__name__)
 
 CONFLICT = "this visit_id is already audited with other content; a correction needs a `revision`"
 
 Patients = Mapping[str, int]  # each patient's id, with the partition that the visits came from
+Decode = Callable[[Sequence[KafkaRecord], Vocabulary], Decoded]
 
 
 class Store(Protocol):
@@ -92,16 +101,21 @@ class Pipeline:
             store_model(connection, engine.model)
 
     def consume(
-        self, ranges: Sequence[OffsetRange], records: Sequence[KafkaRecord], store: Store
+        self,
+        ranges: Sequence[OffsetRange],
+        records: Sequence[KafkaRecord],
+        store: Store,
+        decode: Decode = codec.decode,
     ) -> BatchResult:
         """Audit records whose ranges of offsets begin at their partitions' audited offsets.
 
         Raises `ConflictError`, having changed nothing, if another worker came first.
         """
         # 1. Decode. What cannot be used becomes a dead letter.
-        decoded = codec.decode(records, self._profile)
+        deletions, others = separate_deletions(records)
+        decoded = decode(others, self._profile)
         fault_points.reached("decoded")
-        return self._process(decoded, store, ranges, records)
+        return self._process(decoded, store, ranges, records, deletions)
 
     def backfill(self, visits: pl.DataFrame, store: Store) -> BatchResult:
         """Audit visits that did not come through Kafka. Their alerts go to no topic."""
@@ -131,26 +145,36 @@ class Pipeline:
         store: Store,
         ranges: Sequence[OffsetRange] = (),
         records: Sequence[KafkaRecord] = (),
+        deletions: Sequence[ResourceDeletion] = (),
     ) -> BatchResult:
         with self.database.transaction() as connection:
             watermark = history.read_watermark(connection)
 
-            # 2. Tell the new versions from repeats and conflicts.
-            deduplicated = deduplicate_against_audit(
-                connection, decoded.visits, self._profile, self._revise_on_conflict
+            # 2. Tell the new versions from repeats and conflicts, and add what deletions withdraw.
+            deduplicated = self._deduplicate(connection, decoded.visits)
+            own_patients = _patients(deduplicated.new)
+            check = check_deletions(
+                connection, deletions, deduplicated.observations, decoded.diagnoses
             )
+            effects = check.effects() if check else DeletionEffects()
+            if effects.versions:
+                visits = _concatenate(decoded.visits, effects.visits(self._profile))
+                deduplicated = self._deduplicate(connection, visits)
             new, conflicts = deduplicated.new, deduplicated.conflicts
             fault_points.reached("deduplicated")
 
             # 3. Load the states and the alerts. A backfilled visit that now comes live is a repeat,
             # and yet may have an alert to publish.
             repeated = deduplicated.repeated_backfills if ranges else []
-            updated = _patients(new)
-            patients = {**_patients(decoded.visits, among=repeated), **updated}
-            states, caught_up = self._load_states(connection, patients, store)
+            cached = {**_patients(decoded.visits, among=repeated), **own_patients}
+            # A deletion is not on its patient's partition, so that state is in another store.
+            patients = {**_patients(new), **cached} if effects.versions else cached
+            states, caught_up = self._load_states(connection, patients, store, cached)
             alerts, dismissals = read_alerts(connection, patients)
             erasures = history.erasures_before(connection, patients, watermark.erasures)
-            is_split = _is_split(connection, ranges, new, caught_up)
+            keyed = _without_deletions(new, effects)
+            moved = {id_: cached[id_] for id_ in caught_up if id_ in cached}
+            is_split = _is_split(connection, ranges, keyed, moved)
             fault_points.reached("loaded")
 
         # 4. Score and decide. Histories are read only for the patients who turn out to need them.
@@ -163,6 +187,7 @@ class Pipeline:
 
         # 5. Commit the decisions, alerts, retractions, dead letters and offsets together.
         dead_letters = [*decoded.dead_letters, *_conflicts_as_dead_letters(conflicts, records)]
+        dead_letters += (refusal(*refused) for refused in effects.refusals)
         keying_problems = KeyingProblems(decoded.unkeyed, is_split)
         batch = Batch(
             result,
@@ -171,23 +196,39 @@ class Pipeline:
             watermark,
             ranges,
             keying_problems,
-            decoded.diagnoses,
+            [*decoded.diagnoses, *effects.diagnoses()],
+            traffic=count_traffic(records, decoded.ignored),
+            deletions=check,
         )
         commit(self.database, batch)
         fault_points.reached("committed")
 
         # 6. Store the states, now that the audit holds what they were made from.
         stamp = codec.to_micros(now)
-        store.put(updated, state_codec.encode(self.engine, states, updated, stamp))
+        store.put(own_patients, state_codec.encode(self.engine, states, own_patients, stamp))
         fault_points.reached("stored")
         unknown = Counter(decoded.unknown)
         return BatchResult(batch, deduplicated.repeats, conflicts, len(caught_up), unknown)
 
+    def _deduplicate(self, connection: Connection, visits: pl.DataFrame) -> Deduplicated:
+        return deduplicate_against_audit(
+            connection, visits, self._profile, self._revise_on_conflict
+        )
+
     def _load_states(
-        self, connection: Connection, patients: Patients, store: Store
+        self,
+        connection: Connection,
+        patients: Patients,
+        store: Store,
+        cached: Patients | None = None,
     ) -> tuple[PatientStates, Patients]:
-        """Return the states, and the patients whose states had to be read from the audit."""
-        states, stamps = state_codec.decode(self.engine, patients, store.get(patients))
+        """Return the states, and the patients whose states had to be read from the audit.
+
+        The store is asked only for the patients in `cached`, which by default is all of them.
+        """
+        cached = patients if cached is None else cached
+        snapshots = dict(zip(cached, store.get(cached), strict=True))
+        states, stamps = state_codec.decode(self.engine, patients, [*map(snapshots.get, patients)])
         stale = history.stale_states(connection, patients, states.seqs(patients), stamps)
         states.clear(state.patient_id for state in stale if not state.can_catch_up)
         for patient_ids in in_groups({state.patient_id: state.versions for state in stale}):
@@ -229,6 +270,18 @@ def _patients(visits: pl.DataFrame, among: Sequence[tuple[str, str]] | None = No
     if "kafka_partition" not in visits:
         return dict.fromkeys(patient_ids, 0)
     return dict(zip(patient_ids, visits["kafka_partition"].to_list(), strict=True))
+
+
+def _concatenate(*batches: pl.DataFrame) -> pl.DataFrame:
+    defaults = OPTIONAL_COLUMNS | {"unnumbered": pl.lit(False)}
+    return pl.concat([with_defaults(batch, defaults) for batch in batches], how="diagonal")
+
+
+def _without_deletions(versions: pl.DataFrame, effects: DeletionEffects) -> pl.DataFrame:
+    """Return the versions that no deletion made."""
+    if not effects.versions:
+        return versions
+    return versions.join(effects.positions(), ["kafka_partition", "kafka_offset"], "anti")
 
 
 def _is_split(

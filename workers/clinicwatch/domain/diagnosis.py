@@ -5,7 +5,14 @@ from typing import Annotated
 
 from msgspec import Meta, Struct
 
-from clinicwatch.domain.visit import MAX_OBSERVATION_ID_LENGTH, Identifier, Revision, ShortText
+from clinicwatch.domain.visit import (
+    MAX_OBSERVATION_ID_LENGTH,
+    EpochMicros,
+    Identifier,
+    Revision,
+    Sender,
+    ShortText,
+)
 
 # A record on the visits topic that has this header holds a `Diagnosis` instead of a visit.
 DIAGNOSIS_HEADER = "clinicwatch.diagnosis"
@@ -24,3 +31,5 @@ class Diagnosis(Struct, frozen=True, omit_defaults=True):
     revision: Revision = 0
     corrects: bool = False
     inconclusive: bool = False  # If so, it is not positive, and not negative either.
+    sender: Sender | None = None  # These two are as in `SourceObservation`.
+    accepted_at: EpochMicros | None = None

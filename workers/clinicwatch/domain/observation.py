@@ -22,6 +22,8 @@ class ObservationVersion(NamedTuple):
     measurements: Values  # empty if the observation is withdrawn
     visit_id: str
     corrects: bool
+    sender: str | None = None  # as in `SourceObservation`
+    accepted_at: int | None = None
 
 
 class Versioned(Protocol):

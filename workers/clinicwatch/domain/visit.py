@@ -28,6 +28,8 @@ ShortText = Annotated[str, Meta(max_length=MAX_IDENTIFIER_LENGTH)]
 ObservationId = Annotated[str, Meta(min_length=1, max_length=MAX_OBSERVATION_ID_LENGTH)]
 Revision = Annotated[int, Meta(ge=0, le=MAX_REVISION)]
 Position = Annotated[str, Meta(pattern=r"^([0-9]+(\.[0-9]+)*)?$", max_length=MAX_IDENTIFIER_LENGTH)]
+EpochMicros = Annotated[int, Meta(ge=0, le=MAX_REVISION)]
+Sender = Annotated[str, Meta(max_length=MAX_IDENTIFIER_LENGTH, pattern="^[ -~]+$")]
 # Any JSON value is accepted, so that one that is not a number does not cost the visit its others.
 RawValue = float | str | bool | list[Any] | dict[str, Any] | None
 
@@ -40,6 +42,9 @@ class SourceObservation(Struct, frozen=True, omit_defaults=True):
     measurements: list[str]
     corrects: bool = False
     exact: bool = False  # its id names one reading, whatever the time, as a FHIR resource's does
+    # The gateway sets these for a FHIR resource, so that a deletion can find it.
+    sender: Sender | None = None
+    accepted_at: EpochMicros | None = None
 
 
 class Visit(Struct, omit_defaults=True, gc=False):

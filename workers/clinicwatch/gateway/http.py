@@ -1,48 +1,36 @@
 """The HTTP listener, for FHIR resources and for visits as JSON.
 
-The reply to every message, and every error, is a FHIR OperationOutcome.
+A FHIR transaction or batch is answered with a Bundle. The reply to every other message, and every
+error, is a FHIR OperationOutcome.
 """
 
 import asyncio
 import logging
-from functools import partial
+import re
 from hmac import compare_digest
 
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
 
 from clinicwatch import probes
-from clinicwatch.gateway import metrics
+from clinicwatch.gateway import fhir_requests, metrics
+from clinicwatch.gateway.fhir_requests import RESOURCE_TYPE, Target
 from clinicwatch.gateway.producer import AckStatus, Producer, Translate
 from clinicwatch.gateway.settings import ListenerSettings
-from clinicwatch.gateway.translation import Translator, rejection
+from clinicwatch.gateway.translation import Sender, Translation, Translator, rejection
 
+SENDER_HEADER = "Clinicwatch-Sender"
+_SENDER_NAME = re.compile("(?:[A-Za-z][ -~]{0,63})?")
+# Medplum posts an empty object for a deletion, and names the resource in this header.
+_MEDPLUM_DELETION_HEADER = "X-Medplum-Deleted-Resource"
 _HTTP_STATUSES = {
     AckStatus.STORED: 200,
     AckStatus.IGNORED: 200,
     AckStatus.UNUSABLE: 422,
     AckStatus.TRY_AGAIN: 503,
 }
-_FHIR_ISSUE_CODES = {
-    200: "informational",
-    401: "login",
-    403: "forbidden",
-    404: "not-found",
-    413: "too-long",
-    503: "transient",
-}
 # A connection over the limit stays open this long, so that its request can be answered with 503.
 _OVER_LIMIT_GRACE_SECONDS = 0.5
-_CAPABILITY_STATEMENT = {
-    "resourceType": "CapabilityStatement",
-    "status": "active",
-    "date": "2026-12-20",
-    "kind": "instance",
-    "fhirVersion": "4.0.1",
-    "implementation": {"description": "clinicwatch takes Observations, and gives none back"},
-    "format": ["json"],
-    "rest": [{"mode": "server"}],
-}
 
 # aiohttp logs the text of a request that it cannot parse, which may hold patient data or the token.
 _server_log = logging.getLogger(f"{__name__}.parser")
@@ -122,29 +110,49 @@ class HttpListener(web.Server):
         return scheme.lower() == b"bearer" and compare_digest(token, self._token.encode())
 
     async def _route(self, request: web.BaseRequest) -> web.StreamResponse:
-        match request.method, *request.path.strip("/").split("/"):
+        path = re.sub("/_history/[^/]+$", "", request.path.strip("/"))
+        match request.method, *path.split("/"):
             case ("POST", "fhir") | ("POST", "fhir", "Observation" | "Condition" | "Bundle"):
-                return await self._submit(request, "fhir", self._translator.fhir)
+                deleted = request.headers.get(_MEDPLUM_DELETION_HEADER)
+                return await self._submit_fhir(request, deleted=deleted)
             case "PUT", "fhir", ("Observation" | "Condition") as resource_type, resource_id:
-                translate = partial(self._translator.fhir, expected=(resource_type, resource_id))
-                return await self._submit(request, "fhir", translate)
-            case "DELETE", "fhir", "Observation", resource_id:
-                rejected = rejection(
-                    f"DELETE Observation/{resource_id}".encode(errors="replace"),
-                    "a deletion names no patient; send the Observation as entered-in-error",
-                )
-                return await self._submit(request, "fhir", lambda _: rejected)
+                return await self._submit_fhir(request, Target(resource_type, resource_id))
+            case "PUT", "fhir", ("Observation" | "Condition") as resource_type:
+                identifier = request.query.get("identifier", "")
+                return await self._submit_fhir(request, Target(resource_type, "", identifier))
+            case "DELETE", "fhir", ("Observation" | "Condition") as resource_type, resource_id:
+                return await self._submit_fhir(request, deleted=f"{resource_type}/{resource_id}")
+            # A Subscription may send any type of resource, which may also contain one of ours.
+            case (("POST" | "PUT"), "fhir", name) | ("PUT", "fhir", name, _) if _is_type(name):
+                return await self._submit_fhir(request)
+            case ("DELETE", "fhir", name) | ("DELETE", "fhir", name, _) if _is_type(name):
+                return await self._submit_fhir(request, deleted=request.path_qs)
             case "POST", "visits":
                 return await self._submit(request, "visits", self._translator.visits)
-            case "GET", "fhir", "metadata":
-                return web.json_response(
-                    _CAPABILITY_STATEMENT, content_type="application/fhir+json"
-                )
-            case "GET", name:
+            case ("GET", "fhir", "metadata") | ("HEAD", "fhir", *_) | ("HEAD", "visits" | ""):
+                metrics.MESSAGES.labels("fhir", AckStatus.IGNORED).inc()
+                return _fhir_response(fhir_requests.CAPABILITY_STATEMENT)
+            case "GET" | "HEAD", name:
                 probe = probes.answer(name, self._producer.is_ready)
                 if probe is not None:
                     return probe
-        return _outcome(404, "send POST /fhir, PUT /fhir/Observation/ID or POST /visits")
+        return _outcome(404, "send POST /fhir, PUT or DELETE /fhir/Observation/ID, or POST /visits")
+
+    async def _submit_fhir(
+        self, request: web.BaseRequest, target: Target | None = None, deleted: str | None = None
+    ) -> web.Response:
+        """Submit the request's body, or else the deletion of the resource at the URL `deleted`."""
+        sender = Sender(request.headers.get(SENDER_HEADER, ""), request.remote or "::")
+
+        def translate(content: bytes) -> Translation:
+            if deleted:
+                content = fhir_requests.deletion_bundle(deleted)
+            if not _SENDER_NAME.fullmatch(sender.name):
+                fault = f"{SENDER_HEADER} must be up to 64 ASCII characters, the first a letter"
+                return rejection(content, fault)
+            return self._translator.fhir(content, target, sender)
+
+        return await self._submit(request, "fhir", translate)
 
     async def _submit(
         self, request: web.BaseRequest, endpoint: str, translate: Translate
@@ -160,8 +168,15 @@ class HttpListener(web.Server):
             await self._producer.submit(endpoint, b"", lambda _: rejection(content, fault))
             return _outcome(413, fault)
         ack = await self._producer.submit(endpoint, content, translate)
+        # In FHIR, the entries of a batch may fail one by one, but a transaction fails as a whole.
+        if ack.bundle and (ack.bundle.bundle_type == "batch" or not ack.bundle.faults):
+            return _fhir_response(fhir_requests.response_bundle(ack.bundle))
         headers = {"Retry-After": "5"} if ack.status == AckStatus.TRY_AGAIN else None
         return _outcome(_HTTP_STATUSES[ack.status], ack.text or "stored", headers)
+
+
+def _is_type(segment: str) -> bool:
+    return bool(RESOURCE_TYPE.fullmatch(segment))
 
 
 async def _read_body(request: web.BaseRequest, limit: int) -> bytes:
@@ -180,13 +195,12 @@ async def _read_body(request: web.BaseRequest, limit: int) -> bytes:
 
 
 def _outcome(status: int, text: str, headers: dict[str, str] | None = None) -> web.Response:
-    """Return a response whose body is an OperationOutcome with one issue."""
-    issue = {
-        "severity": "information" if status == 200 else "error",
-        "code": _FHIR_ISSUE_CODES.get(status, "invalid"),
-        "diagnostics": text,
-    }
-    outcome = {"resourceType": "OperationOutcome", "issue": [issue]}
+    return _fhir_response(fhir_requests.operation_outcome(status, text), status, headers)
+
+
+def _fhir_response(
+    resource: object, status: int = 200, headers: dict[str, str] | None = None
+) -> web.Response:
     return web.json_response(
-        outcome, status=status, headers=headers, content_type="application/fhir+json"
+        resource, status=status, headers=headers, content_type="application/fhir+json"
     )

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from clinicwatch.errors import InputError
 from clinicwatch.gateway import metrics
+from clinicwatch.gateway.fhir_requests import BundleResult
 from clinicwatch.gateway.spool import Spool
 from clinicwatch.gateway.translation import Translation
 from clinicwatch.gateway.visits_topic import VisitsTopic
@@ -38,6 +39,7 @@ class Ack(NamedTuple):
     status: AckStatus
     text: str = ""
     parts: Sequence["Ack"] = ()  # for a batch, the reply to each of its messages
+    bundle: BundleResult | None = None  # for a FHIR transaction or batch whose records are stored
 
 
 class Producer:
@@ -71,7 +73,7 @@ class Producer:
             if refusals:
                 ack = Ack(AckStatus.UNUSABLE, translation.fault or next(iter(refusals.values())))
             else:
-                ack = _ack_of_stored(translation)
+                ack = _ack_of_stored(translation)._replace(bundle=translation.bundle)
             for part in translation.parts or [translation]:
                 if part.diagnostics:
                     self._count_and_log(part.diagnostics)

@@ -1,6 +1,5 @@
 """Translation of one HL7, FHIR or JSON message into records for the visits topic."""
 
-import json
 from codecs import BOM_UTF8
 from collections.abc import Callable, Iterable, Sequence
 from datetime import UTC, datetime
@@ -8,13 +7,19 @@ from io import BytesIO
 from typing import NamedTuple
 
 import msgspec
+from msgspec.structs import replace
 
+from clinicwatch.domain.deletion import DELETION_HEADER, ResourceDeletion
 from clinicwatch.domain.diagnosis import DIAGNOSIS_HEADER, Diagnosis
+from clinicwatch.domain.source import SOURCE_HEADER
 from clinicwatch.domain.visit import CLOCK_SKEW, Visit
 from clinicwatch.errors import InputError
+from clinicwatch.gateway import fhir_requests
+from clinicwatch.gateway.fhir_requests import BundleResult, EntryDiagnostics, Target
 from clinicwatch.ingest.common.diagnostics import Diagnostics
 from clinicwatch.ingest.common.files import SNIFF_BYTES, Source
 from clinicwatch.ingest.fhir import reader as fhir_reader
+from clinicwatch.ingest.fhir.notifications import entries_of, notification_type
 from clinicwatch.ingest.fhir.references import ReferenceScope
 from clinicwatch.ingest.hl7 import reader as hl7_reader
 from clinicwatch.ingest.hl7.batches import read_header, split_batch
@@ -54,6 +59,21 @@ class Translation(NamedTuple):
     diagnostics: Diagnostics | None = None  # for HL7 and FHIR, which observations were used
     ignored: str | None = None  # why the message, which has no fault, holds nothing of ours
     parts: Sequence["Translation"] = ()  # for an HL7 batch, what became of each message
+    bundle: BundleResult | None = None  # for a FHIR transaction or batch that was read
+
+
+class Sender(NamedTuple):
+    """The FHIR server that a request came from."""
+
+    name: str = ""  # what its Subscription calls it, if anything
+    address: str = "::"
+
+
+class _Receipt(NamedTuple):
+    """The fields by which a worker matches a FHIR deletion to the versions before it."""
+
+    sender: str
+    accepted_at: int
 
 
 def rejection(content: bytes, fault: str) -> Translation:
@@ -69,7 +89,7 @@ def nothing_of_ours(
     Its one record lets a worker notice a source that sends nothing else. `reason` must be a fixed
     phrase, and `source` must hold no patient data.
     """
-    name = "".join(filter(str.isprintable, source[:MAX_SOURCE_LENGTH])).encode()
+    name = _source_name(source)
     record = OutgoingRecord(name, name, [(IGNORED_HEADER, reason.encode())])
     return Translation([record], diagnostics=diagnostics, ignored=reason)
 
@@ -101,31 +121,34 @@ class Translator:
         records = [record for part in parts for record in part.records]
         return Translation(records, fault, parts=parts)
 
-    def fhir(self, content: bytes, expected: tuple[str, str] | None = None) -> Translation:
-        """Translate a FHIR resource or bundle in JSON.
-
-        `expected` is the resource type and id in the URL of a PUT. The resource must match them,
-        and takes that id if it has none.
-        """
+    def fhir(
+        self, content: bytes, target: Target | None = None, sender: Sender | None = None
+    ) -> Translation:
+        """Translate a FHIR resource or bundle in JSON. `target` is what a PUT's URL names."""
+        try:
+            resource = fhir_requests.read_resource(content, target)
+        except InputError as error:
+            return rejection(content, str(error))
+        kind = notification_type(resource)
+        if kind in ("handshake", "heartbeat") and len(entries_of(resource)) == 1:
+            # A refusal would disable the Subscription, so these do not wait for Kafka.
+            return Translation([], ignored=kind)
 
         def parse(mapper: CodeMapper) -> Iterable[ParsedObservation]:
-            try:
-                resource = json.loads(content)
-            except (ValueError, RecursionError):
-                raise InputError("it is not JSON, the only form of FHIR that is read") from None
-            if expected:
-                resource_type, resource_id = expected
-                if not (
-                    fhir_reader.is_resource(resource)
-                    and resource["resourceType"] == resource_type
-                    and resource.setdefault("id", resource_id) == resource_id
-                ):
-                    raise InputError(f"it is not the {resource_type} that the address names")
             return fhir_reader.read_observations(
                 "message, item", 1, resource, mapper, ReferenceScope()
             )
 
-        return self._translate_observations(content, parse)
+        name, address = sender or Sender()
+        receipt = _Receipt(name or address, codec.to_micros(datetime.now(UTC)))
+        faults: dict[int, str] = {}
+        translation = self._translate_observations(content, parse, name or "FHIR", receipt, faults)
+        # A fault of the whole message cannot be given in the reply to an entry.
+        if translation.fault and not (
+            faults and translation.diagnostics and translation.fault != MERGE_REFUSED
+        ):
+            return translation
+        return translation._replace(bundle=fhir_requests.bundle_result(resource, faults))
 
     def visits(self, content: bytes) -> Translation:
         """Translate one visit in JSON, or one on each line. Only bad lines become dead letters.
@@ -193,24 +216,37 @@ class Translator:
         return visit
 
     def _translate_observations(
-        self, content: bytes, parse: _Parse, source: str | None = None
+        self,
+        content: bytes,
+        parse: _Parse,
+        source: str | None,
+        receipt: _Receipt | None = None,
+        entry_faults: dict[int, str] | None = None,
     ) -> Translation:
         """Translate an HL7 or FHIR message into visits and diagnoses.
 
         If any part is unusable, the whole message is added as a dead letter after the usable parts.
         A message with nothing of ours is accepted if `source` names its sender, and else refused.
+        The last two arguments are for FHIR, which notes each entry's fault in `entry_faults`.
         """
         logged: list[str] = []
-        diagnostics = Diagnostics(logged.append)
+        entry_faults = {} if entry_faults is None else entry_faults
+        diagnostics = EntryDiagnostics(logged.append, entry_faults)
         mapper = self._mapper.for_next_input(diagnostics)
         try:
-            visits = VisitGrouper(mapper).group_all(list(parse(mapper)))
-            records = [_visit_record(visit) for visit in visits]
+            observations = list(parse(mapper))
+            deletions = _take_deletions(mapper, observations, receipt)
+            visits = VisitGrouper(mapper).group_all(observations)
+            records = [_visit_record(_with_receipt(visit, receipt)) for visit in visits]
             if self._lab_tests:
                 # The message is parsed a second time, for the codes of lab tests and diagnoses.
-                lab_diagnostics = Diagnostics(logged.append)
+                lab_diagnostics = EntryDiagnostics(logged.append, entry_faults)
                 lab_tests = self._lab_tests.for_next_input(lab_diagnostics)
-                records += map(_diagnosis_record, lab_tests.diagnoses(list(parse(lab_tests))))
+                tests = list(parse(lab_tests))
+                deletions += _take_deletions(lab_tests, tests, receipt)
+                for diagnosis in lab_tests.diagnoses(tests):
+                    stamped = replace(diagnosis, **receipt._asdict()) if receipt else diagnosis
+                    records.append(_diagnosis_record(stamped))
                 mapper.patient_ids.resolved_ids |= lab_tests.patient_ids.resolved_ids
                 diagnostics.bad_rows |= lab_diagnostics.bad_rows
                 diagnostics.used += lab_diagnostics.used
@@ -220,6 +256,10 @@ class Translator:
         except (InputError, InvalidMessageError) as error:
             return rejection(content, str(error.args[-1]))
 
+        if source:
+            header = SOURCE_HEADER, _source_name(source)
+            records = [record._replace(headers=[*record.headers, header]) for record in records]
+        records += map(_deletion_record, dict.fromkeys(deletions))
         errors = [line for line in logged if line.startswith(("bad row: ", "bad value: "))]
         if (MERGED, "merge") in diagnostics.warnings:
             fault = MERGE_REFUSED
@@ -237,6 +277,10 @@ class Translator:
         return Translation([*records, _dead_letter(content, fault, patient_id)], fault, diagnostics)
 
 
+def _source_name(source: str) -> bytes:
+    return "".join(filter(str.isprintable, source[:MAX_SOURCE_LENGTH])).encode()
+
+
 def _hl7_source(content: bytes) -> str | None:
     """Return a message's sending application and facility, or None if it has no readable MSH."""
     msh = read_header(content)
@@ -250,6 +294,33 @@ def _reason_to_ignore(diagnostics: Diagnostics) -> str:
     if diagnostics.unknown_codes:
         return "unknown codes"
     return "results left out" if diagnostics.left_out.total() else "no results"
+
+
+def _take_deletions(
+    mapper: CodeMapper, observations: Sequence[ParsedObservation], receipt: _Receipt | None
+) -> list[ResourceDeletion]:
+    """Remove and return the FHIR deletions whose resources are not in the same message."""
+    if not receipt:
+        return []
+    present = {observation.order for observation in observations}
+    return [
+        ResourceDeletion(result_id, deletion.revision, *receipt)
+        for order in list(mapper.deletions)
+        if order not in present and (result_id := fhir_reader.deleted_result_id(order))
+        for deletion in mapper.deletions.pop(order)
+    ]
+
+
+def _with_receipt(visit: Visit, receipt: _Receipt | None) -> Visit:
+    if receipt and visit.results:
+        fields = receipt._asdict()
+        visit.results = {id_: replace(each, **fields) for id_, each in visit.results.items()}
+    return visit
+
+
+def _deletion_record(deletion: ResourceDeletion) -> OutgoingRecord:
+    value = msgspec.json.encode(deletion)
+    return OutgoingRecord(deletion.result_id.encode(), value, [(DELETION_HEADER, b"1")])
 
 
 def _visit_record(visit: Visit) -> OutgoingRecord:

@@ -51,6 +51,8 @@ _DESCRIPTIONS = {
     "SourceResult.revision": "Replaces the lower ones of that id at this time.",
     "SourceResult.corrects": "It also replaces an equal revision, and may move the result in time.",
     "SourceResult.exact": "Its id names one reading, so a move in time may retract an alert.",
+    "SourceResult.sender": "Internal: the FHIR server that sent it to the gateway.",
+    "SourceResult.accepted_at": "Internal: when the gateway accepted it, in epoch microseconds.",
     "SourceResult.measurements": "The names of its values in this message; none if withdrawn.",
     "Visit.clinic_id": "Where the visit took place.",
     "Visit.region": "The region whose incidence applies to the patient.",

@@ -25,6 +25,7 @@ _WRITER_APPENDS_TO = (
     "models",
     "model_files",
     "dead_letters",
+    "deletions",
 )
 _WRITER_CHANGES = ("outbox", "offsets", "incidence", "sources")
 

@@ -11,6 +11,7 @@ from sqlalchemy import Connection, text
 from clinicwatch import fault_points
 from clinicwatch.audit.db.connection import BlockedError, ConflictError, Database
 from clinicwatch.audit.store import offsets
+from clinicwatch.audit.store.deletions import DeletionCheck, store_deletions
 from clinicwatch.audit.store.history import Watermark
 from clinicwatch.audit.store.labels import store_diagnoses
 from clinicwatch.audit.store.sources import Traffic, store_traffic
@@ -44,6 +45,7 @@ class Batch(NamedTuple):
     keying_problems: offsets.KeyingProblems = offsets.KeyingProblems()
     diagnoses: Sequence[Diagnosis] = ()
     traffic: Traffic = Traffic()
+    deletions: DeletionCheck | None = None
 
 
 def commit(database: Database, batch: Batch) -> None:
@@ -61,6 +63,8 @@ def commit(database: Database, batch: Batch) -> None:
                     batch.keying_problems,
                     is_all_ignored=batch.traffic.is_all_ignored,
                 )
+            if batch.deletions:
+                store_deletions(connection, batch.deletions)
             _copy(connection, "decisions", first_versions)
             _insert_observations(connection, batch.observations)
             store_diagnoses(connection, batch.diagnoses)
@@ -159,7 +163,8 @@ def _insert_observations(
         return
     columns = dict(zip(ObservationVersion._fields, zip(*observations, strict=True), strict=True))
     as_json = [msgspec.json.encode(values).decode() for values in columns["measurements"]]
-    rows = pl.DataFrame(columns | {"measurements": as_json}).with_columns(pl.col("time").cast(TIME))
+    types = {"time": TIME, "sender": pl.String(), "accepted_at": pl.Int64()}
+    rows = pl.DataFrame(columns | {"measurements": as_json}, schema_overrides=types)
     _copy(connection, "results", _as_csv(rows), rows.columns)
 
 

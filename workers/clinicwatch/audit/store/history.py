@@ -217,6 +217,7 @@ def came_on_other_partition(
     """Return whether any patient's last version came on another partition than the one given.
 
     A new topic or new partitions move patients once, so versions from before that do not count.
+    Nor do those that a deletion made, since it is not keyed by its patient.
     """
     query = text("""
         SELECT EXISTS (
@@ -224,7 +225,13 @@ def came_on_other_partition(
             FROM unnest(CAST(:patients AS text[]), CAST(:numbers AS int[])) AS new (patient, part),
             LATERAL (
                 SELECT kafka_partition, decided_at FROM audit.versions
-                WHERE patient_id = patient ORDER BY seq DESC LIMIT 1
+                WHERE patient_id = patient AND NOT EXISTS (
+                    SELECT FROM audit.deletions
+                    WHERE (kafka_partition, kafka_offset)
+                        = (versions.kafka_partition, versions.kafka_offset)
+                    OFFSET 0
+                )
+                ORDER BY seq DESC LIMIT 1
             ) AS last
             WHERE kafka_partition <> part
               AND decided_at > (SELECT max(registered_at) FROM audit.offsets WHERE topic_id = :id)

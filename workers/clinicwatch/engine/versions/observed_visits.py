@@ -112,6 +112,8 @@ class ObservedVisits:
                 measurements={name: values[name] for name in names if name and name in values},
                 visit_id=_UNASSIGNED,
                 corrects=source.corrects,
+                sender=source.sender,
+                accepted_at=source.accepted_at,
             )
 
     def _original_of(self, observation: ObservationVersion) -> ObservationVersion | None:

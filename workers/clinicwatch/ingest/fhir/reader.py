@@ -11,6 +11,7 @@ import msgspec
 
 from clinicwatch.domain.visit import MAX_REVISION
 from clinicwatch.ingest.common.diagnostics import Diagnostics
+from clinicwatch.ingest.fhir.notifications import SEND_RESOURCES
 from clinicwatch.ingest.fhir.references import (
     ReferenceScope,
     parse_referenced,
@@ -56,8 +57,9 @@ _INVALID_FLAGS = frozenset(
 )
 # A modifier extension may change what a resource means, so FHIR forbids ignoring an unknown one.
 _HAS_MODIFIER = "results with a modifierExtension are left out"
-_OBSERVATION_URL = re.compile(
-    r"(?:.*/)?Observation/(?P<id>[^/?]+)(?:/_history/(?P<version>[^/]+))?"
+_RESOURCE_URL = re.compile(
+    r"(?:[^?]*/)?(?P<type>Observation|Condition)"
+    r"(?:/(?P<id>[^/?]+)(?:/_history/(?P<version>[^/?]+))?)?/?(?:\?.*)?"
 )
 
 
@@ -153,34 +155,49 @@ def _read_entry(
     depth: int,
 ) -> Iterator[ParsedObservation]:
     request, resource = entry.request, entry.resource
-    url = _OBSERVATION_URL.fullmatch(request.url) or _OBSERVATION_URL.fullmatch(entry.full_url)
-    if request.method == "DELETE" and (url or "Observation" in request.url):
+    urls = list(filter(None, map(_RESOURCE_URL.fullmatch, (request.url, entry.full_url))))
+    url = max(urls, key=lambda url: bool(url["id"]), default=None)
+    if url and url["type"] == "Condition" and not mapper.reads_diagnoses:
+        url = None
+    if url and request.method == "DELETE":
         version = _deletion_version(entry, url)
         mapper.add_deletion(version.order, Deletion(source, number, None, version.revision))
+    elif url and request.method == "PATCH":
+        mapper.diagnostics.bad_row(
+            source, number, "a PATCH is not read; send the whole resource", 0
+        )
     elif resource:
-        if resource.get("resourceType") == "Observation" and not resource.get("id") and url:
-            resource = resource | {"id": url["id"]}
+        if url and url["id"] and resource.get("resourceType") == url["type"] == "Observation":
+            resource = resource | {"id": resource.get("id") or url["id"]}
         scope = scope.with_server_of(entry.full_url)
         yield from read_observations(source, number, resource, mapper, scope, depth)
+    elif url and request.method in ("POST", "PUT", ""):
+        mapper.diagnostics.bad_row(source, number, f"it has no resource; {SEND_RESOURCES}", 0)
 
 
-def _deletion_version(entry: BundleEntry, url: re.Match[str] | None) -> SourceVersion:
+def _deletion_version(entry: BundleEntry, url: re.Match[str]) -> SourceVersion:
     """Return the version that a DELETE entry amounts to. Without a number, it outranks all."""
-    if url:
+    if url["id"]:
         name = url["id"]
     elif search := parse_search(entry.request.url) or parse_search(entry.request.if_none_exist):
         name = f"{search.identifier.system}|{search.identifier.value}"
     else:
         name = ""
-    version_id = (url and url["version"]) or entry.response.etag.strip('W/"')
+    version_id = url["version"] or entry.response.etag.strip('W/"')
     return SourceVersion(
         name,
         has_id=True,
         rank=CORRECTED,
         changed=_version_stamp(Meta(version_id)),
         sent=MAX_REVISION,
-        order=f"Observation {name}",
+        order=f"{url['type']} {name}",
     )
+
+
+def deleted_result_id(order: str) -> str | None:
+    """Return the `result_id` that a deletion means, or None if it does not name a resource's id."""
+    named = re.fullmatch(r"Observation ([\w.-]+)|(Condition [\w.-]+)", order)
+    return named and (named[1] or named[2])
 
 
 def _read_merges(
@@ -265,6 +282,7 @@ def _read_condition(
         has_id=bool(condition.id),
         rank=rank,
         changed=_version_stamp(condition.meta),
+        order=f"Condition {condition.id}" if condition.id else "",
         is_global=bool(condition.id),
     )
     time = condition.onset_date_time or condition.onset_period.start or condition.recorded_date
@@ -315,7 +333,7 @@ def _value_of(component: Component) -> float | str | None:
         # The prefix keeps a numeric code from being read as a number. The carets are HL7's, so
         # that `LabTests` can split the coded values of both formats in one way.
         return "^".join(["coded", *concept.codes, concept.label])
-    if component.value_range or component.value_ratio or component.value_sampled_data:
+    if component.has_value_of_other_type:
         return "not a quantity"
     if component.value_boolean is not None:
         return str(component.value_boolean).lower()

@@ -78,6 +78,19 @@ class Component(_Element, frozen=True):
     value_range: Any = None
     value_ratio: Any = None
     value_sampled_data: Any = None
+    value_time: Any = None
+    value_date_time: Any = None
+    value_period: Any = None
+    value_attachment: Any = None
+    value_reference: Any = None
+    value_decimal: Any = None  # FHIR has no such element here, but senders write it.
+
+    @property
+    def has_value_of_other_type(self) -> bool:
+        """Whether it has a `value[x]` of a type that is not read."""
+        numeric = self.value_range, self.value_ratio, self.value_sampled_data, self.value_decimal
+        times = self.value_time, self.value_date_time, self.value_period
+        return any((*numeric, *times, self.value_attachment, self.value_reference))
 
 
 class Observation(Component, frozen=True):
