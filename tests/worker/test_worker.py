@@ -73,7 +73,7 @@ def test_bad_messages_become_dead_letters_and_the_visits_behind_them_go_on(
     [(_, good)] = codec.encode(feed.visits.head(1))
     bad = [
         ("malformed", b"k", b"\xff\x00 garbage"),
-        ("empty", b"\xff", None),
+        ("empty", b"\xff", b""),
         ("invalid", None, b"null"),
         ("oversized", b"k", b"x" * 900_000),
         ("oversized", b"k", b"[" * 50_000),

@@ -18,11 +18,14 @@ from clinicwatch.cli.full_disk import as_input_error
 from clinicwatch.cli.options import Broker, Database, MetricsHost, MetricsPort, ModelPath
 from clinicwatch.engine.engine import Engine
 from clinicwatch.errors import InputError, full_disk_cause
+from clinicwatch.ingest.common.feed_config import load_feed
+from clinicwatch.ingest.tables.changes import row_format
 from clinicwatch.kafka.client import Kafka
 from clinicwatch.model.directory import TrainedModel
 from clinicwatch.worker.faust.consumer import FetchApp
 from clinicwatch.worker.faust.state_store import DataDirectory
 from clinicwatch.worker.retry import RestartError
+from clinicwatch.worker.schema_registry import SchemaRegistry
 from clinicwatch.worker.service import Worker
 
 log = logging.getLogger(__name__)
@@ -51,12 +54,31 @@ def worker(
             help="Take a known visit with new content as its next revision.",
         ),
     ] = False,
+    schema_registry: Annotated[
+        str | None,
+        Option(
+            envvar="CLINICWATCH_SCHEMA_REGISTRY",
+            metavar="URL",
+            help="Read Avro, with the schemas in this registry.",
+        ),
+    ] = None,
+    feed: Annotated[
+        Path | None,
+        Option(
+            envvar="CLINICWATCH_FEED",
+            help="A feed file with the codes, units, columns and zone of a database's rows.",
+        ),
+    ] = None,
 ) -> None:
     """Score visits as they arrive, audit each decision and raise alerts."""
+    registry = SchemaRegistry(schema_registry) if schema_registry else None
     engine = Engine(TrainedModel.load(model))
+    rows = row_format(engine.model.profile, load_feed(feed)) if feed else None
     kafka = Kafka.at(broker)
     directory = DataDirectory(data_dir)
-    service = Worker(engine, kafka, database, directory, skip_expired, revise_on_conflict)
+    service = Worker(
+        engine, kafka, database, directory, skip_expired, revise_on_conflict, registry, rows
+    )
     # Faust logs a traceback when it crashes. A full disk gets one line from `_run_and_exit`.
     logging.getLogger(FetchApp.__module__).addFilter(_is_not_about_full_disk)
     _run_and_exit(service, metrics_host, metrics_port)

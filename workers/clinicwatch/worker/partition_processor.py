@@ -8,6 +8,7 @@ import asyncio
 import logging
 from collections.abc import Awaitable, Callable, Collection, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from random import random
 from typing import NoReturn
 from uuid import UUID
@@ -17,13 +18,15 @@ from clinicwatch.audit.store import offsets
 from clinicwatch.audit.store.offsets import OffsetRange, Position
 from clinicwatch.errors import InputError, UnavailableError
 from clinicwatch.kafka.partition_reader import Page, PartitionReader, position_after
-from clinicwatch.messages import foreign_fields
+from clinicwatch.messages import avro, codec, foreign_fields
 from clinicwatch.messages.codec import Cause, KafkaRecord
+from clinicwatch.messages.rows import RowFormat
 from clinicwatch.pipeline import BatchResult, Pipeline
 from clinicwatch.worker import metrics
 from clinicwatch.worker.faust.app import Fetch
 from clinicwatch.worker.faust.state_store import PatientTable, TableStore
 from clinicwatch.worker.retry import RestartError, retry_with_backoff
+from clinicwatch.worker.schema_registry import SchemaRegistry
 from clinicwatch.worker.timeouts import Timeouts
 
 log = logging.getLogger(__name__)
@@ -50,6 +53,8 @@ class PartitionProcessor:
     # because an offset means nothing in a topic that was recreated.
     check_topics: Callable[[], Awaitable[None]]
     audited_offsets: dict[int, int]  # each partition's next offset, for Faust to commit
+    registry: SchemaRegistry | None = None
+    row_format: RowFormat | None = None
     _busy_partitions: set[int] = field(default_factory=set)
     _queue_lock: asyncio.Lock = field(default_factory=asyncio.Lock)
     _partitions_released: asyncio.Event = field(default_factory=asyncio.Event)
@@ -58,7 +63,8 @@ class PartitionProcessor:
     async def process(self, fetches: Sequence[Fetch]) -> None:
         """Audit each partition up to its fetch's `stop`.
 
-        A partition is left unfinished if it is no longer assigned to us, or does not answer.
+        A partition is left unfinished if it is no longer assigned to us, if it does not answer,
+        or if it needs a schema that the registry does not give.
         """
         partitions = {fetch.partition for fetch in fetches}
         # The lock serves callers in order of arrival, which keeps each partition in order.
@@ -84,10 +90,11 @@ class PartitionProcessor:
         positions = await self._read_positions({fetch.partition for fetch in fetches})
         ranges: list[OffsetRange] = []
         records: list[KafkaRecord] = []
+        schemas: avro.Schemas = {}
         try:
             for fetch in fetches:
                 start = positions[fetch.partition]
-                page = await self._next_page(fetch, start)
+                page = await self._next_page(fetch, start, schemas)
                 if page and page.end.offset > start.offset:
                     stop, fingerprint = page.end
                     ranges.append(
@@ -98,7 +105,7 @@ class PartitionProcessor:
                 if len(records) >= self.batch_records:
                     break
             if ranges:
-                await self._commit(ranges, records)
+                await self._commit(ranges, records, schemas)
         except ConflictError as conflict:
             metrics.RETRIES.labels("conflict").inc()
             log.info("%s; reading again", conflict)
@@ -127,8 +134,13 @@ class PartitionProcessor:
             self.audited_offsets[partition] = offset
         return positions
 
-    async def _next_page(self, fetch: Fetch, audited: Position) -> Page | None:
-        """Return the records that follow the audited position, or None if none can be read now."""
+    async def _next_page(
+        self, fetch: Fetch, audited: Position, schemas: avro.Schemas
+    ) -> Page | None:
+        """Return the records that follow the audited position, or None if none can be read now.
+
+        Their schemas are added to `schemas`.
+        """
         partition = fetch.partition
         page: Page | None
         try:
@@ -145,6 +157,10 @@ class PartitionProcessor:
                 await self._rewind_truncated_partitions()
             if not page:
                 await self._handle_expired(partition, audited.offset)
+            elif self.registry:
+                count = await asyncio.to_thread(self.registry.add_schemas, page.records, schemas)
+                if count < len(page.records):
+                    page = Page(page.records[:count], position_after(page.records[count - 1]))
         except UnavailableError as error:
             # One partition must not hold up the others. The watchdog comes back to it.
             metrics.RETRIES.labels("away").inc()
@@ -152,11 +168,15 @@ class PartitionProcessor:
             return None
         return page
 
-    async def _commit(self, ranges: Sequence[OffsetRange], records: Sequence[KafkaRecord]) -> None:
+    async def _commit(
+        self, ranges: Sequence[OffsetRange], records: Sequence[KafkaRecord], schemas: avro.Schemas
+    ) -> None:
         await self.check_topics()
+        json_of = partial(avro.as_json, schemas)
+        decode = partial(codec.decode, json_of=json_of, row_format=self.row_format)
         store = TableStore(self.table, (offset_range.partition for offset_range in ranges))
         with metrics.BATCH_SECONDS.time():
-            result = await asyncio.to_thread(self.pipeline.consume, ranges, records, store)
+            result = await asyncio.to_thread(self.pipeline.consume, ranges, records, store, decode)
         self._after_commit(result)
         store.send_changelog()
 

@@ -21,6 +21,7 @@ from clinicwatch.kafka import preflight, topics
 from clinicwatch.kafka.client import Kafka
 from clinicwatch.kafka.metadata import Topic, describe
 from clinicwatch.kafka.partition_reader import PartitionReader
+from clinicwatch.messages.rows import RowFormat
 from clinicwatch.pipeline import BatchResult, Pipeline
 from clinicwatch.worker import metrics
 from clinicwatch.worker.faust.app import BATCH_RECORDS, Fetch, add_agent, add_table, build_app
@@ -29,6 +30,7 @@ from clinicwatch.worker.faust.state_store import CorruptStateError, DataDirector
 from clinicwatch.worker.outbox_relay import DeadLetterRelay, EventRelay
 from clinicwatch.worker.partition_processor import PartitionProcessor
 from clinicwatch.worker.retry import RestartError, retry_with_backoff
+from clinicwatch.worker.schema_registry import SchemaRegistry
 from clinicwatch.worker.timeouts import Timeouts
 from clinicwatch.worker.warm_up import warm_up
 from clinicwatch.worker.watchdog import AUDIT_UNREADABLE, Watchdog, watch_problems
@@ -69,6 +71,8 @@ class Worker:
     directory: DataDirectory
     skip_expired: bool = False
     revise_on_conflict: bool = False
+    registry: SchemaRegistry | None = None
+    row_format: RowFormat | None = None
     timeouts: Timeouts = field(default_factory=Timeouts)
     batch_records: int = BATCH_RECORDS
     _app: FetchApp | None = None
@@ -136,6 +140,8 @@ class Worker:
             assigned_partitions=self._assigned_partitions,
             check_topics=partial(self._check_topics, admin, topic_pair),
             audited_offsets=app.audited_offsets,
+            registry=self.registry,
+            row_format=self.row_format,
         )
         restart_request: asyncio.Future[None] = asyncio.Future()
         add_agent(app, kafka, partial(self._process, processor, restart_request))

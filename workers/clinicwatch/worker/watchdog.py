@@ -110,8 +110,10 @@ class Watchdog:
             if check
         }
         model_version = pipeline.engine.model.version
+        registry = self.processor.registry
+        problems = [*self._kafka_problems, *(registry.problems() if registry else ())]
         await pipeline.database.run(
-            offsets.write_heartbeat, topic_id, bounds, model_version, self._kafka_problems
+            offsets.write_heartbeat, topic_id, bounds, model_version, problems
         )
         await asyncio.to_thread(pipeline.refresh_incidence)
         metrics.LAG.clear()
