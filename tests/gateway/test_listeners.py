@@ -237,4 +237,4 @@ def test_lab_tests_that_the_feed_file_names_reach_the_audit_and_can_be_corrected
         assert gateway.hl7(hl7(swab("Not detected", "C")))[0] == "AA"
         assert positives() == [("q", "U07.1", False)]
         assert "94500-6" not in gateway.log
-    assert (rig.count("test_results"), rig.count("dead_letters"), rig.count()) == (3, 1, 1)
+    assert (rig.count("test_results"), rig.count("dead_letters"), rig.count()) == (3, 0, 1)

@@ -11,7 +11,7 @@ from clinicwatch.messages.rows import LOG_WHOLE_ROWS, Row, RowFormat
 # The source of tombstones, heartbeats and transaction markers, which a sound feed sends too.
 CONNECTOR = "Kafka Connect"
 # Debezium's `ExtractNewRecordState` sends a change as its row, and adds columns with this prefix.
-ADDED_PREFIX = "__"
+_ADDED_PREFIX = "__"
 _CHANGE_COLUMNS = frozenset(("__deleted", "__op", "__source_ts_ms", "__lsn", "__source_lsn"))
 _FRAME_BYTES = 5  # a zero byte, and then the schema's id
 
@@ -71,8 +71,10 @@ def _is_bookkeeping(content: dict[str, Any]) -> bool:
 
 def _change_of_flat_row(flat: Row) -> dict[str, Any]:
     """Return the change from which Debezium made a row, as far as the added columns show it."""
-    row = {column: value for column, value in flat.items() if not column.startswith(ADDED_PREFIX)}
-    added = {column.removeprefix(ADDED_PREFIX): flat[column] for column in flat.keys() - row.keys()}
+    row = {column: value for column, value in flat.items() if not column.startswith(_ADDED_PREFIX)}
+    added = {
+        column.removeprefix(_ADDED_PREFIX): flat[column] for column in flat.keys() - row.keys()
+    }
     read_at = added.pop("ts_ms", None)
     source = {name.removeprefix("source_"): added[name] for name in sorted(added)}
     is_delete = str(added.get("deleted")).lower() == "true" or added.get("op") == "d"

@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping
 from datetime import datetime
 from itertools import accumulate
+from typing import Any
 from zoneinfo import ZoneInfo
 
 import msgspec
@@ -25,9 +26,17 @@ from clinicwatch.messages.rows import RowFormat
 
 MAX_MESSAGE_BYTES = 65_536
 MAX_NESTING = 16
-_decode_visit = msgspec.json.Decoder(Visit).decode
-_has_added_column = re.compile(envelopes.ADDED_PREFIX.encode()).search
 _JSON_STRING = re.compile(rb'"(?:[^"\\]|\\.)*+"?', re.DOTALL)
+
+
+class _VisitOrRow(Visit):
+    """A visit, with the columns by which Debezium marks an unwrapped change."""
+
+    deleted: Any = msgspec.field(default=None, name="__deleted")
+    operation: Any = msgspec.field(default=None, name="__op")
+
+
+_decode_visit = msgspec.json.Decoder(_VisitOrRow).decode
 
 
 class InvalidMessageError(Exception):
@@ -123,7 +132,7 @@ def _decode_visit_or_envelope(value: bytes, row_format: RowFormat) -> list[Visit
     else:
         # A database's row may pass for a visit, with its values or its deletion overlooked.
         is_whole = visit.measurements is not UNSET or visit.withdrawn
-        if is_whole and not _has_added_column(value):
+        if is_whole and visit.deleted is None and visit.operation is None:
             return [visit]
         content = msgspec.json.decode(value)
     rows = envelopes.unwrap(content, row_format) or [foreign_fields.set_aside(content)]
