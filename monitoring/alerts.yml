@@ -12,7 +12,7 @@ groups:
           summary: No clinicwatch worker answers, so no visit is being checked.
 
       - alert: ClinicwatchNotChecking
-        expr: max by (job, kind) (clinicwatch_problem{kind=~"audit_unreadable|unattended|stalled|open_transaction|refused|visits_lost|compacted_visits|feed_silent|alerts_unsent"}) == 1
+        expr: max by (job, kind) (clinicwatch_problem{kind=~"audit_unreadable|unattended|stalled|schema_registry|open_transaction|refused|visits_lost|compacted_visits|feed_silent|alerts_unsent"}) == 1
         for: 30s # a worker that is starting reports `unattended` for a moment
         labels:
           severity: critical
@@ -21,7 +21,7 @@ groups:
           description: "`clinicwatch status` says what is wrong and what to do."
 
       - alert: ClinicwatchDegraded
-        expr: max by (job, kind) (clinicwatch_problem{kind!~"audit_unreadable|unattended|stalled|open_transaction|refused|visits_lost|compacted_visits|feed_silent|alerts_unsent"}) == 1
+        expr: max by (job, kind) (clinicwatch_problem{kind!~"audit_unreadable|unattended|stalled|schema_registry|open_transaction|refused|visits_lost|compacted_visits|feed_silent|alerts_unsent"}) == 1
         for: 5m
         labels:
           severity: warning

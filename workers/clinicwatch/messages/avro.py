@@ -29,10 +29,14 @@ _MAX_WEIGHT = 4 * MAX_MESSAGE_BYTES
 _VALUE_WEIGHT = 8
 _weight_left: ContextVar[int] = ContextVar("weight_left")
 
-# fastavro calls this for each value whose schema has our logical type.
+
+def _convert(value: Any, schema: Any, _reader_schema: Any) -> Any:
+    return schema["convert"](value)
+
+
+# fastavro calls `_convert` for each value whose schema has our logical type.
 LOGICAL_READERS.update(
-    (f"{kind}-clinicwatch", lambda value, schema, _: schema["convert"](value))
-    for kind in (*_PRIMITIVES, "fixed", "record")
+    (f"{kind}-clinicwatch", _convert) for kind in (*_PRIMITIVES, "fixed", "record")
 )
 
 

@@ -159,7 +159,7 @@ def read_unreadable(connection: Connection, since: datetime) -> Sequence[Unreada
         among="(measurements ? name OR unreadable ? name)",
         is_bad="unreadable ? name",
     )
-    return [Unreadable(*row) for row in rows]
+    return [Unreadable(row.clinic, row.name, row.texts) for row in rows]
 
 
 def read_empty(connection: Connection, since: datetime) -> Sequence[str]:
@@ -187,7 +187,7 @@ def _read_frequent(
     is_bad: str,
     minimum: int = MIN_BAD_VALUES,
 ) -> Sequence[Row[Any]]:
-    """Return each `clinic` and `name` that is often bad, with the unreadable texts of that name.
+    """Return each `clinic` and `name` that is often bad, with that name's unreadable `texts`.
 
     The four texts are SQL. `flagged` is the condition of a partial index, and `names` lists what is
     bad in a version that meets it. `is_bad` is then counted in the clinic's latest visits that meet
@@ -207,7 +207,7 @@ def _read_frequent(
             ) AS flagged, {names} AS name
             GROUP BY 1, 2 HAVING count(*) >= {minimum}
         )
-        SELECT clinic, name, array_agg(unreadable ->> name)
+        SELECT clinic, name, array_agg(unreadable ->> name) AS texts
         FROM suspects, LATERAL ({latest}) AS latest
         WHERE {is_bad} GROUP BY 1, 2
         HAVING count(*) >= {minimum} AND count(DISTINCT patient_id) >= {MIN_PATIENTS}
