@@ -276,7 +276,7 @@ def assert_deduplicate_agrees(feed, revise_on_conflict):
     is_first = audited.select(pl.struct("patient_id", "visit_id").is_first_distinct()).to_series()
     assert audited["is_first"].to_list() == is_first.to_list()
     by_patient = defaultdict(list)
-    for patient_id, name, revision, micros, values, visit_id, corrects in audited_observations:
+    for patient_id, name, revision, micros, values, visit_id, corrects, *_ in audited_observations:
         time = codec.from_micros(micros)
         by_patient[patient_id].append(Observation(name, revision, time, values, corrects, visit_id))
     assert by_patient == feed.observations()
