@@ -33,7 +33,7 @@ VALUES = {"pulse": 72, "systolic": 140, "oxygen": 97}
 
 @contextmanager
 def audit_of(patients: int, visits: int) -> Iterator[Log]:
-    """Yield a pipeline whose audit and store have copies of one well patient with a long history."""
+    """Yield a pipeline whose audit and store have copies of one well patient's history."""
     cohort = simulate(patients=visits // 20, days=90, seed=6)
     well = cohort.visits.join(cohort.positives, "patient_id", "anti").head(visits)
     history = well.with_columns(

@@ -63,7 +63,8 @@ def known_versions(
     # A visit's first version is a row of audit.decisions, so a new visit takes one index probe.
     query = text(f"""
         SELECT known.*
-        FROM unnest({array("patients", "text")}, {array("visits", "text")}) AS wanted (patient, visit),
+        FROM unnest({array("patients", "text")}, {array("visits", "text")})
+            AS wanted (patient, visit),
         LATERAL (
             SELECT * FROM audit.decisions WHERE patient_id = patient AND visit_id = visit LIMIT 1
         ) AS first,
