@@ -18,6 +18,7 @@ def alerted(url):
     return sql(url, "SELECT patient_id, visit_id FROM audit.alerts ORDER BY time LIMIT 1")[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "column"),
     [
@@ -53,6 +54,7 @@ def test_altered_model_is_named(url, database, alerted):
     assert {difference.column for difference in differences} == {"model_version"}
 
 
+@pytest.mark.slow
 def test_command_exits_1_only_when_something_differs(url, alerted, feed):
     assert f"{len(feed.visits):,} decisions; 0 differ" in run("verify", "--database", url).stderr
     tamper(

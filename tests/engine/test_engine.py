@@ -31,6 +31,7 @@ def feeds(draw):
     return frame.with_columns(patient_id=pl.Series(who).cast(pl.String))
 
 
+@pytest.mark.slow
 @given(feeds(), st.booleans())
 def test_audit_reproduces_decisions_and_states_without_the_incidence_table(frame, charted):
     engine, patients = Engine(model(0.5, charted=charted)), ["0", "1", "2"]
@@ -77,6 +78,7 @@ def test_simulated_feed_is_the_same_in_batches_of_any_size(dialysis_engine, feed
     assert [alert for part in parts for alert in part.alerts] == expected.alerts != []
 
 
+@pytest.mark.slow
 def test_change_probability_is_that_of_the_exact_filter():
     days = [0, 2, 4, 7, 9, 11, 14, 16, 18, 21, 23]
     frame, settings = visits([*calm(9), 36.9, 37.0], days), model().settings.calm

@@ -87,12 +87,14 @@ def test_second_owner_of_a_patient_cannot_commit_over_the_first(log, database, m
     assert log.column("visit_id") == ["v1"]
 
 
+@pytest.mark.slow
 def test_current_states_need_no_history_and_batch_size_changes_nothing(log, feed, dialysis_engine):
     results = [log.send(part) for part in feed.visits.iter_slices(777)]
     assert sum(result.caught_up for result in results) == 0
     assert audited(log.url) == undisturbed(dialysis_engine, feed.visits)[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("store", ["lost", "behind", "garbled", "another audit's"])
 def test_decisions_do_not_depend_on_the_store(log, feed, dialysis_engine, store):
     first, second, third = feed.visits.iter_slices(len(feed.visits) // 3 + 1)
@@ -154,6 +156,7 @@ def test_new_model_keeps_history_and_mutes_and_is_silent_about_the_past(log, fee
     assert differences(database) == []
 
 
+@pytest.mark.slow
 def test_loaded_incidence_sets_the_hazard_and_a_revision_leaves_the_past_alone(log, feed, database):
     def load(incidence):
         with database.transaction() as connection:
@@ -173,6 +176,7 @@ def test_loaded_incidence_sets_the_hazard_and_a_revision_leaves_the_past_alone(l
     assert differences(database) == []
 
 
+@pytest.mark.slow
 def test_absurd_but_valid_visits_stop_nothing_and_can_be_recomputed(log, database):
     model = log.pipeline.engine.model
     eager = {name: replace(rule, high_risk=1e-4) for name, rule in model.settings.rules.items()}

@@ -104,7 +104,7 @@ class Pipeline:
         return self._process(decoded, store, ranges, records)
 
     def backfill(self, visits: pl.DataFrame, store: Store) -> BatchResult:
-        """Audit visits that did not come through Kafka. Their alerts go to no topic."""
+        """Audit visits that did not come through Kafka. Their alerts go to no topic yet."""
         while True:
             try:
                 return self._process(Decoded(visits), store)

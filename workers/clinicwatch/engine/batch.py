@@ -41,8 +41,8 @@ def decide_batch(
     results = []
     for group in _groups(states, {copy.patient_id for copy in copies}):
         past = reader.read(dict.fromkeys(group), alerts)
-        own = [copy for copy in copies if copy.patient_id in past.starts]
-        results.append(engine.receive_live_copies(own, past))
+        group_copies = [copy for copy in copies if copy.patient_id in past.starts]
+        results.append(engine.receive_live_copies(group_copies, past))
         alerts = results[-1].applied_to(alerts)
     received = [copy for result in results for copy in result.live_copies]
 

@@ -71,11 +71,11 @@ class _Method2Lifecycle(AlertLifecycle):
         visit_ids = [visit.visit_id for visit in known]
         if alert.visit_id not in visit_ids:
             return False
-        *earlier, own = known[: visit_ids.index(alert.visit_id) + 1]
-        if abs(own.time - alert.time) >= alert.window:
+        *earlier, alerted = known[: visit_ids.index(alert.visit_id) + 1]
+        if abs(alerted.time - alert.time) >= alert.window:
             return False
         table, resolve = self._retraction_test.table, self._model.profile.resolve
-        assessment = table.score(self._scorer.new_states(), [*earlier, own])[own]
+        assessment = table.score(self._scorer.new_states(), [*earlier, alerted])[alerted]
         still_urgent = all(resolve(name) in assessment.urgent for name in alert.limits)
         return still_urgent and (assessment.fires or not alert.mutes)
 

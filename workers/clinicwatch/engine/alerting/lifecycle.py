@@ -61,26 +61,32 @@ class AlertLifecycle:
             if self._retraction_test.disproves(change, history, alert):
                 changes.retracted.append(self._keep(replace(alert, retracted=True)))
 
-        # 2. Look at the arrival's visit, at the flagged visits from the change on, and at those
-        # that a retracted alert had suppressed.
-        own, start = history.current(arrival.version.visit_id), min(change.positions, default=None)
-        if changes.retracted:
-            candidates = history.visits
-        else:
-            candidates = history.since(start) if start else [own] if own else []
-        for visit in candidates:
-            if visit is not own and not scored.is_flagged(visit):
-                continue
-            suppression = Suppression(
-                visit, scored[visit], own or arrival.version, history, self._model
-            )
+        # 2. Publish or raise whatever the change calls for.
+        arrived = history.current(arrival.version.visit_id) or arrival.version
+        affected = self._affected(arrived, change, history, scored)
+        # What a retracted alert had suppressed may be anywhere in the history.
+        others = filter(scored.is_flagged, history.visits) if changes.retracted else ()
+        visits = {visit.visit_id: visit for visit in (*affected.values(), *others)}
+        for visit in sorted(visits.values(), key=position):
+            suppression = Suppression(visit, scored[visit], arrived, history, self._model)
             had_suppressed = list(filter(suppression.applies, changes.retracted))
-            if visit is own or had_suppressed or (start and position(visit) >= start):
+            if visit.visit_id in affected or had_suppressed:
                 publish = self._is_for_subscribers(visit, had_suppressed, arrival, history)
                 if publish:
                     changes.published += self._publish_alerts_of(visit)
                 changes.raised += self._raise_unless_suppressed(suppression, arrival, publish)
         return changes
+
+    @staticmethod
+    def _affected(
+        arrived: Version, change: Change, history: History, scored: ScoredVisits
+    ) -> dict[str, Version]:
+        """Return the arrival's visit, if it is current, and the flagged ones from the change on."""
+        later = history.since(min(change.positions)) if change.positions else []
+        affected = {visit.visit_id: visit for visit in later if scored.is_flagged(visit)}
+        if history.current(arrived.visit_id):
+            affected[arrived.visit_id] = arrived
+        return affected
 
     def _is_for_subscribers(
         self, visit: Version, replaced: Sequence[AlertRecord], arrival: Arrival, history: History

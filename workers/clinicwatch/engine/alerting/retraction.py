@@ -55,12 +55,12 @@ class RetractionTest:
                 if after := self._corrected(visit, versions[len(known) :], model.profile):
                     corrected.append((visit, after))
 
-        own = next((new for _, new in corrected if new.known.visit_id == alert.visit_id), None)
-        if own is None or abs(own.time - alert.time) >= alert.window:
+        alerted = {new.known.visit_id: new for _, new in corrected}.get(alert.visit_id)
+        if alerted is None or abs(alerted.time - alert.time) >= alert.window:
             return True
         for name, value in alert.urgent.items():
             side = model.profile.measurements[name].urgent_side
-            if side(own.values.get(name, nan)) != side(value):
+            if side(alerted.values.get(name, nan)) != side(value):
                 return True
         if alert.rule is None:
             return False

@@ -65,11 +65,14 @@ class LiveCopy(NamedTuple):
     rule: str
 
 
-def as_arrivals(versions: pl.DataFrame, profile: Profile, given: Circumstances) -> pl.DataFrame:
+def as_arrivals(
+    versions: pl.DataFrame, profile: Profile, circumstances: Circumstances
+) -> pl.DataFrame:
     """Return the versions with every column that `Engine.step` reads."""
     versions = with_defaults(with_defaults(versions), _DEDUPLICATION_DEFAULTS)
     unknown = pl.lit(None, pl.Float64)
-    local = given.incidence.before(versions, profile) if given.incidence else None
+    incidence = circumstances.incidence
+    local = incidence.before(versions, profile) if incidence else None
 
     def is_within_reach(dismissal: Dismissal, time: int) -> bool:
         # No alert suppresses further off than this, so a version lists only a few dismissals.
@@ -81,14 +84,14 @@ def as_arrivals(versions: pl.DataFrame, profile: Profile, given: Circumstances) 
         return dismissal.usual and abs(time - dismissal.time) <= USUAL_SPAN // MICROSECOND
 
     return versions.with_columns(
-        decided_at=pl.lit(given.now, TIME),
-        live=given.live,
+        decided_at=pl.lit(circumstances.now, TIME),
+        live=circumstances.live,
         incidence=unknown if local is None else pl.Series(local, nan_to_null=True),
         fixed_hazard=unknown,
-        dismissed=_alert_ids(versions, given.dismissals, is_within_reach),
-        usual=_alert_ids(versions, given.dismissals, is_usual),
+        dismissed=_alert_ids(versions, circumstances.dismissals, is_within_reach),
+        usual=_alert_ids(versions, circumstances.dismissals, is_usual),
         erasures=pl.col("patient_id").replace_strict(
-            given.erasures, default=None, return_dtype=pl.Int64
+            circumstances.erasures, default=None, return_dtype=pl.Int64
         ),
     )
 

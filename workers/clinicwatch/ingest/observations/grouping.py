@@ -125,10 +125,12 @@ def as_separate_readings(message: Iterable[ParsedObservation]) -> list[ParsedObs
     Those that share an id lose `corrects`. Each still replaces lower revisions at its own time.
     """
     observations = list(message)
-    counts = Counter((each.patient_id, each.result_id) for each in observations)
+    counts = Counter((result.patient_id, result.result_id) for result in observations)
     return [
-        replace(each, corrects=False) if counts[each.patient_id, each.result_id] > 1 else each
-        for each in observations
+        replace(result, corrects=False)
+        if counts[result.patient_id, result.result_id] > 1
+        else result
+        for result in observations
     ]
 
 
