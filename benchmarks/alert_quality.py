@@ -1,9 +1,12 @@
 """Measure the quality of the alerts, for the figures in docs/benchmarks/evaluation.md.
 
     python -m benchmarks.alert_quality --sepsis FOLDER --counties FOLDER [--plots docs/img]
+    python -m benchmarks.alert_quality --only-limits [--release COMMAND]
 
 `--sepsis` is training set A of the PhysioNet 2019 Challenge. `--counties` holds daily cases and
 populations, in any layout that `--hazard` reads. The simulated cohort needs neither.
+`--only-limits` measures just the urgent limits. `--release` is the `clinicwatch` command of another
+release, whose urgent alerts are shown beside ours.
 """
 
 import argparse
@@ -19,6 +22,7 @@ import numpy as np
 import polars as pl
 from scipy.special import expit
 
+from benchmarks.urgent_limits import benchmark_urgent_limits
 from clinicwatch.cli.reading import FileReader
 from clinicwatch.engine.engine import Engine
 from clinicwatch.engine.scoring.incidence import Incidence
@@ -225,7 +229,12 @@ def main() -> None:
     )
     for option in ("--sepsis", "--counties", "--plots"):
         parser.add_argument(option, type=Path, metavar="FOLDER")
+    parser.add_argument("--only-limits", action="store_true")
+    parser.add_argument("--release", type=Path, metavar="COMMAND")
     arguments = parser.parse_args()
+    benchmark_urgent_limits(simulate(PATIENTS, DAYS, seed=2), DAYS, arguments.release)
+    if arguments.only_limits:
+        return
     if arguments.sepsis:
         benchmark_sepsis(arguments.sepsis, arguments.plots)
     benchmark_dialysis(arguments.plots)
