@@ -32,6 +32,8 @@ def assert_demo_ran(output):
     summary = re.search(r"Caught (\d+) of (\d+) simulated infections, and (\d+) ", output)
     caught, infections, before_test = map(int, summary.groups())
     assert 0 < before_test < caught <= infections
+    false_alerts, urgent = re.search(r"(\d+) false alerts .*, (\d+) of them for", output).groups()
+    assert 0 < int(urgent) < int(false_alerts)
     audited = re.search(r"^ +alert +(\d+)$", output, re.MULTILINE)
     assert len(re.findall(r"^\d{4}-\d\d-\d\d .* risk ", output, re.MULTILINE)) == int(audited[1])
     assert (

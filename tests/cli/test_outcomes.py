@@ -10,7 +10,7 @@ import pytest
 from clinicwatch.model.directory import TrainedModel
 from clinicwatch.pipeline import MemoryStore, Pipeline
 from tests.console.audit_builder import AuditBuilder, day
-from tests.pipeline.test_revisions import hl7
+from tests.pipeline.test_observations import hl7
 from tests.servers import sql
 
 COVID = "OBX|1|CWE|94500-6||260373001^Detected||||||F"
@@ -130,6 +130,17 @@ def test_audited_alerts_are_evaluated_as_staff_received_them(ward, url, run, loa
     assert datetime.fromisoformat(summary["until"]) == day(40) - timedelta(days=8)
     assert "'nobody'" in result.err
     assert "An alert prompts a test" in " ".join(run("evaluate", "--from-audit").out.split())
+
+
+def test_alert_that_was_published_later_counts_from_then(ward, url, run, load):
+    for patient, published in {"early": 19.5, "late": 21}.items():
+        for number in range(0, 41, 2):
+            ward.visit(patient, day(number))
+        alert = ward.alert(patient, day(19.1), published=False, raised_at=day(19.1))
+        ward.insert("publications", alert_id=alert, seq=1, published_at=day(published))
+    load(f"patient_id,time\nearly,{day(20)}\nlate,{day(20)}\n")
+    raised = json.loads(run("evaluate", "--from-audit", "--json").out)["methods"]["raised"]
+    assert (raised["caught"], raised["caught_before_test"]) == (2, 1)
 
 
 @pytest.mark.slow

@@ -56,6 +56,11 @@ def test_label_window_can_be_changed():
     assert days_where(label_cohort(VISITS, PROFILE, positives(10), (0, 2)).label) == [10, 11, 12]
 
 
+def test_two_alerts_at_one_visit_count_as_two():
+    counts = count_alerts(VISITS[[4, 4]], VISITS, PROFILE, positives(10, 30))
+    assert (counts.alerts, counts.false_alerts) == (2, 2)
+
+
 def test_only_the_first_alert_of_an_episode_counts():
     alerts = VISITS[[4, 5, 17, 18]]
     counts = count_alerts(alerts, VISITS, PROFILE, positives(10, 30))

@@ -165,11 +165,14 @@ def _print_summary(
     alerts: list[Alert], retractions: int, cohort: Cohort, model: TrainedModel
 ) -> None:
     counts = count_alerts(alerts, cohort.visits, model.profile, cohort.positives)
+    urgent_alerts = [alert for alert in alerts if alert.limits]
+    urgent = count_alerts(urgent_alerts, cohort.visits, model.profile, cohort.positives)
     stdout.print(
         f"\nCaught {counts.caught} of {counts.episodes} simulated infections, "
         f"and {counts.caught_before_test} ({counts.caught_before_test / counts.episodes:.0%}) "
         "before the test, with "
-        f"{counts.false_alerts} false alerts in {len(cohort.visits):,} visits. "
+        f"{counts.false_alerts} false alerts in {len(cohort.visits):,} visits, "
+        f"{urgent.false_alerts} of them for urgent values. "
         f"{retractions} more were retracted.",
         style="bold",
     )

@@ -27,11 +27,13 @@ _POSITIVE_COLUMNS: history.Columns = {
     "time": ("time", TIME),
     "has_visits": ("has_visits", pl.Boolean),
 }
+# An alert is published when it is raised, or when its backfilled visit comes live, or never.
+_SENT_AT = "CASE WHEN published THEN raised_at ELSE published_at END"
 # If an alert of a live arrival was never published, it came too late or its visit was backfilled.
-_TOO_LATE = """NOT published AND EXISTS (
+_TOO_LATE = f"""{_SENT_AT} IS NULL AND EXISTS (
     SELECT FROM audit.versions
     WHERE (patient_id, seq) = (alerts.patient_id, alerts.seq) AND kafka_partition IS NOT NULL
-) AND NOT EXISTS (SELECT FROM audit.publications WHERE alert_id = alerts.alert_id)"""
+)"""
 _ALERT_COLUMNS: history.Columns = {
     "patient_id": ("patient_id", pl.String),
     "visit_id": ("visit_id", pl.String),
@@ -42,7 +44,7 @@ _ALERT_COLUMNS: history.Columns = {
     "limits": ("array_to_string(limits, ',')", pl.String),
     "stands": (f"retracted_at IS NULL AND NOT ({_TOO_LATE})", pl.Boolean),
     # An alert from old visits that were backfilled or sent again was not raised in real time.
-    "told": ("CASE WHEN published AND raised_at <= window_end THEN raised_at ELSE time END", TIME),
+    "told": (f"CASE WHEN {_SENT_AT} <= window_end THEN {_SENT_AT} ELSE time END", TIME),
     "status": ("coalesce(answers.last, 'new')", pl.String),
     "seconds_to_answer": ("extract(epoch FROM answers.first_at - raised_at)", pl.Float64),
 }
@@ -105,13 +107,14 @@ def all_alerts(connection: Connection) -> pl.DataFrame:
     """Return every alert. Beside columns of `audit.alerts`, each has:
 
     - `stands`: it is not retracted, and did not come too late to be published;
-    - `told`: when it was raised, if it was published within its window, or else its visit's time;
+    - `told`: when it was published, if that was within its window, or else its visit's time;
     - `status`: staff's latest answer, or "new";
     - `seconds_to_answer`: the time from raising it to the first answer, or null.
     """
     source = """
         audit.alerts LEFT JOIN (SELECT alert_id, retracted_at FROM audit.retractions) AS r
             USING (alert_id)
+        LEFT JOIN (SELECT alert_id, published_at FROM audit.publications) AS p USING (alert_id)
         LEFT JOIN (
             SELECT alert_id, min(acted_at) AS first_at,
                    (array_agg(action ORDER BY id DESC))[1] AS last

@@ -100,5 +100,5 @@ def count_alerts(
         pairs = [(alert.patient_id, alert.visit_id) for alert in alerts]
         alerts = pl.DataFrame(pairs, dict.fromkeys(keys, pl.String), orient="row")
     cohort = label_cohort(visits, profile, positives)
-    alerting = cohort.visits.select(keys).with_row_index().join(alerts, on=keys, how="semi")
+    alerting = cohort.visits.select(keys).with_row_index().join(alerts.select(keys), on=keys)
     return count_alerts_at(cohort, alerting["index"].sort().cast(pl.Int64).to_numpy())
