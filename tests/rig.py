@@ -83,10 +83,11 @@ def run(*arguments, env=None, status=0):
 def undisturbed(engine, versions, incidence=None):
     """Return the decisions, published alerts and retracted ids that the engine alone gives."""
     result = decide_all(engine, versions, incidence)
+    published_later = {entry.alert_id for entry, _ in result.publications}
     alerts = {
         alert.alert_id: json.loads(msgspec.json.encode(alert))
         for alert, entry in zip(result.alerts, result.alert_records, strict=True)
-        if entry.published
+        if entry.published or entry.alert_id in published_later
     }
     retracted = {entry.alert_id for entry, _ in result.retractions if entry.published}
     return sorted(result.decisions.select(DECISION_COLUMNS).rows()), alerts, retracted
@@ -343,7 +344,10 @@ class Rig:
         assert alerts, "a feed without alerts would prove little"
         assert audited(self.url) == decisions
         assert sorted(self.sql("SELECT * FROM audit.patients")) == latest_risks(engine, visits)
-        published = self.sql("SELECT alert_id FROM audit.alerts WHERE published")
+        published = self.sql("""
+            SELECT alert_id FROM audit.alerts WHERE published
+            UNION SELECT alert_id FROM audit.publications
+        """)
         assert {alert_id for (alert_id,) in published} == set(alerts)
         updates = [json.loads(record.value) for record in self.read(self.topics.updates)]
         assert {update["alert_id"] for update in updates} == retracted

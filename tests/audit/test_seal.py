@@ -110,7 +110,8 @@ def test_seal_holds_through_growth_an_upgrade_and_a_recorded_erasure(
 
     # Recomputing alone cannot see that these are gone.
     without_alerts = """
-        SELECT max(patient_id) FROM audit.decisions EXCEPT SELECT patient_id FROM audit.alerts
+        SELECT max(patient_id) FROM audit.decisions
+        WHERE patient_id NOT IN (SELECT patient_id FROM audit.alerts)
     """
     [(other,)] = sql(url, without_alerts)
     delete = f"DELETE FROM audit.decisions WHERE patient_id = '{other}' AND seq > 2"

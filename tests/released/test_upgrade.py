@@ -46,6 +46,9 @@ FIRST_TABLES = [
     "incidence",
 ]
 LATER_TABLES = ["revisions", "results", "retractions", "test_results", "access", "erasures"]
+# These patients have an urgent fever on a later day than their alert. Method 2 muted that, and
+# method 3 covers it only within the alert's session.
+NO_LONGER_MUTED = {"06e6a9f": ["dismissed", "muted"]}
 # Each is a partition, a timestamp, a key, a value and headers.
 Records = list[tuple[int, int, bytes | None, bytes | None, Headers]]
 
@@ -146,9 +149,14 @@ def test_deployment_upgrades_goes_on_and_verifies(rig, release, recording):
     rig.drain()
     assert rig.count() == versions_before
 
-    # It decides the rest of the feed as the release did.
+    # It decides the rest of the feed as the release did, but for the urgent values that it muted.
     rest = pl.read_parquet(recording / "rest.parquet").sort("patient_id", maintain_order=True)
     decisions = decide(rig, rest.drop(DECISION_COLUMNS, strict=False))
+    if patients := NO_LONGER_MUTED.get(release):
+        is_urgent = rest["patient_id"].is_in(patients)
+        assert rest.filter(is_urgent)["outcome"].to_list() == ["muted"] * len(patients)
+        rest = rest.with_columns(rest["outcome"].set(is_urgent, "alert"))
+        assert "muted" in rest["outcome"], "the release's alerts must still suppress the rule"
     for column in set(DECISION_COLUMNS) & set(rest.columns):
         assert decisions[column].to_list() == pytest.approx(rest[column].to_list()), column
     assert rig.count() == versions_before + len(rest)
