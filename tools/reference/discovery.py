@@ -24,12 +24,16 @@ def module_globals() -> list[Any]:
 
 
 def record_with(*keys: str) -> type:
-    """Return the one Struct or NamedTuple of clinicwatch that has all of these keys."""
+    """Return the one Struct or NamedTuple of clinicwatch that has all of these keys.
+
+    A subclass of such a type does not count.
+    """
     matches = [
         value
         for value in module_globals()
         if isinstance(value, type) and set(keys) <= set(_keys_of(value))
     ]
+    matches = [value for value in matches if value.__base__ not in matches]
     if len(matches) != 1:
         raise LookupError(f"expected one record type with the keys {keys}, and found {matches}")
     return matches[0]
