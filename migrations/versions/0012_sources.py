@@ -11,7 +11,8 @@ CREATE TABLE audit.sources (
     matched_at timestamptz,
     ignored bigint NOT NULL,
     ignored_since timestamptz,
-    seen_at timestamptz NOT NULL
+    seen_at timestamptz NOT NULL,
+    sends_results boolean NOT NULL
 ) WITH (fillfactor = 70);
 ALTER TABLE audit.offsets ADD ignored_since timestamptz;
 """
@@ -23,6 +24,7 @@ COMMENTS = {
     "COLUMN audit.sources.ignored": "Its messages since then, which held nothing to store.",
     "COLUMN audit.sources.ignored_since": "When the first of those came.",
     "COLUMN audit.sources.seen_at": "When it last sent anything.",
+    "COLUMN audit.sources.sends_results": "It has sent results whose codes were unknown.",
     "COLUMN audit.offsets.ignored_since": "If only ignored records have come for a while: since.",
 }
 

@@ -58,10 +58,10 @@ def test_empty_visits_are_a_problem_of_their_clinic_until_it_sends_measurements(
     assert problems(log) == {}
 
 
-def send(log, *, matched=(), ignored=()):
+def send(log, *, matched=(), ignored=(), reason=b"no results"):
     """Send a visit from each matched source, and 20 ignored records from each of the others."""
     messages = [(visit(1, patient=name), SOURCE_HEADER, name.encode()) for name in matched]
-    messages += [(name.encode(), "clinicwatch.ignored", b"no results") for name in ignored] * 20
+    messages += [(name.encode(), "clinicwatch.ignored", reason) for name in ignored] * 20
     records = [
         SimpleNamespace(partition=0, offset=offset, key=value, value=value, headers=[tuple(header)])
         for offset, (value, *header) in enumerate(messages, log.offset)
@@ -80,7 +80,7 @@ def let_pass(log, time):
         log.sql(f"UPDATE audit.{table} SET {changes}")
 
 
-def test_only_a_source_that_has_stopped_matching_is_a_problem(log):
+def test_source_that_has_stopped_matching_is_a_problem_and_one_of_admissions_is_not(log):
     send(log, matched=["lab", "ward"], ignored=["ward", "admissions", "odd\0name"])
     for _ in range(2):
         send(log, matched=["ward"], ignored=["lab", "ward", "admissions"])
@@ -91,6 +91,14 @@ def test_only_a_source_that_has_stopped_matching_is_a_problem(log):
     assert "come from 'lab', but" in problems(log)["unmatched_source"]
     send(log, matched=["lab"])
     assert problems(log) == {}
+
+
+def test_new_laboratory_whose_codes_never_match_is_a_problem_beside_a_healthy_source(log):
+    send(log, matched=["ward"], ignored=["lab"], reason=b"unknown codes")
+    assert problems(log) == {}
+    let_pass(log, "4 days")
+    send(log, matched=["ward"], ignored=["lab"])
+    assert "come from 'lab', but" in problems(log)["unmatched_source"]
 
 
 def test_source_that_resumes_after_a_holiday_with_admissions_is_no_problem(log):

@@ -66,7 +66,7 @@ def test_shuffled_feed_with_repeats_ends_at_the_tidy_history_and_verifies(
 
     patients = dict.fromkeys(tidy["patient_id"], 0)
     with database.transaction() as connection:
-        states, _ = log.pipeline._load_states(connection, patients, log.store)
+        states, _ = log.pipeline._load_states(connection, patients, log.store, patients)
     in_order = examples.Clinic(engine)
     in_order.send(tidy)
     expected = examples.history_bytes(in_order.states, patients)

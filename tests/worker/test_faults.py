@@ -65,7 +65,7 @@ def test_every_visit_in_a_truncated_log_is_audited(
         assert (
             rig.count("dead_letters WHERE cause <> 'rewound'") == 2
         )  # each once, though read again
-        assert trial.logged("LOG SHRANK") == rig.count("dead_letters") - 2
+        assert trial.logged("LOG SHRANK") >= rig.count("dead_letters") - 2
         assert not trial.logged("AUDIT WAS REWOUND")
     kafka.stop()
 

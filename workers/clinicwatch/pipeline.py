@@ -19,7 +19,7 @@ from clinicwatch.audit.db.connection import ConflictError, Database
 from clinicwatch.audit.store import history
 from clinicwatch.audit.store.alerts import read_alerts
 from clinicwatch.audit.store.commit import Batch, commit
-from clinicwatch.audit.store.deletions import check_deletions
+from clinicwatch.audit.store.deletions import DeletionCheck, check_deletions
 from clinicwatch.audit.store.incidence import last_loaded, stored_incidence
 from clinicwatch.audit.store.known_versions import deduplicate_against_audit
 from clinicwatch.audit.store.models import store_model
@@ -151,29 +151,22 @@ class Pipeline:
             watermark = history.read_watermark(connection)
 
             # 2. Tell the new versions from repeats and conflicts, and add what deletions withdraw.
-            deduplicated = self._deduplicate(connection, decoded.visits)
-            own_patients = _patients(deduplicated.new)
-            check = check_deletions(
-                connection, deletions, deduplicated.observations, decoded.diagnoses
-            )
-            effects = check.effects() if check else DeletionEffects()
-            if effects.versions:
-                visits = _concatenate(decoded.visits, effects.visits(self._profile))
-                deduplicated = self._deduplicate(connection, visits)
+            deduplicated, check, effects = self._deduplicate(connection, decoded, deletions)
             new, conflicts = deduplicated.new, deduplicated.conflicts
             fault_points.reached("deduplicated")
 
             # 3. Load the states and the alerts. A backfilled visit that now comes live is a repeat,
-            # and yet may have an alert to publish.
+            # and yet may have an alert to publish. A deletion is not on its patient's partition, so
+            # that patient's state is in another store, and is read from the audit.
+            keyed = _without_deletions(new, effects)
             repeated = deduplicated.repeated_backfills if ranges else []
-            cached = {**_patients(decoded.visits, among=repeated), **own_patients}
-            # A deletion is not on its patient's partition, so that state is in another store.
-            patients = {**_patients(new), **cached} if effects.versions else cached
-            states, caught_up = self._load_states(connection, patients, store, cached)
+            updated = _patients(keyed)
+            in_store = {**_patients(decoded.visits, among=repeated), **updated}
+            patients = {**_patients(new), **in_store} if effects.versions else in_store
+            states, caught_up = self._load_states(connection, patients, store, in_store)
             alerts, dismissals = read_alerts(connection, patients)
             erasures = history.erasures_before(connection, patients, watermark.erasures)
-            keyed = _without_deletions(new, effects)
-            moved = {id_: cached[id_] for id_ in caught_up if id_ in cached}
+            moved = {name: in_store[name] for name in caught_up if name in in_store}
             is_split = _is_split(connection, ranges, keyed, moved)
             fault_points.reached("loaded")
 
@@ -205,29 +198,32 @@ class Pipeline:
 
         # 6. Store the states, now that the audit holds what they were made from.
         stamp = codec.to_micros(now)
-        store.put(own_patients, state_codec.encode(self.engine, states, own_patients, stamp))
+        store.put(updated, state_codec.encode(self.engine, states, updated, stamp))
         fault_points.reached("stored")
         unknown = Counter(decoded.unknown)
         return BatchResult(batch, deduplicated.repeats, conflicts, len(caught_up), unknown)
 
-    def _deduplicate(self, connection: Connection, visits: pl.DataFrame) -> Deduplicated:
-        return deduplicate_against_audit(
-            connection, visits, self._profile, self._revise_on_conflict
-        )
+    def _deduplicate(
+        self, connection: Connection, decoded: Decoded, deletions: Sequence[ResourceDeletion]
+    ) -> tuple[Deduplicated, DeletionCheck | None, DeletionEffects]:
+        """Return what the batch adds. A deletion adds a message that withdraws what it names."""
+        options = self._profile, self._revise_on_conflict
+        deduplicated = deduplicate_against_audit(connection, decoded.visits, *options)
+        check = check_deletions(connection, deletions, deduplicated.observations, decoded.diagnoses)
+        effects = check.effects() if check else DeletionEffects()
+        if effects.versions:
+            visits = _concatenate(decoded.visits, effects.visits(self._profile))
+            deduplicated = deduplicate_against_audit(connection, visits, *options)
+        return deduplicated, check, effects
 
     def _load_states(
-        self,
-        connection: Connection,
-        patients: Patients,
-        store: Store,
-        cached: Patients | None = None,
+        self, connection: Connection, patients: Patients, store: Store, in_store: Patients
     ) -> tuple[PatientStates, Patients]:
         """Return the states, and the patients whose states had to be read from the audit.
 
-        The store is asked only for the patients in `cached`, which by default is all of them.
+        The store is asked only for the patients who are `in_store`.
         """
-        cached = patients if cached is None else cached
-        snapshots = dict(zip(cached, store.get(cached), strict=True))
+        snapshots = dict(zip(in_store, store.get(in_store), strict=True))
         states, stamps = state_codec.decode(self.engine, patients, [*map(snapshots.get, patients)])
         stale = history.stale_states(connection, patients, states.seqs(patients), stamps)
         states.clear(state.patient_id for state in stale if not state.can_catch_up)
@@ -258,7 +254,7 @@ class Pipeline:
         return [
             LiveCopy(patient_id, visit_id, seq, circumstances.erasures.get(patient_id), now, *setup)
             for (patient_id, visit_id), seq, time in zip(repeated, seqs, newest, strict=True)
-            if latest[patient_id] + self._profile.window >= time
+            if patient_id in latest and latest[patient_id] + self._profile.window >= time
         ]
 
 

@@ -11,7 +11,7 @@ from msgspec.structs import replace
 
 from clinicwatch.domain.deletion import DELETION_HEADER, ResourceDeletion
 from clinicwatch.domain.diagnosis import DIAGNOSIS_HEADER, Diagnosis
-from clinicwatch.domain.source import SOURCE_HEADER
+from clinicwatch.domain.source import SOURCE_HEADER, UNKNOWN_CODES
 from clinicwatch.domain.visit import CLOCK_SKEW, Visit
 from clinicwatch.errors import InputError
 from clinicwatch.gateway import fhir_requests
@@ -292,7 +292,7 @@ def _hl7_source(content: bytes) -> str | None:
 
 def _reason_to_ignore(diagnostics: Diagnostics) -> str:
     if diagnostics.unknown_codes:
-        return "unknown codes"
+        return UNKNOWN_CODES
     return "results left out" if diagnostics.left_out.total() else "no results"
 
 

@@ -194,7 +194,7 @@ class PartitionProcessor:
             earliest = await self.reader.earliest_offset(partition)
             loss = f"the log no longer held the records that were audited before offset {offset}"
             rewind = OffsetRange(self.topic_id, partition, offset, earliest)
-            await self._record_loss(rewind, "rewound", loss)
+            # This comes first, since a restart can cancel the task just after the commit.
             log.error(
                 "KAFKA'S LOG SHRANK: in partition %d, %s. Reading it again from offset %d. "
                 "Have the sources resend their recent visits, since some may be lost.",
@@ -202,6 +202,7 @@ class PartitionProcessor:
                 loss,
                 earliest,
             )
+            await self._record_loss(rewind, "rewound", loss)
         raise RestartError("what Faust has fetched may be from a log that is gone")
 
     async def _handle_expired(self, partition: int, start: int) -> None:

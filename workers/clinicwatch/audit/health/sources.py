@@ -14,17 +14,18 @@ def read_unmatched(
 ) -> Sequence[str]:
     """Return the sources that are still sending, and whose messages have long all been ignored.
 
-    A source that has never sent anything of ours, such as a feed of admissions, is returned only if
-    no live visit has ever come from anywhere. One that stopped before `closed_after` is left out.
+    A source that has never sent a result, such as a feed of admissions, is returned only if no live
+    visit has ever come from anywhere. One that has been ignored beyond `closed_after` is left out.
     """
     query = text(f"""
         SELECT source FROM audit.sources
         WHERE ignored >= {MIN_IGNORED} AND seen_at > now() - :quiet AND CASE
             WHEN matched_at IS NOT NULL
                 THEN seen_at - ignored_since > :quiet AND matched_at > now() - :closed
-            ELSE now() - ignored_since > :due AND NOT EXISTS (
+            WHEN EXISTS (
                 SELECT FROM audit.counts WHERE since = '-infinity' AND kafka_partition >= 0
-            )
+            ) THEN sends_results AND seen_at - ignored_since BETWEEN :quiet AND :closed
+            ELSE now() - ignored_since > :due
         END
         ORDER BY source
     """)

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection, text
 
-from clinicwatch.domain.source import SOURCE_HEADER
-from clinicwatch.messages.codec import KafkaRecord
+from clinicwatch.domain.source import SOURCE_HEADER, UNKNOWN_CODES
+from clinicwatch.messages.codec import IGNORED_HEADER, KafkaRecord
 
 _MAX_NAME_LENGTH = 128
 _FORGET_AFTER = "60 days"  # without a message
@@ -19,6 +19,7 @@ class Traffic(NamedTuple):
     matched: Collection[str] = ()  # the sources that sent a visit or a test
     ignored: Mapping[str, int] = {}  # how many records of each source held nothing of ours
     is_all_ignored: bool = False
+    with_unknown_codes: Collection[str] = ()  # the sources that sent only such results in a message
 
 
 def count_traffic(records: Sequence[KafkaRecord], ignored: Mapping[str, int]) -> Traffic:
@@ -28,7 +29,13 @@ def count_traffic(records: Sequence[KafkaRecord], ignored: Mapping[str, int]) ->
     counts: Counter[str] = Counter()
     for source, count in ignored.items():
         counts[_storable(source)] += count
-    return Traffic(matched, counts, is_all_ignored=counts.total() == len(records))
+    unknown = IGNORED_HEADER, UNKNOWN_CODES.encode()
+    with_unknown_codes = {
+        _storable((record.value or b"").decode(errors="replace"))
+        for record in (records if counts else ())
+        if unknown in record.headers
+    }
+    return Traffic(matched, counts, counts.total() == len(records), with_unknown_codes)
 
 
 def store_traffic(connection: Connection, traffic: Traffic) -> None:
@@ -39,9 +46,11 @@ def store_traffic(connection: Connection, traffic: Traffic) -> None:
         return
     connection.execute(
         text("""
-            INSERT INTO audit.sources AS own (source, matched_at, ignored, ignored_since, seen_at)
+            INSERT INTO audit.sources AS own
+                (source, matched_at, ignored, ignored_since, seen_at, sends_results)
             SELECT source, CASE WHEN ignored = 0 THEN now() END, ignored,
-                   CASE WHEN ignored > 0 THEN now() END, now()
+                   CASE WHEN ignored > 0 THEN now() END, now(),
+                   source = ANY(CAST(:unknown AS text[]))
             FROM unnest(CAST(:names AS text[]), CAST(:counts AS bigint[])) AS sent (source, ignored)
             ON CONFLICT (source) DO UPDATE SET
                 matched_at = coalesce(excluded.matched_at, own.matched_at),
@@ -51,10 +60,12 @@ def store_traffic(connection: Connection, traffic: Traffic) -> None:
                 ignored_since = CASE
                     WHEN excluded.ignored > 0 THEN coalesce(own.ignored_since, now())
                 END,
-                seen_at = now()
+                seen_at = now(),
+                sends_results = own.sends_results OR excluded.sends_results
         """),
         {
             "names": names,
+            "unknown": list(traffic.with_unknown_codes),
             "counts": [0 if name in traffic.matched else traffic.ignored[name] for name in names],
         },
     )
