@@ -6,7 +6,10 @@ import tomllib
 
 import pytest
 
+from clinicwatch.audit.db.migrations import migrate
+from tests.cli.calls import call
 from tests.rig import ROOT, run
+from tests.servers import sql
 
 
 @pytest.mark.slow
@@ -29,6 +32,8 @@ def assert_demo_ran(output):
     summary = re.search(r"Caught (\d+) of (\d+) simulated infections, and (\d+) ", output)
     caught, infections, before_test = map(int, summary.groups())
     assert 0 < before_test < caught <= infections
+    false_alerts, urgent = re.search(r"(\d+) false alerts .*, (\d+) of them for", output).groups()
+    assert 0 < int(urgent) < int(false_alerts)
     audited = re.search(r"^ +alert +(\d+)$", output, re.MULTILINE)
     assert len(re.findall(r"^\d{4}-\d\d-\d\d .* risk ", output, re.MULTILINE)) == int(audited[1])
     assert (
@@ -84,3 +89,15 @@ def test_backfill_is_safe_to_repeat_and_equals_a_plain_replay(
     assert run(*replay, "--database", empty_database_url).stdout == plain
     assert run(*replay, "--database", empty_database_url).stdout == ""
     assert "overwrite" in run(*replay, "--decisions", replay[1], status=2).stderr
+
+
+@pytest.mark.slow
+def test_replay_leaves_an_older_audit_to_init(
+    feed, model_dir, empty_database_url, tmp_path, capsys
+):
+    feed.write(tmp_path)
+    url = empty_database_url
+    migrate(url, to="0008").engine.dispose()
+    assert call("replay", tmp_path / "visits.csv", "--model", model_dir, "--database", url) == 2
+    assert "clinicwatch init" in capsys.readouterr().err
+    assert sql(url, "SELECT version_num FROM audit.alembic_version") == [("0008",)]

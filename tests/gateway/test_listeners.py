@@ -10,11 +10,11 @@ from http.client import HTTPSConnection
 import pytest
 
 from clinicwatch.errors import InputError
-from clinicwatch.gateway.mllp import END, START
+from clinicwatch.gateway.framing import END, START
 from clinicwatch.gateway.settings import ListenerSettings, tls_context
 from tests.gateway.process import msa_fields, running_gateway, wait_until
 from tests.log import visit
-from tests.pipeline.test_revisions import PULSE, fhir, hl7, obx
+from tests.pipeline.test_observations import PULSE, fhir, hl7, obx
 from tests.servers import need
 
 
@@ -40,7 +40,7 @@ def test_each_listener_stores_visits_corrections_and_dead_letters(rig):
             partly_usable: "line 5: weight: the unit 'st' cannot be converted",
             other_authority: "the authorities 'A' and 'B' give out the same id",
             merge: "a merge of patients cannot be applied",
-            hl7("OBX|1|NM|8302-2||170|cm"): "the code is not in the profile",
+            hl7(obx(37)).replace("ORU^R01", "MDM^T02"): "results are read only from",
             "secret": "no readable MSH",
         }.items():
             code, _, text = gateway.hl7(message)
@@ -51,11 +51,11 @@ def test_each_listener_stores_visits_corrections_and_dead_letters(rig):
 
         without_id = for_patient("f", fhir(37.5, updated="02")).replace('"id": "t", ', "")
         requests = [
-            ("POST", "/fhir", for_patient("f", fhir(38.5)), 200),
+            ("POST", "/fhir", for_patient("f", fhir(37.9)), 200),
             ("PUT", "/fhir/Observation/t", without_id, 200),
             ("PUT", "/fhir/Observation/other", for_patient("f", fhir(41)), 422),
             ("POST", "/fhir", "<Observation/>", 422),
-            ("DELETE", "/fhir/Observation/t", None, 422),
+            ("DELETE", "/fhir/Observation?code=8310-5", None, 422),
             ("POST", "/visits", json.dumps(json.loads(visit(1, patient="v")), indent=1), 200),
             ("POST", "/visits", visit(2, patient="v") + b"\r\n\n{\n" + visit(3, patient="v"), 422),
             ("POST", "/elsewhere", "", 404),
@@ -103,16 +103,15 @@ def test_oversized_messages_and_http_on_the_mllp_port_are_refused(rig):
         assert "Traceback" not in gateway.log
 
 
-def test_connections_over_the_limit_are_refused_until_others_close(rig):
+def test_http_connections_over_the_limit_are_refused_until_others_close(rig):
     with running_gateway(rig, "--max-connections", 2) as gateway:
         with ExitStack() as admitted:
-            for port in (gateway.mllp_port, gateway.http_port) * 2:
-                admitted.enter_context(gateway.connect(port))
-            wait_until(lambda: gateway.metric("connections") == 4)
-            for listener, port in {"mllp": gateway.mllp_port, "http": gateway.http_port}.items():
-                with gateway.connect(port) as extra:
-                    assert is_closed(extra)
-                assert gateway.metric("turned_away_total", door=listener, reason="too_many") == 1
+            for _ in range(2):
+                admitted.enter_context(gateway.connect(gateway.http_port))
+            wait_until(lambda: gateway.metric("connections") == 2)
+            with gateway.connect(gateway.http_port) as extra:
+                assert is_closed(extra)
+            assert gateway.metric("turned_away_total", door="http", reason="too_many") == 1
 
             statuses = []
 
@@ -233,9 +232,9 @@ def test_lab_tests_that_the_feed_file_names_reach_the_audit_and_can_be_corrected
         for _ in range(2):
             assert gateway.hl7(hl7(PULSE, swab("Detected")))[0] == "AA"
         assert gateway.http("PUT", "/fhir/Condition/c1", json.dumps(condition))[0] == 200
-        assert gateway.hl7(hl7(swab("Positive", code="882-1"), order="o2"))[0] == "AE"
+        assert gateway.hl7(hl7(swab("Positive", code="882-1"), order="o2"))[0] == "AA"
         assert positives() == [("p", "94500-6", True), ("q", "U07.1", False)]
         assert gateway.hl7(hl7(swab("Not detected", "C")))[0] == "AA"
         assert positives() == [("q", "U07.1", False)]
         assert "94500-6" not in gateway.log
-    assert (rig.count("test_results"), rig.count("dead_letters"), rig.count()) == (3, 1, 1)
+    assert (rig.count("test_results"), rig.count("dead_letters"), rig.count()) == (3, 0, 1)

@@ -83,7 +83,6 @@ def test_brackets_in_text_are_not_nesting():
 @pytest.mark.parametrize(
     ("value", "cause", "detail"),
     [
-        (None, "empty", "no value"),
         (b"", "empty", "no value"),
         (b"\xff\xfe\x00", "malformed", "JSON"),
         (visit()[:-5], "malformed", "truncated"),
@@ -102,9 +101,8 @@ def test_brackets_in_text_are_not_nesting():
         (visit(measurements={"temperature": float("nan")}), "malformed", "JSON"),
         (visit().replace(b"37.4", b"1e999"), "invalid", "out of range"),
         (visit().replace(b"37.4", b"9" * 400), "invalid", "out of range"),
-        (visit(revision=-1), "invalid", "revision"),
-        (visit(revision=1.5), "invalid", "revision"),
-        (visit(withdrawn="yes"), "invalid", "withdrawn"),
+        (b'{"patient_id": "p", "visit_id": "v", "withdrawn": "yes"}', "invalid", "time"),
+        (visit(revision="A", patient_id=7), "invalid", "patient_id"),
         (b'{"patient_id": "p", "visit_id": "v", "revision": 1}', "invalid", "time"),
         (visit(results={"r": {"revision": 1, "measurements": []}}), "invalid", "belongs to none"),
         (visit(results={"\0": {"revision": 1, "measurements": []}}), "invalid", "NUL"),

@@ -6,7 +6,7 @@ The store of states is a cache: it may be empty, stale or wrong, and is checked 
 
 import logging
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Protocol
@@ -17,26 +17,35 @@ from sqlalchemy import Connection
 from clinicwatch import fault_points
 from clinicwatch.audit.db.connection import ConflictError, Database
 from clinicwatch.audit.store import history
+from clinicwatch.audit.store.alerts import read_alerts
 from clinicwatch.audit.store.commit import Batch, commit
+from clinicwatch.audit.store.deletions import DeletionCheck, check_deletions
 from clinicwatch.audit.store.incidence import last_loaded, stored_incidence
+from clinicwatch.audit.store.known_versions import deduplicate_against_audit
 from clinicwatch.audit.store.models import store_model
-from clinicwatch.audit.store.observations import derived_visit_ids, known_observations
 from clinicwatch.audit.store.offsets import KeyingProblems, OffsetRange
+from clinicwatch.audit.store.sources import count_traffic
+from clinicwatch.domain.deletion import ResourceDeletion
+from clinicwatch.domain.measurements import Vocabulary
+from clinicwatch.domain.visit import OPTIONAL_COLUMNS, with_defaults
 from clinicwatch.engine import state_codec
-from clinicwatch.engine.engine import Engine, Past
+from clinicwatch.engine.batch import decide_batch, in_groups
+from clinicwatch.engine.engine import Engine
 from clinicwatch.engine.scoring.incidence import Incidence
 from clinicwatch.engine.scoring.state import PatientStates
-from clinicwatch.engine.versions.arrivals import as_arrivals
-from clinicwatch.engine.versions.deduplicate import Deduplicated, deduplicate, observation_keys
+from clinicwatch.engine.versions.arrivals import Circumstances, LiveCopy, as_arrivals
+from clinicwatch.engine.versions.deduplicate import Deduplicated
+from clinicwatch.engine.versions.deletions import DeletionEffects
 from clinicwatch.messages import codec
 from clinicwatch.messages.codec import Cause, DeadLetter, Decoded, KafkaRecord
+from clinicwatch.messages.deletions import refusal, separate_deletions
 
 log = logging.getLogger(__name__)
 
 CONFLICT = "this visit_id is already audited with other content; a correction needs a `revision`"
-_CATCH_UP_PATIENTS = 200  # are read at a time, which bounds the memory for their histories
 
 Patients = Mapping[str, int]  # each patient's id, with the partition that the visits came from
+Decode = Callable[[Sequence[KafkaRecord], Vocabulary], Decoded]
 
 
 class Store(Protocol):
@@ -85,25 +94,31 @@ class Pipeline:
         self.database = database
         self.incidence = incidence
         self._profile = engine.model.profile
+        self._reader = history.AuditReader(database, engine.model)
         self._revise_on_conflict = revise_on_conflict
         self._incidence_loaded: datetime | None = None
         with database.transaction() as connection:
             store_model(connection, engine.model)
 
     def consume(
-        self, ranges: Sequence[OffsetRange], records: Sequence[KafkaRecord], store: Store
+        self,
+        ranges: Sequence[OffsetRange],
+        records: Sequence[KafkaRecord],
+        store: Store,
+        decode: Decode = codec.decode,
     ) -> BatchResult:
         """Audit records whose ranges of offsets begin at their partitions' audited offsets.
 
         Raises `ConflictError`, having changed nothing, if another worker came first.
         """
         # 1. Decode. What cannot be used becomes a dead letter.
-        decoded = codec.decode(records, self._profile)
+        deletions, others = separate_deletions(records)
+        decoded = decode(others, self._profile)
         fault_points.reached("decoded")
-        return self._process(decoded, store, ranges, records)
+        return self._process(decoded, store, ranges, records, deletions)
 
     def backfill(self, visits: pl.DataFrame, store: Store) -> BatchResult:
-        """Audit visits that did not come through Kafka. Their alerts go to no topic."""
+        """Audit visits that did not come through Kafka. Their alerts go to no topic yet."""
         while True:
             try:
                 return self._process(Decoded(visits), store)
@@ -130,90 +145,139 @@ class Pipeline:
         store: Store,
         ranges: Sequence[OffsetRange] = (),
         records: Sequence[KafkaRecord] = (),
+        deletions: Sequence[ResourceDeletion] = (),
     ) -> BatchResult:
         with self.database.transaction() as connection:
-            last_revision = history.last_revision(connection)
+            watermark = history.read_watermark(connection)
 
-            # 2. Tell the new versions from repeats and conflicts.
-            new, observations, conflicts, repeats = self._deduplicate(connection, decoded.visits)
+            # 2. Tell the new versions from repeats and conflicts, and add what deletions withdraw.
+            deduplicated, check, effects = self._deduplicate(connection, decoded, deletions)
+            new, conflicts = deduplicated.new, deduplicated.conflicts
             fault_points.reached("deduplicated")
 
-            # 3. Load the states, the alerts, and the histories that must be scored again.
-            patients = _patients(new)
-            states, caught_up = self._load_states(connection, patients, store)
-            alerts, dismissed = history.read_alerts(connection, patients)
-            out_of_order = self.engine.out_of_order(states, new)
-            versions = history.read_versions(connection, out_of_order, self._profile)
-            is_split = _is_split(connection, ranges, new, caught_up)
+            # 3. Load the states and the alerts. A backfilled visit that now comes live is a repeat,
+            # and yet may have an alert to publish. A deletion is not on its patient's partition, so
+            # that patient's state is in another store, and is read from the audit.
+            keyed = _without_deletions(new, effects)
+            repeated = deduplicated.repeated_backfills if ranges else []
+            updated = _patients(keyed)
+            in_store = {**_patients(decoded.visits, among=repeated), **updated}
+            patients = {**_patients(new), **in_store} if effects.versions else in_store
+            states, caught_up = self._load_states(connection, patients, store, in_store)
+            alerts, dismissals = read_alerts(connection, patients)
+            erasures = history.erasures_before(connection, patients, watermark.erasures)
+            moved = {name: in_store[name] for name in caught_up if name in in_store}
+            is_split = _is_split(connection, ranges, keyed, moved)
             fault_points.reached("loaded")
 
-        # 4. Score and decide, in memory.
+        # 4. Score and decide. Histories are read only for the patients who turn out to need them.
         now = datetime.now(UTC)
-        arrivals = as_arrivals(
-            new,
-            self._profile,
-            now=now,
-            live=bool(ranges),
-            incidence=self.incidence,
-            dismissed=dismissed,
-        )
-        result = self.engine.step(states, arrivals, Past(alerts, out_of_order, versions))
+        circumstances = Circumstances(now, bool(ranges), self.incidence, dismissals, erasures)
+        arrivals = as_arrivals(new, self._profile, circumstances)
+        copies = self._live_copies(repeated, decoded.visits, states, circumstances)
+        result = decide_batch(self.engine, states, arrivals, copies, alerts, self._reader)
         fault_points.reached("decided")
 
         # 5. Commit the decisions, alerts, retractions, dead letters and offsets together.
         dead_letters = [*decoded.dead_letters, *_conflicts_as_dead_letters(conflicts, records)]
+        dead_letters += (refusal(*refused) for refused in effects.refusals)
         keying_problems = KeyingProblems(decoded.unkeyed, is_split)
         batch = Batch(
             result,
-            observations,
+            deduplicated.observations,
             dead_letters,
-            last_revision,
+            watermark,
             ranges,
             keying_problems,
-            decoded.diagnoses,
+            [*decoded.diagnoses, *effects.diagnoses()],
+            traffic=count_traffic(records, decoded.ignored),
+            deletions=check,
         )
         commit(self.database, batch)
         fault_points.reached("committed")
 
         # 6. Store the states, now that the audit holds what they were made from.
         stamp = codec.to_micros(now)
-        store.put(patients, state_codec.encode(self.engine, states, patients, stamp))
+        store.put(updated, state_codec.encode(self.engine, states, updated, stamp))
         fault_points.reached("stored")
-        return BatchResult(batch, repeats, conflicts, len(caught_up), Counter(decoded.unknown))
+        unknown = Counter(decoded.unknown)
+        return BatchResult(batch, deduplicated.repeats, conflicts, len(caught_up), unknown)
 
-    def _deduplicate(self, connection: Connection, visits: pl.DataFrame) -> Deduplicated:
-        keys = observation_keys(visits)
-        observations = known_observations(connection, keys)
-        # An observation can change another visit than the one that its message names.
-        related = derived_visit_ids(connection, keys)
-        related |= {(known.patient_id, known.visit_id) for known in observations}
-        patient_ids = visits["patient_id"].to_list() + [patient_id for patient_id, _ in related]
-        visit_ids = visits["visit_id"].to_list() + [visit_id for _, visit_id in related]
-        known = history.known_versions(connection, patient_ids, visit_ids, self._profile)
-        return deduplicate(
-            visits, known, observations, self._profile, revise_on_conflict=self._revise_on_conflict
-        )
+    def _deduplicate(
+        self, connection: Connection, decoded: Decoded, deletions: Sequence[ResourceDeletion]
+    ) -> tuple[Deduplicated, DeletionCheck | None, DeletionEffects]:
+        """Return what the batch adds. A deletion adds a message that withdraws what it names."""
+        options = self._profile, self._revise_on_conflict
+        deduplicated = deduplicate_against_audit(connection, decoded.visits, *options)
+        check = check_deletions(connection, deletions, deduplicated.observations, decoded.diagnoses)
+        effects = check.effects() if check else DeletionEffects()
+        if effects.versions:
+            visits = _concatenate(decoded.visits, effects.visits(self._profile))
+            deduplicated = deduplicate_against_audit(connection, visits, *options)
+        return deduplicated, check, effects
 
     def _load_states(
-        self, connection: Connection, patients: Patients, store: Store
+        self, connection: Connection, patients: Patients, store: Store, in_store: Patients
     ) -> tuple[PatientStates, Patients]:
-        """Return the states, and the patients whose states had to be read from the audit."""
-        states, stamps = state_codec.decode(self.engine, patients, store.get(patients))
+        """Return the states, and the patients whose states had to be read from the audit.
+
+        The store is asked only for the patients who are `in_store`.
+        """
+        snapshots = dict(zip(in_store, store.get(in_store), strict=True))
+        states, stamps = state_codec.decode(self.engine, patients, [*map(snapshots.get, patients)])
         stale = history.stale_states(connection, patients, states.seqs(patients), stamps)
         states.clear(state.patient_id for state in stale if not state.can_catch_up)
-        stale_ids = [state.patient_id for state in stale]
-        for start in range(0, len(stale_ids), _CATCH_UP_PATIENTS):
-            patient_ids = stale_ids[start : start + _CATCH_UP_PATIENTS]
+        for patient_ids in in_groups({state.patient_id: state.versions for state in stale}):
             seqs = dict(zip(patient_ids, states.seqs(patient_ids), strict=True))
             self.engine.catch_up(states, history.versions_after(connection, seqs, self._profile))
-        return states, {patient_id: patients[patient_id] for patient_id in stale_ids}
+        return states, {state.patient_id: patients[state.patient_id] for state in stale}
+
+    def _live_copies(
+        self,
+        repeated: Sequence[tuple[str, str]],
+        messages: pl.DataFrame,
+        states: PatientStates,
+        circumstances: Circumstances,
+    ) -> list[LiveCopy]:
+        """Return the repeats of backfilled visits, but not those that are plainly too old.
+
+        That spares reading every history when a whole backfilled file is published.
+        """
+        if not repeated:
+            return []
+        times = messages.group_by("patient_id").agg(pl.col("time").max().to_physical())
+        latest, now = dict(times.iter_rows()), circumstances.now
+        patient_ids = [patient_id for patient_id, _ in repeated]
+        newest = states.newest_times(patient_ids).clip(max=codec.to_micros(now))
+        seqs = states.seqs(patient_ids)
+        setup = self.engine.model.version, self.engine.rule_name
+        return [
+            LiveCopy(patient_id, visit_id, seq, circumstances.erasures.get(patient_id), now, *setup)
+            for (patient_id, visit_id), seq, time in zip(repeated, seqs, newest, strict=True)
+            if patient_id in latest and latest[patient_id] + self._profile.window >= time
+        ]
 
 
-def _patients(visits: pl.DataFrame) -> Patients:
+def _patients(visits: pl.DataFrame, among: Sequence[tuple[str, str]] | None = None) -> Patients:
+    """Return the visits' patients, or only those who have one of some patient and visit ids."""
+    if among is not None:
+        visits = visits.filter(pl.col("patient_id").is_in({patient_id for patient_id, _ in among}))
     patient_ids = visits["patient_id"].to_list()
     if "kafka_partition" not in visits:
         return dict.fromkeys(patient_ids, 0)
     return dict(zip(patient_ids, visits["kafka_partition"].to_list(), strict=True))
+
+
+def _concatenate(*batches: pl.DataFrame) -> pl.DataFrame:
+    defaults = OPTIONAL_COLUMNS | {"unnumbered": pl.lit(False)}
+    return pl.concat([with_defaults(batch, defaults) for batch in batches], how="diagonal")
+
+
+def _without_deletions(versions: pl.DataFrame, effects: DeletionEffects) -> pl.DataFrame:
+    """Return the versions that no deletion made."""
+    if not effects.versions:
+        return versions
+    return versions.join(effects.positions(), ["kafka_partition", "kafka_offset"], "anti")
 
 
 def _is_split(

@@ -14,13 +14,18 @@ import uvloop
 from typer import Option
 
 from clinicwatch import probes
+from clinicwatch.cli.full_disk import as_input_error
 from clinicwatch.cli.options import Broker, Database, MetricsHost, MetricsPort, ModelPath
 from clinicwatch.engine.engine import Engine
-from clinicwatch.errors import InputError
+from clinicwatch.errors import InputError, full_disk_cause
+from clinicwatch.ingest.common.feed_config import load_feed
+from clinicwatch.ingest.tables.changes import row_format
 from clinicwatch.kafka.client import Kafka
 from clinicwatch.model.directory import TrainedModel
+from clinicwatch.worker.faust.consumer import FetchApp
 from clinicwatch.worker.faust.state_store import DataDirectory
 from clinicwatch.worker.retry import RestartError
+from clinicwatch.worker.schema_registry import SchemaRegistry
 from clinicwatch.worker.service import Worker
 
 log = logging.getLogger(__name__)
@@ -49,13 +54,39 @@ def worker(
             help="Take a known visit with new content as its next revision.",
         ),
     ] = False,
+    schema_registry: Annotated[
+        str | None,
+        Option(
+            envvar="CLINICWATCH_SCHEMA_REGISTRY",
+            metavar="URL",
+            help="Read Avro, with the schemas in this registry.",
+        ),
+    ] = None,
+    feed: Annotated[
+        Path | None,
+        Option(
+            envvar="CLINICWATCH_FEED",
+            help="A feed file with the codes, units, columns and zone of a database's rows.",
+        ),
+    ] = None,
 ) -> None:
     """Score visits as they arrive, audit each decision and raise alerts."""
+    registry = SchemaRegistry(schema_registry) if schema_registry else None
     engine = Engine(TrainedModel.load(model))
+    rows = row_format(engine.model.profile, load_feed(feed)) if feed else None
     kafka = Kafka.at(broker)
     directory = DataDirectory(data_dir)
-    service = Worker(engine, kafka, database, directory, skip_expired, revise_on_conflict)
+    service = Worker(
+        engine, kafka, database, directory, skip_expired, revise_on_conflict, registry, rows
+    )
+    # Faust logs a traceback when it crashes. A full disk gets one line from `_run_and_exit`.
+    logging.getLogger(FetchApp.__module__).addFilter(_is_not_about_full_disk)
     _run_and_exit(service, metrics_host, metrics_port)
+
+
+def _is_not_about_full_disk(record: logging.LogRecord) -> bool:
+    error = record.exc_info and record.exc_info[1]
+    return not (error and full_disk_cause(error))
 
 
 def _run_and_exit(service: Worker, metrics_host: str, metrics_port: int | None) -> NoReturn:
@@ -91,6 +122,10 @@ def _run_and_exit(service: Worker, metrics_host: str, metrics_port: int | None) 
     except InputError as error:
         log.error("%s", error)
         exit_status = 2
-    except Exception:
-        log.exception("stopping on an unexpected error; the batch in hand is not acknowledged")
+    except Exception as error:
+        if full_disk := as_input_error(error, default_place=service.directory.state):
+            log.error("%s", full_disk)
+            exit_status = 2
+        else:
+            log.exception("stopping on an unexpected error; the batch in hand is not acknowledged")
     os._exit(exit_status)

@@ -58,26 +58,30 @@ class Alert(Struct, frozen=True):
         return self.alert_id
 
 
-class Update(Struct, frozen=True):
+class Update(Struct, frozen=True, omit_defaults=True):
     """What has become of an alert."""
 
     alert_id: str
     patient_id: str
     time: datetime
     status: Literal["retracted", "acknowledged", "confirmed", "dismissed"]
+    usual: bool = False  # left out of the JSON unless it is true
 
     EVENT_TYPE: ClassVar[str] = "clinicwatch.alert.update.v1"
 
     @property
     def event_id(self) -> str:
         """The CloudEvents id, which is the same at every delivery of this update."""
-        return str(uuid5(_NAMESPACE, f"{self.alert_id} {self.status} {self.time.timestamp()}"))
+        status = "usual" if self.usual else self.status
+        return str(uuid5(_NAMESPACE, f"{self.alert_id} {status} {self.time.timestamp()}"))
 
 
-def alert_id(patient_id: str, visit_id: str, earlier: int = 0) -> str:
-    """Return the id of a visit's alert. Every worker derives the same, so repeats can be dropped.
+def alert_id(patient_id: str, visit_id: str, earlier: int = 0, erasures: int = 0) -> str:
+    """Return an alert's id. It is the same whoever computes it, so subscribers can drop repeats.
 
-    `earlier` is how many alerts the visit has raised before, so that a further one gets a new id.
+    A new alert must not pass for a repeat. So `earlier` counts the alerts that the visit has raised
+    before, and `erasures` counts the erasures that came before the patient's first audited version:
+    any of them may have removed this patient, and with that the count of earlier alerts.
     """
-    parts = [patient_id, visit_id, earlier] if earlier else [patient_id, visit_id]
-    return str(uuid5(_NAMESPACE, json.dumps(parts)))
+    counts = [earlier, erasures] if erasures else [earlier] if earlier else []
+    return str(uuid5(_NAMESPACE, json.dumps([patient_id, visit_id, *counts])))

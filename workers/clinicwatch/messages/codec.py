@@ -1,10 +1,11 @@
 """Encode batches of visits as Kafka messages, and decode Kafka records into batches."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from datetime import UTC, datetime
 from itertools import chain
 from math import nan
+from operator import attrgetter
 from types import NoneType
 from typing import Any, Literal, NamedTuple, Protocol
 from zoneinfo import ZoneInfo
@@ -16,6 +17,10 @@ import polars as pl
 from clinicwatch.domain.diagnosis import DIAGNOSIS_HEADER, Diagnosis
 from clinicwatch.domain.measurements import Vocabulary
 from clinicwatch.domain.visit import CLOCK_SKEW, EARLIEST, TIME, Visit, with_defaults
+from clinicwatch.messages.envelopes import CONNECTOR as CONNECTOR
+from clinicwatch.messages.envelopes import NothingOfOurs
+from clinicwatch.messages.foreign_fields import FOREIGN_REVISION
+from clinicwatch.messages.rows import RowFormat
 from clinicwatch.messages.validation import (
     InvalidMessageError,
     read_diagnosis,
@@ -26,6 +31,10 @@ from clinicwatch.messages.validation import (
 
 # The gateway puts this header on a message that it could not use. Its value is the reason.
 REFUSED_HEADER = "clinicwatch.refused"
+# This header marks the record that stands for a message with nothing of ours. Its value is the
+# reason. The record's key and value are both the name of the source.
+IGNORED_HEADER = "clinicwatch.ignored"
+MAX_SOURCE_LENGTH = 100
 
 Cause = Literal[
     "empty", "oversized", "malformed", "invalid", "future", "conflict", "expired", "rewound"
@@ -78,11 +87,17 @@ class DeadLetter(NamedTuple):
 class Decoded(NamedTuple):
     """What a batch of Kafka records held."""
 
-    visits: pl.DataFrame  # with the extra columns `kafka_partition` and `kafka_offset`
+    # It has the extra columns `kafka_partition` and `kafka_offset`. If a visit's own `revision` was
+    # ignored, the column `unnumbered` marks it: its revision of 0 does not show that it is older.
+    # If a visit is a database's change, the column `source_position` places it.
+    visits: pl.DataFrame
     dead_letters: Sequence[DeadLetter] = ()
-    unknown: Mapping[str, int] = {}  # how often each measurement that the profile lacks was sent
+    # How often each name or code that the profile lacks, or each foreign field's marker, was sent.
+    unknown: Mapping[str, int] = {}
     unkeyed: bool = False  # whether any visit came without a key
     diagnoses: Sequence[Diagnosis] = ()
+    # How many records were no error and yet held nothing of ours, by the name of their source.
+    ignored: Mapping[str, int] = {}
 
 
 def encode(visits: pl.DataFrame) -> Iterator[tuple[bytes, bytes]]:
@@ -119,19 +134,30 @@ def measurements_json() -> pl.Expr:
     return without_nulls.str.replace(",}", "}", literal=True)
 
 
-def decode(records: Sequence[KafkaRecord], vocabulary: Vocabulary) -> Decoded:
-    """Decode each record into visits, a diagnosis or a dead letter.
+def decode(
+    records: Sequence[KafkaRecord],
+    vocabulary: Vocabulary,
+    json_of: Callable[[KafkaRecord], bytes | None] = attrgetter("value"),
+    row_format: RowFormat | None = None,
+) -> Decoded:
+    """Decode each record into visits, a diagnosis or a dead letter, or count it as ignored.
 
-    A record holds one visit, except that a Debezium change of a row's ids holds two.
+    A record holds one visit, except that a Debezium change of a row's ids holds two. `json_of`
+    gives a record's value as JSON, and may raise `InvalidMessageError`. `row_format` brings a
+    feed file's names, units and zone.
     """
+    row_format = row_format or RowFormat(vocabulary)
+    vocabulary = row_format.vocabulary
     zone = ZoneInfo(vocabulary.zone)
     latest = datetime.now(UTC) + CLOCK_SKEW
     profile_names = vocabulary.measurements.keys()
     visits: list[Visit] = []
     sources: list[KafkaRecord] = []  # the record of each visit
     unreadable: dict[int, str] = {}  # JSON objects, by index in `visits`
+    unnumbered: set[int] = set()  # indices in `visits`
     unknown: Counter[str] = Counter()
     diagnoses: list[Diagnosis] = []
+    ignored: Counter[str] = Counter()
     dead_letters: list[DeadLetter] = []
     for record in records:
         try:
@@ -142,7 +168,11 @@ def decode(records: Sequence[KafkaRecord], vocabulary: Vocabulary) -> Decoded:
             if DIAGNOSIS_HEADER in headers:
                 diagnoses.append(read_diagnosis(record.value, latest))
                 continue
-            record_visits = read_message(record.value, zone, latest)
+            if IGNORED_HEADER in headers:
+                raise NothingOfOurs((record.value or b"").decode(errors="replace"))
+            if record.value is None and record.key:  # It is a tombstone, which follows a delete.
+                raise NothingOfOurs(CONNECTOR)
+            record_visits = read_message(json_of(record), zone, latest, row_format)
             for index, visit in enumerate(record_visits, len(visits)):
                 sent = visit.measurements or {}
                 # Most visits have only numbers under the profile's names, and need no more work.
@@ -151,10 +181,17 @@ def decode(records: Sequence[KafkaRecord], vocabulary: Vocabulary) -> Decoded:
                     continue
                 visit.measurements, texts, unknown_names = resolve_measurements(sent, vocabulary)
                 unknown.update(unknown_names)
+                if FOREIGN_REVISION in sent and not visit.revision:
+                    unnumbered.add(index)
                 if texts:
                     unreadable[index] = unreadable_json(texts)
         except InvalidMessageError as error:
-            dead_letters.append(DeadLetter.of(record, *error.args))
+            cause, detail = error.args
+            dead_letters.append(DeadLetter.of(record, cause, detail.replace("\0", "?")))
+        except NothingOfOurs as nothing:
+            ignored[_printable(nothing.source.encode())[:MAX_SOURCE_LENGTH]] += 1
+            if nothing.code:
+                unknown[nothing.code] += 1
         else:
             visits += record_visits
             sources += [record] * len(record_visits)
@@ -166,9 +203,15 @@ def decode(records: Sequence[KafkaRecord], vocabulary: Vocabulary) -> Decoded:
     if unreadable:
         texts_by_visit = [unreadable.get(index) for index in range(len(visits))]
         columns.append(pl.Series("unreadable", texts_by_visit, pl.String))
+    if unnumbered:
+        flags = [index in unnumbered for index in range(len(visits))]
+        columns.append(pl.Series("unnumbered", flags))
+    if any(visit.source_position is not None for visit in visits):
+        positions = [visit.source_position for visit in visits]
+        columns.append(pl.Series("source_position", positions, pl.String))
     unkeyed = not all(record.key for record in sources)
     frame = as_frame(visits, vocabulary).hstack(columns)
-    return Decoded(frame, dead_letters, unknown, unkeyed, diagnoses)
+    return Decoded(frame, dead_letters, unknown, unkeyed, diagnoses, ignored)
 
 
 def as_frame(visits: Sequence[Visit], vocabulary: Vocabulary) -> pl.DataFrame:

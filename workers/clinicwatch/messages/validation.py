@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping
 from datetime import datetime
 from itertools import accumulate
+from typing import Any
 from zoneinfo import ZoneInfo
 
 import msgspec
@@ -19,13 +20,23 @@ from clinicwatch.domain.visit import (
     SourceObservation,
     Visit,
 )
-from clinicwatch.messages import envelopes
+from clinicwatch.messages import envelopes, foreign_fields
 from clinicwatch.messages.format_detection import detect_format
+from clinicwatch.messages.rows import RowFormat
 
 MAX_MESSAGE_BYTES = 65_536
 MAX_NESTING = 16
-_decode_visit = msgspec.json.Decoder(Visit).decode
 _JSON_STRING = re.compile(rb'"(?:[^"\\]|\\.)*+"?', re.DOTALL)
+
+
+class _VisitOrRow(Visit):
+    """A visit, with the columns by which Debezium marks an unwrapped change."""
+
+    deleted: Any = msgspec.field(default=None, name="__deleted")
+    operation: Any = msgspec.field(default=None, name="__op")
+
+
+_decode_visit = msgspec.json.Decoder(_VisitOrRow).decode
 
 
 class InvalidMessageError(Exception):
@@ -35,13 +46,16 @@ class InvalidMessageError(Exception):
     """
 
 
-def read_message(value: bytes | None, zone: ZoneInfo, latest: datetime) -> list[Visit]:
+def read_message(
+    value: bytes | None, zone: ZoneInfo, latest: datetime, row_format: RowFormat
+) -> list[Visit]:
     """Return the visit in a message, or the visits in an envelope, or raise `InvalidMessageError`.
 
-    A time without an offset is read in `zone`. A time after `latest` is refused.
+    A time without an offset is read in `zone`. A time after `latest` is refused. Raise
+    `NothingOfOurs` for a sound message that holds no visit.
     """
     try:
-        visits = _parse(value)
+        visits = _parse(value, row_format)
         for visit in visits:
             _validate(visit, zone, latest)
     except InvalidMessageError as error:
@@ -85,7 +99,7 @@ def unreadable_text(text: str) -> str:
     return short[: MAX_UNREADABLE_LENGTH - 1] + "?" if is_number else short
 
 
-def _parse(value: bytes | None) -> list[Visit]:
+def _parse(value: bytes | None, row_format: RowFormat) -> list[Visit]:
     if not value:
         raise InvalidMessageError("empty", "the message has no value")
     if len(value) > MAX_MESSAGE_BYTES:
@@ -97,7 +111,7 @@ def _parse(value: bytes | None) -> list[Visit]:
     if value.count(b"{") + value.count(b"[") > MAX_NESTING and _nesting_depth(value) > MAX_NESTING:
         raise InvalidMessageError("oversized", f"nested more than {MAX_NESTING} deep")
     try:
-        return _decode_visit_or_envelope(value)
+        return _decode_visit_or_envelope(value, row_format)
     except UnicodeError:
         raise InvalidMessageError("malformed", "the text is not UTF-8") from None
     except RecursionError:
@@ -108,14 +122,21 @@ def _parse(value: bytes | None) -> list[Visit]:
         raise InvalidMessageError("invalid" if is_json else "malformed", str(error)) from None
 
 
-def _decode_visit_or_envelope(value: bytes) -> list[Visit]:
+def _decode_visit_or_envelope(value: bytes, row_format: RowFormat) -> list[Visit]:
     try:
-        return [_decode_visit(value)]
+        visit = _decode_visit(value)
     except msgspec.ValidationError:
-        rows = envelopes.unwrap(msgspec.json.decode(value))
-        if rows is None:
+        content = msgspec.json.decode(value)
+        if not isinstance(content, dict):
             raise
-        return [_decode_visit(msgspec.json.encode(row)) for row in rows]
+    else:
+        # A database's row may pass for a visit, with its values or its deletion overlooked.
+        is_whole = visit.measurements is not UNSET or visit.withdrawn
+        if is_whole and visit.deleted is None and visit.operation is None:
+            return [visit]
+        content = msgspec.json.decode(value)
+    rows = envelopes.unwrap(content, row_format) or [foreign_fields.set_aside(content)]
+    return [_decode_visit(msgspec.json.encode(row)) for row in rows]
 
 
 def _nesting_depth(value: bytes) -> int:
@@ -153,7 +174,7 @@ def _validate_observations(visit: Visit, observations: dict[str, SourceObservati
         raise InvalidMessageError(
             "invalid", "a message with `results` needs a time, and no `revision`"
         )
-    if sent - claimed:
+    if sent - claimed - foreign_fields.WARNINGS.keys():
         raise InvalidMessageError("invalid", "a measurement belongs to none of the `results`")
 
 

@@ -21,6 +21,7 @@ from clinicwatch.kafka import preflight, topics
 from clinicwatch.kafka.client import Kafka
 from clinicwatch.kafka.metadata import Topic, describe
 from clinicwatch.kafka.partition_reader import PartitionReader
+from clinicwatch.messages.rows import RowFormat
 from clinicwatch.pipeline import BatchResult, Pipeline
 from clinicwatch.worker import metrics
 from clinicwatch.worker.faust.app import BATCH_RECORDS, Fetch, add_agent, add_table, build_app
@@ -29,7 +30,9 @@ from clinicwatch.worker.faust.state_store import CorruptStateError, DataDirector
 from clinicwatch.worker.outbox_relay import DeadLetterRelay, EventRelay
 from clinicwatch.worker.partition_processor import PartitionProcessor
 from clinicwatch.worker.retry import RestartError, retry_with_backoff
+from clinicwatch.worker.schema_registry import SchemaRegistry
 from clinicwatch.worker.timeouts import Timeouts
+from clinicwatch.worker.warm_up import warm_up
 from clinicwatch.worker.watchdog import AUDIT_UNREADABLE, Watchdog, watch_problems
 
 log = logging.getLogger(__name__)
@@ -49,9 +52,10 @@ class _Relays(NamedTuple):
 
     def wake_for(self, result: BatchResult) -> None:
         """Wake the relays for which this batch has put something in the outbox."""
-        if result.batch.result.alerts:
+        decided = result.batch.result
+        if decided.alerts or decided.publications:
             self.alerts.wake()
-        if result.batch.result.retractions:
+        if decided.retractions or decided.publications:
             self.updates.wake()
         if result.batch.dead_letters:
             self.dead_letters.wake()
@@ -67,6 +71,8 @@ class Worker:
     directory: DataDirectory
     skip_expired: bool = False
     revise_on_conflict: bool = False
+    registry: SchemaRegistry | None = None
+    row_format: RowFormat | None = None
     timeouts: Timeouts = field(default_factory=Timeouts)
     batch_records: int = BATCH_RECORDS
     _app: FetchApp | None = None
@@ -99,7 +105,7 @@ class Worker:
         kafka = self.kafka
         timeouts = self.timeouts
 
-        # 1. Wait for Postgres, and then for Kafka and the topics.
+        # 1. Wait for Postgres, and then for Kafka and the topics. Compile before joining.
         metrics.set_problems([AUDIT_UNREADABLE])
         pipeline = await retry_with_backoff(
             lambda: asyncio.to_thread(self._open_pipeline), timeouts
@@ -109,6 +115,7 @@ class Worker:
             watch_problems(database, self.is_ready, timeouts.problems_interval)
         )
         topic_pair = await retry_with_backoff(lambda: self._prepare_topics(database), timeouts)
+        await asyncio.to_thread(warm_up, self.engine)
 
         # 2. Connect the clients, and wire the parts together.
         admin = await clients.enter_async_context(kafka.connected(kafka.admin()))
@@ -133,6 +140,8 @@ class Worker:
             assigned_partitions=self._assigned_partitions,
             check_topics=partial(self._check_topics, admin, topic_pair),
             audited_offsets=app.audited_offsets,
+            registry=self.registry,
+            row_format=self.row_format,
         )
         restart_request: asyncio.Future[None] = asyncio.Future()
         add_agent(app, kafka, partial(self._process, processor, restart_request))
