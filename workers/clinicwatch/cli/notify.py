@@ -1,0 +1,6 @@
+"""The command `notify`."""
+
+
+def notify() -> None:
+    """Not built yet."""
+    raise NotImplementedError

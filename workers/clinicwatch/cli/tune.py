@@ -1,0 +1,6 @@
+"""The command `tune`."""
+
+
+def tune() -> None:
+    """Not built yet."""
+    raise NotImplementedError

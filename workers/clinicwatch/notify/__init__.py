@@ -1,0 +1,1 @@
+"""Delivery of alerts to people, by e-mail, chat, pager, webhook or FHIR."""
