@@ -35,6 +35,8 @@ COMMANDS = (
     "console",
     "status",
     "verify",
+    "patients",
+    "merge",
     "positives",
     "hazard",
     "redrive",

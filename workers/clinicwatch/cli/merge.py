@@ -1,0 +1,6 @@
+"""The command `merge`."""
+
+
+def merge() -> None:
+    """Not built yet."""
+    raise NotImplementedError

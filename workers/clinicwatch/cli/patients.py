@@ -1,0 +1,6 @@
+"""The command `patients`."""
+
+
+def patients() -> None:
+    """Not built yet."""
+    raise NotImplementedError
