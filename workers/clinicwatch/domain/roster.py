@@ -12,10 +12,20 @@ ROSTER_HEADER = "clinicwatch.roster"
 MERGE_HEADER = "clinicwatch.merge"
 
 Status = Literal["active", "away", "left", "deceased"]
+# Where an update's time comes from:
+# - "dated": its source gave it.
+# - "undated": it is when a file without one was loaded. Only what differs from the earlier undated
+#   updates is kept, so loading a file again changes nothing.
+# - "result": it is that of a message with results, which names its patient in passing. Only changes
+#   are kept, and they count only where no other kind of update has the field.
+Basis = Literal["dated", "undated", "result"]
 
 
 class RosterUpdate(Struct, frozen=True, omit_defaults=True):
-    """Facts about a patient as of `time`. A field that is None leaves the earlier value."""
+    """Facts about a patient as of `time`. A field that is None leaves the earlier value.
+
+    The status "deceased" outlasts any other. Only a later update that says `alive` ends it.
+    """
 
     patient_id: Identifier
     time: Annotated[datetime, Meta(tz=True)]
@@ -23,6 +33,8 @@ class RosterUpdate(Struct, frozen=True, omit_defaults=True):
     birth_date: date | None = None
     clinic_id: Identifier | None = None
     status: Status | None = None
+    alive: bool = False
+    basis: Basis = "dated"
 
 
 class Merge(Struct, frozen=True, omit_defaults=True):

@@ -16,6 +16,7 @@ import polars as pl
 
 from clinicwatch.domain.diagnosis import DIAGNOSIS_HEADER, Diagnosis
 from clinicwatch.domain.measurements import Vocabulary
+from clinicwatch.domain.roster import MERGE_HEADER, ROSTER_HEADER, Merge, RosterUpdate
 from clinicwatch.domain.visit import CLOCK_SKEW, EARLIEST, TIME, Visit, with_defaults
 from clinicwatch.messages.envelopes import CONNECTOR as CONNECTOR
 from clinicwatch.messages.envelopes import NothingOfOurs
@@ -24,7 +25,9 @@ from clinicwatch.messages.rows import RowFormat
 from clinicwatch.messages.validation import (
     InvalidMessageError,
     read_diagnosis,
+    read_merge,
     read_message,
+    read_roster_update,
     resolve_measurements,
     unreadable_json,
 )
@@ -84,6 +87,13 @@ class DeadLetter(NamedTuple):
         return DeadLetter(self.cause, detail, self.partition, self.offset)
 
 
+class ReceivedMerge(NamedTuple):
+    """A merge, with the record that held it."""
+
+    merge: Merge
+    record: KafkaRecord
+
+
 class Decoded(NamedTuple):
     """What a batch of Kafka records held."""
 
@@ -98,6 +108,8 @@ class Decoded(NamedTuple):
     diagnoses: Sequence[Diagnosis] = ()
     # How many records were no error and yet held nothing of ours, by the name of their source.
     ignored: Mapping[str, int] = {}
+    roster_updates: Sequence[RosterUpdate] = ()
+    merges: Sequence[ReceivedMerge] = ()
 
 
 def encode(visits: pl.DataFrame) -> Iterator[tuple[bytes, bytes]]:
@@ -123,6 +135,12 @@ def encode(visits: pl.DataFrame) -> Iterator[tuple[bytes, bytes]]:
     return with_defaults(visits).select(key="patient_id", value=value).cast(pl.Binary).iter_rows()
 
 
+def encode_roster(message: RosterUpdate | Merge) -> tuple[bytes, bytes, Headers]:
+    """Return the Kafka key, value and headers of a roster update or a merge."""
+    header = MERGE_HEADER if isinstance(message, Merge) else ROSTER_HEADER
+    return message.patient_id.encode(), msgspec.json.encode(message), [(header, b"1")]
+
+
 def _without_braces(json_object: pl.Expr) -> pl.Expr:
     return json_object.str.strip_prefix("{").str.strip_suffix("}")
 
@@ -140,7 +158,7 @@ def decode(
     json_of: Callable[[KafkaRecord], bytes | None] = attrgetter("value"),
     row_format: RowFormat | None = None,
 ) -> Decoded:
-    """Decode each record into visits, a diagnosis or a dead letter, or count it as ignored.
+    """Decode each record into what it holds or a dead letter, or count it as ignored.
 
     A record holds one visit, except that a Debezium change of a row's ids holds two. `json_of`
     gives a record's value as JSON, and may raise `InvalidMessageError`. `row_format` brings a
@@ -157,6 +175,8 @@ def decode(
     unnumbered: set[int] = set()  # indices in `visits`
     unknown: Counter[str] = Counter()
     diagnoses: list[Diagnosis] = []
+    roster_updates: list[RosterUpdate] = []
+    merges: list[ReceivedMerge] = []
     ignored: Counter[str] = Counter()
     dead_letters: list[DeadLetter] = []
     for record in records:
@@ -167,6 +187,12 @@ def decode(
                 raise InvalidMessageError("invalid", detail)
             if DIAGNOSIS_HEADER in headers:
                 diagnoses.append(read_diagnosis(record.value, latest))
+                continue
+            if ROSTER_HEADER in headers:
+                roster_updates.append(read_roster_update(record.value, latest))
+                continue
+            if MERGE_HEADER in headers:
+                merges.append(ReceivedMerge(read_merge(record.value, latest), record))
                 continue
             if IGNORED_HEADER in headers:
                 raise NothingOfOurs((record.value or b"").decode(errors="replace"))
@@ -211,7 +237,9 @@ def decode(
         columns.append(pl.Series("source_position", positions, pl.String))
     unkeyed = not all(record.key for record in sources)
     frame = as_frame(visits, vocabulary).hstack(columns)
-    return Decoded(frame, dead_letters, unknown, unkeyed, diagnoses, ignored)
+    return Decoded(
+        frame, dead_letters, unknown, unkeyed, diagnoses, ignored, roster_updates, merges
+    )
 
 
 def as_frame(visits: Sequence[Visit], vocabulary: Vocabulary) -> pl.DataFrame:

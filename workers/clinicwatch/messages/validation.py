@@ -4,15 +4,17 @@ import re
 from collections.abc import Mapping
 from datetime import datetime
 from itertools import accumulate
-from typing import Any
+from typing import Any, TypeVar
 from zoneinfo import ZoneInfo
 
 import msgspec
 from msgspec import UNSET
+from msgspec.structs import astuple
 
 from clinicwatch.domain.diagnosis import Diagnosis
 from clinicwatch.domain.measurements import Vocabulary
 from clinicwatch.domain.numbers import interpretations, read_value
+from clinicwatch.domain.roster import Merge, RosterUpdate
 from clinicwatch.domain.visit import (
     EARLIEST,
     MAX_UNREADABLE_LENGTH,
@@ -27,6 +29,8 @@ from clinicwatch.messages.rows import RowFormat
 MAX_MESSAGE_BYTES = 65_536
 MAX_NESTING = 16
 _JSON_STRING = re.compile(rb'"(?:[^"\\]|\\.)*+"?', re.DOTALL)
+
+Dated = TypeVar("Dated", Diagnosis, RosterUpdate, Merge)
 
 
 class _VisitOrRow(Visit):
@@ -70,16 +74,36 @@ def read_message(
 
 def read_diagnosis(value: bytes | None, latest: datetime) -> Diagnosis:
     """Return the lab test or diagnosis in a message, or raise `InvalidMessageError`."""
+    return _read_dated(value, latest, Diagnosis, "a test or a diagnosis")
+
+
+def read_roster_update(value: bytes | None, latest: datetime) -> RosterUpdate:
+    """Return the roster update in a message, or raise `InvalidMessageError`."""
+    update = _read_dated(value, latest, RosterUpdate, "a roster update")
+    if update.alive and update.status == "deceased":
+        raise InvalidMessageError("invalid", "the patient is both alive and deceased")
+    return update
+
+
+def read_merge(value: bytes | None, latest: datetime) -> Merge:
+    """Return the merge in a message, or raise `InvalidMessageError`."""
+    merge = _read_dated(value, latest, Merge, "a merge")
+    if merge.merged_into == merge.patient_id:
+        raise InvalidMessageError("invalid", "a patient cannot be merged into the same id")
+    return merge
+
+
+def _read_dated(value: bytes | None, latest: datetime, kind: type[Dated], words: str) -> Dated:
     try:
-        diagnosis = msgspec.json.decode(value or b"", type=Diagnosis)
+        message = msgspec.json.decode(value or b"", type=kind)
     except (ValueError, RecursionError) as error:
         detail = str(error) if isinstance(error, msgspec.DecodeError) else "it cannot be decoded"
-        raise InvalidMessageError("invalid", f"not a test or a diagnosis: {detail}") from None
-    if "\0" in f"{diagnosis.patient_id}{diagnosis.code}{diagnosis.result_id}":
+        raise InvalidMessageError("invalid", f"not {words}: {detail}") from None
+    if any("\0" in field for field in astuple(message) if isinstance(field, str)):
         raise InvalidMessageError("invalid", "an identifier contains NUL")
-    if not EARLIEST <= diagnosis.time <= latest:
+    if not EARLIEST <= message.time <= latest:
         raise InvalidMessageError("invalid", f"dated before {EARLIEST.year}, or over a day ahead")
-    return diagnosis
+    return message
 
 
 def unreadable_json(texts: Mapping[str, str]) -> str:

@@ -1,0 +1,116 @@
+"""Store what sources and staff say about patients, and find patients by name."""
+
+import unicodedata
+from collections import defaultdict
+from collections.abc import Sequence
+from operator import attrgetter
+
+import msgspec
+from msgspec.structs import asdict, replace
+from sqlalchemy import Connection, text
+
+from clinicwatch.audit.db import json_arrays
+from clinicwatch.domain.roster import RosterUpdate, Status
+
+_FIELDS = "name", "birth_date", "clinic_id", "status"
+_COLUMNS = ", ".join(RosterUpdate.__struct_fields__)
+
+
+def store_roster_updates(connection: Connection, updates: Sequence[RosterUpdate]) -> int:
+    """Store the updates that say something new, and return how many those were."""
+    dated = [update for update in updates if update.basis == "dated"]
+    others = [update for update in updates if update.basis != "dated"]
+    rows = [
+        asdict(update) | {"search_name": update.name and search_form(update.name)}
+        for update in (*dated, *_changes(connection, others))
+    ]
+    if not rows:
+        return 0
+    inserted = connection.execute(
+        text(f"""
+            INSERT INTO audit.roster_updates ({_COLUMNS}, search_name)
+            SELECT {_COLUMNS}, search_name
+            FROM json_populate_recordset(NULL::audit.roster_updates, CAST(:rows AS json))
+            ORDER BY patient_id, time ON CONFLICT DO NOTHING
+        """),
+        {"rows": msgspec.json.encode(rows).decode()},
+    )
+    return inserted.rowcount
+
+
+def set_status(
+    connection: Connection, patient_id: str, status: Status, actor: str, *, signed_in: bool
+) -> None:
+    """Record a status that staff have chosen. Any but "deceased" also corrects a mistaken death.
+
+    It is dated after everything that the audit has of the patient, so that it takes effect even if
+    a source's clock runs ahead.
+    """
+    connection.execute(
+        text("""
+            INSERT INTO audit.roster_updates (patient_id, time, status, alive, actor, signed_in)
+            VALUES (:patient, greatest(
+                clock_timestamp(),
+                (SELECT time FROM audit.patients WHERE patient_id = :patient),
+                (SELECT max(time) + interval '1 microsecond' FROM audit.roster_updates
+                 WHERE patient_id = :patient)
+            ), :status, :alive, :actor, :signed_in)
+        """),
+        {
+            "patient": patient_id,
+            "status": status,
+            "alive": status != "deceased",
+            "actor": actor,
+            "signed_in": signed_in,
+        },
+    )
+
+
+def search_form(name: str) -> str:
+    """Return a name as it is compared in a search: its words, without case, accents or marks.
+
+    Postgres's own `lower` would depend on the database's locale.
+    """
+    letters = unicodedata.normalize("NFKD", name).casefold()
+    kept = (" " if c in "-,." else c for c in letters if c.isalnum() or c.isspace() or c in "-,.")
+    return " ".join("".join(kept).split())
+
+
+def _changes(connection: Connection, updates: Sequence[RosterUpdate]) -> list[RosterUpdate]:
+    """Return the updates without the fields that earlier ones of the same basis already gave."""
+    if not updates:
+        return []
+    stored = connection.execute(
+        text(f"""
+            SELECT {_COLUMNS} FROM audit.roster_updates
+            WHERE patient_id = ANY({json_arrays.array("patients", "text")}) AND basis <> 'dated'
+            ORDER BY time, id
+        """),
+        {"patients": json_arrays.as_json({update.patient_id for update in updates})},
+    )
+    history: dict[tuple[str, str], list[RosterUpdate]] = defaultdict(list)
+    for row in stored:
+        history[row.patient_id, row.basis].append(RosterUpdate(*row))
+
+    changes = []
+    for update in sorted(updates, key=attrgetter("time")):
+        earlier = history[update.patient_id, update.basis]
+        if change := _change(update, earlier):
+            changes.append(change)
+            earlier.append(change)
+            earlier.sort(key=attrgetter("time"))
+    return changes
+
+
+def _change(update: RosterUpdate, history: Sequence[RosterUpdate]) -> RosterUpdate | None:
+    """Return what an update adds to a history that is in time order, or None if nothing."""
+    # A patient is active to begin with, so a first "active" is no news that could undo a status.
+    known: dict[str, object] = {"status": "active"}
+    for earlier in history:
+        if earlier.time <= update.time:
+            known |= {name: value for name in _FIELDS if (value := getattr(earlier, name))}
+    repeated = [name for name in _FIELDS if getattr(update, name) == known.get(name)]
+    # Without a date of its own, an update cannot show that it is newer than a death.
+    change = replace(update, alive=False, **dict.fromkeys(repeated))
+    is_news = not history or any(getattr(change, name) for name in _FIELDS)
+    return change if is_news else None
