@@ -192,6 +192,7 @@ class Pipeline:
             [*decoded.diagnoses, *effects.diagnoses()],
             traffic=count_traffic(records, decoded.ignored),
             deletions=check,
+            roster_updates=decoded.roster_updates,
         )
         commit(self.database, batch)
         fault_points.reached("committed")

@@ -14,9 +14,11 @@ from clinicwatch.audit.store import offsets
 from clinicwatch.audit.store.deletions import DeletionCheck, store_deletions
 from clinicwatch.audit.store.history import Watermark
 from clinicwatch.audit.store.labels import store_diagnoses
+from clinicwatch.audit.store.roster import store_roster_updates
 from clinicwatch.audit.store.sources import Traffic, store_traffic
 from clinicwatch.domain.diagnosis import Diagnosis
 from clinicwatch.domain.observation import ObservationVersion
+from clinicwatch.domain.roster import RosterUpdate
 from clinicwatch.domain.visit import TIME
 from clinicwatch.engine.output import METHOD, StepResult
 from clinicwatch.engine.versions.arrivals import LiveCopy
@@ -46,6 +48,7 @@ class Batch(NamedTuple):
     diagnoses: Sequence[Diagnosis] = ()
     traffic: Traffic = Traffic()
     deletions: DeletionCheck | None = None
+    roster_updates: Sequence[RosterUpdate] = ()
 
 
 def commit(database: Database, batch: Batch) -> None:
@@ -68,6 +71,7 @@ def commit(database: Database, batch: Batch) -> None:
             _copy(connection, "decisions", first_versions)
             _insert_observations(connection, batch.observations)
             store_diagnoses(connection, batch.diagnoses)
+            store_roster_updates(connection, batch.roster_updates)
             _insert_dead_letters(connection, batch.dead_letters)
             _insert_alerts(connection, batch.result)
             _insert_publications(connection, batch.result)
