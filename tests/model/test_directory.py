@@ -31,8 +31,8 @@ def test_version_changes_with_the_settings():
 
 
 def test_newer_format_is_refused_before_anything_else_is_read(saved):
-    (saved / "model.json").write_text('{"format": 3, "settings": "unheard of"}')
-    with pytest.raises(InputError, match="format 3 is newer"):
+    (saved / "model.json").write_text('{"format": 4, "settings": "unheard of"}')
+    with pytest.raises(InputError, match="format 4 is newer"):
         TrainedModel.load(saved)
 
 

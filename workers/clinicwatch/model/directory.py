@@ -15,7 +15,9 @@ from clinicwatch.model.features import KINDS
 from clinicwatch.model.profile import Profile
 from clinicwatch.model.settings import Reference, Settings
 
-FORMAT = 2  # format 1 lacked the profile's `session`, `take`, `urgent` and `constants`
+# Format 1 lacked the profile's `session`, `take`, `urgent` and `constants`. Format 2 lacked the
+# watch list's budget and limit, and the operating points.
+FORMAT = 3
 MANIFEST = "model.json"
 CLASSIFIER = "classifier.ubj"
 

@@ -63,6 +63,7 @@ class Settings(Struct, frozen=True, kw_only=True):
     calm: DetectorParameters
     rules: dict[RuleName, Rule]
     adopted: RuleName  # the rule that runs by default
+    watch_limit: Probability | None = None  # the risk that puts a patient on the watch list
     typical_incidence: Positive  # cases per person per day
     reference: dict[str, Reference]  # by measurement
 

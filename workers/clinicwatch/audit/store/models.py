@@ -10,10 +10,16 @@ def store_model(connection: Connection, model: TrainedModel) -> None:
     """Store a model with its files, unless the audit has that version already."""
     inserted = connection.execute(
         text("""
-            INSERT INTO audit.models (version, profile) VALUES (:version, :profile)
+            INSERT INTO audit.models (version, profile, watch_limit, window_seconds)
+            VALUES (:version, :profile, :watch_limit, :window_seconds)
             ON CONFLICT DO NOTHING
         """),
-        {"version": model.version, "profile": model.profile.name},
+        {
+            "version": model.version,
+            "profile": model.profile.name,
+            "watch_limit": model.settings.watch_limit,
+            "window_seconds": model.profile.window / 1e6,
+        },
     )
     if inserted.rowcount:
         connection.execute(
