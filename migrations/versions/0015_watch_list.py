@@ -1,4 +1,4 @@
-"""The watch list: each model's limit, and the patients who are over theirs."""
+"""Two lists: the patients who are over a watch limit, and the alerts that nobody has answered."""
 
 from alembic import op
 
@@ -88,6 +88,40 @@ COMMENTS = {
     },
 }
 
+# The console lists these however old they are, and must not read every alert to find them.
+UNANSWERED = """
+CREATE TABLE audit.unanswered (
+    alert_id text COLLATE "C" PRIMARY KEY REFERENCES audit.alerts ON DELETE CASCADE
+);
+COMMENT ON TABLE audit.unanswered IS
+    'Internal: the published alerts that have no answer or retraction, kept by triggers.';
+COMMENT ON COLUMN audit.unanswered.alert_id IS 'The alert.';
+
+CREATE FUNCTION audit.track_unanswered() RETURNS trigger
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = '' AS $$
+BEGIN
+    DELETE FROM audit.unanswered WHERE alert_id = NEW.alert_id;
+    INSERT INTO audit.unanswered
+    SELECT alert_id FROM audit.alert_status
+    WHERE alert_id = NEW.alert_id AND published AND status = 'new'
+    ON CONFLICT DO NOTHING;
+    RETURN NULL;
+END $$;
+REVOKE ALL ON FUNCTION audit.track_unanswered FROM PUBLIC;
+CREATE TRIGGER track_unanswered AFTER INSERT ON audit.alerts
+FOR EACH ROW WHEN (NEW.published) EXECUTE FUNCTION audit.track_unanswered();
+CREATE TRIGGER track_unanswered AFTER INSERT ON audit.publications
+FOR EACH ROW EXECUTE FUNCTION audit.track_unanswered();
+CREATE TRIGGER track_unanswered AFTER INSERT ON audit.alert_actions
+FOR EACH ROW EXECUTE FUNCTION audit.track_unanswered();
+CREATE TRIGGER track_unanswered AFTER INSERT ON audit.retractions
+FOR EACH ROW EXECUTE FUNCTION audit.track_unanswered();
+
+INSERT INTO audit.unanswered
+SELECT alert_id FROM audit.alert_status WHERE published AND status = 'new';
+ANALYZE audit.unanswered;
+"""
+
 GRANTS = """
 DO $$
 DECLARE role text;
@@ -97,7 +131,7 @@ BEGIN
         FROM pg_class, aclexplode(relacl)
         WHERE oid = 'audit.decisions'::regclass AND privilege_type = 'SELECT'
     LOOP
-        EXECUTE 'GRANT SELECT ON audit.watch_list TO ' || role;
+        EXECUTE 'GRANT SELECT ON audit.watch_list, audit.unanswered TO ' || role;
     END LOOP;
 END $$
 """
@@ -108,4 +142,5 @@ def upgrade() -> None:
     op.execute(VIEW)
     for subject, words in COMMENTS.items():
         op.execute(f"COMMENT ON {subject} IS '{words}'")
+    op.execute(UNANSWERED)
     op.execute(GRANTS)
