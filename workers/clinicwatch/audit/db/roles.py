@@ -26,8 +26,17 @@ _WRITER_APPENDS_TO = (
     "model_files",
     "dead_letters",
     "deletions",
+    "deliveries",
 )
-_WRITER_CHANGES = ("outbox", "offsets", "incidence", "sources")
+_WRITER_CHANGES = (
+    "outbox",
+    "offsets",
+    "incidence",
+    "sources",
+    "routes",
+    "pending_deliveries",
+    "ongoing_problems",
+)
 
 
 def role_names(prefix: str) -> tuple[str, str]:

@@ -23,7 +23,7 @@ from clinicwatch.audit.db.connection import LONG_TIMEOUT, Database
 from clinicwatch.audit.integrity.verify import Difference, patient_pages
 from clinicwatch.errors import InputError
 
-FORMAT = 2  # Format 1 lacks the last two of `_PATIENT_TABLES`.
+FORMAT = 3
 _ROW_HASH_BYTES = 32
 _DIGEST_CHARACTERS = 32  # A seal keeps the first half of a SHA-256, in hexadecimal.
 
@@ -31,6 +31,7 @@ _DIGEST_CHARACTERS = 32  # A seal keeps the first half of a SHA-256, in hexadeci
 class _PatientTable(NamedTuple):
     order_by: str  # The order in which a patient's rows are appended.
     join: str = ""  # The join that gives `patient_id` to a table that lacks it.
+    since_format: int = 1  # Seals of an earlier format lack the table.
 
 
 _JOIN_ALERTS = "JOIN (SELECT alert_id, patient_id FROM audit.alerts) AS alert USING (alert_id)"
@@ -44,8 +45,9 @@ _PATIENT_TABLES = {
     "results": _PatientTable("id"),
     "alert_actions": _PatientTable("id", _JOIN_ALERTS),
     "access": _PatientTable("id"),
-    "live_copies": _PatientTable("id"),
-    "publications": _PatientTable("seq, published_at, alert_id", _JOIN_ALERTS),
+    "live_copies": _PatientTable("id", since_format=2),
+    "publications": _PatientTable("seq, published_at, alert_id", _JOIN_ALERTS, since_format=2),
+    "deliveries": _PatientTable("id", since_format=3),
 }
 # The tables that are sealed row by row, each with the SQL expression for a row's key.
 _OTHER_TABLES = {
@@ -92,7 +94,9 @@ class Seal(_SealHeader):
             raise InputError(f"cannot read the seal {path}: {error.strerror}") from None
         except ValueError as error:
             raise InputError(f"{path} is not a seal, or is damaged: {error}") from None
-        added = {"live_copies", "publications"} if seal.format == 1 else set()
+        added = {
+            name for name, table in _PATIENT_TABLES.items() if table.since_format > seal.format
+        }
         if seal.columns.keys() != {*_PATIENT_TABLES, *_OTHER_TABLES} - added:
             raise InputError(f"the seal {path} is damaged: it names other tables")
         return seal
@@ -281,7 +285,7 @@ def _hash_patients(
             FROM audit.{table} AS own {join} WHERE patient_id = ANY(:patients)
             {f"AND id <= {last_ids[table]}" if table in last_ids else ""} GROUP BY 1
         """
-        for table, (order_by, join) in _PATIENT_TABLES.items()
+        for table, (order_by, join, _) in _PATIENT_TABLES.items()
         if table in columns
     ]
     for patients in patient_pages(database):
