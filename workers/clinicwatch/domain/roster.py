@@ -14,11 +14,12 @@ MERGE_HEADER = "clinicwatch.merge"
 Status = Literal["active", "away", "left", "deceased"]
 # Where an update's time comes from:
 # - "dated": its source gave it.
-# - "undated": it is when a file without one was loaded. Only what differs from the earlier undated
-#   updates is kept, so loading a file again changes nothing.
+# - "undated": its source gave none, so it is when it was read. Only what differs from the earlier
+#   undated updates is kept, so loading a file again changes nothing.
 # - "result": it is that of a message with results, which names its patient in passing. Only changes
 #   are kept, and they count only where no other kind of update has the field.
 Basis = Literal["dated", "undated", "result"]
+FIELDS = "name", "birth_date", "clinic_id", "status"  # the fields of an update that may be None
 
 
 class RosterUpdate(Struct, frozen=True, omit_defaults=True):

@@ -11,6 +11,7 @@ from clinicwatch.ingest.common.diagnostics import Diagnostics
 from clinicwatch.ingest.fhir.notifications import SEND_RESOURCES, entries_of, lacks_payload
 from clinicwatch.ingest.fhir.reader import is_resource
 from clinicwatch.ingest.fhir.references import parse_search
+from clinicwatch.ingest.fhir.resources import BundleEntry, EntryRequest
 
 RESOURCE_TYPE = re.compile("[A-Z][A-Za-z]+")
 CAPABILITY_STATEMENT = {
@@ -19,7 +20,7 @@ CAPABILITY_STATEMENT = {
     "date": "2026-12-20",
     "kind": "instance",
     "fhirVersion": "4.0.1",
-    "implementation": {"description": "clinicwatch takes Observations, and gives none back"},
+    "implementation": {"description": "clinicwatch takes resources, and gives none back"},
     "format": ["json"],
     "rest": [{"mode": "server", "interaction": [{"code": "transaction"}, {"code": "batch"}]}],
 }
@@ -39,6 +40,11 @@ class Target(NamedTuple):
     resource_type: str
     resource_id: str = ""
     identifier: str = ""  # the search parameter, as "system|value"
+
+    def entry(self) -> BundleEntry:
+        """Return the entry of a transaction that makes the same request."""
+        name = f"/{self.resource_id}" if self.resource_id else f"?identifier={self.identifier}"
+        return BundleEntry(request=EntryRequest("PUT", self.resource_type + name))
 
 
 class BundleResult(NamedTuple):

@@ -17,7 +17,7 @@ from clinicwatch.gateway import fhir_requests, metrics
 from clinicwatch.gateway.fhir_requests import RESOURCE_TYPE, Target
 from clinicwatch.gateway.producer import AckStatus, Producer, Translate
 from clinicwatch.gateway.settings import ListenerSettings
-from clinicwatch.gateway.translation import Sender, Translation, Translator, rejection
+from clinicwatch.gateway.translation import Sender, Translation, Translator
 
 SENDER_HEADER = "Clinicwatch-Sender"
 _SENDER_NAME = re.compile("(?:[A-Za-z][ -~]{0,63})?")
@@ -115,9 +115,11 @@ class HttpListener(web.Server):
             case ("POST", "fhir") | ("POST", "fhir", "Observation" | "Condition" | "Bundle"):
                 deleted = request.headers.get(_MEDPLUM_DELETION_HEADER)
                 return await self._submit_fhir(request, deleted=deleted)
-            case "PUT", "fhir", ("Observation" | "Condition") as resource_type, resource_id:
+            case "PUT", "fhir", (
+                "Observation" | "Condition" | "Patient"
+            ) as resource_type, resource_id:
                 return await self._submit_fhir(request, Target(resource_type, resource_id))
-            case "PUT", "fhir", ("Observation" | "Condition") as resource_type:
+            case "PUT", "fhir", ("Observation" | "Condition" | "Patient") as resource_type:
                 identifier = request.query.get("identifier", "")
                 return await self._submit_fhir(request, Target(resource_type, "", identifier))
             case "DELETE", "fhir", ("Observation" | "Condition") as resource_type, resource_id:
@@ -149,7 +151,7 @@ class HttpListener(web.Server):
                 content = fhir_requests.deletion_bundle(deleted)
             if not _SENDER_NAME.fullmatch(sender.name):
                 fault = f"{SENDER_HEADER} must be up to 64 ASCII characters, the first a letter"
-                return rejection(content, fault)
+                return self._translator.rejection(content, fault)
             return self._translator.fhir(content, target, sender)
 
         return await self._submit(request, "fhir", translate)
@@ -165,7 +167,9 @@ class HttpListener(web.Server):
             return _outcome(400, "the body arrived damaged")
         if max(len(content), request.content_length or 0) > limit:
             fault = f"it is over {limit} bytes"
-            await self._producer.submit(endpoint, b"", lambda _: rejection(content, fault))
+            await self._producer.submit(
+                endpoint, b"", lambda _: self._translator.rejection(content, fault)
+            )
             return _outcome(413, fault)
         ack = await self._producer.submit(endpoint, content, translate)
         # In FHIR, the entries of a batch may fail one by one, but a transaction fails as a whole.

@@ -16,7 +16,7 @@ from clinicwatch.gateway.acknowledgements import acknowledgements
 from clinicwatch.gateway.framing import Frame, Framer, framed
 from clinicwatch.gateway.producer import Producer, Translate
 from clinicwatch.gateway.settings import Limits
-from clinicwatch.gateway.translation import Translator, rejection
+from clinicwatch.gateway.translation import Translator
 
 # A web page can make a browser post an MLLP frame to any port, so HTTP requests are refused.
 _HTTP_REQUEST_LINE = re.compile(rb"[A-Z]{3,7} [/*h]")
@@ -115,9 +115,11 @@ class MllpListener:
             return []
         translate: Translate = self._translator.hl7
         if frame.is_stray:
-            translate = partial(rejection, fault=_STRAY_FAULT)
+            translate = partial(self._translator.rejection, fault=_STRAY_FAULT)
         elif not frame.is_whole:
-            translate = partial(rejection, fault=f"it is over {self._limits.message_bytes} bytes")
+            translate = partial(
+                self._translator.rejection, fault=f"it is over {self._limits.message_bytes} bytes"
+            )
         ack = await self._producer.submit("mllp", frame.content, translate)
         if frame.is_stray:
             return []

@@ -11,13 +11,16 @@ from msgspec.structs import replace
 
 from clinicwatch.domain.deletion import DELETION_HEADER, ResourceDeletion
 from clinicwatch.domain.diagnosis import DIAGNOSIS_HEADER, Diagnosis
+from clinicwatch.domain.roster import Merge, RosterUpdate
 from clinicwatch.domain.source import SOURCE_HEADER, UNKNOWN_CODES
 from clinicwatch.domain.visit import CLOCK_SKEW, Visit
 from clinicwatch.errors import InputError
 from clinicwatch.gateway import fhir_requests
 from clinicwatch.gateway.fhir_requests import BundleResult, EntryDiagnostics, Target
+from clinicwatch.gateway.redaction import without_names
 from clinicwatch.ingest.common.diagnostics import Diagnostics
 from clinicwatch.ingest.common.files import SNIFF_BYTES, Source
+from clinicwatch.ingest.common.roster import Roster
 from clinicwatch.ingest.fhir import reader as fhir_reader
 from clinicwatch.ingest.fhir.notifications import entries_of, notification_type
 from clinicwatch.ingest.fhir.references import ReferenceScope
@@ -25,7 +28,7 @@ from clinicwatch.ingest.hl7 import reader as hl7_reader
 from clinicwatch.ingest.hl7.batches import read_header, split_batch
 from clinicwatch.ingest.observations.code_mapping import CodeMapper
 from clinicwatch.ingest.observations.grouping import VisitGrouper
-from clinicwatch.ingest.observations.types import LAB_TEST, MERGED, ParsedObservation
+from clinicwatch.ingest.observations.types import LAB_TEST, ParsedObservation
 from clinicwatch.ingest.positives import LabTestMapper
 from clinicwatch.ingest.tables.changes import row_format
 from clinicwatch.messages import codec, validation
@@ -37,7 +40,6 @@ from clinicwatch.messages.validation import InvalidMessageError
 MAX_DEAD_LETTER_BYTES = 900_000
 # After this many bad lines, the rest of a request becomes one dead letter without being parsed.
 MAX_BAD_LINES = 1000
-MERGE_REFUSED = "a merge of patients cannot be applied: their earlier results stay under the old id"
 
 # Parses one message, using the given mapper to decide which codes are of interest.
 _Parse = Callable[[CodeMapper], Iterable[ParsedObservation]]
@@ -74,11 +76,6 @@ class _Receipt(NamedTuple):
 
     sender: str
     accepted_at: int
-
-
-def rejection(content: bytes, fault: str) -> Translation:
-    """Return the translation of a message that is wholly unusable: one dead letter."""
-    return Translation([_dead_letter(content, fault)], fault)
 
 
 def nothing_of_ours(
@@ -128,15 +125,17 @@ class Translator:
         try:
             resource = fhir_requests.read_resource(content, target)
         except InputError as error:
-            return rejection(content, str(error))
+            return self.rejection(content, str(error))
         kind = notification_type(resource)
         if kind in ("handshake", "heartbeat") and len(entries_of(resource)) == 1:
             # A refusal would disable the Subscription, so these do not wait for Kafka.
             return Translation([], ignored=kind)
 
+        entry = target.entry() if target else None
+
         def parse(mapper: CodeMapper) -> Iterable[ParsedObservation]:
             return fhir_reader.read_observations(
-                "message, item", 1, resource, mapper, ReferenceScope()
+                "message, item", 1, resource, mapper, ReferenceScope(), entry=entry
             )
 
         name, address = sender or Sender()
@@ -144,9 +143,7 @@ class Translator:
         faults: dict[int, str] = {}
         translation = self._translate_observations(content, parse, name or "FHIR", receipt, faults)
         # A fault of the whole message cannot be given in the reply to an entry.
-        if translation.fault and not (
-            faults and translation.diagnostics and translation.fault != MERGE_REFUSED
-        ):
+        if translation.fault and not (faults and translation.diagnostics):
             return translation
         return translation._replace(bundle=fhir_requests.bundle_result(resource, faults))
 
@@ -180,13 +177,36 @@ class Translator:
             except InvalidMessageError as error:
                 detail = error.args[1]
                 faults.append(f"line {number}: {detail}")
-                records.append(_dead_letter(line, detail))
+                records.append(self._dead_letter(line, detail))
                 bad_lines += 1
                 if bad_lines >= MAX_BAD_LINES:
                     rest = b"\n".join(lines[number:])
-                    records.append(_dead_letter(rest, "it follows too many bad lines"))
+                    records.append(self._dead_letter(rest, "it follows too many bad lines"))
                     break
         return Translation(records, faults[0] if faults else None)
+
+    def rejection(self, content: bytes, fault: str) -> Translation:
+        """Return the translation of a message that is wholly unusable: one dead letter."""
+        return Translation([self._dead_letter(content, fault)], fault)
+
+    def _dead_letter(
+        self, content: bytes, fault: str, patient_id: str | None = None
+    ) -> OutgoingRecord:
+        """Return a record that is marked as refused.
+
+        It goes to the visits topic, so that a worker audits it and counts it with the other dead
+        letters.
+        """
+        if not self.feed.names and (redacted := without_names(content)) != content:
+            content = redacted
+            fault += "; names are removed" if content else "; it may hold names, and is not kept"
+        if len(content) > MAX_DEAD_LETTER_BYTES:
+            fault = f"{fault}; only its first {MAX_DEAD_LETTER_BYTES} bytes are kept"
+        detail = fault.encode(errors="replace").replace(b"\0", b"")[:1000]
+        key = patient_id.encode() if patient_id else None
+        return OutgoingRecord(
+            key, content[:MAX_DEAD_LETTER_BYTES], [(codec.REFUSED_HEADER, detail)]
+        )
 
     def _hl7_as_one_input(self, content: bytes) -> Translation:
         lines = self._decode(content).split("\n")
@@ -223,7 +243,7 @@ class Translator:
         receipt: _Receipt | None = None,
         entry_faults: dict[int, str] | None = None,
     ) -> Translation:
-        """Translate an HL7 or FHIR message into visits and diagnoses.
+        """Translate an HL7 or FHIR message into visits, diagnoses, roster updates and merges.
 
         If any part is unusable, the whole message is added as a dead letter after the usable parts.
         A message with nothing of ours is accepted if `source` names its sender, and else refused.
@@ -233,6 +253,7 @@ class Translator:
         entry_faults = {} if entry_faults is None else entry_faults
         diagnostics = EntryDiagnostics(logged.append, entry_faults)
         mapper = self._mapper.for_next_input(diagnostics)
+        roster = mapper.roster = Roster(diagnostics, is_live=True)
         try:
             observations = list(parse(mapper))
             deletions = _take_deletions(mapper, observations, receipt)
@@ -242,6 +263,8 @@ class Translator:
                 # The message is parsed a second time, for the codes of lab tests and diagnoses.
                 lab_diagnostics = EntryDiagnostics(logged.append, entry_faults)
                 lab_tests = self._lab_tests.for_next_input(lab_diagnostics)
+                # The first pass has the roster, but merges must be left to the worker here too.
+                lab_tests.roster = Roster(Diagnostics.silent(), is_live=True)
                 tests = list(parse(lab_tests))
                 deletions += _take_deletions(lab_tests, tests, receipt)
                 for diagnosis in lab_tests.diagnoses(tests):
@@ -254,16 +277,19 @@ class Translator:
                 del diagnostics.left_out[LAB_TEST]
                 del diagnostics.warnings[LAB_TEST, "result"]
         except (InputError, InvalidMessageError) as error:
-            return rejection(content, str(error.args[-1]))
+            return self.rejection(content, str(error.args[-1]))
 
         if source:
             header = SOURCE_HEADER, _source_name(source)
             records = [record._replace(headers=[*record.headers, header]) for record in records]
         records += map(_deletion_record, dict.fromkeys(deletions))
         errors = [line for line in logged if line.startswith(("bad row: ", "bad value: "))]
-        if (MERGED, "merge") in diagnostics.warnings:
-            fault = MERGE_REFUSED
-        elif errors:
+        # These have no header for their source, whose results may yet match none of our codes.
+        roster_records = _roster_records(roster, has_results=bool(records))
+        if source and roster_records and not records and diagnostics.unknown_codes:
+            roster_records += nothing_of_ours(source, UNKNOWN_CODES).records
+        records = [*roster_records, *records]
+        if errors:
             fault = errors[0].partition(": ")[2]
         elif records:
             return Translation(records, None, diagnostics)
@@ -274,7 +300,9 @@ class Translator:
         # The dead letter is keyed by its patient, so that erasing the patient finds it.
         patient_ids = set(mapper.patient_ids.resolved_ids)
         patient_id = patient_ids.pop() if len(patient_ids) == 1 else None
-        return Translation([*records, _dead_letter(content, fault, patient_id)], fault, diagnostics)
+        return Translation(
+            [*records, self._dead_letter(content, fault, patient_id)], fault, diagnostics
+        )
 
 
 def _source_name(source: str) -> bytes:
@@ -323,6 +351,13 @@ def _deletion_record(deletion: ResourceDeletion) -> OutgoingRecord:
     return OutgoingRecord(deletion.result_id.encode(), value, [(DELETION_HEADER, b"1")])
 
 
+def _roster_records(roster: Roster, *, has_results: bool) -> list[OutgoingRecord]:
+    """Return a message's roster records. A name in passing is kept only with results of ours."""
+    updates = [update for update in roster.updates if has_results or update.basis != "result"]
+    messages: list[RosterUpdate | Merge] = [*updates, *roster.merges]
+    return [OutgoingRecord(*codec.encode_roster(message)) for message in messages]
+
+
 def _visit_record(visit: Visit) -> OutgoingRecord:
     value = msgspec.json.encode(visit)
     if len(value) > validation.MAX_MESSAGE_BYTES:
@@ -333,19 +368,6 @@ def _visit_record(visit: Visit) -> OutgoingRecord:
 def _diagnosis_record(diagnosis: Diagnosis) -> OutgoingRecord:
     value = msgspec.json.encode(diagnosis)
     return OutgoingRecord(diagnosis.patient_id.encode(), value, [(DIAGNOSIS_HEADER, b"1")])
-
-
-def _dead_letter(content: bytes, fault: str, patient_id: str | None = None) -> OutgoingRecord:
-    """Return a record that is marked as refused.
-
-    It goes to the visits topic, so that a worker audits it and counts it with the other dead
-    letters.
-    """
-    if len(content) > MAX_DEAD_LETTER_BYTES:
-        fault = f"{fault}; only its first {MAX_DEAD_LETTER_BYTES} bytes are kept"
-    detail = fault.encode(errors="replace").replace(b"\0", b"")[:1000]
-    key = patient_id.encode() if patient_id else None
-    return OutgoingRecord(key, content[:MAX_DEAD_LETTER_BYTES], [(codec.REFUSED_HEADER, detail)])
 
 
 def _is_one_json_value(content: bytes) -> bool:

@@ -11,8 +11,8 @@ An input is a file, a folder or an archive. It passes through these steps:
    `observations.grouping` groups them into visits. The gateway runs this step on each message.
 5. `visits` drops duplicates and replaced versions, and sorts the rest by time.
 
-`positives` and `incidence` read lab tests and local incidence with the same parsers. A feed file
-(`common.feed_config`) gives one source's own codes, units and column names.
+`positives`, `patients` and `incidence` read lab tests, the roster and local incidence with the same
+parsers. A feed file (`common.feed_config`) gives one source's own codes, units and column names.
 
 Every observation is either used or counted as left out, with a cause, by `common.diagnostics`. Rows
 carry their `source` and `line`, so that an error can say where it is without quoting patient data.

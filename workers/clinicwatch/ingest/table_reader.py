@@ -31,7 +31,7 @@ _CLEAN_IDENTIFIER = r"^[A-Za-z_-]{0,32}[0-9][A-Za-z0-9_-]{0,90}$"
 _GROUPED_DIGITS = r"^[1-9]\d{0,2}([,.\s]\d{3})+$"
 _TIME_OF_DAY = r"^\s*\d\d?(:\d\d.*|(\.\d\d)?\s*([AaPp]\.?[Mm].*)?)$"
 _SPREADSHEET_SERIAL_DATE = r"^\s*\d{5}([.,]\d+)?\s*$"
-_BOOLEANS = {
+BOOLEANS = {
     **dict.fromkeys(("true", "t", "yes", "y"), "1"),
     **dict.fromkeys(("false", "f", "no", "n"), "0"),
 }
@@ -71,7 +71,7 @@ class TableReader:
         self._date_orders = AmbiguityResolver(
             candidates=partial(dates.iso_candidates, zone=ZoneInfo(zone)),
             chosen=hints.dates,
-            scan_input=partial(self._scan_texts, ["time"]),
+            scan_input=partial(self._scan_texts, spec.date_roles),
             error_message="is an ambiguous date, and the file does not show one order of day, "
             "month and year; give --dates dmy, mdy or ymd",
         )
@@ -106,7 +106,7 @@ class TableReader:
             rows = rows.with_columns(pl.lit(None, pl.String).alias(column))
         is_clean = rows[column].str.contains(_CLEAN_IDENTIFIER)
         if not is_clean.all():
-            self._require_decoded(rows, column)
+            self.require_decoded(rows, column)
             cleaned = {}
             invalid_by_cause = defaultdict[str, list[str]](list)
             for text in rows[column].filter(~is_clean).unique(maintain_order=True):
@@ -174,13 +174,19 @@ class TableReader:
     def parse_iso_text(self, rows: pl.DataFrame) -> pl.DataFrame:
         """Rewrite `time` as ISO 8601 text. An invalid time stays as text that will not parse."""
         reject = self._diagnostics.reject
-        is_not_iso = ~rows["time"].str.contains(dates.ISO_PATTERN).fill_null(True)
-        if is_not_iso.any():
+        if not rows["time"].str.contains(dates.ISO_PATTERN).all():
             is_serial = rows["time"].str.contains(_SPREADSHEET_SERIAL_DATE)
-            rows = rows.with_columns(self._normalize(rows, "time", is_not_iso, self._date_orders))
+            rows = rows.with_columns(self.iso_texts(rows, "time"))
             cause = "is a spreadsheet's serial number; format the column as dates"
             rows = reject(rows, pl.lit(is_serial), "time", cause)
         return reject(rows, pl.col("time").is_null(), "time", "is missing")
+
+    def iso_texts(self, rows: pl.DataFrame, column: str) -> pl.Series:
+        """Return a column of dates in ISO 8601, with text that will not parse for an invalid one."""
+        is_not_iso = ~rows[column].str.contains(dates.ISO_PATTERN).fill_null(True)
+        if not is_not_iso.any():
+            return rows[column]
+        return self._normalize(rows, column, is_not_iso, self._date_orders)
 
     def reject_invalid_times(self, rows: pl.DataFrame) -> pl.DataFrame:
         """Reject the rows whose parsed `time` is null, too early or in the future."""
@@ -229,11 +235,11 @@ class TableReader:
         self, rows: pl.DataFrame, column: str, mask: pl.Series, resolver: AmbiguityResolver
     ) -> pl.Series:
         """Return a column with its missing cells as null, and others under `mask` normalized."""
-        self._require_decoded(rows, column)
+        self.require_decoded(rows, column)
         rows = rows.select("source", "line", _null_if_missing(pl.col(column)))
         return resolver.normalize(rows, column, mask & rows[column].is_not_null())
 
-    def _require_decoded(self, rows: pl.DataFrame, column: str) -> None:
+    def require_decoded(self, rows: pl.DataFrame, column: str) -> None:
         """Ask for `--encoding`, unless it was given, if a cell of the column did not decode."""
         garbled = rows[column].str.contains(REPLACEMENT_CHARACTER, literal=True).arg_true()
         if len(garbled) and not self._hints.encoding:
@@ -251,7 +257,7 @@ class TableReader:
 def booleans_to_digits(rows: pl.DataFrame) -> pl.DataFrame:
     """Replace words such as "yes" and "false" with "1" and "0" in `label` and `withdrawn`."""
     flags = [name for name in ("label", "withdrawn") if rows.schema.get(name) == pl.String]
-    return rows.with_columns(pl.col(flags).str.to_lowercase().str.strip_chars().replace(_BOOLEANS))
+    return rows.with_columns(pl.col(flags).str.to_lowercase().str.strip_chars().replace(BOOLEANS))
 
 
 def ignore_cells(

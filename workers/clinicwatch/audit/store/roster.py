@@ -10,10 +10,11 @@ from msgspec.structs import asdict, replace
 from sqlalchemy import Connection, text
 
 from clinicwatch.audit.db import json_arrays
-from clinicwatch.domain.roster import RosterUpdate, Status
+from clinicwatch.domain.roster import FIELDS, RosterUpdate, Status
 
-_FIELDS = "name", "birth_date", "clinic_id", "status"
 _COLUMNS = ", ".join(RosterUpdate.__struct_fields__)
+# The feed may be behind the wall clock, and a visit that it brings later must still count as newer.
+_FEED_TIME = "(SELECT time FROM audit.record ORDER BY time DESC LIMIT 1)"
 
 
 def store_roster_updates(connection: Connection, updates: Sequence[RosterUpdate]) -> int:
@@ -28,8 +29,8 @@ def store_roster_updates(connection: Connection, updates: Sequence[RosterUpdate]
         return 0
     inserted = connection.execute(
         text(f"""
-            INSERT INTO audit.roster_updates ({_COLUMNS}, search_name)
-            SELECT {_COLUMNS}, search_name
+            INSERT INTO audit.roster_updates ({_COLUMNS}, search_name, feed_time)
+            SELECT {_COLUMNS}, search_name, CASE basis WHEN 'undated' THEN {_FEED_TIME} END
             FROM json_populate_recordset(NULL::audit.roster_updates, CAST(:rows AS json))
             ORDER BY patient_id, time ON CONFLICT DO NOTHING
         """),
@@ -47,14 +48,15 @@ def set_status(
     a source's clock runs ahead.
     """
     connection.execute(
-        text("""
-            INSERT INTO audit.roster_updates (patient_id, time, status, alive, actor, signed_in)
+        text(f"""
+            INSERT INTO audit.roster_updates
+                (patient_id, time, status, alive, actor, signed_in, feed_time)
             VALUES (:patient, greatest(
                 clock_timestamp(),
                 (SELECT time FROM audit.patients WHERE patient_id = :patient),
                 (SELECT max(time) + interval '1 microsecond' FROM audit.roster_updates
                  WHERE patient_id = :patient)
-            ), :status, :alive, :actor, :signed_in)
+            ), :status, :alive, :actor, :signed_in, {_FEED_TIME})
         """),
         {
             "patient": patient_id,
@@ -108,9 +110,12 @@ def _change(update: RosterUpdate, history: Sequence[RosterUpdate]) -> RosterUpda
     known: dict[str, object] = {"status": "active"}
     for earlier in history:
         if earlier.time <= update.time:
-            known |= {name: value for name in _FIELDS if (value := getattr(earlier, name))}
-    repeated = [name for name in _FIELDS if getattr(update, name) == known.get(name)]
-    # Without a date of its own, an update cannot show that it is newer than a death.
-    change = replace(update, alive=False, **dict.fromkeys(repeated))
-    is_news = not history or any(getattr(change, name) for name in _FIELDS)
+            if earlier.alive:
+                known["status"] = "active"
+            known |= {name: value for name in FIELDS if (value := getattr(earlier, name))}
+    repeated = [name for name in FIELDS if getattr(update, name) == known.get(name)]
+    # Without a date of its own, an update can end only a death that had none either.
+    alive = update.alive and known["status"] == "deceased"
+    change = replace(update, alive=alive, **dict.fromkeys(repeated))
+    is_news = not history or alive or any(getattr(change, name) for name in FIELDS)
     return change if is_news else None

@@ -17,6 +17,7 @@ from msgspec.structs import asdict, replace
 
 from clinicwatch.domain import units
 from clinicwatch.domain.measurements import Columns, Measurement, Vocabulary, normalize_name
+from clinicwatch.domain.roster import Status
 from clinicwatch.domain.toml_file import read_toml, toml_text
 from clinicwatch.errors import InputError
 
@@ -149,12 +150,22 @@ class Feed(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     units: dict[str, NonBlank] = {}  # By measurement.
     code_units: dict[str, NonBlank] = {}  # By code, where a measurement's codes differ in unit.
     positives: Positives = Positives()
+    names: bool = False  # Whether patients' names and birth dates are kept.
+    statuses: dict[str, Status] = {}  # By ADT event, or by a table's own word.
 
     def __post_init__(self) -> None:
         if self.zone is not None and self.zone not in available_timezones():
             raise ValueError(f"{self.zone!r} is not a time zone such as 'America/New_York'")
         if self.authority and self.qualify:
             raise ValueError("give `authority` or `qualify`, not both")
+        if len(set(map(normalize_name, self.statuses))) < len(self.statuses):
+            raise ValueError("[statuses] has a key twice")
+
+    def status_of(self, event_or_word: str) -> Status | None:
+        """Return the status that the feed gives to an ADT event or to a word, if any."""
+        key = normalize_name(event_or_word)
+        matches = (status for name, status in self.statuses.items() if normalize_name(name) == key)
+        return next(matches, None) if key else None
 
     @property
     def authorities(self) -> set[str]:

@@ -1,22 +1,23 @@
-"""Reading observations, diagnoses, deletions and patient merges from FHIR R4 resources.
+"""Reading observations, diagnoses, deletions and patients from FHIR R4 resources.
 
 A resource may stand alone, be an entry of a Bundle, or be contained in another resource.
 """
 
+import dataclasses
 import re
 from collections.abc import Iterator
 from typing import Any
 
 import msgspec
+from msgspec.structs import replace
 
 from clinicwatch.domain.visit import MAX_REVISION
 from clinicwatch.ingest.common.diagnostics import Diagnostics
 from clinicwatch.ingest.fhir.notifications import SEND_RESOURCES
+from clinicwatch.ingest.fhir.patients import read_patient
 from clinicwatch.ingest.fhir.references import (
     ReferenceScope,
-    parse_referenced,
     parse_search,
-    patient_identifiers,
 )
 from clinicwatch.ingest.fhir.resources import (
     UCUM,
@@ -74,11 +75,13 @@ def read_observations(
     mapper: CodeMapper,
     scope: ReferenceScope,
     depth: int = 0,
+    entry: BundleEntry | None = None,
 ) -> Iterator[ParsedObservation]:
     """Yield the observations in one decoded JSON resource and in the resources within it.
 
-    Merges and deletions are noted in `mapper`. An invalid resource is reported as a bad row, at
-    `source` and `line`, and the resources around it are still read.
+    Patients and deletions are noted in `mapper`. An invalid resource is reported as a bad row, at
+    `source` and `line`, and the resources around it are still read. `entry` has the request with
+    which the resource came, if any.
     """
     try:
         if not is_resource(content):
@@ -94,14 +97,22 @@ def read_observations(
             entries = _contained_entries(content)
         if entries:
             scope = scope.with_entries(entries.values())
-        for number, entry in entries.items():
-            yield from _read_entry(entry_source, number, entry, mapper, scope, depth + 1)
+            types = [
+                resource_type,
+                *(each.resource.get("resourceType") for each in entries.values()),
+            ]
+            if "Observation" in types or "Condition" in types:
+                scope = dataclasses.replace(scope, has_results=True)
+        for number, inner in entries.items():
+            yield from _read_entry(entry_source, number, inner, mapper, scope, depth + 1)
         if resource_type == "Observation":
             yield from _read_observation(source, line, content, mapper, scope)
         elif resource_type == "Condition" and mapper.reads_diagnoses:
             yield from _read_condition(source, line, content, mapper, scope)
         elif resource_type == "Patient":
-            _read_merges(source, line, content, mapper, scope)
+            read_patient(
+                source, line, replace(entry or BundleEntry(), resource=content), mapper, scope
+            )
     except ValueError as error:
         # msgspec's errors are safe to show: they name a field and never quote its content.
         mapper.diagnostics.bad_row(source, line, str(error), _count_values(content))
@@ -170,7 +181,7 @@ def _read_entry(
         if url and url["id"] and resource.get("resourceType") == url["type"] == "Observation":
             resource = resource | {"id": resource.get("id") or url["id"]}
         scope = scope.with_server_of(entry.full_url)
-        yield from read_observations(source, number, resource, mapper, scope, depth)
+        yield from read_observations(source, number, resource, mapper, scope, depth, entry)
     elif url and request.method in ("POST", "PUT", ""):
         mapper.diagnostics.bad_row(source, number, f"it has no resource; {SEND_RESOURCES}", 0)
 
@@ -198,19 +209,6 @@ def deleted_result_id(order: str) -> str | None:
     """Return the `result_id` that a deletion means, or None if it does not name a resource's id."""
     named = re.fullmatch(r"Observation ([\w.-]+)|(Condition [\w.-]+)", order)
     return named and (named[1] or named[2])
-
-
-def _read_merges(
-    source: str, line: int, content: Any, mapper: CodeMapper, scope: ReferenceScope
-) -> None:
-    """Note the merges that a Patient's links describe."""
-    patient = parse_referenced(content)
-    identifiers = patient_identifiers(patient)
-    for link in patient.link:
-        if link.type == "replaced-by":
-            mapper.merge_patients(identifiers, scope.patient_identifiers(link.other), source, line)
-        elif link.type == "replaces":
-            mapper.merge_patients(scope.patient_identifiers(link.other), identifiers, source, line)
 
 
 def _read_observation(

@@ -85,6 +85,7 @@ class ReferenceScope:
     # The entries of the enclosing Bundles and the contained resources, or None if there are none.
     local: MutableMapping[str, ReferencedResource] | None = None
     server: str = ""  # The base URL of relative references.
+    has_results: bool = False  # Whether an enclosing resource is, or has, an Observation.
 
     def with_server_of(self, full_url: str) -> Self:
         """Return the scope of an entry, whose relative references mean the server in its URL."""
@@ -102,7 +103,7 @@ class ReferenceScope:
             except ValueError:
                 continue  # The reader reports this entry when it reaches it.
             urls = filter(None, (entry.full_url, f"{resource.resource_type}/{resource.id}"))
-            local |= dict.fromkeys(urls, _apply_conditional_request(resource, entry))
+            local |= dict.fromkeys(urls, apply_conditional_request(resource, entry))
         return dataclasses.replace(self, local=ChainMap(local, self.local) if self.local else local)
 
     def resolve(self, reference: FhirReference) -> ReferencedResource:
@@ -145,7 +146,10 @@ class ReferenceScope:
 
     def clinic_id(self, encounter: FhirReference) -> str:
         """Return the id of an Encounter's service provider, or an empty string if it has none."""
-        reference = self.resolve(encounter).service_provider
+        return self.organization_id(self.resolve(encounter).service_provider)
+
+    def organization_id(self, reference: FhirReference) -> str:
+        """Return the id of a reference's target, or else its identifier, or an empty string."""
         provider = self.resolve(reference)
         identifier = provider.identifier[0] if provider.identifier else reference.identifier
         return provider.id or _uuid_in(reference.reference) or identifier.value
@@ -166,7 +170,7 @@ def _to_identifier(identifier: FhirIdentifier) -> Identifier:
     return Identifier(identifier.value, identifier.system, next(iter(identifier.type.codes), ""))
 
 
-def _apply_conditional_request(
+def apply_conditional_request(
     resource: ReferencedResource, entry: BundleEntry
 ) -> ReferencedResource:
     """Identify a Patient by the identifier that its entry's request searches for, if it does.

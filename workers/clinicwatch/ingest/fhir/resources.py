@@ -129,6 +129,30 @@ class PatientLink(_Element, frozen=True):
     other: FhirReference = FhirReference()
 
 
+class HumanName(_Element, frozen=True):
+    use: str = ""
+    text: str = ""
+    family: str | tuple[str, ...] = ""  # A list before STU3.
+    given: tuple[str | None, ...] = ()  # A null stands in for a part that has only an extension.
+    period: FhirPeriod = FhirPeriod()
+
+
+class Demographics(_Element, frozen=True):
+    """The fields of a Patient that say who it is."""
+
+    name: tuple[HumanName, ...] = ()
+    birth_date: str = ""
+    managing_organization: FhirReference = FhirReference()
+
+
+class PatientState(_Element, frozen=True):
+    """The fields of a Patient that say whether it has died, and as of when."""
+
+    meta: Meta = Meta()
+    deceased_boolean: bool | None = None
+    deceased_date_time: str = ""
+
+
 class ReferencedResource(_Element, frozen=True):
     """What is needed of a Patient, an Encounter or another resource that a reference leads to."""
 

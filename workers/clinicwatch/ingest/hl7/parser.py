@@ -87,6 +87,10 @@ class Segment:
         text = self._fields[field].strip() if field < len(self._fields) else ""
         return "" if text == _NULL else text
 
+    def is_null(self, field: int) -> bool:
+        """Return whether a field is HL7's null, by which a sender deletes its earlier value."""
+        return field < len(self._fields) and self._fields[field].strip() == _NULL
+
     def repetitions(self, field: int) -> list[str]:
         """Return a field's repetitions as written. There is always at least one."""
         return self.raw(field).split(self.delimiters.repetition, _MAX_REPETITIONS)

@@ -1,10 +1,9 @@
-"""Reading observations, diagnoses, cancelled orders and patient merges from HL7 v2 messages.
+"""Reading observations, diagnoses and cancelled orders from HL7 v2 messages.
 
 These are the fields that are read:
 
     MSH   4 sending facility, 7 time sent, 9 type and trigger event, 11 processing id
     PID   3 identifiers, 11.9 or 12 county
-    MRG   1 identifiers before the merge
     EVN   2 time recorded, 6 time of the event
     PV1   3.4 facility, 44 time admitted
     OBR   3 filler order number, 7 time observed, 22 time of the last change, 25 status
@@ -15,8 +14,6 @@ These are the fields that are read:
 
 import re
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
-from datetime import datetime
 from itertools import takewhile
 from typing import NamedTuple
 
@@ -24,10 +21,11 @@ from clinicwatch.domain import units
 from clinicwatch.domain.numbers import interpretations
 from clinicwatch.ingest.common.diagnostics import Diagnostics
 from clinicwatch.ingest.common.files import REPLACEMENT_CHARACTER
+from clinicwatch.ingest.hl7 import patients
+from clinicwatch.ingest.hl7.fields import identifiers, iso_time, to_iso
 from clinicwatch.ingest.hl7.parser import Segment, split_messages
 from clinicwatch.ingest.observations.code_mapping import CodeMapper
 from clinicwatch.ingest.observations.grouping import as_separate_readings
-from clinicwatch.ingest.observations.patient_ids import Identifier
 from clinicwatch.ingest.observations.types import (
     CORRECTED,
     DIAGNOSES_NEED_CODES,
@@ -48,7 +46,6 @@ from clinicwatch.ingest.observations.types import (
 _OBSERVATION_EVENTS = {"ORU": ("R01", "R30", "R31", "R32", ""), "OUL": ("R21", "R22", "R23", "R24")}
 # Other ADT events repeat old observations, so only these can lend them their own time.
 _ARRIVAL_EVENTS = ("A01", "A04")
-_MERGE_EVENTS = ("A18", "A34", "A36", "A39", "A40", "A47")
 
 # The statuses of OBX-11, from HL7's table 0085.
 WITHDRAWN_STATUSES = ("D", "W")  # Deleted, and posted in error.
@@ -64,7 +61,6 @@ STATUS_RANKS = {
 _INVALID_FLAGS = frozenset(("INV", "NAV", "CAL", "TEST", "DEMO"))
 # A specimen has a temperature, a weight and a size of its own.
 _SPECIMEN_UNITS = ("Cel", "kg", "cm")
-_TIMESTAMP = re.compile(r"(\d{4})(\d\d)(\d\d)(\d\d)?(\d\d)?(\d\d(?:\.\d+)?)?([+-]\d{4})?")
 
 
 def read_observations(
@@ -72,7 +68,7 @@ def read_observations(
 ) -> Iterator[ParsedObservation]:
     """Yield the observations in the messages of one file, which is called `name` in errors.
 
-    Merges and cancelled orders are noted in `mapper`, and whatever is left out is reported.
+    Patients, merges and cancelled orders are noted in `mapper`, and whatever is left out is reported.
     """
     source = f"{name}, line"
     diagnostics = mapper.diagnostics
@@ -89,11 +85,8 @@ def read_observations(
             diagnostics.bad_row(source, msh.line, cause, message.apparent_obx_count)
         elif msh.get(11).upper() in ("T", "D"):
             _ignore(segments, "training and debugging messages are ignored", diagnostics)
-        elif message_type == "ADT" and event in _MERGE_EVENTS:
-            _read_merges(source, segments, mapper)
-            diagnostics.leave_out("results in a merge message are ignored", _count_obx(segments))
         elif has_observations or message_type == "ADT":
-            yield from _MessageReader(source, msh, mapper).read(segments)
+            yield from _read_message(source, segments, mapper)
         elif not message_type:
             diagnostics.bad_row(source, msh.line, "MSH-9 is missing", _count_obx(segments))
         elif not mapper.reads_diagnoses and _has_known_code(segments, mapper):
@@ -101,6 +94,21 @@ def read_observations(
             diagnostics.bad_row(source, msh.line, cause, _count_obx(segments))
         else:
             _ignore(segments, "messages other than ORU, OUL and ADT are ignored", diagnostics)
+
+
+def _read_message(
+    source: str, segments: list[Segment], mapper: CodeMapper
+) -> list[ParsedObservation]:
+    msh = segments[0]
+    observations = []
+    if msh.get(9) == "ADT" and patients.trigger_event(segments) in patients.MERGE_EVENTS:
+        patients.read_merges(source, segments, mapper)
+        mapper.diagnostics.leave_out("results in a merge message are ignored", _count_obx(segments))
+    else:
+        observations = _MessageReader(source, msh, mapper).read(segments)
+    if mapper.roster:
+        patients.read_patients(source, segments, mapper)
+    return observations
 
 
 def _has_known_code(segments: list[Segment], mapper: CodeMapper) -> bool:
@@ -115,22 +123,6 @@ def _ignore(segments: list[Segment], cause: str, diagnostics: Diagnostics) -> No
     """Warn about one message, and count its observations as left out."""
     diagnostics.warn(cause, noun="message")
     diagnostics.left_out[cause] += _count_obx(segments)
-
-
-def _read_merges(source: str, segments: list[Segment], mapper: CodeMapper) -> None:
-    """Merge the patient of each MRG segment into the patient of the PID before it."""
-    pid = Segment()
-    for segment in segments:
-        if segment.name == "PID":
-            pid = segment
-        elif segment.name == "MRG":
-            try:
-                old = _identifiers(segment, 1)
-                new = _identifiers(pid, 3)
-            except ValueError as error:
-                mapper.diagnostics.bad_row(source, segment.line, str(error), 0)
-            else:
-                mapper.merge_patients(old, new, source, segment.line)
 
 
 class _Order(NamedTuple):
@@ -226,14 +218,16 @@ class _MessageReader:
             name=f"DG1 {dg1.get(20)}|{dg1.get(3)}",
             has_id=bool(dg1.get(20)),
             rank=CORRECTED if action in ("D", "U") else FINAL,
-            sent=epoch_milliseconds(_to_iso(self._msh.get(7))),
+            sent=epoch_milliseconds(to_iso(self._msh.get(7))),
         )
         return self._mapper.map_observation(
             self._source,
             dg1.line,
             [RawValue(codes, "positive", exclusion=exclusion)],
             version,
-            lambda: Subject(_identifiers(self._pid, 3), self._iso_time(dg1.get(5))),
+            lambda: Subject(
+                identifiers(self._pid, 3), iso_time(dg1.get(5), self._msh, self._mapper)
+            ),
         )
 
     def _delete_order(self) -> None:
@@ -242,8 +236,7 @@ class _MessageReader:
             return
         line = self._obr.line
         try:
-            identifiers = _identifiers(self._pid, 3)
-            patient_id = self._mapper.resolve_patient(identifiers, self._source, line)
+            patient_id = self._mapper.resolve_patient(identifiers(self._pid, 3), self._source, line)
         except ValueError as error:
             self._mapper.diagnostics.bad_row(self._source, line, str(error), 0)
         else:
@@ -273,15 +266,15 @@ class _MessageReader:
             name=f"{order_number}|{name_in_order}",
             has_id=bool(order_number),
             rank=rank,
-            changed=epoch_milliseconds(_to_iso(self._obr.get(22))),
-            sent=epoch_milliseconds(_to_iso(self._msh.get(7))),
+            changed=epoch_milliseconds(to_iso(self._obr.get(22))),
+            sent=epoch_milliseconds(to_iso(self._msh.get(7))),
             order=f"OBR {order_number}",
         )
 
     def _subject(self, obx: Segment) -> Subject:
         return Subject(
-            _identifiers(self._pid, 3),
-            time=self._iso_time(obx.get(14) or self._default_time()),
+            identifiers(self._pid, 3),
+            time=iso_time(obx.get(14) or self._default_time(), self._msh, self._mapper),
             clinic_id=self._pv1.get(3, 4) or self._msh.get(4),
             region=self._pid.get(11, 9) or self._pid.get(12),
         )
@@ -296,30 +289,6 @@ class _MessageReader:
         if message_type == "ADT" and event in _ARRIVAL_EVENTS:
             return self._evn.get(6) or self._pv1.get(44) or self._evn.get(2)
         return ""
-
-    def _iso_time(self, timestamp: str) -> str:
-        """Return a timestamp in ISO 8601, with MSH-7's offset if it has no offset of its own.
-
-        The standard makes that offset the default for the whole message. Some senders write MSH-7
-        in UTC and the rest in local time, so a zone in the feed file overrides the rule.
-        """
-        offset = re.search(r"[+-]\d{4}$", self._msh.get(7))
-        if (
-            not offset
-            or self._mapper.feed.zone
-            or not re.fullmatch(r"\d{10,14}(\.\d+)?", timestamp)
-        ):
-            return _to_iso(timestamp)
-        iso = _to_iso(timestamp + offset[0])
-        with suppress(ValueError):  # The mapper reports an invalid time.
-            time = datetime.fromisoformat(iso)
-            if time.utcoffset() != time.replace(tzinfo=self._mapper.zone).utcoffset():
-                self._mapper.diagnostics.warn(
-                    "times without a zone take MSH-7's offset, which is not that of "
-                    f"{self._mapper.zone}; if they are local, give `zone` in a --feed file",
-                    noun="result",
-                )
-        return iso
 
 
 def _read_order(segments: list[Segment], obr_index: int) -> _Order:
@@ -373,27 +342,3 @@ def _repair_signs(unit: str) -> str:
     unit = re.sub("Â(?=[°ºµ])", "", unit)  # UTF-8 was read as Latin-1.
     unit = re.sub(f"^{REPLACEMENT_CHARACTER}(?= ?[CF]$)", "°", unit)
     return re.sub(f"(^|/){REPLACEMENT_CHARACTER}(?=mol|[gLl]\\b)", r"\1µ", unit)
-
-
-def _identifiers(segment: Segment, field: int) -> list[Identifier]:
-    """Return the identifiers in a field of type CX. Raise `ValueError` for an unknown escape."""
-    # The part that cannot be decoded could be all that tells two patients apart.
-    if not segment.delimiters.can_unescape(segment.raw(field)):
-        raise ValueError(f"{segment.name}-{field} has an escape sequence that cannot be read")
-    return [
-        Identifier(
-            value=segment.component_of(repetition),
-            authority=segment.component_of(repetition, 4),
-            type_code=segment.component_of(repetition, 5).upper(),
-            oid=segment.component_of(repetition, 4, 2),
-        )
-        for repetition in segment.repetitions(field)
-    ]
-
-
-def _to_iso(timestamp: str) -> str:
-    """Return an HL7 timestamp in ISO 8601. Any other text is returned as it is."""
-    if not (match := _TIMESTAMP.fullmatch(timestamp)):
-        return timestamp
-    year, month, day, hour, minute, second = match.groups("00")[:6]
-    return f"{year}-{month}-{day}T{hour}:{minute}:{second}{match[7] or ''}"

@@ -19,6 +19,7 @@ from clinicwatch.ingest.common.diagnostics import Diagnostics
 from clinicwatch.ingest.common.feed_config import Feed
 from clinicwatch.ingest.common.files import not_utf8_error
 from clinicwatch.ingest.common.inventory import Inventory
+from clinicwatch.ingest.common.roster import Roster
 from clinicwatch.ingest.observations.patient_ids import (
     Identifier,
     PatientIdResolver,
@@ -72,6 +73,8 @@ class CodeMapper:
         self.patient_ids = PatientIdResolver(feed)
         self.deletions: dict[str, list[Deletion]] = {}  # By `ParsedObservation.order`.
         self.position = 0  # The number of observations and wide rows read so far.
+        # If this is set, the parsers add to it what the input says about its patients.
+        self.roster: Roster | None = None
 
     def for_next_input(self, diagnostics: Diagnostics) -> Self:
         """Return a mapper for the next input from the same source.
@@ -81,6 +84,7 @@ class CodeMapper:
         mapper = copy(self)
         mapper.diagnostics = diagnostics
         mapper.deletions = {}
+        mapper.roster = None
         mapper.patient_ids = PatientIdResolver(self.feed, self.patient_ids.authority_by_patient)
         return mapper
 
@@ -129,7 +133,7 @@ class CodeMapper:
             region = self._clean_identifier("region", subject.region, source, line)
             # A withdrawal that names its observation by id can do without a time.
             needs_time = subject.time or values or not version.has_id
-            time = self._parse_time(subject.time) if needs_time else to_micros(EARLIEST)
+            time = self.parse_time(subject.time) if needs_time else to_micros(EARLIEST)
         except ValueError as error:
             self.diagnostics.bad_row(source, line, str(error), len(values))
             return []
@@ -170,9 +174,18 @@ class CodeMapper:
             raise self._identifier_error("patient_id", error, source, line) from None
 
     def merge_patients(
-        self, old: Sequence[Identifier], new: Sequence[Identifier], source: str, line: int
+        self,
+        old: Sequence[Identifier],
+        new: Sequence[Identifier],
+        source: str,
+        line: int,
+        time: datetime | None,
     ) -> None:
         """Note that the patient with the `old` identifiers is merged into the `new` one."""
+        if self.patient_ids.changes_other_identifier(old, new):
+            warning = "a change of another identifier than the patient id is ignored"
+            self.diagnostics.warn(warning, noun="merge")
+            return
         try:
             old_id = self.resolve_patient(old, source, line)
             new_id = self.resolve_patient(new, source, line)
@@ -180,9 +193,19 @@ class CodeMapper:
             self.diagnostics.bad_row(
                 source, line, f"a merge of patients cannot be read: {error}", 0
             )
+            return
+        self.patient_ids.merge(old_id, new_id)
+        if self.roster:
+            self.roster.add_merge(old_id, new_id, time)
         else:
-            self.patient_ids.merge(old_id, new_id)
             self.diagnostics.warn(MERGED, noun="merge")
+
+    def after_merges(self, patient_id: str) -> str:
+        """Return the id under which a patient's observations are passed on.
+
+        The merges of a roster are left to the worker, which can undo them.
+        """
+        return patient_id if self.roster else self.patient_ids.after_merges(patient_id)
 
     def add_deletion(self, order: str, deletion: Deletion) -> None:
         """Note a deletion, which is applied once the whole input has been read."""
@@ -275,7 +298,7 @@ class CodeMapper:
             return not_utf8_error(source, line, field)
         return ValueError(f"{field} {error}")
 
-    def _parse_time(self, text: str) -> int:
+    def parse_time(self, text: str) -> int:
         """Return a time in epoch microseconds. Raise `ValueError` if it is invalid or absurd."""
         if is_missing(text):
             raise ValueError("time is missing")

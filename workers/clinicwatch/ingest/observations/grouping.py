@@ -31,11 +31,11 @@ class VisitGrouper:
     """Groups the observations of one input, once all of that input has been read."""
 
     def __init__(self, mapper: CodeMapper) -> None:
-        self._patient_ids = mapper.patient_ids
+        self._after_merges = mapper.after_merges
         self._diagnostics = mapper.diagnostics
         self._deletions = mapper.deletions
         self._matched_deletions: set[Deletion] = set()
-        self._patient_ids.check_conflicts()
+        mapper.patient_ids.check_conflicts()
 
     def group_all(self, observations: Sequence[ParsedObservation]) -> list[Visit]:
         """Return the visits of an input that fits in memory."""
@@ -52,7 +52,7 @@ class VisitGrouper:
         """
         by_id: defaultdict[str, list[ParsedObservation]] = defaultdict(list)
         for observation in sorted(observations, key=attrgetter("position")):
-            observation.patient_id = self._patient_ids.after_merges(observation.patient_id)
+            observation.patient_id = self._after_merges(observation.patient_id)
             by_id[observation.result_id].append(self._apply_deletions(observation))
         return [current for versions in by_id.values() for current in self._current(versions)]
 
@@ -81,10 +81,7 @@ class VisitGrouper:
         """Return the observation, or its withdrawal if the input deletes or cancels it."""
         for deletion in self._deletions.get(observation.order, ()):
             patient_id = deletion.patient_id
-            if (
-                patient_id is None
-                or self._patient_ids.after_merges(patient_id) == observation.patient_id
-            ):
+            if patient_id is None or self._after_merges(patient_id) == observation.patient_id:
                 self._matched_deletions.add(deletion)
                 if deletion.revision >= observation.revision:
                     return self._withdraw(observation, deletion.revision, WITHDRAWN)

@@ -81,8 +81,7 @@ class PatientIdResolver:
         Raise `ValueError` if there is none, and `InputError` if two authorities assign that id.
         """
         candidates = self._candidates(identifiers)
-        record_numbers = [id_ for id_ in candidates if id_.type_code == MEDICAL_RECORD_NUMBER]
-        chosen = (record_numbers or candidates)[0]
+        chosen = _best(candidates)
         patient_id = clean_identifier(chosen.value)
         authority = chosen.authority or chosen.oid
         if patient_id and self._qualify and authority:
@@ -98,6 +97,19 @@ class PatientIdResolver:
                     self._alternates[candidate, patient_id] = location
         self.resolved_ids.add(patient_id)
         return patient_id
+
+    def changes_other_identifier(
+        self, old: Sequence[Identifier], new: Sequence[Identifier]
+    ) -> bool:
+        """Return whether a merge is of identifiers that are not patient ids, such as a passport's.
+
+        The old one could equal some other patient's id.
+        """
+        try:
+            old_type, new_type = (_best(self._candidates(each)).type_code for each in (old, new))
+        except ValueError:
+            return False
+        return old_type not in ("", new_type) and any(id_.type_code == old_type for id_ in new)
 
     def merge(self, old_id: str, new_id: str) -> None:
         """Note that `old_id` is replaced by `new_id`."""
@@ -149,3 +161,9 @@ class PatientIdResolver:
                 f"{location}: the authorities {earlier[:80]!r} and {authority[:80]!r} give out the "
                 f"same id; {_NAME_THE_AUTHORITY}, or set `qualify = true`"
             )
+
+
+def _best(candidates: Sequence[Identifier]) -> Identifier:
+    """Return the first medical record number, or else the first identifier."""
+    record_numbers = (id_ for id_ in candidates if id_.type_code == MEDICAL_RECORD_NUMBER)
+    return next(record_numbers, candidates[0])

@@ -21,10 +21,7 @@ PRELIMINARY, UNOBTAINABLE, FINAL, CORRECTED = range(4)
 # Warnings that more than one module gives or looks for.
 DIAGNOSES_NEED_CODES = "diagnoses count only where a feed's [positives] names their codes"
 WITHDRAWN = "withdrawn results are left out"
-MERGED = (
-    "a merge of patients holds within this input only; what was sent before under the old id stays "
-    "apart"
-)
+MERGED = "a merge of patients holds within this input only; `patients` applies it to the audit"
 LAB_TEST = "tests are no visits, and are left for `positives`"
 NO_VALUE = "results without a value are left out"
 

@@ -130,6 +130,7 @@ class TableSpec:
     long_headers: Mapping[str, Sequence[str]] = field(default_factory=dict)
     prefers_long: bool = False  # Whether a table that could be either wide or long is long.
     keeps_other_columns: bool = False  # See `OTHER_PREFIX`. A long table always keeps them.
+    date_roles: Sequence[str] = ("time",)  # Together, these show the order of day and month.
 
     def __post_init__(self) -> None:
         self._normalized_headers = {
