@@ -24,6 +24,8 @@ CREATE TABLE audit.roster_updates (
     received_at timestamptz NOT NULL DEFAULT now(),
     UNIQUE NULLS NOT DISTINCT (patient_id, time, name, birth_date, clinic_id, status, alive, basis)
 );
+CREATE INDEX roster_updates_name ON audit.roster_updates
+USING gin (array_to_tsvector(string_to_array(search_name, ' ')));
 CREATE TRIGGER append_only BEFORE UPDATE OR DELETE OR TRUNCATE ON audit.roster_updates
 FOR EACH STATEMENT EXECUTE FUNCTION audit.refuse_change();
 

@@ -1,15 +1,17 @@
 """The `positives` command, which loads lab tests and diagnoses into the audit as labels."""
 
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import polars as pl
+from sqlalchemy import Row
 from typer import Argument, Option
 
 from clinicwatch.audit.db.connection import LONG_TIMEOUT
 from clinicwatch.audit.db.migrations import connect
-from clinicwatch.audit.store.labels import store_diagnoses, stored_positives
-from clinicwatch.cli.cohort import profile_in_use, warn_of_unmatched_positives
+from clinicwatch.audit.store.labels import implausible_positives, store_diagnoses, stored_positives
+from clinicwatch.cli.cohort import MAX_NAMED, profile_in_use, warn_of_unmatched_positives
 from clinicwatch.cli.options import Database
 from clinicwatch.cli.reading import Dates, Decimal, Encoding, FeedPath, FileReader
 from clinicwatch.cli.terminal import stderr
@@ -52,13 +54,29 @@ def positives(
         before = stored_positives(connection)
         store_diagnoses(connection, diagnoses)
         after = stored_positives(connection)
+        patient_ids = (diagnosis.patient_id for diagnosis in diagnoses if diagnosis.positive)
+        implausible = implausible_positives(connection, patient_ids)
 
     _warn_of_ineffective_rows(diagnoses, before, after)
+    _warn_of_implausible_dates(implausible)
     added = len(after.join(before, _KEY, "anti"))
     removed = len(before.join(after, _KEY, "anti"))
     stderr.print(
         f"Added {added:,} positives and withdrew {removed:,}; the audit has {len(after):,}."
     )
+
+
+def _warn_of_implausible_dates(positives: Sequence[Row[Any]]) -> None:
+    for patient, time, first_visit in positives[:MAX_NAMED]:
+        stderr.print(
+            f"implausible: patient {patient!r} is positive on {time:%Y-%m-%d}, "
+            f"and first came on {first_visit:%Y-%m-%d}"
+        )
+    if positives:
+        stderr.print(
+            f"warning: {len(positives):,} positives are dated over a year before the patient's "
+            "first visit, and label no visit; if a date is wrong, take it out with --withdraw"
+        )
 
 
 def _warn_of_ineffective_rows(

@@ -1,8 +1,10 @@
 """The options that describe a source, and the reader that they configure."""
 
 from collections.abc import Iterator
+from datetime import datetime
 from pathlib import Path
 from typing import Annotated, Literal
+from zoneinfo import ZoneInfo
 
 import polars as pl
 from typer import Option
@@ -13,9 +15,11 @@ from clinicwatch.domain.measurements import Vocabulary
 from clinicwatch.domain.visit import visit_schema
 from clinicwatch.ingest.common.diagnostics import Diagnostics
 from clinicwatch.ingest.common.feed_config import load_feed
+from clinicwatch.ingest.common.roster import Roster
 from clinicwatch.ingest.incidence import read_incidence
 from clinicwatch.ingest.observations.code_mapping import CodeMapper
 from clinicwatch.ingest.observations.types import Hints
+from clinicwatch.ingest.patients import PatientMapper, read_roster
 from clinicwatch.ingest.positives import LabTestMapper, read_diagnoses, read_positives
 from clinicwatch.ingest.visits import read_visits
 
@@ -73,6 +77,15 @@ class FileReader:
     def diagnoses(self, path: Path, vocabulary: Vocabulary) -> list[Diagnosis]:
         """Return the positives, and the negatives and withdrawals that may replace earlier ones."""
         return read_diagnoses(path, self._lab_test_mapper(vocabulary))
+
+    def roster(self, path: Path, vocabulary: Vocabulary, as_of: datetime | None = None) -> Roster:
+        """Return the roster updates and merges. `as_of` dates those that have no time."""
+        mapper = PatientMapper(vocabulary, self._feed, self._hints, Diagnostics(stderr.print))
+        return read_roster(path, mapper, as_of)
+
+    def zone(self, vocabulary: Vocabulary) -> ZoneInfo:
+        """Return the zone of the times that name none."""
+        return ZoneInfo(self._feed.zone or vocabulary.zone)
 
     def incidence(self, path: Path, populations: Path | None = None) -> pl.DataFrame:
         """Return each region's daily cases and population, or probability."""

@@ -182,7 +182,7 @@ class TableReader:
         return reject(rows, pl.col("time").is_null(), "time", "is missing")
 
     def iso_texts(self, rows: pl.DataFrame, column: str) -> pl.Series:
-        """Return a column of dates in ISO 8601, with text that will not parse for an invalid one."""
+        """Return a column of dates in ISO 8601. An invalid one is text that will not parse."""
         is_not_iso = ~rows[column].str.contains(dates.ISO_PATTERN).fill_null(True)
         if not is_not_iso.any():
             return rows[column]

@@ -69,6 +69,7 @@ class Profile(Vocabulary, frozen=True, kw_only=True):
     label_window: tuple[float, float]  # visits in this span around a positive test are ill
     alert_window: Annotated[float, Meta(gt=0)]  # how long an alert suppresses others
     catch_lead: Annotated[float, Meta(ge=0)] = 0.0  # an alert this long before the labels is true
+    overdue: Positive | None = None  # a patient unseen for longer than this has missed a visit
     session: Positive | None = None  # readings within this span of a first one count as one visit
     watch_budget: Positive | None = None  # the watch list's flags in 100 patient-days
     constants: Constants = Constants()

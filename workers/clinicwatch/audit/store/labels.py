@@ -1,6 +1,6 @@
 """Store lab tests, and read the labels, visits and alerts that training and evaluation need."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from datetime import datetime
 from io import BytesIO
 from itertools import islice
@@ -8,8 +8,9 @@ from typing import Any
 
 import msgspec
 import polars as pl
-from sqlalchemy import Connection, text
+from sqlalchemy import Connection, Row, text
 
+from clinicwatch.audit.db import json_arrays
 from clinicwatch.audit.store import history
 from clinicwatch.domain.diagnosis import Diagnosis
 from clinicwatch.domain.measurements import Vocabulary
@@ -65,6 +66,56 @@ def store_diagnoses(connection: Connection, diagnoses: Sequence[Diagnosis]) -> i
         {"rows": msgspec.json.encode(rows).decode()},
     )
     return inserted.rowcount
+
+
+def withdraw_positive(
+    connection: Connection, patient_id: str, time: datetime, actor: str, *, signed_in: bool
+) -> bool:
+    """Withdraw a row of `audit.positives` for staff. Return False if there is no such row.
+
+    It is withdrawn under the ids with which it was sent, so it stays so if a merge is undone.
+    """
+    # An odd revision is a table's negative, which outranks the same row's positive.
+    inserted = connection.execute(
+        text("""
+            INSERT INTO audit.test_results
+                (patient_id, time, positive, code, result_id, revision, corrects, actor, signed_in)
+            SELECT patient_id, time, false, min(code), '',
+                   coalesce(max(revision) FILTER (WHERE result_id = ''), 0) | 1,
+                   false, :actor, :signed_in
+            FROM audit.test_results
+            WHERE time = :time AND patient_id = ANY(CAST(:patient AS text) || ARRAY(
+                SELECT patient_id FROM audit.merged_ids WHERE merged_into = :patient
+            )) AND EXISTS (SELECT FROM audit.positives WHERE (patient_id, time) = (:patient, :time))
+            GROUP BY patient_id, time HAVING bool_or(positive)
+            ON CONFLICT DO NOTHING
+        """),
+        {"patient": patient_id, "time": time, "actor": actor, "signed_in": signed_in},
+    )
+    return inserted.rowcount > 0
+
+
+def implausible_positives(connection: Connection, patient_ids: Iterable[str]) -> Sequence[Row[Any]]:
+    """Return these patients' positives that are dated over a year before their first visit.
+
+    Each row has `patient_id`, as now known, `time` and `first_visit`.
+    """
+    return connection.execute(
+        text(f"""
+            SELECT id AS patient_id, positive.time, first_visit FROM (
+                SELECT DISTINCT coalesce(merged_into, patient_id) AS id
+                FROM unnest({json_arrays.array("patients", "text")}) AS given (patient_id)
+                LEFT JOIN audit.merged_ids USING (patient_id)
+            ) AS patients, LATERAL (
+                SELECT min(time) AS first_visit
+                FROM (SELECT time FROM audit.record WHERE patient_id = id OFFSET 0) AS visits
+            ) AS record, LATERAL (
+                SELECT time FROM audit.positives WHERE patient_id = id OFFSET 0
+            ) AS positive
+            WHERE positive.time < first_visit - interval '1 year' ORDER BY 1, 2
+        """),
+        {"patients": json_arrays.as_json(set(patient_ids))},
+    ).all()
 
 
 def stored_positives(connection: Connection) -> pl.DataFrame:

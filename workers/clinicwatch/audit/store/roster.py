@@ -2,7 +2,7 @@
 
 import unicodedata
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from operator import attrgetter
 
 import msgspec
@@ -11,6 +11,7 @@ from sqlalchemy import Connection, text
 
 from clinicwatch.audit.db import json_arrays
 from clinicwatch.domain.roster import FIELDS, RosterUpdate, Status
+from clinicwatch.domain.visit import MAX_IDENTIFIER_LENGTH
 
 _COLUMNS = ", ".join(RosterUpdate.__struct_fields__)
 # The feed may be behind the wall clock, and a visit that it brings later must still count as newer.
@@ -55,7 +56,9 @@ def set_status(
                 clock_timestamp(),
                 (SELECT time FROM audit.patients WHERE patient_id = :patient),
                 (SELECT max(time) + interval '1 microsecond' FROM audit.roster_updates
-                 WHERE patient_id = :patient)
+                 WHERE patient_id = ANY(CAST(:patient AS text) || ARRAY(
+                     SELECT patient_id FROM audit.merged_ids WHERE merged_into = :patient
+                 )))
             ), :status, :alive, :actor, :signed_in, {_FEED_TIME})
         """),
         {
@@ -66,6 +69,35 @@ def set_status(
             "signed_in": signed_in,
         },
     )
+
+
+def count_without_visits(connection: Connection, patient_ids: Collection[str]) -> int:
+    """Return how many of the ids no audited visit names."""
+    query = text(f"""
+        SELECT count(*) FROM unnest({json_arrays.array("patients", "text")}) AS given (id)
+        WHERE NOT EXISTS (SELECT FROM audit.newest_visits WHERE patient_id = id)
+    """)
+    return connection.execute(query, {"patients": json_arrays.as_json(patient_ids)}).scalar_one()
+
+
+def find_by_name(connection: Connection, typed: str) -> list[str]:
+    """Return the ids, as now known, of the patients who have or had a name with the typed words.
+
+    Each typed word may be the start of any word of the name. The ids are in order.
+    """
+    words = search_form(typed[:MAX_IDENTIFIER_LENGTH]).split()
+    if not words:
+        return []
+    found = connection.scalars(
+        text("""
+            SELECT DISTINCT coalesce(merged_into, patient_id)
+            FROM audit.roster_updates LEFT JOIN audit.merged_ids USING (patient_id)
+            WHERE array_to_tsvector(string_to_array(search_name, ' ')) @@ CAST(:query AS tsquery)
+            ORDER BY 1
+        """),
+        {"query": " & ".join(f"'{word}':*" for word in words)},
+    )
+    return list(found)
 
 
 def search_form(name: str) -> str:

@@ -68,7 +68,7 @@ def read_observations(
 ) -> Iterator[ParsedObservation]:
     """Yield the observations in the messages of one file, which is called `name` in errors.
 
-    Patients, merges and cancelled orders are noted in `mapper`, and whatever is left out is reported.
+    Patients, merges and cancelled orders are noted in `mapper`. Whatever is left out is reported.
     """
     source = f"{name}, line"
     diagnostics = mapper.diagnostics

@@ -1,0 +1,161 @@
+"""Two views: who each patient is, and who has missed a visit."""
+
+from alembic import op
+
+revision = "0019"
+down_revision = "0018"
+
+# The fragments below are about one patient, `known.patient_id`, whose newest visit is `visit`.
+IDS = """CAST(known.patient_id || ARRAY(
+    SELECT patient_id FROM audit.merged_ids WHERE merged_into = known.patient_id
+) AS text[])"""
+UPDATES = f"audit.roster_updates WHERE patient_id = ANY({IDS})"
+NO_NEWER_VISIT = "coalesce(feed_time, time) >= coalesce(visit.time, '-infinity')"
+
+
+def latest(field: str, columns: str) -> str:
+    """Return a query for the update that gives a field. No tie is left to the order of arrival."""
+    return f"""
+        SELECT {columns} FROM {UPDATES} AND {field} IS NOT NULL
+        ORDER BY patient_id <> known.patient_id, basis = 'result', time DESC, {field} LIMIT 1
+    """
+
+
+def holding_status(column: str) -> str:
+    """Return a query for a column of the update whose status holds. It may find none.
+
+    A death outlasts the other statuses. That a duplicate id has "left" is not passed on, since
+    sources close the duplicate's record when they merge it.
+    """
+    return f"""
+        SELECT {column} FROM (
+            SELECT * FROM (
+                SELECT * FROM {UPDATES} AND (status = 'deceased' OR alive)
+                ORDER BY time DESC, alive, basis LIMIT 1
+            ) AS death WHERE NOT alive
+            UNION ALL (
+                SELECT * FROM {UPDATES} AND status <> 'deceased'
+                  AND (status <> 'left' OR patient_id = known.patient_id)
+                ORDER BY time DESC, status, basis LIMIT 1
+            )
+        ) AS stated
+        WHERE {NO_NEWER_VISIT} ORDER BY status <> 'deceased' LIMIT 1
+    """
+
+
+STATUS = f"coalesce(({holding_status('status')}), 'active')"
+CLINIC = f"""coalesce((
+    SELECT clinic_id FROM ({latest("clinic_id", "clinic_id, time, feed_time")}) AS stated
+    WHERE visit.clinic_id IS NULL OR {NO_NEWER_VISIT}
+), visit.clinic_id)"""
+
+# Each column is a subquery, so that a query pays only for the columns that it reads.
+ROSTER = f"""
+CREATE VIEW audit.roster AS
+SELECT known.patient_id,
+       ({latest("name", "name")}) AS name,
+       ({latest("birth_date", "birth_date")}) AS birth_date,
+       {CLINIC} AS clinic_id,
+       {STATUS} AS status,
+       (SELECT merged_into FROM audit.merged_ids WHERE patient_id = known.patient_id)
+           AS merged_into,
+       ({holding_status("id")}) AS status_update_id
+FROM (
+    SELECT patient_id FROM audit.newest_visits
+    UNION SELECT patient_id FROM audit.roster_updates
+    UNION SELECT patient_id FROM audit.merged_ids
+) AS known
+LEFT JOIN audit.newest_visits AS visit USING (patient_id)
+"""
+
+# The limits are those of the model that computed the patient's risk, and are read from its
+# manifest. The dialysis models of earlier releases have no `overdue` there.
+OVERDUE = f"""
+CREATE VIEW audit.overdue AS
+WITH limits AS MATERIALIZED (
+    SELECT version, CAST(settings ->> 'watch_limit' AS float8) AS watch_limit, make_interval(
+        secs => extract(epoch FROM CAST('1 ' || (settings #>> '{{profile,time_unit}}') AS interval))
+                * CAST(settings #>> '{{profile,overdue}}' AS float8)
+    ) AS stated_gap, profile
+    FROM audit.models JOIN audit.model_files USING (version),
+    LATERAL (SELECT CAST(convert_from(content, 'UTF8') AS json) -> 'settings' AS settings) AS own
+    WHERE name = 'model.json'
+), gaps AS MATERIALIZED (
+    SELECT version, watch_limit,
+           coalesce(stated_gap, CASE profile WHEN 'dialysis' THEN interval '84 hours' END) AS gap
+    FROM limits
+), feed AS MATERIALIZED (
+    SELECT least((SELECT time FROM audit.record ORDER BY time DESC LIMIT 1), now()) AS clock
+)
+SELECT known.patient_id, visit.clinic_id, visit.time, visit.risk, due_at,
+       coalesce(visit.risk >= (SELECT watch_limit FROM gaps WHERE version = model_version), false)
+           AS on_watch_list,
+       (SELECT alert_id FROM (
+            SELECT alert_id, time, window_end FROM audit.alerts WHERE patient_id = ANY({IDS})
+              AND NOT EXISTS (SELECT FROM audit.retractions WHERE alert_id = alerts.alert_id)
+            OFFSET 0
+        ) AS standing WHERE window_end >= visit.time ORDER BY time DESC, alert_id LIMIT 1
+       ) AS alert_id,
+       {CLINIC} AS roster_clinic_id,
+       model_version, seq
+FROM audit.newest_visits AS visit,
+LATERAL (SELECT visit.patient_id) AS known,
+LATERAL (SELECT visit.time + (SELECT gap FROM gaps WHERE version = model_version) AS due_at) AS due
+WHERE visit.time < (SELECT clock - (SELECT min(gap) FROM gaps) FROM feed)
+  AND due_at < (SELECT clock FROM feed)
+  AND {STATUS} = 'active'
+"""
+
+COMMENTS = {
+    "roster": (
+        "Each patient id that has a visit, a roster update or a merge, as things now stand.",
+        {
+            "patient_id": "The patient.",
+            "name": "The latest name, if the feed file keeps names.",
+            "birth_date": "The date of birth, if the feed file keeps names.",
+            "clinic_id": "The clinic of the newest visit, or the one that a later update gave.",
+            "status": "active, away, left or deceased. A newer visit makes it active again.",
+            "merged_into": "If this id is a duplicate: the id by which the patient is now known.",
+            "status_update_id": "The row of audit.roster_updates that gave the status, if any.",
+        },
+    ),
+    "overdue": (
+        "The active patients who have missed a visit, by the time of the newest visit of anyone.",
+        {
+            "patient_id": "The patient.",
+            "clinic_id": "The clinic of the last visit.",
+            "time": "When that visit took place.",
+            "risk": "Calibrated probability of illness at that visit.",
+            "due_at": "When the patient became overdue.",
+            "on_watch_list": "That risk reached the watch limit of its model.",
+            "alert_id": "The latest alert whose window was open at that visit, unless retracted.",
+            "roster_clinic_id": "As in audit.roster. It differs after a transfer.",
+            "model_version": "The model that computed the risk.",
+            "seq": "The last version of the patient.",
+        },
+    ),
+}
+
+GRANTS = """
+DO $$
+DECLARE role text;
+BEGIN
+    FOR role IN
+        SELECT CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::regrole::text END
+        FROM pg_class, aclexplode(relacl)
+        WHERE oid = 'audit.roster_updates'::regclass AND privilege_type = 'SELECT'
+    LOOP
+        EXECUTE 'GRANT SELECT ON audit.roster, audit.overdue TO ' || role;
+    END LOOP;
+END $$
+"""
+
+
+def upgrade() -> None:
+    op.execute(ROSTER)
+    op.execute(OVERDUE)
+    for view, (purpose, columns) in COMMENTS.items():
+        op.execute(f"COMMENT ON VIEW audit.{view} IS '{purpose}'")
+        for column, words in columns.items():
+            op.execute(f"COMMENT ON COLUMN audit.{view}.{column} IS '{words}'")
+    op.execute(GRANTS)
