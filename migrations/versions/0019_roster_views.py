@@ -68,22 +68,20 @@ FROM (
 LEFT JOIN audit.newest_visits AS visit USING (patient_id)
 """
 
-# The limits are those of the model that computed the patient's risk, and are read from its
-# manifest. The dialysis models of earlier releases have no `overdue` there.
+# The limits are those of the model that computed the patient's risk. The longest gap between visits
+# is read from its manifest, where the dialysis models of earlier releases have none.
 OVERDUE = f"""
 CREATE VIEW audit.overdue AS
-WITH limits AS MATERIALIZED (
-    SELECT version, CAST(settings ->> 'watch_limit' AS float8) AS watch_limit, make_interval(
-        secs => extract(epoch FROM CAST('1 ' || (settings #>> '{{profile,time_unit}}') AS interval))
-                * CAST(settings #>> '{{profile,overdue}}' AS float8)
-    ) AS stated_gap, profile
-    FROM audit.models JOIN audit.model_files USING (version),
-    LATERAL (SELECT CAST(convert_from(content, 'UTF8') AS json) -> 'settings' AS settings) AS own
+WITH gaps AS MATERIALIZED (
+    SELECT version, watch_limit, coalesce(
+        make_interval(secs => CAST(keys ->> 'overdue' AS float8)
+            * extract(epoch FROM CAST('1 ' || (keys ->> 'time_unit') AS interval))),
+        CASE profile WHEN 'dialysis' THEN interval '84 hours' END
+    ) AS gap
+    FROM audit.models JOIN audit.model_files USING (version), LATERAL (
+        SELECT CAST(convert_from(content, 'UTF8') AS json) #> '{{settings,profile}}' AS keys
+    ) AS manifest
     WHERE name = 'model.json'
-), gaps AS MATERIALIZED (
-    SELECT version, watch_limit,
-           coalesce(stated_gap, CASE profile WHEN 'dialysis' THEN interval '84 hours' END) AS gap
-    FROM limits
 ), feed AS MATERIALIZED (
     SELECT least((SELECT time FROM audit.record ORDER BY time DESC LIMIT 1), now()) AS clock
 )
@@ -136,16 +134,25 @@ COMMENTS = {
     ),
 }
 
+# Whoever can read decisions can read both views. Names are only for those who can also add them.
 GRANTS = """
 DO $$
-DECLARE role text;
+DECLARE held record;
 BEGIN
-    FOR role IN
-        SELECT CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::regrole::text END
+    FOR held IN
+        SELECT privilege_type AS privilege,
+               CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::regrole::text END AS role
         FROM pg_class, aclexplode(relacl)
-        WHERE oid = 'audit.roster_updates'::regclass AND privilege_type = 'SELECT'
+        WHERE oid = 'audit.decisions'::regclass AND privilege_type IN ('SELECT', 'INSERT')
     LOOP
-        EXECUTE 'GRANT SELECT ON audit.roster, audit.overdue TO ' || role;
+        EXECUTE 'GRANT SELECT ON audit.overdue TO ' || held.role;
+        EXECUTE format(
+            'GRANT SELECT %s ON audit.roster TO %s',
+            CASE held.privilege
+                WHEN 'SELECT' THEN '(patient_id, clinic_id, status, merged_into, status_update_id)'
+            END,
+            held.role
+        );
     END LOOP;
 END $$
 """

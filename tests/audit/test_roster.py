@@ -47,9 +47,9 @@ def audit(database, empty_database_url, dialysis_model):
     return Audit(database, empty_database_url, dialysis_model)
 
 
-def with_profile(model, **changes):
+def with_profile(model, watch_limit=None, **changes):
     profile = msgspec.structs.replace(model.profile, **changes)
-    settings = msgspec.structs.replace(model.settings, profile=profile)
+    settings = msgspec.structs.replace(model.settings, profile=profile, watch_limit=watch_limit)
     files = {name: content for name, content in model.files.items() if name != "model.json"}
     return TrainedModel.assemble(settings, files)
 
@@ -136,6 +136,14 @@ def test_limit_comes_from_the_profile(database, empty_database_url, dialysis_mod
     audit.visit("p", day(0))
     audit.visit("other", day(30))
     assert audit.overdue("due_at") == due
+
+
+def test_overdue_says_who_was_on_the_watch_list(database, empty_database_url, dialysis_model):
+    audit = Audit(database, empty_database_url, with_profile(dialysis_model, watch_limit=0.1))
+    audit.visit("at the limit", day(0), risk=0.1)
+    audit.visit("below it", day(0), risk=0.09)
+    audit.visit("other", day(30))
+    assert audit.overdue("on_watch_list") == [True, False]
 
 
 def test_overdue_names_the_alert_that_stood_at_the_last_visit(audit):

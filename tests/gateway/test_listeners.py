@@ -35,11 +35,11 @@ def test_each_listener_stores_visits_corrections_and_dead_letters(rig):
             assert gateway.hl7(message) == ["AA", "1"]
         partly_usable = hl7("OBX|1|NM|9279-1||20|/min", "OBX|2|NM|29463-7||12|st", order="o2")
         other_authority = hl7(obx(41)).replace("^^^A^", "^^^B^")
-        merge = "MSH|^~\\&|||||2021||ADT^A40|7|P|2.5\rPID|||p\rMRG|q\r"
+        merge = "MSH|^~\\&|||||2021||ADT^A40|7|P|2.5\rPID|||p\r"
         for message, cause in {
             partly_usable: "line 5: weight: the unit 'st' cannot be converted",
             other_authority: "the authorities 'A' and 'B' give out the same id",
-            merge: "a merge of patients cannot be applied",
+            merge: "a merge has no MRG segment",
             hl7(obx(37)).replace("ORU^R01", "MDM^T02"): "results are read only from",
             "secret": "no readable MSH",
         }.items():

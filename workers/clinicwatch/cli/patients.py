@@ -1,10 +1,13 @@
 """The `patients` command, which loads the roster into the audit."""
 
+from collections.abc import Sequence
 from datetime import UTC, datetime
+from operator import attrgetter
 from pathlib import Path
 from typing import Annotated
 from zoneinfo import ZoneInfo
 
+from sqlalchemy import Connection
 from typer import Argument, Option
 
 from clinicwatch.audit.db.connection import LONG_TIMEOUT
@@ -12,10 +15,15 @@ from clinicwatch.audit.db.connection import Database as Audit
 from clinicwatch.audit.db.migrations import connect
 from clinicwatch.audit.health.partitions import model_in_use
 from clinicwatch.audit.store.models import stored_model
-from clinicwatch.audit.store.roster import count_without_visits, store_roster_updates
+from clinicwatch.audit.store.roster import (
+    count_without_visits,
+    current_statuses,
+    store_roster_updates,
+)
 from clinicwatch.cli.options import Database
 from clinicwatch.cli.reading import Dates, Encoding, FeedPath, FileReader
 from clinicwatch.cli.terminal import stderr
+from clinicwatch.domain.roster import RosterUpdate
 from clinicwatch.domain.visit import CLOCK_SKEW, EARLIEST
 from clinicwatch.errors import InputError
 from clinicwatch.model.directory import TrainedModel
@@ -48,13 +56,27 @@ def patients(
     with audit.transaction(deadline=LONG_TIMEOUT) as connection:
         stored = store_roster_updates(connection, roster.updates)
         unmatched = count_without_visits(connection, patient_ids)
+        overruled = _count_overruled(connection, roster.updates)
 
+    if overruled:
+        stderr.print(
+            f"warning: {overruled:,} of these patients keep another status, from a newer visit or "
+            "update, or a death; if the file is right, give --as-of with the time of its export"
+        )
     if unmatched:
         stderr.print(
             f"warning: {unmatched:,} of these patients have no visit yet; if they should, "
             "compare the ids with those of the visits, such as their leading zeros"
         )
     stderr.print(f"Read {len(patient_ids):,} patients, and stored {stored:,} updates.")
+
+
+def _count_overruled(connection: Connection, updates: Sequence[RosterUpdate]) -> int:
+    """Return for how many patients the roster differs from the last status in the updates."""
+    in_order = sorted(updates, key=attrgetter("time"))
+    stated = {update.patient_id: update.status for update in in_order if update.status}
+    current = current_statuses(connection, stated)
+    return sum(status != stated[patient_id] for patient_id, status in current.items())
 
 
 def _profile(audit: Audit, model: Path | None, name: str | None) -> Profile:

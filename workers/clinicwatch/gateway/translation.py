@@ -17,7 +17,6 @@ from clinicwatch.domain.visit import CLOCK_SKEW, Visit
 from clinicwatch.errors import InputError
 from clinicwatch.gateway import fhir_requests
 from clinicwatch.gateway.fhir_requests import BundleResult, EntryDiagnostics, Target
-from clinicwatch.gateway.redaction import without_names
 from clinicwatch.ingest.common.diagnostics import Diagnostics
 from clinicwatch.ingest.common.files import SNIFF_BYTES, Source
 from clinicwatch.ingest.common.roster import Roster
@@ -34,6 +33,7 @@ from clinicwatch.ingest.tables.changes import row_format
 from clinicwatch.messages import codec, validation
 from clinicwatch.messages.codec import IGNORED_HEADER, MAX_SOURCE_LENGTH, Headers
 from clinicwatch.messages.envelopes import NothingOfOurs
+from clinicwatch.messages.redaction import without_names
 from clinicwatch.messages.validation import InvalidMessageError
 
 # This is a broker's default limit for a record, less room for the key and the headers.
@@ -197,9 +197,8 @@ class Translator:
         It goes to the visits topic, so that a worker audits it and counts it with the other dead
         letters.
         """
-        if not self.feed.names and (redacted := without_names(content)) != content:
-            content = redacted
-            fault += "; names are removed" if content else "; it may hold names, and is not kept"
+        if not self.feed.names:
+            content, fault = without_names(content, fault)
         if len(content) > MAX_DEAD_LETTER_BYTES:
             fault = f"{fault}; only its first {MAX_DEAD_LETTER_BYTES} bytes are kept"
         detail = fault.encode(errors="replace").replace(b"\0", b"")[:1000]

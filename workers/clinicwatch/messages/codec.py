@@ -21,6 +21,7 @@ from clinicwatch.domain.visit import CLOCK_SKEW, EARLIEST, TIME, Visit, with_def
 from clinicwatch.messages.envelopes import CONNECTOR as CONNECTOR
 from clinicwatch.messages.envelopes import NothingOfOurs
 from clinicwatch.messages.foreign_fields import FOREIGN_REVISION
+from clinicwatch.messages.redaction import without_names
 from clinicwatch.messages.rows import RowFormat
 from clinicwatch.messages.validation import (
     InvalidMessageError,
@@ -65,7 +66,7 @@ class KafkaRecord(Protocol):
 
 
 class DeadLetter(NamedTuple):
-    """A Kafka record that cannot be used, kept whole, with the reason."""
+    """A Kafka record that cannot be used, with the reason."""
 
     cause: Cause
     detail: str
@@ -77,8 +78,12 @@ class DeadLetter(NamedTuple):
 
     @classmethod
     def of(cls, record: KafkaRecord, cause: Cause, detail: str) -> "DeadLetter":
+        """Return a record whole, but for names. The gateway has decided on those in its own."""
+        value = record.value
+        if value and REFUSED_HEADER not in dict(record.headers):
+            value, detail = without_names(value, detail)
         return cls(
-            cause, detail, record.partition, record.offset, record.key, record.value, record.headers
+            cause, detail, record.partition, record.offset, record.key, value, record.headers
         )
 
     def without_content(self) -> "DeadLetter":

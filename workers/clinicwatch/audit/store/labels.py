@@ -35,8 +35,11 @@ _TOO_LATE = f"""{_SENT_AT} IS NULL AND EXISTS (
     SELECT FROM audit.versions
     WHERE (patient_id, seq) = (alerts.patient_id, alerts.seq) AND kafka_partition IS NOT NULL
 )"""
+_AS_NOW_KNOWN = """coalesce(
+    (SELECT merged_into FROM audit.merged_ids WHERE patient_id = alerts.patient_id), patient_id
+)"""
 _ALERT_COLUMNS: history.Columns = {
-    "patient_id": ("patient_id", pl.String),
+    "patient_id": (_AS_NOW_KNOWN, pl.String),
     "visit_id": ("visit_id", pl.String),
     "model_version": ("model_version", pl.String),
     "time": ("time", TIME),

@@ -10,7 +10,7 @@ from msgspec.structs import asdict, replace
 from sqlalchemy import Connection, text
 
 from clinicwatch.audit.db import json_arrays
-from clinicwatch.domain.roster import FIELDS, RosterUpdate, Status
+from clinicwatch.domain.roster import FIELDS, Merge, RosterUpdate, Status
 from clinicwatch.domain.visit import MAX_IDENTIFIER_LENGTH
 
 _COLUMNS = ", ".join(RosterUpdate.__struct_fields__)
@@ -69,6 +69,27 @@ def set_status(
             "signed_in": signed_in,
         },
     )
+
+
+def current_statuses(connection: Connection, patient_ids: Collection[str]) -> dict[str, Status]:
+    """Return the status of each of the ids that the roster has."""
+    query = text(f"""
+        SELECT id, status FROM unnest({json_arrays.array("patients", "text")}) AS given (id),
+        LATERAL (SELECT status FROM audit.roster WHERE patient_id = id OFFSET 0) AS own
+    """)
+    rows = connection.execute(query, {"patients": json_arrays.as_json(patient_ids)})
+    return {row.id: row.status for row in rows}
+
+
+def without_known_merges(connection: Connection, merges: Sequence[Merge]) -> list[Merge]:
+    """Return the merges whose pairs of ids the audit has never held, even as since undone."""
+    query = text(f"""
+        SELECT patient_id, merged_into FROM audit.merges
+        WHERE patient_id = ANY({json_arrays.array("patients", "text")})
+    """)
+    old_ids = json_arrays.as_json(merge.patient_id for merge in merges)
+    known = set(map(tuple, connection.execute(query, {"patients": old_ids})))
+    return [merge for merge in merges if (merge.patient_id, merge.merged_into) not in known]
 
 
 def count_without_visits(connection: Connection, patient_ids: Collection[str]) -> int:

@@ -1,6 +1,5 @@
 """A list of every code and column in an input, mapped or not, which `inspect` prints."""
 
-from collections import Counter
 from math import isfinite
 from typing import Literal
 
@@ -36,12 +35,11 @@ class InventoryItem(Struct):
 
 
 class Inventory:
-    """The codes, columns, assigning authorities and events that have been met in one input."""
+    """The codes, columns and assigning authorities that have been met in one input."""
 
     def __init__(self) -> None:
         self.items: dict[tuple[str, str, str], InventoryItem] = {}  # By kind, name and unit.
         self.authorities: set[str] = set()
-        self.events = Counter[str]()  # ADT messages, by their trigger event.
 
     def get_or_create(
         self, kind: ItemKind, name: str, label: str, unit: str, maps_to: str | None

@@ -72,7 +72,8 @@ class Roster:
             if len(values) > 1:
                 self._disputed.add((patient_id, field))
                 cause = f"{field} differs from an earlier one of this patient, with no date"
-                self._diagnostics.bad_value(source, line, cause)
+                if basis != "result":  # A name in passing must not have results refused.
+                    self._diagnostics.bad_value(source, line, cause)
             is_agreed = values and (patient_id, field) not in self._disputed
             combined[field] = values.pop() if is_agreed else None
         alive = update.alive and earlier.alive

@@ -33,7 +33,7 @@ def read_patient(
     identifiers = patient_identifiers(apply_conditional_request(patient, entry), scope.server)
     time = None
     if mapper.roster:
-        state = msgspec.convert(entry.resource, PatientState)
+        state = _state(entry.resource, mapper, scope)
         time = statement_time(mapper, state.meta.last_updated)
         demographics = _demographics(entry.resource, mapper)
         # A Patient with a time of its own is stored once, however many results it comes with.
@@ -54,6 +54,17 @@ def read_patient(
             other = scope.patient_identifiers(link.other)
             old, new = (other, identifiers) if link.type == "replaces" else (identifiers, other)
             mapper.merge_patients(old, new, source, line, time)
+
+
+def _state(resource: dict[str, Any], mapper: CodeMapper, scope: ReferenceScope) -> PatientState:
+    """Return whether a patient has died. A fault raises `ValueError`, unless results come too."""
+    try:
+        return msgspec.convert(resource, PatientState)
+    except ValueError:
+        if not scope.has_results:
+            raise
+        mapper.diagnostics.warn("a Patient's deceased or meta is not valid", noun="patient")
+        return PatientState()
 
 
 def _demographics(resource: dict[str, Any], mapper: CodeMapper) -> Demographics:

@@ -79,8 +79,9 @@ def read_patients(source: str, segments: list[Segment], mapper: CodeMapper) -> N
     is_adt = msh.get(9) == "ADT"
     event = trigger_event(segments) if is_adt else ""
     status = event_status(event, mapper.feed)
-    if event and mapper.diagnostics.inventory:
-        mapper.diagnostics.inventory.events[event[:8]] += 1
+    if event in ("A01", _DISCHARGE) and not mapper.feed.statuses:
+        warning = "admissions and discharges set no status without [statuses] in a --feed file"
+        mapper.diagnostics.warn(warning, noun="message")
     for pid, pv1 in _patients(segments):
         is_deceased = _DEATH_INDICATORS.get(pid.get(30).upper())
         if pid.get(30) and is_deceased is None:

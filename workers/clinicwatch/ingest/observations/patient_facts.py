@@ -36,8 +36,8 @@ class PatientFacts(NamedTuple):
 def note_patient(mapper: CodeMapper, source: str, line: int, facts: PatientFacts) -> None:
     """Add a patient's facts to the mapper's roster.
 
-    A death or a status that cannot be used is a bad row. Any other fault is only a warning, so
-    that a mistyped birth date does not have a message refused.
+    A death or a status that cannot be used is a bad row, unless it comes with results. Any other
+    fault is only a warning, so that a mistyped birth date does not have a message refused.
     """
     roster, diagnostics = mapper.roster, mapper.diagnostics
     assert roster
@@ -51,7 +51,7 @@ def note_patient(mapper: CodeMapper, source: str, line: int, facts: PatientFacts
     try:
         patient_id = mapper.resolve_patient(facts.get_identifiers(), source, line)
     except ValueError as error:
-        if status or is_wanted:
+        if (status and not facts.in_passing) or is_wanted:
             diagnostics.bad_row(source, line, str(error), 0)
         else:
             diagnostics.warn(f"a patient is left out of the roster: {error}", noun="patient")
@@ -85,7 +85,11 @@ def _is_deceased(mapper: CodeMapper, source: str, line: int, facts: PatientFacts
         mapper.diagnostics.warn("a date of death is not plausible, and is ignored", noun="patient")
         return facts.is_deceased
     if facts.is_deceased is False:
-        mapper.diagnostics.bad_value(source, line, "the patient is alive, with a date of death")
+        cause = "the patient is alive, with a date of death"
+        if facts.in_passing:
+            mapper.diagnostics.warn(f"{cause}; both are ignored", noun="patient")
+        else:
+            mapper.diagnostics.bad_value(source, line, cause)
         return None
     return True
 

@@ -7,7 +7,7 @@ import json
 import re
 from typing import Any
 
-from clinicwatch.ingest.hl7.batches import read_header
+from clinicwatch.domain.measurements import normalize_name
 
 # The fields that are kept of the HL7 segments that describe a person. Other such segments, which
 # are about relatives, guarantors and insurance or are a site's own, keep none.
@@ -22,17 +22,31 @@ _KEPT_ELEMENTS = (
     *("resourceType", "id", "meta", "identifier", "active", "deceasedBoolean", "deceasedDateTime"),
     *("address", "managingOrganization", "link"),
 )
-_NAME_ELEMENTS = ("family", "given", "birthDate", "div")  # `div` is a narrative, in free text.
+# FHIR's elements, where `div` is a narrative in free text, and the usual columns of a row.
+_PERSONAL_KEY = (
+    "family|given|div|dob|surname|forename|birth_?date|date_?of_?birth"
+    "|(?:pat(?:ient)?_?)?(?:first|middle|last|given|family|full)_?name|pat(?:ient)?_?name"
+)
 _REFERENCES_TO_PEOPLE = ("subject", "patient", "other", "beneficiary", "subscriber", "focus")
 # This finds what may be a name in XML, or in JSON that cannot be parsed.
 _PERSONAL_MARKUP = re.compile(
-    rb"""["'](?:family|given|birthDate|display|div|Patient)\\?["']"""
-    rb"|<(?:\w+:)?(?:family|given|birthDate|display|div|Patient|PID)\b"
+    rb"""["'](?:%(key)b|display|(?-i:Patient))\\?["']|<(?:\w+:)?(?:%(key)b|display|Patient|PID)\b"""
+    % {b"key": _PERSONAL_KEY.encode()},
+    re.IGNORECASE,
 )
+_HL7_DELIMITER = re.compile(rb"MSH([^\w\s])[^\w\s]{2}|PID(\|)")
 
 
-def without_names(content: bytes) -> bytes:
-    """Return a message without its names and birth dates, or as it is if it has none."""
+def without_names(content: bytes, fault: str) -> tuple[bytes, str]:
+    """Return a message without its names and birth dates, and its fault, which then says so."""
+    redacted = _redact(content)
+    if redacted == content:
+        return content, fault
+    note = "names are removed" if redacted else "it may hold names, and is not kept"
+    return redacted, f"{fault}; {note}"
+
+
+def _redact(content: bytes) -> bytes:
     try:
         document = json.loads(content)
         redacted = _redact_json(document, "")
@@ -46,7 +60,9 @@ def without_names(content: bytes) -> bytes:
 
 
 def _redact_hl7(content: bytes) -> bytes:
-    delimiter = read_header(content).delimiters.field.encode("latin-1")
+    if not (header := _HL7_DELIMITER.search(content)):
+        return content
+    delimiter = header[1] or header[2]
     escaped = re.escape(delimiter)
     start = rb"(?:%b(?:%b)|(?<![A-Za-z])PID)%b" % (_BOUNDARY, _PERSONAL, escaped)
     # A personal segment runs up to the next known one, since a line may be broken inside a name.
@@ -72,11 +88,14 @@ def _redact_json(value: Any, key: str) -> Any:
         return value
     is_person = value.get("resourceType") in _PEOPLE
     is_reference = "reference" in value or key in _REFERENCES_TO_PEOPLE
+    # A row's `name` is its patient's, unless the row is of one result, which it may name.
+    columns = set(map(normalize_name, value))
+    is_patients_row = not columns.isdisjoint(("patientid", "patient")) and "value" not in columns
     return {
         name: _redact_json(item, name)
         for name, item in value.items()
         if (name in _KEPT_ELEMENTS or not is_person)
-        and name not in _NAME_ELEMENTS
+        and not re.fullmatch(_PERSONAL_KEY, normalize_name(name))
         and not (name == "display" and is_reference)
-        and not (name == "name" and isinstance(item, list | dict))
+        and not (name.lower() == "name" and (is_patients_row or isinstance(item, list | dict)))
     }
