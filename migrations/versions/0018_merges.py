@@ -12,19 +12,18 @@ CREATE TABLE audit.merges (
     merged_into text COLLATE "C",
     time timestamptz NOT NULL,
     actor text,
-    signed_in boolean NOT NULL DEFAULT false,
     received_at timestamptz NOT NULL DEFAULT now(),
     UNIQUE NULLS NOT DISTINCT (patient_id, time, merged_into)
 );
 CREATE INDEX merges_merged_into ON audit.merges (merged_into);
 
 CREATE TABLE audit.merged_ids (
+    id bigint GENERATED ALWAYS AS IDENTITY UNIQUE,
     patient_id text COLLATE "C" PRIMARY KEY,
     merged_into text COLLATE "C",
-    merge_id bigint NOT NULL
-);
+    changes bigint NOT NULL DEFAULT 0
+) WITH (fillfactor = 50);
 CREATE INDEX merged_ids_merged_into ON audit.merged_ids (merged_into);
-CREATE INDEX merged_ids_merge_id ON audit.merged_ids (merge_id);
 
 CREATE TABLE audit.sent_versions (
     id bigint GENERATED ALWAYS AS IDENTITY PRIMARY KEY,
@@ -40,35 +39,29 @@ CREATE TABLE audit.sent_versions (
     source_revision bigint,
     source_position text,
     presumed boolean NOT NULL,
-    belongs_to text COLLATE "C" NOT NULL,
     kafka_partition integer,
     kafka_offset bigint,
     received_at timestamptz NOT NULL DEFAULT now(),
     UNIQUE (patient_id, visit_id, revision)
 );
-CREATE INDEX sent_versions_belongs_to ON audit.sent_versions (belongs_to);
 
-CREATE TABLE audit.version_sources (
-    id bigint GENERATED ALWAYS AS IDENTITY PRIMARY KEY,
+CREATE TABLE audit.carried_alerts (
     patient_id text COLLATE "C" NOT NULL,
     seq integer NOT NULL,
-    sent_as text COLLATE "C" NOT NULL,
-    sent_visit_id text COLLATE "C" NOT NULL
+    alerts jsonb NOT NULL,
+    PRIMARY KEY (patient_id, seq)
 );
-CREATE INDEX version_sources_version ON audit.version_sources (patient_id, seq);
 
-ALTER TABLE audit.retractions ADD merged_into text COLLATE "C";
-ALTER TABLE audit.publications ADD merged_into text COLLATE "C";
-CREATE INDEX retractions_merged ON audit.retractions (merged_into) WHERE merged_into IS NOT NULL;
-CREATE INDEX publications_merged ON audit.publications (merged_into) WHERE merged_into IS NOT NULL;
+ALTER TABLE audit.retractions ADD merged_as bigint, ADD merged_seq integer;
+ALTER TABLE audit.publications ADD merged_as bigint, ADD merged_seq integer;
 """
-APPEND_ONLY = "merges", "sent_versions", "version_sources"
+APPEND_ONLY = "merges", "sent_versions", "carried_alerts"
 
 # These go into both audit.decisions and audit.revisions. They are null in an ordinary version.
 VERSION_COLUMNS = {
-    "derived_by text": "For an id in audit.merged_ids, what made the version: merge or message.",
-    "came_live boolean": "If derived: its visit had come through Kafka, under any id.",
-    "carried_alerts jsonb": "Internal: in the last version of a merge, the alerts of all the ids.",
+    "derived_by text": "If it was not sent as it is here: merge, or a message under a merged id.",
+    "sent_as bigint": "If derived: the `id` in audit.merged_ids under which its visit was sent.",
+    'sent_visit_id text COLLATE "C"': "If derived: the visit id with which it was sent.",
 }
 VERSION = """
     patient_id, visit_id, seq, time, clinic_id, region, measurements, out_of_range, outcome, risk,
@@ -76,7 +69,7 @@ VERSION = """
     muted_until, rule, model_version, kafka_partition, kafka_offset, decided_at, method, revision,
     withdrawn, unreadable, session, incidence, dismissed, in_order, newest_time, newest_clinic_id,
     newest_risk, usual, erasures, source_revision, presumed, source_position,
-    derived_by, came_live, carried_alerts
+    derived_by, sent_as, sent_visit_id
 """
 
 # `tests` is a union, so that a condition on the patient reaches the indexes.
@@ -132,46 +125,165 @@ COMMENTS = {
             "merged_into": "The id that takes its place; null if this undoes a merge.",
             "time": "As of when it holds. The latest counts, unless it would close a cycle.",
             "actor": "Who made it or loaded its file; null if it came through Kafka.",
-            "signed_in": "A proxy vouched for the actor. If false, it is as typed.",
             "received_at": "When it was audited.",
         },
     ),
     "merged_ids": (
-        "Each id that has been part of a merge, as things now stand.",
+        "Each id that a merge has named, as things now stand.",
         {
+            "id": "Row number. It stands for the id in the rows of other patients.",
             "patient_id": "The id.",
             "merged_into": "The id by which the patient is now known; null if it is this one.",
-            "merge_id": "Internal: the newest row of audit.merges when this row was written.",
+            "changes": "Internal: counts the writers that have had the id, so that none cross.",
         },
     ),
     "sent_versions": (
-        "Each version that arrived under an id in audit.merged_ids, as it was sent.",
+        "Each version that a merge kept from joining a history as it was sent.",
         {
             "id": ROW,
             "patient_id": "The id under which it was sent.",
             **dict.fromkeys(AS_IN_DECISIONS, "As in audit.decisions."),
-            "belongs_to": "The same id, or the merged id whose visit it corrects or repeats.",
             "received_at": "When it was audited.",
         },
     ),
-    "version_sources": (
-        "The visits, as they were sent, from which each derived version was made.",
+    "carried_alerts": (
+        "Internal: the alerts, from all its ids, with which a history went on after a merge.",
         {
-            "id": ROW,
-            "patient_id": "The patient of the derived version.",
-            "seq": "Its number; see audit.versions.",
-            "sent_as": "The id under which the visit was sent.",
-            "sent_visit_id": "The visit id with which it was sent.",
+            "patient_id": "The patient.",
+            "seq": "The last version that the merge or its undoing made.",
+            "alerts": "The alerts, as the rules need them.",
         },
     ),
 }
 OTHER_COMMENTS = {
     "positives.patient_id": "The patient, as now known.",
     **{
-        f"{table}.merged_into": "If the id of the alert was merged: the patient of that version."
+        f"{relation}.kafka_partition": "Where it was read; null if backfilled; -1 if moved live."
+        for relation in ("decisions", "revisions", "versions")
+    },
+    **{
+        f"{table}.{column}": words
         for table in ("retractions", "publications")
+        for column, words in {
+            "merged_as": "If a version of a surviving id did it: its `id` in audit.merged_ids.",
+            "merged_seq": "That version. `seq` is then the last under the id of the alert.",
+        }.items()
     },
 }
+
+PATIENT_COLUMNS = """
+INSERT INTO audit.patient_columns
+SELECT unnest('{roster_updates, merges, merged_ids, sent_versions, carried_alerts}'::text[]),
+       'patient_id'
+UNION ALL SELECT 'merges', 'merged_into'
+"""
+
+# This is the function of 0016, once for each of a patient's ids. An erasure is recorded for each,
+# since a seal lets one erasure excuse one history. The names in `removed` are the keys of a seal.
+ERASE = """
+CREATE OR REPLACE FUNCTION audit.erase_patient(patient text, reason text) RETURNS bigint
+LANGUAGE plpgsql AS $$
+DECLARE
+    -- Decisions are locked first, as a worker locks them.
+    guarded regclass[] := ARRAY(
+        SELECT tgrelid FROM pg_trigger WHERE tgname = 'append_only' AND tgrelid IN (
+            SELECT format('audit.%I', table_name)::regclass FROM audit.patient_columns
+        )
+        ORDER BY tgrelid <> 'audit.decisions'::regclass, tgrelid
+    );
+    own_id text;
+    own_alerts text[];
+    removed text[];
+    relation regclass;
+    listed record;
+    erased bigint;
+    looks bigint;
+    total bigint := 0;
+BEGIN
+    -- A worker claims merged ids before it writes anything.
+    LOCK audit.merged_ids IN EXCLUSIVE MODE;
+    FOREACH relation IN ARRAY guarded LOOP
+        EXECUTE format('ALTER TABLE %s DISABLE TRIGGER append_only', relation);
+    END LOOP;
+
+    FOREACH own_id IN ARRAY ARRAY(
+        SELECT patient COLLATE "C" UNION
+        SELECT others.patient_id FROM audit.merged_ids AS own, audit.merged_ids AS others
+        WHERE own.patient_id = patient AND coalesce(others.merged_into, others.patient_id)
+            = coalesce(own.merged_into, own.patient_id)
+    ) LOOP
+        own_alerts := ARRAY(SELECT alert_id FROM audit.alerts WHERE patient_id = own_id);
+        DELETE FROM audit.outbox WHERE update_of = ANY(own_alerts);
+        removed := ARRAY(
+            SELECT 'patient ' || left(encode(sha256(convert_to(concat_ws(
+                ' ', patient_id, visit_id, extract(epoch FROM decided_at), measurements
+            ), 'UTF8')), 'hex'), 32)
+            FROM audit.decisions WHERE patient_id = own_id ORDER BY seq LIMIT 1
+        );
+        WITH gone AS (
+            DELETE FROM audit.dead_letters
+            WHERE key = convert_to(own_id, 'UTF8')
+               OR encode(convert_to(own_id, 'UTF8'), 'escape') IN (
+                   substring(encode(value, 'escape') FROM '"patient_id"\\s*:\\s*"([^"]*)"'),
+                   substring(encode(value, 'escape') FROM '"merged_into"\\s*:\\s*"([^"]*)"')
+               )
+            RETURNING id
+        ), unsent AS (DELETE FROM audit.outbox USING gone WHERE outbox.dead_letter_id = gone.id)
+        SELECT removed || array_agg(key) INTO removed FROM (
+            SELECT 'dead_letters ' || id FROM gone UNION ALL
+            SELECT 'test_results ' || id FROM audit.test_results WHERE patient_id = own_id UNION ALL
+            SELECT 'merges ' || id FROM audit.merges WHERE own_id IN (patient_id, merged_into)
+            UNION ALL
+            SELECT 'sent_versions ' || id FROM audit.sent_versions WHERE patient_id = own_id
+            UNION ALL
+            SELECT 'roster_updates ' || id FROM audit.roster_updates WHERE patient_id = own_id
+        ) AS sealed (key);
+        SELECT count(*) INTO looks FROM audit.access WHERE patient_id = own_id;
+        SELECT count(*) INTO erased FROM audit.versions WHERE patient_id = own_id;
+        INSERT INTO audit.erasures (reason, decisions, looks, removed)
+        VALUES (erase_patient.reason, erased, looks, removed);
+        total := total + erased;
+
+        -- The rows that refer to an alert go before the alert, and decisions go last.
+        FOR listed IN
+            SELECT * FROM audit.patient_columns
+            ORDER BY column_name <> 'alert_id', table_name = 'decisions', table_name
+        LOOP
+            EXECUTE format(
+                'DELETE FROM audit.%I WHERE %I = ANY($1)', listed.table_name, listed.column_name
+            ) USING CASE listed.column_name WHEN 'alert_id' THEN own_alerts ELSE ARRAY[own_id] END;
+        END LOOP;
+    END LOOP;
+
+    FOREACH relation IN ARRAY guarded LOOP
+        EXECUTE format('ALTER TABLE %s ENABLE TRIGGER append_only', relation);
+    END LOOP;
+    RETURN total;
+END $$
+"""
+
+# A role that only reads the audit was not given it in order to read names.
+HIDE_NAMES = """
+DO $$
+DECLARE
+    role text;
+    others text := (
+        SELECT string_agg(attname, ', ') FROM pg_attribute
+        WHERE attrelid = 'audit.roster_updates'::regclass AND attnum > 0
+          AND attname NOT IN ('name', 'birth_date', 'search_name')
+    );
+BEGIN
+    FOR role IN
+        SELECT CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::regrole::text END
+        FROM pg_class, aclexplode(relacl) WHERE oid = 'audit.roster_updates'::regclass
+        GROUP BY grantee
+        HAVING bool_or(privilege_type = 'SELECT') AND NOT bool_or(privilege_type = 'INSERT')
+    LOOP
+        EXECUTE 'REVOKE SELECT ON audit.roster_updates FROM ' || role;
+        EXECUTE format('GRANT SELECT (%s) ON audit.roster_updates TO %s', others, role);
+    END LOOP;
+END $$
+"""
 
 # Whoever could read or add decisions, our roles or a site's own, can do so with the new tables.
 GRANTS = """
@@ -185,12 +297,12 @@ BEGIN
         WHERE oid = 'audit.decisions'::regclass AND privilege_type IN ('SELECT', 'INSERT')
     LOOP
         EXECUTE format(
-            'GRANT %s ON audit.merges, audit.sent_versions, audit.version_sources TO %s',
+            'GRANT %s ON audit.merges, audit.sent_versions, audit.carried_alerts TO %s',
             held.privilege, held.role
         );
         EXECUTE format(
             'GRANT %s ON audit.merged_ids TO %s',
-            CASE held.privilege WHEN 'INSERT' THEN 'INSERT, UPDATE, DELETE' ELSE 'SELECT' END,
+            CASE held.privilege WHEN 'INSERT' THEN 'INSERT, UPDATE' ELSE 'SELECT' END,
             held.role
         );
     END LOOP;
@@ -217,4 +329,7 @@ def upgrade() -> None:
         comments |= {f"{table}.{column}": words for column, words in columns.items()}
     for column, words in comments.items():
         op.execute(f"COMMENT ON COLUMN audit.{column} IS '{words}'")
+    op.execute(PATIENT_COLUMNS)
+    op.execute(ERASE)
     op.execute(GRANTS)
+    op.execute(HIDE_NAMES)

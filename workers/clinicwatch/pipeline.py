@@ -7,7 +7,7 @@ The store of states is a cache: it may be empty, stale or wrong, and is checked 
 import logging
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from typing import Protocol
 
@@ -16,9 +16,9 @@ from sqlalchemy import Connection
 
 from clinicwatch import fault_points
 from clinicwatch.audit.db.connection import ConflictError, Database
-from clinicwatch.audit.store import history
+from clinicwatch.audit.store import history, merges, sent_versions
 from clinicwatch.audit.store.alerts import read_alerts
-from clinicwatch.audit.store.commit import Batch, commit
+from clinicwatch.audit.store.commit import Batch, commit, register_merged_ids
 from clinicwatch.audit.store.deletions import DeletionCheck, check_deletions
 from clinicwatch.audit.store.incidence import last_loaded, stored_incidence
 from clinicwatch.audit.store.known_versions import deduplicate_against_audit
@@ -27,10 +27,14 @@ from clinicwatch.audit.store.offsets import KeyingProblems, OffsetRange
 from clinicwatch.audit.store.sources import count_traffic
 from clinicwatch.domain.deletion import ResourceDeletion
 from clinicwatch.domain.measurements import Vocabulary
-from clinicwatch.domain.visit import OPTIONAL_COLUMNS, with_defaults
+from clinicwatch.domain.roster import Merge
+from clinicwatch.domain.visit import OPTIONAL_COLUMNS, VISIT_KEY, with_defaults
 from clinicwatch.engine import state_codec
 from clinicwatch.engine.batch import decide_batch, in_groups
 from clinicwatch.engine.engine import Engine
+from clinicwatch.engine.merging.arrivals import Placed, move, place
+from clinicwatch.engine.merging.ids import MergedIds, resolve
+from clinicwatch.engine.merging.placement import Placement
 from clinicwatch.engine.scoring.incidence import Incidence
 from clinicwatch.engine.scoring.state import PatientStates
 from clinicwatch.engine.versions.arrivals import Circumstances, LiveCopy, as_arrivals
@@ -43,6 +47,10 @@ from clinicwatch.messages.deletions import refusal, separate_deletions
 log = logging.getLogger(__name__)
 
 CONFLICT = "this visit_id is already audited with other content; a correction needs a `revision`"
+CYCLE = (
+    "these ids would be merged into each other, so the later merge has no effect; undo the other"
+)
+MERGES_AT_A_TIME = 20  # each has two whole histories read
 
 Patients = Mapping[str, int]  # each patient's id, with the partition that the visits came from
 Decode = Callable[[Sequence[KafkaRecord], Vocabulary], Decoded]
@@ -79,6 +87,17 @@ class BatchResult:
     unknown: Counter[str]  # the measurements that the profile lacks
 
 
+@dataclass
+class MergeResult:
+    """What some merges came to."""
+
+    in_cycles: list[Merge] = field(default_factory=list)
+    changed: int = 0  # the ids that belong to another patient than before
+    moved: int = 0  # visits
+    raised: int = 0  # alerts
+    retracted: int = 0
+
+
 class Pipeline:
     """An engine, and the audit from which it reads and to which it writes."""
 
@@ -109,12 +128,18 @@ class Pipeline:
     ) -> BatchResult:
         """Audit records whose ranges of offsets begin at their partitions' audited offsets.
 
-        Raises `ConflictError`, having changed nothing, if another worker came first.
+        Raises `ConflictError` if another worker came first. Only the batch's merges may then have
+        been audited. They have transactions of their own, and change nothing when read again.
         """
         # 1. Decode. What cannot be used becomes a dead letter.
         deletions, others = separate_deletions(records)
         decoded = decode(others, self._profile)
         fault_points.reached("decoded")
+        if decoded.merges:
+            in_cycles = self.merge([each.merge for each in decoded.merges]).in_cycles
+            refused = (record for merge, record in decoded.merges if merge in in_cycles)
+            letters = [DeadLetter.of(record, "invalid", CYCLE) for record in refused]
+            decoded = decoded._replace(dead_letters=[*decoded.dead_letters, *letters])
         return self._process(decoded, store, ranges, records, deletions)
 
     def backfill(self, visits: pl.DataFrame, store: Store) -> BatchResult:
@@ -124,6 +149,17 @@ class Pipeline:
                 return self._process(Decoded(visits), store)
             except ConflictError as conflict:
                 log.info("%s; reading again", conflict)
+
+    def merge(self, statements: Sequence[Merge], actor: str | None = None) -> MergeResult:
+        """Audit merges and their undoings, and move the visits and alerts that they concern."""
+        result, pending = MergeResult(), list(dict.fromkeys(statements))
+        while pending:
+            try:
+                self._merge(pending[:MERGES_AT_A_TIME], actor, result)
+                del pending[:MERGES_AT_A_TIME]
+            except ConflictError as conflict:
+                log.info("%s; reading again", conflict)
+        return result
 
     def record_loss(self, lost: OffsetRange, cause: Cause, detail: str) -> BatchResult:
         """Move a partition's offset to where Kafka's log resumes, with a dead letter to say so."""
@@ -151,20 +187,26 @@ class Pipeline:
             watermark = history.read_watermark(connection)
 
             # 2. Tell the new versions from repeats and conflicts, and add what deletions withdraw.
-            deduplicated, check, effects = self._deduplicate(connection, decoded, deletions)
-            new, conflicts = deduplicated.new, deduplicated.conflicts
+            # What is sent under a merged id becomes versions of the id that survives it.
+            deduplicated, check, effects, ids = self._deduplicate(
+                connection, decoded, deletions, watermark
+            )
+            repeated = deduplicated.repeated_backfills if ranges else []
+            placed, repeated = self._place(connection, deduplicated.new, repeated, ids)
+            new, conflicts = placed.versions, deduplicated.conflicts
             fault_points.reached("deduplicated")
 
             # 3. Load the states and the alerts. A backfilled visit that now comes live is a repeat,
-            # and yet may have an alert to publish. A deletion is not on its patient's partition, so
-            # that patient's state is in another store, and is read from the audit.
-            keyed = _without_deletions(new, effects)
-            repeated = deduplicated.repeated_backfills if ranges else []
+            # and yet may have an alert to publish. A deletion or a merged id is not on its
+            # patient's partition, so that state is in another store, and is read from the audit.
+            keyed = _as_keyed(new, effects)
             updated = _patients(keyed)
             in_store = {**_patients(decoded.visits, among=repeated), **updated}
-            patients = {**_patients(new), **in_store} if effects.versions else in_store
+            patients = in_store
+            if effects.versions or ids:
+                patients = {**{name: 0 for name, _ in repeated}, **_patients(new), **in_store}
             states, caught_up = self._load_states(connection, patients, store, in_store)
-            alerts, dismissals = read_alerts(connection, patients)
+            alerts, dismissals = merges.read_alerts_with_carried(connection, patients, ids)
             erasures = history.erasures_before(connection, patients, watermark.erasures)
             moved = {name: in_store[name] for name in caught_up if name in in_store}
             is_split = _is_split(connection, ranges, keyed, moved)
@@ -174,7 +216,7 @@ class Pipeline:
         now = datetime.now(UTC)
         circumstances = Circumstances(now, bool(ranges), self.incidence, dismissals, erasures)
         arrivals = as_arrivals(new, self._profile, circumstances)
-        copies = self._live_copies(repeated, decoded.visits, states, circumstances)
+        copies = self._live_copies(repeated, decoded.visits, ids, states, circumstances)
         result = decide_batch(self.engine, states, arrivals, copies, alerts, self._reader)
         fault_points.reached("decided")
 
@@ -193,6 +235,8 @@ class Pipeline:
             traffic=count_traffic(records, decoded.ignored),
             deletions=check,
             roster_updates=decoded.roster_updates,
+            merged_ids=ids,
+            set_aside=placed.set_aside,
         )
         commit(self.database, batch)
         fault_points.reached("committed")
@@ -205,17 +249,85 @@ class Pipeline:
         return BatchResult(batch, deduplicated.repeats, conflicts, len(caught_up), unknown)
 
     def _deduplicate(
-        self, connection: Connection, decoded: Decoded, deletions: Sequence[ResourceDeletion]
-    ) -> tuple[Deduplicated, DeletionCheck | None, DeletionEffects]:
+        self,
+        connection: Connection,
+        decoded: Decoded,
+        deletions: Sequence[ResourceDeletion],
+        watermark: history.Watermark,
+    ) -> tuple[Deduplicated, DeletionCheck | None, DeletionEffects, MergedIds]:
         """Return what the batch adds. A deletion adds a message that withdraws what it names."""
-        options = self._profile, self._revise_on_conflict
-        deduplicated = deduplicate_against_audit(connection, decoded.visits, *options)
+
+        def against_audit(visits: pl.DataFrame) -> tuple[Deduplicated, MergedIds]:
+            ids = MergedIds()
+            if watermark.merged_id:
+                ids = merges.read_ids(connection, visits["patient_id"].unique().to_list())
+                visits = sent_versions.readdress_results(connection, visits, ids)
+            options = self._profile, self._revise_on_conflict, ids
+            return deduplicate_against_audit(connection, visits, *options), ids
+
+        deduplicated, ids = against_audit(decoded.visits)
         check = check_deletions(connection, deletions, deduplicated.observations, decoded.diagnoses)
         effects = check.effects() if check else DeletionEffects()
         if effects.versions:
             visits = _concatenate(decoded.visits, effects.visits(self._profile))
-            deduplicated = deduplicate_against_audit(connection, visits, *options)
-        return deduplicated, check, effects
+            deduplicated, ids = against_audit(visits)
+        return deduplicated, check, effects, ids
+
+    def _place(
+        self,
+        connection: Connection,
+        new: pl.DataFrame,
+        repeated: Sequence[tuple[str, str]],
+        ids: MergedIds,
+    ) -> tuple[Placed, Sequence[tuple[str, str]]]:
+        """Return new versions and repeated visits under the ids that merges give them."""
+        if not ids:
+            return Placed(new), repeated
+        named = new.filter(pl.col("patient_id").is_in(list(ids))).select(VISIT_KEY).rows()
+        named += [visit for visit in repeated if visit[0] in ids]
+        stored = sent_versions.read_families(connection, named, ids, self._profile)
+        placement = Placement(ids, stored)
+        located = {placement.locate(visit) if visit[0] in ids else visit for visit in repeated}
+        return place(new, ids, placement, self._profile), sorted(filter(None, located))
+
+    def _merge(self, statements: Sequence[Merge], actor: str | None, total: MergeResult) -> None:
+        """Audit some statements in one transaction, and add what they came to to `total`."""
+        named = {name for s in statements for name in (s.patient_id, s.merged_into) if name}
+        register_merged_ids(self.database, named)
+        with self.database.transaction(snapshot=True) as connection:
+            watermark = history.read_watermark(connection)
+            before = merges.read_ids(connection, merges.linked_ids(connection, named))
+            if not named <= before.keys():
+                raise ConflictError("one of the patients has just been erased")
+            known = merges.read_statements(connection, before)
+            new = [statement for statement in statements if statement not in known]
+            survivors, cycles = resolve([*known, *new])
+            after = before.with_survivors(survivors)
+            changed = [name for name in after if after[name] != before[name]]
+            involved = list(after) if changed else []
+            stored = sent_versions.read_everything(connection, involved, self._profile)
+            alerts = read_alerts(connection, involved).alerts
+            seqs = history.last_seqs(connection, involved)
+            erasures = history.erasures_before(connection, involved, watermark.erasures)
+
+        if new:
+            versions, carried = move(before, after, stored, alerts, seqs, self._profile)
+            circumstances = Circumstances(datetime.now(UTC), False, self.incidence, {}, erasures)
+            arrivals = as_arrivals(versions, self._profile, circumstances)
+            arrivals = arrivals.with_columns(versions["live", "dismissed", "usual"])
+            past = self._reader.read(dict.fromkeys(carried), carried)
+            result = self.engine.receive_merge(arrivals, past)
+            last_seqs = dict(versions.select("patient_id", "seq").iter_rows())
+            by_version = {(name, seq): carried[name] for name, seq in last_seqs.items()}
+            merging = merges.Merging(new, actor, after, by_version)
+            batch = Batch(result, (), (), watermark, merged_ids=before, merging=merging)
+            commit(self.database, batch)
+            fault_points.reached("committed")
+            total.changed += len(changed)
+            total.moved += int((~versions["withdrawn"]).sum())
+            total.raised += len(result.alerts)
+            total.retracted += len(result.retractions)
+        total.in_cycles += [each for each in statements if any(each in c for c in cycles)]
 
     def _load_states(
         self, connection: Connection, patients: Patients, store: Store, in_store: Patients
@@ -237,6 +349,7 @@ class Pipeline:
         self,
         repeated: Sequence[tuple[str, str]],
         messages: pl.DataFrame,
+        ids: MergedIds,
         states: PatientStates,
         circumstances: Circumstances,
     ) -> list[LiveCopy]:
@@ -246,7 +359,8 @@ class Pipeline:
         """
         if not repeated:
             return []
-        times = messages.group_by("patient_id").agg(pl.col("time").max().to_physical())
+        survivors = pl.col("patient_id").replace({name: ids.survivor(name) for name in ids})
+        times = messages.group_by(survivors).agg(pl.col("time").max().to_physical())
         latest, now = dict(times.iter_rows()), circumstances.now
         patient_ids = [patient_id for patient_id, _ in repeated]
         newest = states.newest_times(patient_ids).clip(max=codec.to_micros(now))
@@ -274,8 +388,10 @@ def _concatenate(*batches: pl.DataFrame) -> pl.DataFrame:
     return pl.concat([with_defaults(batch, defaults) for batch in batches], how="diagonal")
 
 
-def _without_deletions(versions: pl.DataFrame, effects: DeletionEffects) -> pl.DataFrame:
-    """Return the versions that no deletion made."""
+def _as_keyed(versions: pl.DataFrame, effects: DeletionEffects) -> pl.DataFrame:
+    """Return the versions that neither a deletion nor a merge made."""
+    if "derived_by" in versions:
+        versions = versions.filter(pl.col("derived_by").is_null())
     if not effects.versions:
         return versions
     return versions.join(effects.positions(), ["kafka_partition", "kafka_offset"], "anti")

@@ -142,6 +142,24 @@ class Engine:
                 changes.append(patient.receive_live_copy(arrival, scored))
         return output.copies_result(self.scorer, received, changes)
 
+    def receive_merge(self, arrivals: pl.DataFrame, past: Past) -> StepResult:
+        """Decide on the versions that a merge or its undoing made, all of a patient's at once.
+
+        `arrivals` has the column `seq`. `past` has the whole histories, and the alerts that the
+        patients have from this merge on.
+        """
+        arrivals = arrivals.with_row_index("row")
+        table = VersionTable(arrivals, past.versions, self.scorer)
+        earlier, decisions = table.earlier_versions(), []
+        for patient_id, pending in table.arrivals(arrivals).items():
+            history = History(earlier[patient_id], past.live_copies.get(patient_id, ()))
+            changes = [history.apply(arrival.version) for arrival in pending]
+            scored = table.score(self.new_states(), history.visits)
+            patient = self._patient(patient_id, history, past, table)
+            decisions += patient.merge_decisions(pending, changes, scored)
+        routine = arrivals.select("row").clear()
+        return output.step_result(self.scorer, past.alerts, arrivals, routine, decisions, [])
+
     def catch_up(self, states: PatientStates, audited: pl.DataFrame) -> None:
         """Add versions that were decided earlier to `states`, without deciding on them again.
 

@@ -63,6 +63,25 @@ class Patient:
         self.history.live.add(arrival.version.visit_id)
         return self.alerts.update(arrival, Change(), self.history, scored)
 
+    def merge_decisions(
+        self, arrivals: list[Arrival], changes: list[Change], scored: ScoredVisits
+    ) -> list[Decision]:
+        """Decide on a merge's versions, which have made these changes to the history.
+
+        The history is judged only as a whole, so the last version has all the alerts.
+        """
+        alerts = [AlertChanges(arrival.seq) for arrival in arrivals[:-1]]
+        alerts.append(self.alerts.update_after_merge(arrivals[-1], changes, self.history, scored))
+        newest, muted_until = self._newest(scored), self.alerts.muted_until()
+        decisions = []
+        for arrival, change, own in zip(arrivals, changes, alerts, strict=True):
+            assessment = scored[change.added] if change.added else None
+            outcome = Outcome.ALERT if own.raised else self._outcome(change, assessment)
+            decisions.append(
+                Decision(arrival.version, outcome, assessment, False, newest, own, muted_until)
+            )
+        return decisions
+
     def next_turn(
         self, queue: deque[Arrival], session_start: int | None
     ) -> tuple[list[Arrival], list[Version]]:

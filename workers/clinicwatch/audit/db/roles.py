@@ -27,6 +27,11 @@ _WRITER_APPENDS_TO = (
     "dead_letters",
     "deletions",
     "deliveries",
+    "roster_updates",
+    "merges",
+    "merged_ids",
+    "sent_versions",
+    "carried_alerts",
 )
 _WRITER_CHANGES = (
     "outbox",
@@ -37,6 +42,9 @@ _WRITER_CHANGES = (
     "pending_deliveries",
     "ongoing_problems",
 )
+# The auditor reads all but these columns, in whichever of these tables and views they are.
+_IDENTIFYING = "name", "birth_date", "search_name"
+_ROSTER = "roster_updates", "roster"
 
 
 def role_names(prefix: str) -> tuple[str, str]:
@@ -68,8 +76,14 @@ def grant_access(connection: Connection, prefix: str) -> None:
         f"GRANT SELECT ON ALL TABLES IN SCHEMA audit TO {auditor}, {writer}",
         f"GRANT INSERT ON {appended_tables} TO {writer}",
         f"GRANT UPDATE (redriven_at) ON audit.dead_letters TO {writer}",
+        f"GRANT UPDATE ON audit.merged_ids TO {writer}",
         f"GRANT INSERT, UPDATE, DELETE ON {changed_tables} TO {writer}",
     ]
+    for table, columns in _anonymous_columns(connection).items():
+        statements += [
+            f"REVOKE SELECT ON audit.{table} FROM {auditor}",
+            f"GRANT SELECT ({columns}) ON audit.{table} TO {auditor}",
+        ]
     for statement in statements:
         connection.execute(text(statement))
 
@@ -88,6 +102,18 @@ def shared_with_other_audits(connection: Connection) -> dict[str, list[str]]:
             GROUP BY 1 ORDER BY 1
         """)
     )
+    return {row[0]: row[1] for row in rows}
+
+
+def _anonymous_columns(connection: Connection) -> dict[str, str]:
+    """Return, for each part of the roster, the list of its columns that name nobody."""
+    query = text("""
+        SELECT table_name, string_agg(quote_ident(column_name), ', ')
+        FROM information_schema.columns
+        WHERE table_schema = 'audit' AND table_name = ANY(:tables) AND column_name <> ALL(:hidden)
+        GROUP BY 1
+    """)
+    rows = connection.execute(query, {"tables": list(_ROSTER), "hidden": list(_IDENTIFYING)})
     return {row[0]: row[1] for row in rows}
 
 

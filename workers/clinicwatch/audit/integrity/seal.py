@@ -41,13 +41,18 @@ _PATIENT_TABLES = {
     "revisions": _PatientTable("seq"),
     # A live copy can raise an alert at the `seq` of an earlier one.
     "alerts": _PatientTable("seq, raised_at, alert_id"),
-    "retractions": _PatientTable("seq, alert_id", _JOIN_ALERTS),
+    # Once an id is merged its `seq` stands still, while the survivor's versions may retract alerts.
+    "retractions": _PatientTable(
+        "seq, CASE WHEN merged_as IS NOT NULL THEN retracted_at END NULLS FIRST, alert_id",
+        _JOIN_ALERTS,
+    ),
     "results": _PatientTable("id"),
     "alert_actions": _PatientTable("id", _JOIN_ALERTS),
     "access": _PatientTable("id"),
     "live_copies": _PatientTable("id", since_format=2),
     "publications": _PatientTable("seq, published_at, alert_id", _JOIN_ALERTS, since_format=2),
     "deliveries": _PatientTable("id", since_format=3),
+    "carried_alerts": _PatientTable("seq", since_format=3),
 }
 # The tables that are sealed row by row, each with the SQL expression for a row's key.
 _OTHER_TABLES = {
@@ -56,7 +61,12 @@ _OTHER_TABLES = {
     "test_results": "id",
     "dead_letters": "id",
     "erasures": "id",
+    # These may name an id that has no decision, and so no key of its own.
+    "roster_updates": "id",
+    "merges": "id",
+    "sent_versions": "id",
 }
+_OTHER_TABLES_SINCE_3 = {"roster_updates", "merges", "sent_versions"}
 # A patient's key in a seal is a hash of the patient's first decision, and so it reveals nothing
 # once the patient is erased. The SQL function `audit.erase_patient` computes the same key.
 _PATIENT_KEY = """'patient ' || left(encode(sha256(convert_to(concat_ws(
@@ -97,6 +107,7 @@ class Seal(_SealHeader):
         added = {
             name for name, table in _PATIENT_TABLES.items() if table.since_format > seal.format
         }
+        added |= _OTHER_TABLES_SINCE_3 if seal.format < 3 else set()
         if seal.columns.keys() != {*_PATIENT_TABLES, *_OTHER_TABLES} - added:
             raise InputError(f"the seal {path} is damaged: it names other tables")
         return seal
@@ -174,7 +185,7 @@ def check_against_seal(
 
     erasures = _erasures_since(database, seal)
     for erasure in erasures:
-        # `erase_patient` removes one patient, so a row that lists several excuses nothing.
+        # `erase_patient` writes a row for each id, so a row that lists several excuses nothing.
         if sum(key.startswith("patient ") for key in erasure.removed) <= 1:
             for key in erasure.removed:
                 unmatched.pop(key, None)
@@ -264,6 +275,8 @@ def _hash_other_rows(
 ) -> Iterator[tuple[str, Digest]]:
     """Yield the key and the digest of every row in `_OTHER_TABLES`."""
     for table, key_sql in _OTHER_TABLES.items():
+        if table not in columns:
+            continue
         with _canonical_transaction(database) as connection:
             query = f"SELECT {key_sql}, {_row_hash_sql(columns[table])} FROM audit.{table} AS own"
             for key, row_hash in connection.execute(text(query)):

@@ -13,13 +13,15 @@ from msgspec.structs import astuple
 from sqlalchemy import Connection, text
 
 from clinicwatch.audit.db.connection import Database
-from clinicwatch.audit.integrity import method_v1
+from clinicwatch.audit.integrity import method_v1, placement
 from clinicwatch.audit.integrity.method_v2 import Method2Engine
 from clinicwatch.audit.store import history
 from clinicwatch.audit.store.alerts import read_alerts
+from clinicwatch.audit.store.merges import decode_alerts
 from clinicwatch.audit.store.models import stored_model
 from clinicwatch.audit.store.outbox import ALERT_JSON
 from clinicwatch.domain.alert import Alert
+from clinicwatch.domain.measurements import Vocabulary
 from clinicwatch.domain.visit import TIME, VISIT_KEY
 from clinicwatch.engine.alerting.record import AlertRecord
 from clinicwatch.engine.batch import Alerts
@@ -57,6 +59,7 @@ _COLUMNS: history.Columns = {
     "out_of_range": ("array_to_string(out_of_range, ',')", pl.String),
     "erasures": ("erasures", pl.Int64),
     "method": ("method", pl.Int64),
+    "merged_at": ("CASE WHEN derived_by = 'merge' THEN decided_at END", TIME),
 }
 _COPY_COLUMNS = {name: _COLUMNS[name] for name in (*LiveCopy._fields, "method")}
 
@@ -73,8 +76,11 @@ class Difference(NamedTuple):
 
 @dataclass
 class _Audited:
-    """All that the audit holds of some patients. The dictionaries are by `alert_id`."""
+    """All that the audit holds of some patients. Most dictionaries are by `alert_id`."""
 
+    carried: dict[tuple[str, int], list[AlertRecord]]  # by patient and a merge's last `seq`
+    own: set[str]  # the alerts that these patients' histories raised; merges brought the others
+    erased: set[str]  # the alerts that merges brought, and whose own patient is erased
     versions: pl.DataFrame  # sorted by patient and `seq`
     live_copies: pl.DataFrame  # in the order of arrival
     alerts: dict[str, Alert]
@@ -90,7 +96,7 @@ def verify(
     """Yield every difference, for one patient or for all. Workers may be running meanwhile."""
 
     @cache
-    def engine_of(version: str, rule: str, method: int) -> Engine | InputError:
+    def engine_of(version: str, rule: str | None, method: int) -> Engine | InputError:
         if method not in _ENGINES:
             return InputError(f"this release does not know method {method}")
         with database.transaction() as connection:
@@ -99,10 +105,16 @@ def verify(
             except InputError as error:
                 return error
 
+    def vocabulary_of(version: str) -> Vocabulary | None:
+        engine = engine_of(version, None, METHOD)
+        return engine.model.profile if isinstance(engine, Engine) else None
+
     checked = 0
     for patients in [[patient]] if patient else patient_pages(database):
         with database.transaction(snapshot=True) as connection:
             audited = _read(connection, patients)
+            misplaced = placement.check(connection, patients, vocabulary_of)
+        yield from (Difference(*each) for each in misplaced)
         yield from _check(audited, engine_of)
         checked += len(audited.versions)
         on_progress(checked)
@@ -134,27 +146,55 @@ def _read(connection: Connection, patients: list[str]) -> _Audited:
         f"{history.selection(_COLUMNS)} FROM audit.versions", "ORDER BY patient_id, seq"
     )
     copies = rows(f"{history.selection(_COPY_COLUMNS)} FROM audit.live_copies", "ORDER BY id")
-    alerts = rows(f"alert_id, {ALERT_JSON} FROM audit.alerts")
-    of_alerts = "JOIN audit.alerts USING (alert_id)"
-    retractions = dict(rows(f"alert_id, retractions.seq FROM audit.retractions {of_alerts}"))
-    publications = dict(rows(f"alert_id, publications.seq FROM audit.publications {of_alerts}"))
-    actions = rows(f"alert_id, action, usual FROM audit.alert_actions {of_alerts}")
-    records = {
-        record.alert_id: replace(
-            record,
-            retracted=False,
-            published=record.published and record.alert_id not in publications,
+    carried = {
+        (patient_id, seq): decode_alerts(alerts)
+        for patient_id, seq, alerts in rows(
+            "patient_id, seq, alerts::text FROM audit.carried_alerts"
         )
-        for records in read_alerts(connection, patients).alerts.values()
-        for record in records
     }
+    carried_ids = {alert.alert_id for alerts in carried.values() for alert in alerts}
+
+    def of_alerts(query: str) -> list[Any]:
+        statement = text(
+            f"SELECT {query} WHERE patient_id = ANY(:patients) OR alert_id = ANY(:ids)"
+        )
+        return list(connection.execute(statement, {"patients": patients, "ids": list(carried_ids)}))
+
+    def caused_here(table: str) -> dict[str, int]:
+        """Return the `seq` of each event that these patients' versions caused."""
+        events = of_alerts(f"""
+            alert_id, coalesce(merged_seq, event.seq), CASE WHEN merged_as IS NULL THEN patient_id
+                ELSE (SELECT patient_id FROM audit.merged_ids WHERE id = merged_as) END
+            FROM audit.{table} AS event JOIN audit.alerts USING (alert_id)
+        """)
+        return {alert_id: seq for alert_id, seq, patient_id in events if patient_id in patients}
+
+    alerts = {
+        alert_id: msgspec.json.decode(alert, type=Alert)
+        for alert_id, alert in of_alerts(f"alert_id, {ALERT_JSON} FROM audit.alerts")
+    }
+    at_once = dict(of_alerts("alert_id, published FROM audit.alerts"))
+    actions = of_alerts(
+        "alert_id, action, usual FROM audit.alert_actions JOIN audit.alerts USING (alert_id)"
+    )
+    owners = {alert.patient_id for alert in alerts.values()}
+    records = {
+        record.alert_id: replace(record, retracted=False, published=at_once[record.alert_id])
+        for records in read_alerts(connection, owners).alerts.values()
+        for record in records
+        if record.alert_id in alerts
+    }
+    has_erasures = connection.scalar(text("SELECT EXISTS (SELECT FROM audit.erasures)"))
     return _Audited(
+        carried,
+        {alert_id for alert_id, alert in alerts.items() if alert.patient_id in patients},
+        carried_ids - alerts.keys() if has_erasures else set(),
         history.versions_frame(versions, _COLUMNS),
         history.versions_frame(copies, _COPY_COLUMNS),
-        {alert_id: msgspec.json.decode(alert, type=Alert) for alert_id, alert in alerts},
+        alerts,
         records,
-        retractions,
-        publications,
+        caused_here("retractions"),
+        caused_here("publications"),
         {
             "dismissed": {alert_id for alert_id, action, _ in actions if action == "dismissed"},
             "usual": {alert_id for alert_id, _, usual in actions if usual},
@@ -167,10 +207,11 @@ def _check(
 ) -> Iterator[Difference]:
     """Decide on everything again, and yield what differs from the audit.
 
-    A period is a run of one patient's versions, or one batch's live copies, with the same model,
-    rule and method. Each is repeated as the worker did it, from what the earlier periods left.
+    A period is a run of one patient's versions, those of one merge, or one batch's live copies,
+    with the same model, rule and method. Each is repeated as the worker did it, from what the
+    earlier periods left.
     """
-    setup = "model_version", "rule", "method", "copied_at"
+    setup = "model_version", "rule", "method", "copied_at", "merged_at"
     versions = audited.versions.with_columns(
         is_first=pl.struct(VISIT_KEY).is_first_distinct(), is_copy=False
     )
@@ -182,13 +223,21 @@ def _check(
     alerts: Alerts = {}
     models: dict[str, TrainedModel] = {}
     unexplained: dict[str, dict[str, Any]] = {
-        "alerts": {alert_id: alert_id for alert_id in audited.alerts},
+        "alerts": {alert_id: alert_id for alert_id in audited.own},
         "retractions.seq": dict(audited.retractions),
         "publications.seq": dict(audited.publications),
     }
     periods = events.partition_by("period", *setup, as_dict=True)
     for key, rows in sorted(periods.items(), key=lambda item: item[0][0]):
-        period, model_version, rule, method, _ = key
+        period, model_version, rule, method, _, merged_at = key
+        if merged_at:
+            last_seqs = dict(rows.select("patient_id", "seq").iter_rows())
+            carried = {last[0]: audited.carried.get(last, []) for last in last_seqs.items()}
+            yield from _check_carried(audited, carried, alerts)
+            alerts = {**alerts, **carried}
+            for version in {each.model_version for own in carried.values() for each in own}:
+                if isinstance(earlier := engine_of(version, rule, METHOD), Engine):
+                    models[version] = earlier.model
         engine = engine_of(model_version, rule, method)
         if isinstance(engine, InputError):
             for patient, visit in rows.select(VISIT_KEY).iter_rows():
@@ -210,7 +259,8 @@ def _check(
         }
         for column, alert_events in events_by_column.items():
             for record, seq in alert_events:
-                if (stored := unexplained[column].pop(record.alert_id, None)) != seq:
+                stored = unexplained[column].pop(record.alert_id, None)
+                if stored != seq and record.alert_id not in audited.erased:
                     yield Difference(record.patient_id, record.visit_id, column, stored, seq)
 
     for column, values in unexplained.items():
@@ -247,6 +297,8 @@ def _repeat(
     states = engine.new_states()
     states.set_progress(versions)
     arrivals = history.with_sent(period, profile).select(*history.CONTENT, *_CIRCUMSTANCES)
+    if period["merged_at"][0]:
+        return engine.receive_merge(arrivals.with_columns(seq=states.next_seqs(arrivals)), past)
     return engine.step(states, arrivals, past)
 
 
@@ -280,7 +332,7 @@ def _compare(audited: _Audited, period: pl.DataFrame, result: StepResult) -> Ite
     else:
         columns = _METHOD_1_COLUMNS if period["method"][0] == 1 else _METHOD_2_COLUMNS
         yield from _compare_decisions(period, result.decisions, columns)
-        yield from _check_answers(period, audited.answers)
+        yield from _check_answers(period, audited.answers, audited.erased)
     for alert, record in zip(result.alerts, result.alert_records, strict=True):
         yield from _compare_alert(audited, alert, record)
 
@@ -296,12 +348,35 @@ def _compare_decisions(
                 yield Difference(patient, visit, name, stored[row], computed[row])
 
 
-def _check_answers(audited: pl.DataFrame, answers: Mapping[str, set[str]]) -> Iterator[Difference]:
+def _check_carried(audited: _Audited, carried: Alerts, before: Alerts) -> Iterator[Difference]:
+    """Yield each alert that a merge went on with, and that is not as it was raised or last left."""
+    for patient_id, records in carried.items():
+        known = {record.alert_id: record for record in before.get(patient_id, ())}
+        for record in records:
+            raised = audited.records.get(record.alert_id)
+            state = known.get(record.alert_id, record)
+            expected = raised and replace(
+                record,
+                time=raised.time,
+                window_end=raised.window_end,
+                risk=raised.risk,
+                rule=raised.rule,
+                urgent=raised.urgent,
+                published=record.published or state.published,
+                retracted=record.retracted or state.retracted,
+            )
+            if record != expected and record.alert_id not in audited.erased:
+                yield Difference(patient_id, record.visit_id, "carried_alerts", record, expected)
+
+
+def _check_answers(
+    audited: pl.DataFrame, answers: Mapping[str, set[str]], erased: set[str]
+) -> Iterator[Difference]:
     """Yield each dismissal that a decision relied on, and that nobody made."""
     for column, answered in answers.items():
         relying = audited.select(*VISIT_KEY, column).drop_nulls()
         for patient, visit, alert_ids in relying.iter_rows():
-            for alert_id in set(alert_ids.split(",")) - answered:
+            for alert_id in set(alert_ids.split(",")) - answered - erased:
                 yield Difference(patient, visit, column, alert_id, None)
 
 

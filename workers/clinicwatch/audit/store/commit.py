@@ -1,6 +1,7 @@
 """The transaction that writes a batch to the audit. What it commits is what has happened."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
 from io import BytesIO
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ from sqlalchemy import Connection, text
 
 from clinicwatch import fault_points
 from clinicwatch.audit.db.connection import BlockedError, ConflictError, Database
-from clinicwatch.audit.store import offsets
+from clinicwatch.audit.store import merges, offsets
 from clinicwatch.audit.store.deletions import DeletionCheck, store_deletions
 from clinicwatch.audit.store.history import Watermark
 from clinicwatch.audit.store.labels import store_diagnoses
@@ -20,7 +21,8 @@ from clinicwatch.domain.diagnosis import Diagnosis
 from clinicwatch.domain.observation import ObservationVersion
 from clinicwatch.domain.roster import RosterUpdate
 from clinicwatch.domain.visit import TIME
-from clinicwatch.engine.output import METHOD, StepResult
+from clinicwatch.engine.merging.ids import MergedIds
+from clinicwatch.engine.output import METHOD, AlertEvent, StepResult
 from clinicwatch.engine.versions.arrivals import LiveCopy
 from clinicwatch.messages.codec import LOSSES, DeadLetter, measurements_json
 
@@ -33,6 +35,22 @@ COLUMNS = (
     *("in_order", "newest_time", "newest_clinic_id", "newest_risk"),
     *("usual", "erasures", "source_revision", "presumed", "source_position"),
 )
+_DERIVED_COLUMNS = "derived_by", "sent_as", "sent_visit_id"  # most batches lack them
+_SET_ASIDE_COLUMNS = (
+    *("patient_id", "visit_id", "revision", "withdrawn", "time", "clinic_id", "region"),
+    *("measurements", "unreadable", "source_revision", "source_position", "presumed"),
+    *("kafka_partition", "kafka_offset"),
+)
+# The values of `seq`, `merged_as` and `merged_seq` when a patient's version changes an alert. If
+# the alert is another id's, `seq` stays within that id's own history.
+_CAUSE = """
+    CASE WHEN patient_id = :patient THEN :seq ELSE (
+        SELECT max(seq) FROM audit.versions WHERE patient_id = alerts.patient_id
+    ) END,
+    (SELECT id FROM audit.merged_ids WHERE patient_id = :patient AND alerts.patient_id <> :patient),
+    CASE WHEN patient_id <> :patient THEN :seq END
+    FROM audit.alerts WHERE alert_id = :alert
+"""
 LOCK_TIMEOUT = "5s"  # a healthy writer holds its locks for a fraction of a second
 
 
@@ -49,44 +67,57 @@ class Batch(NamedTuple):
     traffic: Traffic = Traffic()
     deletions: DeletionCheck | None = None
     roster_updates: Sequence[RosterUpdate] = ()
+    merged_ids: MergedIds | None = None  # those of its patients, as they were read
+    set_aside: pl.DataFrame | None = None  # the versions that were sent, and that merges replace
+    merging: merges.Merging | None = None
 
 
 def commit(database: Database, batch: Batch) -> None:
     """Write all of it or none of it. Raises `ConflictError` if another writer came first."""
-    rows, is_first = as_rows(batch.result.decisions), batch.result.decisions["is_first"]
+    decisions = batch.result.decisions
+    columns = (*COLUMNS, *_DERIVED_COLUMNS) if "derived_by" in decisions else COLUMNS
+    rows, is_first = as_rows(decisions, columns), decisions["is_first"]
     first_versions = _as_csv(rows.filter(is_first))
     revisions = _as_csv(rows.filter(~is_first))
-    try:
-        with database.transaction() as connection:
-            connection.execute(text(f"SET LOCAL lock_timeout = '{LOCK_TIMEOUT}'"))
-            if batch.ranges:
-                offsets.advance(
-                    connection,
-                    batch.ranges,
-                    batch.keying_problems,
-                    is_all_ignored=batch.traffic.is_all_ignored,
-                )
-            if batch.deletions:
-                store_deletions(connection, batch.deletions)
-            _copy(connection, "decisions", first_versions)
-            _insert_observations(connection, batch.observations)
-            store_diagnoses(connection, batch.diagnoses)
-            store_roster_updates(connection, batch.roster_updates)
-            _insert_dead_letters(connection, batch.dead_letters)
-            _insert_alerts(connection, batch.result)
-            _insert_publications(connection, batch.result)
-            _insert_retractions(connection, batch.result)
-            _lock_histories(connection, exclusive=bool(revisions or batch.result.live_copies))
-            _insert_revisions(connection, revisions, batch.watermark)
-            _insert_live_copies(connection, batch.result, batch.watermark)
-            store_traffic(connection, batch.traffic)  # Workers share these rows, so it comes last.
-            fault_points.reached("written")
-    except BlockedError:
-        _end_frozen_writers(database)
-        raise
+    with _writing(database) as connection:
+        if batch.ranges:
+            offsets.advance(
+                connection,
+                batch.ranges,
+                batch.keying_problems,
+                is_all_ignored=batch.traffic.is_all_ignored,
+            )
+        if batch.merged_ids:
+            merges.claim_ids(connection, batch.merged_ids)
+        if batch.merging:
+            merges.store_merging(connection, batch.merging)
+        if batch.deletions:
+            store_deletions(connection, batch.deletions)
+        _copy(connection, "decisions", first_versions, rows.columns)
+        _insert_set_aside(connection, batch.set_aside)
+        _insert_observations(connection, batch.observations)
+        store_diagnoses(connection, batch.diagnoses)
+        store_roster_updates(connection, batch.roster_updates)
+        _insert_dead_letters(connection, batch.dead_letters)
+        _insert_alerts(connection, batch.result)
+        _insert_publications(connection, batch.result)
+        _insert_retractions(connection, batch.result)
+        _lock_histories(connection, exclusive=bool(revisions or batch.result.live_copies))
+        _check_not_merged(connection, batch)
+        _insert_revisions(connection, revisions, rows.columns, batch.watermark)
+        _insert_live_copies(connection, batch.result, batch.watermark)
+        store_traffic(connection, batch.traffic)  # Workers share these rows, so it comes last.
+        fault_points.reached("written")
 
 
-def as_rows(decisions: pl.DataFrame) -> pl.DataFrame:
+def register_merged_ids(database: Database, patient_ids: Collection[str]) -> None:
+    """Note the ids that a merge is about to name. From then on, every writer must claim them."""
+    with _writing(database) as connection:
+        _lock_histories(connection, exclusive=True)
+        merges.register_ids(connection, patient_ids)
+
+
+def as_rows(decisions: pl.DataFrame, columns: Sequence[str] = COLUMNS) -> pl.DataFrame:
     """Return the decisions in the columns and types of the audit."""
     derived = {
         "measurements": measurements_json(),
@@ -94,7 +125,19 @@ def as_rows(decisions: pl.DataFrame) -> pl.DataFrame:
     }
     if "kafka_partition" not in decisions:
         derived |= dict.fromkeys(("kafka_partition", "kafka_offset"), pl.lit(None, pl.Int64))
-    return decisions.select(derived.get(name, pl.col(name)).alias(name) for name in COLUMNS)
+    return decisions.select(derived.get(name, pl.col(name)).alias(name) for name in columns)
+
+
+@contextmanager
+def _writing(database: Database) -> Iterator[Connection]:
+    """Open a transaction that waits only briefly for locks."""
+    try:
+        with database.transaction() as connection:
+            connection.execute(text(f"SET LOCAL lock_timeout = '{LOCK_TIMEOUT}'"))
+            yield connection
+    except BlockedError:
+        _end_frozen_writers(database)
+        raise
 
 
 def _as_csv(rows: pl.DataFrame) -> memoryview:
@@ -102,9 +145,7 @@ def _as_csv(rows: pl.DataFrame) -> memoryview:
     return content.getbuffer()
 
 
-def _copy(
-    connection: Connection, table: str, rows: memoryview, columns: Sequence[str] = COLUMNS
-) -> None:
+def _copy(connection: Connection, table: str, rows: memoryview, columns: Sequence[str]) -> None:
     statement = f"COPY audit.{table} ({', '.join(columns)}) FROM STDIN (FORMAT csv)"
     with connection.connection.cursor().copy(statement) as copy:
         copy.write(rows)
@@ -121,10 +162,26 @@ def _lock_histories(connection: Connection, *, exclusive: bool) -> None:
     connection.execute(text(f"SELECT {lock}(hashtext('clinicwatch revisions'))"))
 
 
-def _insert_revisions(connection: Connection, rows: memoryview, watermark: Watermark) -> None:
+def _check_not_merged(connection: Connection, batch: Batch) -> None:
+    """Check that no merge has first named one of the batch's patients since they were read."""
+    named = merges.newly_named(connection, batch.watermark.merged_id) - set(batch.merged_ids or ())
+    others = (*batch.result.live_copies, *batch.observations)
+    if named and named & {*batch.result.decisions["patient_id"], *(o.patient_id for o in others)}:
+        raise ConflictError("a merge has named one of the patients")
+
+
+def _insert_set_aside(connection: Connection, versions: pl.DataFrame | None) -> None:
+    if versions is not None:
+        rows = _as_csv(as_rows(versions, _SET_ASIDE_COLUMNS))
+        _copy(connection, "sent_versions", rows, _SET_ASIDE_COLUMNS)
+
+
+def _insert_revisions(
+    connection: Connection, rows: memoryview, columns: Sequence[str], watermark: Watermark
+) -> None:
     """Write the revisions, and check that no `seq` is in audit.decisions as well."""
     if rows:
-        _copy(connection, "revisions", rows)
+        _copy(connection, "revisions", rows, columns)
     clash = text("""
         SELECT true FROM audit.revisions, LATERAL (
             SELECT FROM audit.decisions
@@ -203,9 +260,10 @@ def _insert_publications(connection: Connection, result: StepResult) -> None:
     if not result.publications:
         return
     connection.execute(
-        text("""
+        text(f"""
             WITH published AS (
-                INSERT INTO audit.publications (alert_id, seq) VALUES (:alert, :seq)
+                INSERT INTO audit.publications (alert_id, seq, merged_as, merged_seq)
+                SELECT alert_id, {_CAUSE}
                 RETURNING alert_id
             )
             INSERT INTO audit.outbox (alert_id, update_of, action_id)
@@ -213,7 +271,7 @@ def _insert_publications(connection: Connection, result: StepResult) -> None:
             SELECT NULL, alert_id, max(id) FROM published JOIN audit.alert_actions USING (alert_id)
             GROUP BY alert_id
         """),
-        [{"alert": record.alert_id, "seq": seq} for record, seq in result.publications],
+        list(map(_event_values, result.publications)),
     )
 
 
@@ -222,18 +280,26 @@ def _insert_retractions(connection: Connection, result: StepResult) -> None:
     if not result.retractions:
         return
     connection.execute(
-        text("""
+        text(f"""
             WITH retracted AS (
-                INSERT INTO audit.retractions (alert_id, seq) VALUES (:alert, :seq)
+                INSERT INTO audit.retractions (alert_id, seq, merged_as, merged_seq)
+                SELECT alert_id, {_CAUSE}
                 RETURNING alert_id
             )
             INSERT INTO audit.outbox (update_of) SELECT alert_id FROM retracted WHERE :published
         """),
-        [
-            {"alert": record.alert_id, "seq": seq, "published": record.published}
-            for record, seq in result.retractions
-        ],
+        list(map(_event_values, result.retractions)),
     )
+
+
+def _event_values(event: AlertEvent) -> dict[str, object]:
+    record = event.record
+    return {
+        "alert": record.alert_id,
+        "patient": record.patient_id,
+        "seq": event.seq,
+        "published": record.published,
+    }
 
 
 def _insert_dead_letters(connection: Connection, letters: Sequence[DeadLetter]) -> None:

@@ -67,6 +67,7 @@ class Watermark(NamedTuple):
     revision: int  # the id of the newest row of audit.revisions
     live_copy: int  # and of audit.live_copies
     erasures: int  # how many patients have been erased
+    merged_id: int  # the id of the newest row of audit.merged_ids
 
 
 class AuditReader:
@@ -160,11 +161,22 @@ def read_live_copies(connection: Connection, patients: Iterable[str]) -> Sequenc
     return connection.execute(query, {"patients": list(patients)}).all()
 
 
+def last_seqs(connection: Connection, patients: Iterable[str]) -> dict[str, int]:
+    """Return the `seq` of each patient's last version, or 0."""
+    query = text("""
+        SELECT patient,
+               coalesce((SELECT max(seq) FROM audit.versions WHERE patient_id = patient), 0)
+        FROM unnest(CAST(:patients AS text[])) AS patient
+    """)
+    return {row[0]: row[1] for row in connection.execute(query, {"patients": list(patients)})}
+
+
 def read_watermark(connection: Connection) -> Watermark:
     query = text("""
         SELECT (SELECT coalesce(max(id), 0) FROM audit.revisions),
                (SELECT coalesce(max(id), 0) FROM audit.live_copies),
-               (SELECT count(*) FROM audit.erasures WHERE decisions > 0)
+               (SELECT count(*) FROM audit.erasures WHERE decisions > 0),
+               (SELECT coalesce(max(id), 0) FROM audit.merged_ids)
     """)
     return Watermark(*connection.execute(query).one())
 
@@ -217,7 +229,7 @@ def came_on_other_partition(
     """Return whether any patient's last version came on another partition than the one given.
 
     A new topic or new partitions move patients once, so versions from before that do not count.
-    Nor do those that a deletion made, since it is not keyed by its patient.
+    Nor do those that a deletion or a merge made, since neither need be keyed by its patient.
     """
     query = text("""
         SELECT EXISTS (
@@ -225,7 +237,7 @@ def came_on_other_partition(
             FROM unnest(CAST(:patients AS text[]), CAST(:numbers AS int[])) AS new (patient, part),
             LATERAL (
                 SELECT kafka_partition, decided_at FROM audit.versions
-                WHERE patient_id = patient AND NOT EXISTS (
+                WHERE patient_id = patient AND derived_by IS NULL AND NOT EXISTS (
                     SELECT FROM audit.deletions
                     WHERE (kafka_partition, kafka_offset)
                         = (versions.kafka_partition, versions.kafka_offset)

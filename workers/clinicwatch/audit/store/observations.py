@@ -96,7 +96,7 @@ def known_observations(
 
 
 def derived_visit_ids(
-    connection: Connection, keys: Sequence[tuple[str, str, int]]
+    connection: Connection, keys: Sequence[tuple[str, str, int]], table: str = "decisions"
 ) -> set[tuple[str, str]]:
     """Return the patient id and visit id of each visit whose id begins with one of these times.
 
@@ -107,12 +107,12 @@ def derived_visit_ids(
         return set()
     # A derived id goes on in hexadecimal digits, which all sort before 'g'.
     rows = connection.execute(
-        text("""
+        text(f"""
             SELECT patient, visit_id
             FROM unnest(CAST(:patients AS text[]), CAST(:prefixes AS text[]))
                 AS instants (patient, prefix),
             LATERAL (
-                SELECT visit_id FROM audit.decisions
+                SELECT visit_id FROM audit.{table}
                 WHERE patient_id = patient AND visit_id > prefix AND visit_id < prefix || 'g'
                 OFFSET 0
             ) AS visits

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import count
 from typing import NamedTuple
 
 from clinicwatch.domain.alert import alert_id
@@ -54,21 +55,46 @@ class AlertLifecycle:
         self, arrival: Arrival, change: Change, history: History, scored: ScoredVisits
     ) -> AlertChanges:
         """Apply the alert rules after a change, which `history` and `scored` already have."""
+        arrived = history.current(arrival.version.visit_id) or arrival.version
+        affected = self._affected(arrived, change, history, scored)
+        return self._judge(arrival, arrived, [change], affected, history, scored)
+
+    def update_after_merge(
+        self, last: Arrival, applied: Sequence[Change], history: History, scored: ScoredVisits
+    ) -> AlertChanges:
+        """Apply the alert rules once, after all the changes that a merge or its undoing made.
+
+        Every visit whose window is open is judged again, since the alerts have changed as well.
+        """
+        window = self._model.profile.window
+        flagged = filter(scored.is_flagged, history.visits)
+        affected = {v.visit_id: v for v in flagged if history.is_open(v, window, last.now)}
+        return self._judge(last, None, applied, affected, history, scored)
+
+    def _judge(
+        self,
+        arrival: Arrival,
+        arrived: Version | None,
+        applied: Sequence[Change],
+        affected: dict[str, Version],
+        history: History,
+        scored: ScoredVisits,
+    ) -> AlertChanges:
+        """Return what changes do to the alerts. Without `arrived`, each visit is taken as new."""
         changes = AlertChanges(arrival.seq)
 
         # 1. Retract the alerts that a correction proves false.
-        for alert in self.active() if change.is_correction else []:
-            if self._retraction_test.disproves(change, history, alert):
+        corrections = [change for change in applied if change.is_correction]
+        for alert in self.active() if corrections else []:
+            if self._retraction_test.disproves(corrections, history, alert):
                 changes.retracted.append(self._keep(replace(alert, retracted=True)))
 
-        # 2. Publish or raise whatever the change calls for.
-        arrived = history.current(arrival.version.visit_id) or arrival.version
-        affected = self._affected(arrived, change, history, scored)
+        # 2. Publish or raise whatever the changes call for.
         # What a retracted alert had suppressed may be anywhere in the history.
         others = filter(scored.is_flagged, history.visits) if changes.retracted else ()
         visits = {visit.visit_id: visit for visit in (*affected.values(), *others)}
         for visit in sorted(visits.values(), key=position):
-            suppression = Suppression(visit, scored[visit], arrived, history, self._model)
+            suppression = Suppression(visit, scored[visit], arrived or visit, history, self._model)
             had_suppressed = list(filter(suppression.applies, changes.retracted))
             if visit.visit_id in affected or had_suppressed:
                 publish = self._is_for_subscribers(visit, had_suppressed, arrival, history)
@@ -132,9 +158,13 @@ class AlertLifecycle:
         urgent: dict[str, float],
         publish: bool,
     ) -> RaisedAlert:
-        earlier = len(self._alerts_of(visit))
+        # An undone merge takes alerts away, so their number alone could repeat an id.
+        ids = (
+            alert_id(visit.patient_id, visit.visit_id, earlier, arrival.erasures)
+            for earlier in count(len(self._alerts_of(visit)))
+        )
         record = AlertRecord(
-            alert_id=alert_id(visit.patient_id, visit.visit_id, earlier, arrival.erasures),
+            alert_id=next(each for each in ids if each not in self._alerts),
             patient_id=visit.patient_id,
             visit_id=visit.visit_id,
             seq=arrival.seq,

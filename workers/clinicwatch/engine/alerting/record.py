@@ -10,7 +10,7 @@ class AlertRecord:
 
     alert_id: str
     patient_id: str
-    visit_id: str
+    visit_id: str  # empty if a merge brought the alert without its visit
     seq: int  # of the arrival that raised it, which may be another visit's
     time: int
     window_end: int

@@ -37,9 +37,11 @@ class RetractionTest:
     profile: Profile  # of the model in use, with which corrections are read
     models: Mapping[str, TrainedModel]  # by version
 
-    def disproves(self, change: Change, history: History, alert: AlertRecord) -> bool:
-        """Return whether a correction, which `history` already has, shows an alert to be false."""
-        if not _depends_on(alert, change, history):
+    def disproves(
+        self, corrections: Sequence[Change], history: History, alert: AlertRecord
+    ) -> bool:
+        """Return whether corrections, which `history` already has, show an alert to be false."""
+        if not alert.visit_id or not any(_depends_on(alert, c, history) for c in corrections):
             return False
         history.require()
         model = self.models.get(alert.model_version)

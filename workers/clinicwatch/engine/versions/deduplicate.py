@@ -71,8 +71,8 @@ def deduplicate(
         return Deduplicated(arrivals, (), arrivals.clear(), 0)
 
     # Most arrivals are still new visits or exact repeats, which two joins can find.
-    rows = _flatten(arrivals).with_row_index("arrival")
-    known_rows = rows.clear() if known is None else _flatten(known)
+    rows = flatten(arrivals).with_row_index("arrival")
+    known_rows = rows.clear() if known is None else flatten(known)
     new_visits = rows.filter(is_independent).join(known_rows, VISIT_KEY, "anti")
     is_numbered = pl.col("results").is_null() & pl.col("source_position").is_null()
     exact_repeats = rows.filter(is_numbered).join(
@@ -85,7 +85,7 @@ def deduplicate(
     remaining = rows.filter(~pl.col("arrival").is_in(settled))
 
     # The remaining arrivals are taken one at a time.
-    known_versions = list(_as_versions(known_rows)) if len(remaining) else []
+    known_versions = list(as_versions(known_rows)) if len(remaining) else []
     versions = VisitVersions(known_versions, revise_on_conflict)
     observed = ObservedVisits(versions, known_observations, vocabulary)
     sources: list[int] = []  # the arrival that made each of `versions.added`
@@ -94,7 +94,7 @@ def deduplicate(
     repeats = len(exact_repeats)
     repeated: list[tuple[str, str]] = []
     for arrival, message, observations in zip(
-        remaining["arrival"], _as_versions(remaining), remaining["results"], strict=True
+        remaining["arrival"], as_versions(remaining), remaining["results"], strict=True
     ):
         if observations:
             visit_ids = observed.receive(message, _decode_observations(observations))
@@ -150,14 +150,14 @@ def _is_independent(arrivals: pl.DataFrame) -> pl.Series:
     return visit_hashes.is_unique() & (not has_observations)
 
 
-def _flatten(versions: pl.DataFrame) -> pl.DataFrame:
+def flatten(versions: pl.DataFrame) -> pl.DataFrame:
     """Return the versions with times as epoch microseconds and measurements as JSON text."""
     return versions.with_columns(
         pl.col("time").to_physical(), measurements=codec.measurements_json()
     )
 
 
-def _as_versions(rows: pl.DataFrame) -> Iterator[VisitVersion]:
+def as_versions(rows: pl.DataFrame) -> Iterator[VisitVersion]:
     """Yield each row of a flattened frame as an object."""
     for row in rows.select(VisitVersion._fields).iter_rows(named=True):
         row["measurements"] = _decode_numbers(row["measurements"])

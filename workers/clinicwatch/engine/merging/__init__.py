@@ -1,0 +1,1 @@
+"""Merges of duplicate ids: which ids are one patient, and which visits that patient then has."""
