@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from io import BytesIO
+from itertools import chain
 from typing import NamedTuple
 
 import msgspec
@@ -165,8 +166,12 @@ def _lock_histories(connection: Connection, *, exclusive: bool) -> None:
 def _check_not_merged(connection: Connection, batch: Batch) -> None:
     """Check that no merge has first named one of the batch's patients since they were read."""
     named = merges.newly_named(connection, batch.watermark.merged_id) - set(batch.merged_ids or ())
-    others = (*batch.result.live_copies, *batch.observations)
-    if named and named & {*batch.result.decisions["patient_id"], *(o.patient_id for o in others)}:
+    patient_ids = chain(
+        batch.result.decisions["patient_id"],
+        (copy.patient_id for copy in batch.result.live_copies),
+        (observation.patient_id for observation in batch.observations),
+    )
+    if named and not named.isdisjoint(patient_ids):
         raise ConflictError("a merge has named one of the patients")
 
 

@@ -81,7 +81,9 @@ def readdress_results(connection: Connection, visits: pl.DataFrame, ids: MergedI
         return visits
     rows = visits.with_row_index().filter(pl.col("patient_id").is_in(merged))
     rows = rows.select("index", "patient_id", pl.col("time").to_physical(), "results").drop_nulls()
-    messages = [(*row, _decode_observations(results)) for *row, results in rows.iter_rows()]
+    messages = [
+        (index, name, time, _decode_observations(sent)) for index, name, time, sent in rows.rows()
+    ]
     known = _result_times(
         connection,
         {
