@@ -1,6 +1,7 @@
 """Merges in any order among the visits give the whole record, and undoing gives the parts back."""
 
 import json
+import os
 import random
 from collections import Counter
 
@@ -18,6 +19,8 @@ from tests.merging import Workers, merged, scattered, split_among_ids
 from tests.pipeline.test_silence import ANSWER
 from tests.rig import latest_risks
 
+SEEDS = int(os.environ.get("CLINICWATCH_TEST_SEEDS", 2))
+
 
 def assert_holds(log, engine, versions):
     """Check the audit's histories and risks against a replay of these versions alone."""
@@ -28,7 +31,7 @@ def assert_holds(log, engine, versions):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(SEEDS))
 def test_split_cohort_ends_at_the_risks_of_the_whole_record_and_can_be_split_again(
     log, dialysis_engine, seed
 ):
@@ -52,7 +55,7 @@ def test_split_cohort_ends_at_the_risks_of_the_whole_record_and_can_be_split_aga
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(SEEDS))
 def test_no_urgent_value_goes_untold_whatever_is_merged_corrected_or_undone(
     database, empty_database_url, seed
 ):

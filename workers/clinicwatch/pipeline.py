@@ -33,7 +33,7 @@ from clinicwatch.engine import state_codec
 from clinicwatch.engine.batch import decide_batch, in_groups
 from clinicwatch.engine.engine import Engine
 from clinicwatch.engine.merging.arrivals import Placed, move, place
-from clinicwatch.engine.merging.ids import MergedIds, resolve
+from clinicwatch.engine.merging.ids import MergedIds
 from clinicwatch.engine.merging.placement import Placement
 from clinicwatch.engine.scoring.incidence import Incidence
 from clinicwatch.engine.scoring.state import PatientStates
@@ -136,8 +136,9 @@ class Pipeline:
         decoded = decode(others, self._profile)
         fault_points.reached("decoded")
         if decoded.merges:
-            in_cycles = self.merge([each.merge for each in decoded.merges]).in_cycles
-            refused = (record for merge, record in decoded.merges if merge in in_cycles)
+            merged = self.merge([each.merge for each in decoded.merges])
+            log.info("merges changed %d ids, and moved %d visits", merged.changed, merged.moved)
+            refused = (record for merge, record in decoded.merges if merge in merged.in_cycles)
             letters = [DeadLetter.of(record, "invalid", CYCLE) for record in refused]
             decoded = decoded._replace(dead_letters=[*decoded.dead_letters, *letters])
         return self._process(decoded, store, ranges, records, deletions)
@@ -292,42 +293,40 @@ class Pipeline:
 
     def _merge(self, statements: Sequence[Merge], actor: str | None, total: MergeResult) -> None:
         """Audit some statements in one transaction, and add what they came to to `total`."""
-        named = {name for s in statements for name in (s.patient_id, s.merged_into) if name}
-        register_merged_ids(self.database, named)
+        # 1. Register the ids, so that every other writer of theirs must claim them as we will.
+        register_merged_ids(self.database, merges.named_ids(statements))
+
+        # 2. Work out which ids are now one patient, and read all that those ids have.
         with self.database.transaction(snapshot=True) as connection:
             watermark = history.read_watermark(connection)
-            before = merges.read_ids(connection, merges.linked_ids(connection, named))
-            if not named <= before.keys():
-                raise ConflictError("one of the patients has just been erased")
-            known = merges.read_statements(connection, before)
-            new = [statement for statement in statements if statement not in known]
-            survivors, cycles = resolve([*known, *new])
-            after = before.with_survivors(survivors)
-            changed = [name for name in after if after[name] != before[name]]
-            involved = list(after) if changed else []
+            merging = merges.plan(connection, statements, actor)
+            before, after = merging.before, merging.after
+            involved = list(after) if merging.changed else []
             stored = sent_versions.read_everything(connection, involved, self._profile)
             alerts = read_alerts(connection, involved).alerts
             seqs = history.last_seqs(connection, involved)
             erasures = history.erasures_before(connection, involved, watermark.erasures)
 
-        if new:
+        if merging.new:
+            # 3. Derive the versions that move the visits, and judge each history as a whole.
             versions, carried = move(before, after, stored, alerts, seqs, self._profile)
             circumstances = Circumstances(datetime.now(UTC), False, self.incidence, {}, erasures)
             arrivals = as_arrivals(versions, self._profile, circumstances)
             arrivals = arrivals.with_columns(versions["live", "dismissed", "usual"])
             past = self._reader.read(dict.fromkeys(carried), carried)
             result = self.engine.receive_merge(arrivals, past)
+
+            # 4. Commit. The cached states are now stale, and are rebuilt when next needed.
             last_seqs = dict(versions.select("patient_id", "seq").iter_rows())
-            by_version = {(name, seq): carried[name] for name, seq in last_seqs.items()}
-            merging = merges.Merging(new, actor, after, by_version)
+            merging = merging._replace(alerts={at: carried[at[0]] for at in last_seqs.items()})
             batch = Batch(result, (), (), watermark, merged_ids=before, merging=merging)
             commit(self.database, batch)
             fault_points.reached("committed")
-            total.changed += len(changed)
+            total.changed += len(merging.changed)
             total.moved += int((~versions["withdrawn"]).sum())
             total.raised += len(result.alerts)
             total.retracted += len(result.retractions)
-        total.in_cycles += [each for each in statements if any(each in c for c in cycles)]
+        total.in_cycles += merging.in_cycles
 
     def _load_states(
         self, connection: Connection, patients: Patients, store: Store, in_store: Patients

@@ -7,10 +7,11 @@ from typing import Annotated
 from sqlalchemy import Connection, text
 from typer import Argument, Option
 
-from clinicwatch.audit.db.connection import Database
+from clinicwatch.audit.db.connection import ConflictError, Database
 from clinicwatch.audit.db.migrations import connect
 from clinicwatch.audit.health.partitions import model_in_use
 from clinicwatch.audit.store import merges as store
+from clinicwatch.audit.store.commit import register_merged_ids
 from clinicwatch.audit.store.models import stored_model
 from clinicwatch.cli import options
 from clinicwatch.cli.terminal import stderr
@@ -42,8 +43,8 @@ def merge(
         statements = store.read_statements(connection, store.linked_ids(connection, [old]))
         unknown = [name for name in (old, new) if name and not _is_known(connection, name)]
         actor = connection.scalar(text("SELECT session_user"))
-    if unknown:
-        raise InputError(f"the audit has no patient {unknown[0]!r}")
+    if old in unknown and (undo or new in unknown):
+        raise InputError(f"the audit has no patient {' or '.join(map(repr, unknown))}")
 
     # It is dated after every other statement, so that it counts even if a source's clock is ahead.
     time = max([datetime.now(UTC), *(each.time + datetime.resolution for each in statements)])
@@ -64,6 +65,10 @@ def merge(
         return
 
     result = _apply(audit, [statement], actor)
+    for name in unknown:
+        stderr.print(
+            f"warning: the audit had no patient {name!r}; if that is a mistake, use --undo"
+        )
     done = "is a patient of its own again" if undo else f"is now {after.survivors[old]!r}"
     stderr.print(
         f"{old!r} {done}. Visits moved: {result.moved:,}. Alerts raised: {result.raised:,}. "
@@ -84,8 +89,13 @@ def apply_merges(audit: Database, merges: Sequence[Merge], actor: str) -> int:
 def _apply(audit: Database, merges: Sequence[Merge], actor: str) -> MergeResult:
     """Apply merges with the model and the rule that the workers use."""
     with audit.transaction() as connection:
-        if not (version := model_in_use(connection)):
-            raise InputError("a merge needs a model in the audit; start a worker or backfill first")
+        version = model_in_use(connection)
+    if not version:
+        try:
+            return _apply_without_visits(audit, merges, actor)
+        except ConflictError:
+            return _apply(audit, merges, actor)
+    with audit.transaction() as connection:
         model = stored_model(connection, version)
         rule = connection.scalar(
             text("""
@@ -97,6 +107,19 @@ def _apply(audit: Database, merges: Sequence[Merge], actor: str) -> MergeResult:
     pipeline = Pipeline(Engine(model, rule), audit)
     pipeline.refresh_incidence()
     return pipeline.merge(merges, actor)
+
+
+def _apply_without_visits(audit: Database, merges: Sequence[Merge], actor: str) -> MergeResult:
+    """Store merges in an audit that has no model yet, and so nothing to move."""
+    register_merged_ids(audit, store.named_ids(merges))
+    with audit.transaction() as connection:
+        merging = store.plan(connection, list(dict.fromkeys(merges)), actor)
+        store.claim_ids(connection, merging.before)
+        if model_in_use(connection):
+            raise ConflictError("a first worker has begun")
+        if merging.new:
+            store.store_merging(connection, merging)
+    return MergeResult(list(merging.in_cycles), len(merging.changed))
 
 
 def _is_known(connection: Connection, patient_id: str) -> bool:

@@ -12,19 +12,43 @@ from clinicwatch.audit.db.json_arrays import array, as_json
 from clinicwatch.audit.store.alerts import PatientAlerts, read_alerts
 from clinicwatch.domain.roster import Merge
 from clinicwatch.engine.alerting.record import AlertRecord
-from clinicwatch.engine.merging.ids import MergedId, MergedIds
+from clinicwatch.engine.merging.ids import MergedId, MergedIds, resolve
 
 _ID_COLUMNS = "patient_id, id, coalesce(merged_into, patient_id), changes"
 decode_alerts = msgspec.json.Decoder(list[AlertRecord]).decode
 
 
 class Merging(NamedTuple):
-    """New statements, and what they change apart from versions."""
+    """What some statements change, apart from versions."""
 
-    statements: Sequence[Merge]
+    new: Sequence[Merge]  # the statements that the audit lacks
+    in_cycles: Sequence[Merge]
     actor: str | None
-    ids: MergedIds  # as they are afterwards
-    alerts: Mapping[tuple[str, int], Sequence[AlertRecord]]  # by patient and last `seq`
+    before: MergedIds  # every id that is linked to one in the statements
+    after: MergedIds
+    alerts: Mapping[tuple[str, int], Sequence[AlertRecord]] = {}  # by patient and last `seq`
+
+    @property
+    def changed(self) -> list[str]:
+        """The ids that belong to another patient than before."""
+        return [name for name in self.after if self.after[name] != self.before[name]]
+
+
+def named_ids(statements: Iterable[Merge]) -> set[str]:
+    return {name for each in statements for name in (each.patient_id, each.merged_into) if name}
+
+
+def plan(connection: Connection, statements: Sequence[Merge], actor: str | None) -> Merging:
+    """Return what distinct statements would change. Their ids must have been registered."""
+    named = named_ids(statements)
+    before = read_ids(connection, linked_ids(connection, named))
+    if not named <= before.keys():
+        raise ConflictError("one of the patients has just been erased")
+    known = dict.fromkeys(read_statements(connection, before))
+    new = [each for each in statements if each not in known]
+    survivors, cycles = resolve([*known, *new])
+    in_cycles = [each for each in statements if any(each in cycle for cycle in cycles)]
+    return Merging(new, in_cycles, actor, before, before.with_survivors(survivors))
 
 
 def register_ids(connection: Connection, patient_ids: Collection[str]) -> None:
@@ -132,16 +156,17 @@ def newly_named(connection: Connection, last_seen: int) -> set[str]:
 
 
 def store_merging(connection: Connection, merging: Merging) -> None:
+    """Write new statements and their effect, once the ids have been claimed."""
     connection.execute(
         text("""
             INSERT INTO audit.merges (patient_id, time, merged_into, actor)
             VALUES (:patient_id, :time, :merged_into, :actor)
         """),
-        [msgspec.structs.asdict(each) | {"actor": merging.actor} for each in merging.statements],
+        [msgspec.structs.asdict(each) | {"actor": merging.actor} for each in merging.new],
     )
     connection.execute(
         text("UPDATE audit.merged_ids SET merged_into = nullif(:to, patient_id) WHERE id = :id"),
-        [{"id": merged.number, "to": merged.survivor} for merged in merging.ids.values()],
+        [{"id": merged.number, "to": merged.survivor} for merged in merging.after.values()],
     )
     if merging.alerts:
         connection.execute(
