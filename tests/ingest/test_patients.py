@@ -139,7 +139,7 @@ def test_doubtful_cells_are_named_and_the_rest_of_their_rows_is_used(load, stder
 patient_id,name,dob,status
 ,Di Tester,,left
 """
-    assert facts(load(table)) == {
+    assert facts(load(table, dates="dmy")) == {
         "1": {"name": "Na", "status": "away"},
         "2": {"name": "Bo Tester"},
         "3": {"name": "Cy Tester"},
