@@ -68,26 +68,29 @@ FROM (
 LEFT JOIN audit.newest_visits AS visit USING (patient_id)
 """
 
-# The limits are those of the model that computed the patient's risk. The longest gap between visits
-# is read from its manifest, where the dialysis models of earlier releases have none.
-OVERDUE = f"""
-CREATE VIEW audit.overdue AS
-WITH gaps AS MATERIALIZED (
-    SELECT version, watch_limit, coalesce(
-        make_interval(secs => CAST(keys ->> 'overdue' AS float8)
-            * extract(epoch FROM CAST('1 ' || (keys ->> 'time_unit') AS interval))),
-        CASE profile WHEN 'dialysis' THEN interval '84 hours' END
-    ) AS gap
+# The seconds after which a patient is overdue, as a JSON object by model, which a query computes
+# only once. They are read from the manifest, where earlier releases' dialysis models have none.
+GAPS = """(
+    SELECT jsonb_object_agg(version, coalesce(
+        CAST(keys ->> 'overdue' AS float8)
+            * extract(epoch FROM CAST('1 ' || (keys ->> 'time_unit') AS interval)),
+        CASE profile WHEN 'dialysis' THEN 3.5 * 86400 END
+    ))
     FROM audit.models JOIN audit.model_files USING (version), LATERAL (
-        SELECT CAST(convert_from(content, 'UTF8') AS json) #> '{{settings,profile}}' AS keys
+        SELECT CAST(convert_from(content, 'UTF8') AS json) #> '{settings,profile}' AS keys OFFSET 0
     ) AS manifest
     WHERE name = 'model.json'
-), feed AS MATERIALIZED (
-    SELECT least((SELECT time FROM audit.record ORDER BY time DESC LIMIT 1), now()) AS clock
-)
-SELECT known.patient_id, visit.clinic_id, visit.time, visit.risk, due_at,
-       coalesce(visit.risk >= (SELECT watch_limit FROM gaps WHERE version = model_version), false)
-           AS on_watch_list,
+)"""
+DUE_AT = f"visit.time + make_interval(secs => CAST({GAPS} ->> model_version AS float8))"
+
+# A query for the highest risks walks the index by risk. The planner would not choose that if the
+# view had a WITH, or said `= 'active'`, from which it expects very few rows.
+OVERDUE = f"""
+CREATE VIEW audit.overdue AS
+SELECT known.patient_id, visit.clinic_id, visit.time, visit.risk, {DUE_AT} AS due_at,
+       EXISTS (
+           SELECT FROM audit.models WHERE version = model_version AND visit.risk >= watch_limit
+       ) AS on_watch_list,
        (SELECT alert_id FROM (
             SELECT alert_id, time, window_end FROM audit.alerts WHERE patient_id = ANY({IDS})
               AND NOT EXISTS (SELECT FROM audit.retractions WHERE alert_id = alerts.alert_id)
@@ -95,13 +98,10 @@ SELECT known.patient_id, visit.clinic_id, visit.time, visit.risk, due_at,
         ) AS standing WHERE window_end >= visit.time ORDER BY time DESC, alert_id LIMIT 1
        ) AS alert_id,
        {CLINIC} AS roster_clinic_id,
-       model_version, seq
-FROM audit.newest_visits AS visit,
-LATERAL (SELECT visit.patient_id) AS known,
-LATERAL (SELECT visit.time + (SELECT gap FROM gaps WHERE version = model_version) AS due_at) AS due
-WHERE visit.time < (SELECT clock - (SELECT min(gap) FROM gaps) FROM feed)
-  AND due_at < (SELECT clock FROM feed)
-  AND {STATUS} = 'active'
+       model_version, seq, risk_percent
+FROM audit.newest_visits AS visit, LATERAL (SELECT visit.patient_id) AS known
+WHERE {DUE_AT} < least((SELECT time FROM audit.record ORDER BY time DESC LIMIT 1), now())
+  AND {STATUS} NOT IN ('away', 'left', 'deceased')
 """
 
 COMMENTS = {
@@ -130,6 +130,7 @@ COMMENTS = {
             "roster_clinic_id": "As in audit.roster. It differs after a transfer.",
             "model_version": "The model that computed the risk.",
             "seq": "The last version of the patient.",
+            "risk_percent": "The risk in percent, rounded down. Sorting by it first is quicker.",
         },
     ),
 }

@@ -7,8 +7,9 @@ import msgspec
 import pytest
 
 from clinicwatch.audit.store import labels, roster
+from clinicwatch.cli.merge import apply_merges
 from clinicwatch.domain.diagnosis import Diagnosis
-from clinicwatch.domain.roster import RosterUpdate
+from clinicwatch.domain.roster import Merge, RosterUpdate
 from clinicwatch.model.directory import TrainedModel
 from tests.console.audit_builder import AuditBuilder, day
 from tests.log import visit
@@ -31,7 +32,7 @@ class Audit(AuditBuilder):
         self.call(roster.set_status, patient, status, "nurse", signed_in=True)
 
     def merge(self, old, new):
-        self.insert("merged_ids", patient_id=old, merged_into=new, merge_id=1)
+        apply_merges(self.database, [Merge(old, day(0), new)], "clerk")
 
     def roster(self, patient, columns="status"):
         [row] = sql(self.url, f"SELECT {columns} FROM audit.roster WHERE patient_id = %s", patient)

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.log import visit
+from tests.log import differences, visit
 
 
 @pytest.fixture
@@ -33,6 +33,18 @@ def test_undated_file_cannot_end_a_death_and_says_what_can(load, log):
     assert "--as-of takes a date" in load("patients", "", "--as-of", "today", code=2)
     load("patients", "patient_id,status\np,active", "--as-of", "2021-01-06")
     assert log.sql("SELECT status FROM audit.roster") == [("active",)]
+
+
+def test_merge_in_a_table_is_applied_and_loading_it_again_leaves_it_undone(load, log, run):
+    log.send([visit(1, patient="new"), visit(3, patient="old"), visit(20, patient="other")])
+    table = "patient_id,status,merged_into\nold,inactive,new\n"
+    overdue = "SELECT patient_id, extract(day FROM time) FROM audit.overdue ORDER BY 1"
+    assert "merged 1 ids" in load("patients", table)
+    assert log.sql(overdue) == [("new", 3)]
+    run("merge", "old", "--undo", "--database", log.url)
+    assert "merged 0 ids" in load("patients", table)
+    assert log.sql(overdue) == [("new", 1)]
+    assert differences(log.pipeline.database) == []
 
 
 def test_positive_ten_years_before_the_first_visit_is_named(load, log):

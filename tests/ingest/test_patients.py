@@ -138,6 +138,7 @@ def test_doubtful_cells_are_named_and_the_rest_of_their_rows_is_used(load, stder
 3,Cy Tester,,away
 patient_id,name,dob,status
 ,Di Tester,,left
+Total,5,,
 """
     assert facts(load(table, dates="dmy")) == {
         "1": {"name": "Na", "status": "away"},
@@ -146,7 +147,7 @@ patient_id,name,dob,status
     }
     lines = stderr_lines()
     named = sorted(line.split(", line ")[1][0] for line in lines if line.startswith("bad"))
-    assert named == ["2", "3", "3", "5", "6", "7"]
+    assert named == ["2", "3", "3", "5", "6", "7", "8"]
     assert "Tester" not in str(lines)
 
 

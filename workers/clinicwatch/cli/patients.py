@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Annotated
 from zoneinfo import ZoneInfo
 
-from sqlalchemy import Connection
+from sqlalchemy import Connection, text
 from typer import Argument, Option
 
 from clinicwatch.audit.db.connection import LONG_TIMEOUT
@@ -19,7 +19,9 @@ from clinicwatch.audit.store.roster import (
     count_without_visits,
     current_statuses,
     store_roster_updates,
+    without_known_merges,
 )
+from clinicwatch.cli.merge import apply_merges
 from clinicwatch.cli.options import Database
 from clinicwatch.cli.reading import Dates, Encoding, FeedPath, FileReader
 from clinicwatch.cli.terminal import stderr
@@ -53,10 +55,16 @@ def patients(
     time = _parse_as_of(as_of, reader.zone(file_profile)) if as_of else None
     roster = reader.roster(file, file_profile, time)
     patient_ids = {update.patient_id for update in roster.updates}
+    patient_ids |= {merge.merged_into for merge in roster.merges if merge.merged_into}
     with audit.transaction(deadline=LONG_TIMEOUT) as connection:
         stored = store_roster_updates(connection, roster.updates)
-        unmatched = count_without_visits(connection, patient_ids)
         overruled = _count_overruled(connection, roster.updates)
+        # Without a time, a merge that is loaded again would outrank its own undoing.
+        merges = [*roster.dated_merges, *without_known_merges(connection, roster.undated_merges)]
+        actor = connection.execute(text("SELECT session_user")).scalar_one()
+    merged = apply_merges(audit, merges, actor)
+    with audit.transaction(deadline=LONG_TIMEOUT) as connection:
+        unmatched = count_without_visits(connection, patient_ids)
 
     if overruled:
         stderr.print(
@@ -68,7 +76,9 @@ def patients(
             f"warning: {unmatched:,} of these patients have no visit yet; if they should, "
             "compare the ids with those of the visits, such as their leading zeros"
         )
-    stderr.print(f"Read {len(patient_ids):,} patients, and stored {stored:,} updates.")
+    stderr.print(
+        f"Read {len(patient_ids):,} patients, stored {stored:,} updates and merged {merged:,} ids."
+    )
 
 
 def _count_overruled(connection: Connection, updates: Sequence[RosterUpdate]) -> int:
@@ -92,12 +102,12 @@ def _profile(audit: Audit, model: Path | None, name: str | None) -> Profile:
     return load_profile("dialysis")
 
 
-def _parse_as_of(text: str, zone: ZoneInfo) -> datetime:
+def _parse_as_of(option: str, zone: ZoneInfo) -> datetime:
     try:
-        time = datetime.fromisoformat(text)
+        time = datetime.fromisoformat(option)
     except ValueError:
         example = "such as 2026-03-01 or 2026-03-01T12:00Z"
-        raise InputError(f"--as-of takes a date or a time {example}, not {text!r}") from None
+        raise InputError(f"--as-of takes a date or a time {example}, not {option!r}") from None
     time = time.replace(tzinfo=time.tzinfo or zone)
     if not EARLIEST <= time <= datetime.now(UTC) + CLOCK_SKEW:
         raise InputError(f"--as-of is before {EARLIEST.year}, or more than a day ahead")

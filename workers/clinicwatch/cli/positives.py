@@ -2,15 +2,19 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import polars as pl
-from sqlalchemy import Row
 from typer import Argument, Option
 
 from clinicwatch.audit.db.connection import LONG_TIMEOUT
 from clinicwatch.audit.db.migrations import connect
-from clinicwatch.audit.store.labels import implausible_positives, store_diagnoses, stored_positives
+from clinicwatch.audit.store.labels import (
+    ImplausiblePositive,
+    implausible_positives,
+    store_diagnoses,
+    stored_positives,
+)
 from clinicwatch.cli.cohort import MAX_NAMED, profile_in_use, warn_of_unmatched_positives
 from clinicwatch.cli.options import Database
 from clinicwatch.cli.reading import Dates, Decimal, Encoding, FeedPath, FileReader
@@ -66,7 +70,7 @@ def positives(
     )
 
 
-def _warn_of_implausible_dates(positives: Sequence[Row[Any]]) -> None:
+def _warn_of_implausible_dates(positives: Sequence[ImplausiblePositive]) -> None:
     for patient, time, first_visit in positives[:MAX_NAMED]:
         stderr.print(
             f"implausible: patient {patient!r} is positive on {time:%Y-%m-%d}, "

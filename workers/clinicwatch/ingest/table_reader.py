@@ -30,7 +30,7 @@ from clinicwatch.messages.validation import unreadable_json
 _CLEAN_IDENTIFIER = r"^[A-Za-z_-]{0,32}[0-9][A-Za-z0-9_-]{0,90}$"
 _GROUPED_DIGITS = r"^[1-9]\d{0,2}([,.\s]\d{3})+$"
 _TIME_OF_DAY = r"^\s*\d\d?(:\d\d.*|(\.\d\d)?\s*([AaPp]\.?[Mm].*)?)$"
-_SPREADSHEET_SERIAL_DATE = r"^\s*\d{5}([.,]\d+)?\s*$"
+SPREADSHEET_SERIAL_DATE = r"^\s*\d{5}([.,]\d+)?\s*$"
 BOOLEANS = {
     **dict.fromkeys(("true", "t", "yes", "y"), "1"),
     **dict.fromkeys(("false", "f", "no", "n"), "0"),
@@ -175,7 +175,7 @@ class TableReader:
         """Rewrite `time` as ISO 8601 text. An invalid time stays as text that will not parse."""
         reject = self._diagnostics.reject
         if not rows["time"].str.contains(dates.ISO_PATTERN).all():
-            is_serial = rows["time"].str.contains(_SPREADSHEET_SERIAL_DATE)
+            is_serial = rows["time"].str.contains(SPREADSHEET_SERIAL_DATE)
             rows = rows.with_columns(self.iso_texts(rows, "time"))
             cause = "is a spreadsheet's serial number; format the column as dates"
             rows = reject(rows, pl.lit(is_serial), "time", cause)

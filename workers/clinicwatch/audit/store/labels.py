@@ -4,11 +4,11 @@ from collections.abc import Iterable, Iterator, Sequence
 from datetime import datetime
 from io import BytesIO
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import msgspec
 import polars as pl
-from sqlalchemy import Connection, Row, text
+from sqlalchemy import Connection, text
 
 from clinicwatch.audit.db import json_arrays
 from clinicwatch.audit.store import history
@@ -52,6 +52,14 @@ _ALERT_COLUMNS: history.Columns = {
     "status": ("coalesce(answers.last, 'new')", pl.String),
     "seconds_to_answer": ("extract(epoch FROM answers.first_at - raised_at)", pl.Float64),
 }
+
+
+class ImplausiblePositive(NamedTuple):
+    """A positive that is dated long before its patient, as now known, first came."""
+
+    patient_id: str
+    time: datetime
+    first_visit: datetime
 
 
 def store_diagnoses(connection: Connection, diagnoses: Sequence[Diagnosis]) -> int:
@@ -98,12 +106,11 @@ def withdraw_positive(
     return inserted.rowcount > 0
 
 
-def implausible_positives(connection: Connection, patient_ids: Iterable[str]) -> Sequence[Row[Any]]:
-    """Return these patients' positives that are dated over a year before their first visit.
-
-    Each row has `patient_id`, as now known, `time` and `first_visit`.
-    """
-    return connection.execute(
+def implausible_positives(
+    connection: Connection, patient_ids: Iterable[str]
+) -> list[ImplausiblePositive]:
+    """Return these patients' positives that are dated over a year before their first visit."""
+    rows = connection.execute(
         text(f"""
             SELECT id AS patient_id, positive.time, first_visit FROM (
                 SELECT DISTINCT coalesce(merged_into, patient_id) AS id
@@ -118,7 +125,8 @@ def implausible_positives(connection: Connection, patient_ids: Iterable[str]) ->
             WHERE positive.time < first_visit - interval '1 year' ORDER BY 1, 2
         """),
         {"patients": json_arrays.as_json(set(patient_ids))},
-    ).all()
+    )
+    return [ImplausiblePositive(*row) for row in rows]
 
 
 def stored_positives(connection: Connection) -> pl.DataFrame:

@@ -88,7 +88,10 @@ def without_known_merges(connection: Connection, merges: Sequence[Merge]) -> lis
         WHERE patient_id = ANY({json_arrays.array("patients", "text")})
     """)
     old_ids = json_arrays.as_json(merge.patient_id for merge in merges)
-    known = set(map(tuple, connection.execute(query, {"patients": old_ids})))
+    known = {
+        (row.patient_id, row.merged_into)
+        for row in connection.execute(query, {"patients": old_ids})
+    }
     return [merge for merge in merges if (merge.patient_id, merge.merged_into) not in known]
 
 

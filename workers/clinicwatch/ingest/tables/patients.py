@@ -14,7 +14,7 @@ from clinicwatch.domain.roster import RosterUpdate, Status
 from clinicwatch.domain.visit import CLOCK_SKEW, EARLIEST
 from clinicwatch.ingest.common.roster import full_name, is_plausible_day, time_on
 from clinicwatch.ingest.observations.code_mapping import CodeMapper
-from clinicwatch.ingest.table_reader import BOOLEANS, TableReader
+from clinicwatch.ingest.table_reader import BOOLEANS, SPREADSHEET_SERIAL_DATE, TableReader
 from clinicwatch.ingest.tables.columns import Table, TableSpec
 
 NAME_ROLES = "name", "given_name", "middle_name", "family_name"
@@ -78,7 +78,7 @@ class PatientTableReader:
 
     def add(self, table: Table) -> None:
         """Parse a batch from `reader`, and report its bad rows and values."""
-        rows = self._without_repeated_headers(table.rows)
+        rows = self._without_report_rows(table.rows)
         private = [role for role in (*NAME_ROLES, "birth_date") if role in rows]
         if private and not self._mapper.feed.names:
             warning = "names and birth dates are left out; a --feed file can say `names = true`"
@@ -98,11 +98,12 @@ class PatientTableReader:
         for row in rows.iter_rows(named=True):
             self._add_row(row)
 
-    def _without_repeated_headers(self, rows: pl.DataFrame) -> pl.DataFrame:
-        """Drop the header where a report repeats it, which would pass for a patient."""
+    def _without_report_rows(self, rows: pl.DataFrame) -> pl.DataFrame:
+        """Drop a report's repeated headers and its totals, which would pass for patients."""
         headers = [normalize_name(header) for header in _patient_headers(self._mapper)]
         cell = pl.col("patient_id").str.to_lowercase().str.replace_all(r"[\s_.\ufeff-]+", "")
-        return self._diagnostics.reject(rows, cell.is_in(headers), "patient_id", "is a header")
+        is_no_patient = cell.is_in(headers) | cell.str.contains("^(grand|sub)?totals?:?$")
+        return self._diagnostics.reject(rows, is_no_patient, "patient_id", "is a header or a total")
 
     def _add_row(self, row: Row) -> None:
         source, line, patient_id = row["source"], row["line"], row["patient_id"]
@@ -173,7 +174,7 @@ class PatientTableReader:
         parsed = self._parse(row, role)
         if parsed and is_plausible_day(parsed.date()):
             return parsed.date()
-        self._bad_value(row, f"{role} is not a plausible date{self._date_option}")
+        self._bad_value(row, f"{role} is not a plausible date{self._date_advice(row[role])}")
         return None
 
     def _time(self, row: Row, status: Status | None) -> datetime | None:
@@ -182,7 +183,7 @@ class PatientTableReader:
             return None
         parsed, zone = self._parse(row, "time"), self._mapper.zone
         if not parsed or parsed.year < EARLIEST.year:
-            raise ValueError(f"time is not a date or a time{self._date_option}")
+            raise ValueError(f"time is not a date or a time{self._date_advice(row['time'])}")
         time = parsed.replace(tzinfo=parsed.tzinfo or zone)
         if time > datetime.now(UTC) + CLOCK_SKEW:
             raise ValueError("time is more than a day ahead of the clock")
@@ -195,8 +196,9 @@ class PatientTableReader:
         except ValueError:
             return None
 
-    @property
-    def _date_option(self) -> str:
+    def _date_advice(self, cell: str) -> str:
+        if re.search(SPREADSHEET_SERIAL_DATE, cell):
+            return "; if it is a spreadsheet's serial number, format the column as dates"
         return f" under --dates {order}" if (order := self._mapper.hints.dates) else ""
 
     def _bad_value(self, row: Row, cause: str) -> None:
