@@ -72,16 +72,27 @@ class AuditBuilder:
         self.insert("alerts", **row | columns)
         return row["alert_id"]
 
-    def urgent_alert(self, patient, **values):
+    def urgent_alert(self, patient, time=START, clinic="north", risk=0.4, **values):
         reasons = [limit_reason(self.model.profile, *item) for item in values.items()]
         return self.alert(
             patient,
+            time,
+            clinic,
+            risk,
             measured=values,
             rule="limit",
             limits=list(values),
             reasons=msgspec.json.encode(reasons).decode(),
             published=True,
         )
+
+    def positive(self, patient, time, code=None):
+        columns = {"positive": True, "result_id": "", "revision": 0, "corrects": False}
+        self.insert("test_results", patient_id=patient, time=time, code=code, **columns)
+
+    def delivery(self, alert, route, time=START, **columns):
+        row = {"route_id": str(uuid4()), "subject": alert, "event": "alert", "delivered_at": time}
+        self.insert("deliveries", alert_id=alert, route=route, **row | columns)
 
     def worker(self, partition=0, lag=0, seen=timedelta(0)):
         self.insert(

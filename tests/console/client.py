@@ -1,6 +1,7 @@
 """A console that runs in the test's process, and an HTTP client for it."""
 
 import asyncio
+import re
 from base64 import b64encode
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AsyncExitStack, closing, contextmanager
@@ -24,6 +25,11 @@ def basic_auth(password):
     return {"Authorization": "Basic " + b64encode(f"nurse:{password}".encode()).decode()}
 
 
+def listed_patients(reply):
+    """Return the ids of the patients in a page's rows."""
+    return re.findall(r'<td><a class="patient" [^>]*><bdi>(.*?)</bdi>', reply.html)
+
+
 class Reply(NamedTuple):
     status: int
     headers: dict
@@ -32,7 +38,7 @@ class Reply(NamedTuple):
     @property
     def words(self):
         """The page's text, without tags and with single spaces."""
-        return Markup(self.html.replace("<", " <")).striptags()
+        return Markup(self.html.replace("<", " <").replace("&nbsp;", " ")).striptags()
 
 
 class Client(NamedTuple):
@@ -54,7 +60,7 @@ class Client(NamedTuple):
 
     def answer(self, alert, action="acknowledged", headers=None, **overrides):
         fields = {"alert": alert, "action": action, "actor": "charge nurse"} | overrides
-        return self.post(urlencode(fields), headers)
+        return self.post(urlencode(fields, doseq=True), headers)
 
 
 @contextmanager

@@ -10,6 +10,7 @@ from clinicwatch.console import formatting
 from clinicwatch.console.queries import risk
 from clinicwatch.offline.simulation.charting import chart
 from clinicwatch.pipeline import MemoryStore, Pipeline
+from tests.console.client import listed_patients
 from tests.log import visit
 from tests.servers import sql
 
@@ -63,7 +64,7 @@ def test_urgent_values_come_first_and_retracted_alerts_stay_listed(audit, log, c
     )
     log.send([withdrawal("v1")])
     words = console.get("/").words
-    assert words.index("q ▲ Urgent value") < words.index("likely")
+    assert listed_patients(console.get()) == ["q", "likely"]
     assert "1 alert retracted after a correction p Systolic pressure 70 mmHg" in words
 
 

@@ -22,12 +22,39 @@ def test_charts_put_the_changepoint_and_the_window_at_their_visits(audit, consol
     audit.alert("p-1", day(6))
     html = console.get("/patient", id="p-1").html
     for name in ("Risk", "Temperature"):
-        chart = html.partition(f'aria-label="{name} over time"')[2].partition("</div>")[0]
+        chart = html.partition(f'aria-label="{name} over time')[2].partition("</div>")[0]
         xs, ys = zip(*re.findall(r'cx="(.*?)%" cy="(.*?)%"', chart), strict=True)
         assert len(xs) == 4
         assert float(ys[3]) < float(ys[2])
         assert f'class="onset" x1="{xs[2]}%"' in chart
         assert f'class="window" x="{xs[3]}%" width="{100 - float(xs[3]):.2f}%"' in chart
+
+
+def test_page_begins_with_the_newest_values_and_not_with_the_alerts_risk(audit, console):
+    audit.alert("p-1", risk=0.85, measured={"temperature": 37.9, "pulse": 80})
+    audit.visit("p-1", day(2), risk=0.5, measurements={"oxygen": 68, "temperature": 37.1})
+    words = console.get("/patient", id="p-1").words
+    newest = (
+        "Newest values Wed 3 Mar 2021 10:00 ▼ Oxygen saturation 68 % urgent at 85 or less "
+        "Temperature 37.1 °C Pulse 80 /min (1 Mar) Newest risk 50%"
+    )
+    assert words.index(newest) < words.index("85%")
+
+
+def test_every_urgent_value_is_marked_whether_or_not_it_alerted(audit, console):
+    for number, systolic in enumerate([120, 70, 71, 250, 20]):
+        implausible = ["systolic"] if systolic == 20 else None
+        values = {"systolic": systolic, "oxygen": 80}
+        audit.visit("p-1", day(number), measurements=values, out_of_range=implausible)
+    html = console.get("/patient", id="p-1").html
+
+    def marks(name):
+        chart = html.partition(f'aria-label="{name} over time')[2].partition("</div>")[0]
+        return re.findall(r"([\d.]+, urgent at .*?)</title></path>", chart)
+
+    assert marks("Systolic pressure") == ["70, urgent at 70 or less", "250, urgent at 240 or more"]
+    assert len(marks("Oxygen saturation")) == 5  # It never varies, and is charted all the same.
+    assert len(marks("Risk")) == 7
 
 
 def test_alert_without_a_clear_change_claims_none(audit, console):

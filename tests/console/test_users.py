@@ -103,20 +103,16 @@ def test_nothing_that_a_restricted_user_sees_depends_on_other_clinics(
             for reply in replies
         ]
 
-    def positive(patient):
-        columns = {"positive": True, "result_id": "", "revision": 0, "corrects": False}
-        audit.insert("test_results", patient_id=patient, time=day(-20), **columns)
-
     audit.visit("n-1", day(-20))
     audit.alert("n-1")
-    positive("n-1")
+    audit.positive("n-1", day(-20))
     audit.worker()
     alone = pages()
     assert [status for status, _ in alone] == [200] * 5 + [404, 404, 403, 403, 403]
 
     audit.visit("s-1", day(-20), "south")
-    positive("s-1")
-    positive("stranger")
+    audit.positive("s-1", day(-20))
+    audit.positive("stranger", day(-20))
     foreign = audit.alert("s-1", clinic="south")
     audit.alert("s-2", day(-9), "south")
     audit.insert("retractions", alert_id=audit.alert("s-3", clinic="south"), seq=1)

@@ -13,7 +13,7 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from clinicwatch.console.throttle import Throttle
-from clinicwatch.console.viewer import Viewer
+from clinicwatch.console.viewer import UNKNOWN_NAME, Viewer
 from clinicwatch.errors import InputError
 
 VIEWER = web.RequestKey("viewer", Viewer)
@@ -109,7 +109,7 @@ class Access:
             # People sometimes type the password as their name too, and it must not be logged.
             is_name = typed_name.isprintable() and not (self.token and self.token in typed_name)
             name = typed_name.strip()[:MAX_NAME_LENGTH] if is_name else ""
-            return Viewer(name or "unknown")
+            return Viewer(name or UNKNOWN_NAME)
         name = _proxy_header(request, self.user_header)
         if len(name) > MAX_NAME_LENGTH:
             raise web.HTTPForbidden(text=f"The name in {self.user_header} is too long.")

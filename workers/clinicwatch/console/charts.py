@@ -3,7 +3,7 @@
 Positions are percentages of a chart's width and height, measured from its top left corner.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from math import ceil, floor, log10
@@ -13,6 +13,7 @@ from zoneinfo import ZoneInfo
 from sqlalchemy import Row
 
 from clinicwatch.console.queries.patients import VisitView
+from clinicwatch.domain.measurements import Side
 from clinicwatch.model.profile import Profile
 
 # A chart of an alert or a positive begins this many alert windows earlier, to show the baseline.
@@ -25,6 +26,15 @@ Visits = Sequence[VisitView]
 class Point(NamedTuple):
     time: datetime
     value: float
+
+
+class UrgentValue(NamedTuple):
+    """A value at or beyond a limit of the model in use."""
+
+    time: datetime
+    name: str
+    value: float
+    side: Side
 
 
 @dataclass(frozen=True)
@@ -76,6 +86,16 @@ class TimeAxis:
             if measurement in visit.measurements and measurement not in visit.out_of_range
         ]
 
+    def urgent_values(self, measurement: str | None = None) -> list[UrgentValue]:
+        """Return the urgent values of one measurement, or else of all of them."""
+        return [
+            UrgentValue(point.time, name, point.value, side)
+            for name, described in self.profile.measurements.items()
+            if measurement in (None, name) and described.urgent != (None, None)
+            for point in self.values(name)
+            if (side := described.urgent_side(point.value))
+        ]
+
 
 @dataclass(frozen=True)
 class ValueAxis:
@@ -114,6 +134,14 @@ def recent_axis(visits: Visits, profile: Profile) -> TimeAxis:
 def distinct_sessions(visits: Visits) -> list[datetime]:
     """Return the start of each session that the visits belong to, in order."""
     return list(dict.fromkeys(visit.session_start for visit in visits))
+
+
+def risk_ceiling(risks: Iterable[float], floor: float) -> float:
+    """Return the top of a scale that these risks can share.
+
+    It is at least `floor`, such as the risk that alerts, so that noise in a low risk looks flat.
+    """
+    return min(value_axis([0, floor, *risks]).ticks[-1], 1)
 
 
 def value_axis(values: Sequence[float]) -> ValueAxis:

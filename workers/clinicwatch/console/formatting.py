@@ -8,7 +8,7 @@ from zoneinfo import ZoneInfo
 from jinja2 import pass_context
 from jinja2.runtime import Context
 
-from clinicwatch.domain.measurements import Measurement
+from clinicwatch.domain.measurements import Measurement, Side
 
 _UNIT_SECONDS = {"year": 365 * 86400, "day": 86400, "hour": 3600, "minute": 60}
 
@@ -73,6 +73,19 @@ def unit(context: Context, name: str) -> str:
     return _measurement(context, name).symbol
 
 
+@pass_context
+def urgent_side(context: Context, name: str, value: float) -> Side | None:
+    """Return the limit of the model in use that a value is at or beyond, if any."""
+    return _measurement(context, name).urgent_side(value)
+
+
+@pass_context
+def urgent_limit(context: Context, name: str, side: Side) -> str:
+    """Return a phrase such as "85 or less"."""
+    low, high = _measurement(context, name).urgent_bounds
+    return f"{low:g} or less" if side == "low" else f"{high:g} or more"
+
+
 def _measurement(context: Context, name: str) -> Measurement:
     """Return the profile's measurement, or a blank one if only an earlier profile had it."""
     measurement: Measurement = context["profile"].measurements.get(name, Measurement())
@@ -89,4 +102,6 @@ FILTERS: dict[str, Callable[..., object]] = {
     "sentence_case": sentence_case,
     "label": label,
     "unit": unit,
+    "urgent_side": urgent_side,
+    "urgent_limit": urgent_limit,
 }

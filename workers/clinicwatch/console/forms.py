@@ -1,7 +1,7 @@
 """The query strings and the form that the console accepts. Field names are the parameters."""
 
 from typing import Annotated, Literal, TypeVar
-from urllib.parse import parse_qsl
+from urllib.parse import parse_qs
 
 import msgspec
 from aiohttp import web
@@ -30,18 +30,29 @@ class PatientQuery(Struct):
     id: Annotated[str, Meta(min_length=1)]
 
 
-class AnswerForm(Struct):
-    """A staff member's answer to an alert."""
+class AlertQuery(Struct):
+    """An alert's id."""
 
-    alert: str
+    id: str
+
+
+class AnswerForm(Struct):
+    """A staff member's answer to one or more alerts of one patient."""
+
+    alert: str | list[str]
     # A button sends only one field, so a dismissal as usual for the patient is an action here.
     action: Literal["acknowledged", "confirmed", "dismissed", "usual"]
     actor: Annotated[str, Meta(max_length=80)] = ""  # ignored if a proxy names the user
     note: Annotated[str, Meta(max_length=2000)] = ""
+    linked_alert: str = ""  # If it is given, the reply redirects to this alert's page.
 
     def __post_init__(self) -> None:
         self.actor = self.actor.strip()
         self.note = self.note.strip()
+
+    @property
+    def alert_ids(self) -> list[str]:
+        return [self.alert] if isinstance(self.alert, str) else list(dict.fromkeys(self.alert))
 
 
 def parse_query(request: web.Request, schema: type[T]) -> T:
@@ -61,9 +72,11 @@ async def parse_form(request: web.Request, schema: type[T]) -> T:
 
 def _parse(encoded: bytes, schema: type[T]) -> T:
     try:
-        fields = dict(parse_qsl(encoded.decode(), keep_blank_values=True, errors="strict"))
-        if any("\0" in value for value in fields.values()):
+        given = parse_qs(encoded.decode(), keep_blank_values=True, errors="strict")
+        if any("\0" in value for values in given.values() for value in values):
             raise ValueError("it holds a NUL character")  # Postgres cannot store one.
+        # Only `alert` may be repeated. Of any other field, the last value counts.
+        fields = {name: values if name == "alert" else values[-1] for name, values in given.items()}
         return msgspec.convert(fields, schema, strict=False)
     except ValueError as error:
         raise web.HTTPBadRequest(text=f"The request cannot be used: {error}.") from None

@@ -9,17 +9,15 @@ import logging
 from collections.abc import Iterable
 from datetime import datetime
 from functools import cache
-from typing import Any, NamedTuple
 
 from aiohttp import web
-from aiohttp.typedefs import Handler
-from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from clinicwatch.audit.db.connection import Database
-from clinicwatch.audit.health.clinics import NO_CLINICS, ClinicActivity, read_clinic_activity
-from clinicwatch.console import charts, formatting
+from clinicwatch.audit.health.clinics import NO_CLINICS, read_clinic_activity
+from clinicwatch.console import formatting
 from clinicwatch.console.access import VIEWER
 from clinicwatch.console.forms import (
+    AlertQuery,
     AnswerForm,
     ListQuery,
     OutcomesQuery,
@@ -28,51 +26,26 @@ from clinicwatch.console.forms import (
     parse_query,
 )
 from clinicwatch.console.queries.access_log import log_access
-from clinicwatch.console.queries.alerts import NotUrgentError, read_alert_list, store_answer
-from clinicwatch.console.queries.feed_status import FeedStatus, read_feed_status
+from clinicwatch.console.queries.alerts import (
+    NotUrgentError,
+    patient_of,
+    read_fresh_alerts,
+    store_answer,
+)
+from clinicwatch.console.queries.board import read_board
+from clinicwatch.console.queries.feed_status import read_feed_status
 from clinicwatch.console.queries.health import read_feed_health
 from clinicwatch.console.queries.outcomes import read_outcomes
 from clinicwatch.console.queries.patients import find_patients, read_patient
 from clinicwatch.console.queries.risk import read_highest_risks
 from clinicwatch.console.reader import AuditReader, CacheSettings
+from clinicwatch.console.rendering import PageContext
 from clinicwatch.console.usual import usual_values
 from clinicwatch.console.viewer import Viewer
-from clinicwatch.domain.measurements import USUAL_SPAN
 from clinicwatch.errors import InputError
 from clinicwatch.model.directory import TrainedModel
 
 log = logging.getLogger(__name__)
-
-_templates = Environment(
-    loader=PackageLoader(__package__),
-    autoescape=True,
-    undefined=StrictUndefined,
-    trim_blocks=True,
-    lstrip_blocks=True,
-)
-_templates.filters.update(formatting.FILTERS)
-_templates.globals.update(charts=charts, link=formatting.link, USUAL_SPAN=USUAL_SPAN)
-
-
-class PageContext(NamedTuple):
-    """What every page needs, limited to what its viewer may see."""
-
-    viewer: Viewer
-    feed_status: FeedStatus
-    model: TrainedModel | None  # None until the audit holds a model
-    clinic_activity: ClinicActivity
-
-    def render(self, template: str, status: int = 200, **variables: Any) -> web.Response:
-        return _render(
-            template,
-            status,
-            viewer=self.viewer,
-            feed_status=self.feed_status,
-            profile=self.model.profile if self.model else None,
-            clinic_activity=self.clinic_activity,
-            clinics=self.clinic_activity.clinics,
-            **variables,
-        )
 
 
 class Pages:
@@ -81,30 +54,28 @@ class Pages:
     def __init__(self, database: Database, cache_settings: CacheSettings) -> None:
         self._audit = AuditReader(database, cache_settings)
 
-    async def alerts(self, request: web.Request) -> web.Response:
-        """Show the open alerts."""
+    async def board(self, request: web.Request) -> web.Response:
+        """Show the patients whose alerts are open or unanswered."""
         query = parse_query(request, ListQuery)
-        context = await self._context(request)
-        clinics = context.viewer.clinic_filter(query.clinic)
+        context = await self._context(request, query.clinic)
         if not context.model or not context.feed_status.newest_visit:
             return context.render("empty")
-        clock = context.feed_status.clock
-        alerts = await self._audit.run(
-            read_alert_list,
+        board = await self._audit.run(
+            read_board,
             visible=context.viewer.clinic_filter(),
-            selected=clinics,
+            selected=query.clinic,
             page=query.page,
-            since=_one_window_before(clock, context.model),
-            clock=clock,
+            model=context.model,
+            clock=context.feed_status.clock,
         )
-        rows = [*alerts.open, *alerts.expired, *alerts.retracted]
-        await self._log_access(context.viewer, "alerts", (row.patient_id for row in rows))
-        return context.render("alerts", selected_clinic=query.clinic, alerts=alerts)
+        shown = [row.patient_id for row in board.rows] + [row.patient_id for row in board.retracted]
+        await self._log_access(context.viewer, "alerts", shown)
+        return context.render("board", board=board)
 
     async def risk(self, request: web.Request) -> web.Response:
         """Show the patients at highest risk."""
         query = parse_query(request, ListQuery)
-        context = await self._context(request)
+        context = await self._context(request, query.clinic)
         clinics = context.viewer.clinic_filter(query.clinic)
         if not context.model or not context.feed_status.newest_visit:
             return context.render("empty")
@@ -112,24 +83,28 @@ class Pages:
         since = _one_window_before(clock, context.model)
         patients = await self._audit.cached(read_highest_risks, clinics, since, clock)
         await self._log_access(context.viewer, "risk", (row.patient_id for row in patients))
-        return context.render("risk", selected_clinic=query.clinic, patients=patients)
+        return context.render("risk", patients=patients)
 
     async def patient(self, request: web.Request) -> web.Response:
         """Show one patient, or else a 404 page with the ids that contain the one asked for."""
         patient_id = parse_query(request, PatientQuery).id
         context = await self._context(request)
+        if page := await self._patient_page(context, patient_id):
+            return page
         clinics = context.viewer.clinic_filter()
-        if context.model:
-            patient = await self._audit.run(read_patient, clinics, patient_id, context.model)
-            if patient:
-                await self._log_access(context.viewer, "patient", [patient_id])
-                usual = usual_values(
-                    patient.alerts, context.model.profile, context.feed_status.clock
-                )
-                return context.render("patient", patient=patient, usual_values=usual)
         matches = await self._audit.run(find_patients, clinics, patient_id.strip())
         await self._log_access(context.viewer, "search", matches)
         return context.render("search", 404, search_text=patient_id, matches=matches)
+
+    async def alert(self, request: web.Request) -> web.Response:
+        """Show the page of an alert's patient, at an address that does not name the patient."""
+        alert_id = parse_query(request, AlertQuery).id
+        context = await self._context(request)
+        patient_id = await self._audit.run(patient_of, alert_id)
+        if patient_id and (page := await self._patient_page(context, patient_id, alert_id)):
+            return page
+        # Another clinic's alert gets the same page as one that does not exist.
+        return context.render("no_alert", 404)
 
     async def feed(self, request: web.Request) -> web.Response:
         """Show the feed's health."""
@@ -144,7 +119,7 @@ class Pages:
     async def outcomes(self, request: web.Request) -> web.Response:
         """Show how the alerts have done against the patients who turned out to be ill."""
         query = parse_query(request, OutcomesQuery)
-        context = await self._context(request)
+        context = await self._context(request, query.clinic)
         clinics = context.viewer.clinic_filter(query.clinic)
         if not context.model or not context.feed_status.newest_visit:
             return context.render("empty")
@@ -159,7 +134,7 @@ class Pages:
         return context.render("outcomes", selection=query, outcomes=outcomes, tables=tables)
 
     async def answer(self, request: web.Request) -> web.Response:
-        """Store an answer to an alert, and redirect to the alert's patient."""
+        """Store an answer to one patient's alerts, and redirect to the page that it came from."""
         viewer = request[VIEWER]
         form = await parse_form(request, AnswerForm)
         if not (viewer.signed_in or form.actor):
@@ -167,13 +142,33 @@ class Pages:
         try:
             patient_id = await self._audit.run(store_answer, viewer, form)
         except NotUrgentError:
-            raise web.HTTPBadRequest(text="Only an urgent value can be marked as usual.") from None
+            cause = "Only an urgent value can be marked as usual. Answer the others separately."
+            raise web.HTTPBadRequest(text=cause) from None
         if patient_id is None:
             raise web.HTTPNotFound(text="The audit holds no such alert.")
+        if form.linked_alert:
+            raise web.HTTPSeeOther(formatting.link("/alert", id=form.linked_alert))
         raise web.HTTPSeeOther(formatting.link("/patient", id=patient_id))
 
-    async def _context(self, request: web.Request) -> PageContext:
+    async def _patient_page(
+        self, context: PageContext, patient_id: str, linked_alert: str | None = None
+    ) -> web.Response | None:
+        """Return a patient's page, or None if the viewer's clinics have no such patient."""
+        if not context.model:
+            return None
+        clinics = context.viewer.clinic_filter()
+        patient = await self._audit.run(read_patient, clinics, patient_id, context.model)
+        if not patient:
+            return None
+        await self._log_access(context.viewer, "patient", [patient_id])
+        usual = usual_values(patient.alerts, context.model.profile, context.feed_status.clock)
+        return context.render(
+            "patient", patient=patient, usual_values=usual, linked_alert=linked_alert
+        )
+
+    async def _context(self, request: web.Request, clinic: str | None = None) -> PageContext:
         viewer = request[VIEWER]
+        clinics = viewer.clinic_filter(clinic)
         status = await self._audit.run(read_feed_status)
         model = await self._audit.model(status.model_version) if status.model_version else None
         activity = NO_CLINICS
@@ -183,7 +178,9 @@ class Pages:
                 read_clinic_activity, None, model.profile.unit, status.clock
             )
         activity = activity.only(viewer.clinics)
-        return PageContext(viewer, status.for_viewer(viewer, activity), model, activity)
+        fresh_alerts = await self._audit.run(read_fresh_alerts, clinics, status.clock)
+        status = status.for_viewer(viewer, activity)
+        return PageContext(viewer, clinic, status, model, activity, fresh_alerts)
 
     async def _log_access(self, viewer: Viewer, page: str, patient_ids: Iterable[str]) -> None:
         """Add the patients to the access log.
@@ -200,22 +197,6 @@ class Pages:
             _warn_once(f"access to patients is not being logged: {error}")
 
 
-@web.middleware
-async def render_errors(request: web.Request, handler: Handler) -> web.StreamResponse:
-    """Turn a bad request, or an audit that cannot be used, into a page that says so."""
-    context = {"viewer": request[VIEWER], "feed_status": None, "profile": None}
-    try:
-        return await handler(request)
-    except web.HTTPClientError as error:
-        response = _render("error", error.status, **context, title=error.reason, detail=error.text)
-        if "Allow" in error.headers:
-            response.headers["Allow"] = error.headers["Allow"]
-        return response
-    except InputError as error:
-        detail = f"The audit database cannot be used. {error}"
-        return _render("error", 503, **context, title="Alerts cannot be shown", detail=detail)
-
-
 def _one_window_before(clock: datetime, model: TrainedModel) -> datetime:
     return clock - model.profile.alert_window * model.profile.unit
 
@@ -223,8 +204,3 @@ def _one_window_before(clock: datetime, model: TrainedModel) -> datetime:
 @cache
 def _warn_once(text: str) -> None:
     log.warning("%s", text)
-
-
-def _render(template: str, status: int, **variables: Any) -> web.Response:
-    html = _templates.get_template(f"{template}.html").render(status=status, **variables)
-    return web.Response(text=html, status=status, content_type="text/html")

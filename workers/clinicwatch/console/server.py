@@ -10,8 +10,9 @@ from aiohttp import web
 
 from clinicwatch.audit.db.connection import Database
 from clinicwatch.console.access import Access
-from clinicwatch.console.pages import Pages, render_errors
+from clinicwatch.console.pages import Pages
 from clinicwatch.console.reader import CacheSettings
+from clinicwatch.console.rendering import render_errors
 from clinicwatch.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -39,7 +40,8 @@ async def serving(
     app.on_response_prepare.append(_add_security_headers)
     app.add_routes(
         [
-            web.get("/", pages.alerts),
+            web.get("/", pages.board),
+            web.get("/alert", pages.alert),
             web.get("/risk", pages.risk),
             web.get("/patient", pages.patient),
             web.get("/feed", pages.feed),

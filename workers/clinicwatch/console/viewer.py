@@ -11,6 +11,8 @@ ClinicFilter = Sequence[str] | None
 # The SQL condition that applies a `ClinicFilter`, which is passed as the parameter `clinics`.
 IN_CLINICS = "(CAST(:clinics AS text[]) IS NULL OR coalesce(clinic_id, '') = ANY(:clinics))"
 
+UNKNOWN_NAME = "unknown"
+
 
 @dataclass(frozen=True)
 class Viewer:
@@ -19,6 +21,11 @@ class Viewer:
     name: str
     signed_in: bool = False  # whether a proxy has authenticated the name
     clinics: frozenset[str] | None = None  # None if they may see every clinic
+
+    @property
+    def known_name(self) -> str:
+        """The name, or an empty string if the viewer gave none."""
+        return "" if self.name == UNKNOWN_NAME else self.name
 
     def can_see(self, clinic: str | None) -> bool:
         return self.clinics is None or clinic in self.clinics

@@ -1,9 +1,8 @@
-"""The list of open alerts, and the answers that staff give to them."""
+"""Alerts as the pages show them, who was told of them, and the answers that staff give."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from datetime import datetime
-from math import ceil
+from collections import defaultdict
+from collections.abc import Collection, Sequence
+from datetime import datetime, timedelta
 from typing import Any
 
 from sqlalchemy import Connection, Row, text
@@ -11,92 +10,69 @@ from sqlalchemy import Connection, Row, text
 from clinicwatch.console.forms import AnswerForm
 from clinicwatch.console.viewer import IN_CLINICS, ClinicFilter, Viewer
 
-PAGE_SIZE = 100
-SPARKLINE_SESSIONS = 12
-MAX_EXPIRED = 30
-MAX_RETRACTED = 10
+# The SQL condition that an alert is for the staff of `:clinics`. It alone decides whose board lists
+# the alert, who may answer it, and who may open its patient's page because of it.
+ALERT_IN_CLINICS = IN_CLINICS
 
-# New alerts come first. An urgent value comes before any risk, however the model scored it.
-_PRIORITY_ORDER = "status = 'new' DESC, rule = 'limit' DESC, risk DESC, alert_id"
-
-
-@dataclass(frozen=True)
-class AlertList:
-    """One page of open alerts, with the counts and the short lists that go beside it."""
-
-    counts: dict[str, Row[Any]]  # new and acknowledged alerts, for each visible clinic
-    new: int  # This and the rest are of the selected clinics.
-    acknowledged: int
-    page: int
-    pages: int
-    open: Sequence[Row[Any]]  # in order of priority
-    expired: Sequence[Row[Any]]  # Their windows ended without an answer.
-    retracted: Sequence[Row[Any]]  # They would be open, had they not been retracted.
+# An open page announces an alert that it has not seen before, if the alert is at most this old.
+ANNOUNCE_WITHIN = timedelta(hours=1)
 
 
-def read_alert_list(
-    connection: Connection,
-    visible: ClinicFilter,
-    selected: ClinicFilter,
-    page: int,
-    since: datetime,
-    clock: datetime,
-) -> AlertList:
-    """Return a page of the selected clinics' alerts, as of the feed's `clock`.
+def read_alerts(
+    connection: Connection, clinics: ClinicFilter, alert_ids: Collection[str]
+) -> Sequence[Row[Any]]:
+    """Return rows of `audit.alert_status`, newest first, with the `note` of the latest answer.
 
-    `visible` is all the clinics that the viewer may see. Expired alerts go back to `since`.
+    `can_answer` says whether an alert is for the staff of these clinics.
     """
-    counts = connection.execute(
-        text(f"""
-            SELECT coalesce(clinic_id, '') AS clinic,
-                   count(*) FILTER (WHERE status = 'new') AS new,
-                   count(*) FILTER (WHERE status = 'acknowledged') AS acknowledged
-            FROM audit.open_alerts WHERE {IN_CLINICS} GROUP BY 1
-        """),
-        {"clinics": visible},
-    ).all()
-    selected_counts = [row for row in counts if selected is None or row.clinic in selected]
-    new = sum(row.new for row in selected_counts)
-    acknowledged = sum(row.acknowledged for row in selected_counts)
-    pages = max(ceil((new + acknowledged) / PAGE_SIZE), 1)
-    page = min(page, pages)  # A page that has emptied must not look like "no alerts".
+    query = text(f"""
+        SELECT *, {ALERT_IN_CLINICS} AS can_answer, (
+            SELECT note FROM audit.alert_actions
+            WHERE alert_id = alert.alert_id ORDER BY id DESC LIMIT 1
+        )
+        FROM audit.alert_status AS alert WHERE alert_id = ANY(:alerts)
+        ORDER BY time DESC, raised_at DESC
+    """)
+    return connection.execute(query, {"clinics": clinics, "alerts": list(alert_ids)}).all()
 
-    open_alerts = connection.execute(
-        text(f"""
-            SELECT *, coalesce(clinic_id, '') AS clinic, ARRAY(
-                SELECT DISTINCT ON (began) risk FROM (
-                    SELECT coalesce(session, time) AS began, seq, risk FROM audit.versions
-                    WHERE patient_id = alert.patient_id AND risk IS NOT NULL
-                    ORDER BY seq DESC LIMIT {10 * SPARKLINE_SESSIONS}
-                ) AS latest
-                ORDER BY began DESC, seq DESC LIMIT {SPARKLINE_SESSIONS}
-            ) AS recent_risks
-            FROM (
-                SELECT * FROM audit.open_alerts WHERE {IN_CLINICS}
-                ORDER BY {_PRIORITY_ORDER} LIMIT {PAGE_SIZE} OFFSET :skip
-            ) AS alert
-            ORDER BY {_PRIORITY_ORDER}
+
+def read_deliveries(
+    connection: Connection, alert_ids: Collection[str]
+) -> dict[str, list[Row[Any]]]:
+    """Return when each route was first told of each alert or its retraction, by the alert's id."""
+    rows = connection.execute(
+        text("""
+            SELECT alert_id, route, event = 'retraction' AS of_retraction, escalated,
+                   bool_and(in_summary) AS in_summary, min(delivered_at) AS delivered_at
+            FROM audit.deliveries WHERE alert_id = ANY(:alerts)
+            GROUP BY 1, 2, 3, 4 ORDER BY min(delivered_at), route
         """),
-        {"clinics": selected, "skip": (page - 1) * PAGE_SIZE},
-    ).all()
-    expired = connection.execute(
-        text(f"""
-            SELECT patient_id, count(*) OVER () AS total FROM audit.alert_status
-            WHERE status = 'new' AND window_end >= :since AND window_end < :clock AND {IN_CLINICS}
-            ORDER BY window_end DESC, alert_id LIMIT {MAX_EXPIRED}
-        """),
-        {"clinics": selected, "since": since, "clock": clock},
-    ).all()
-    retracted = connection.execute(
-        text(f"""
-            SELECT *, count(*) OVER () AS total FROM audit.alert_status
-            WHERE status = 'retracted' AND window_end >= :clock AND {IN_CLINICS}
-            ORDER BY retracted_at DESC, alert_id LIMIT {MAX_RETRACTED}
-        """),
-        {"clinics": selected, "clock": clock},
-    ).all()
-    by_clinic = {row.clinic: row for row in counts}
-    return AlertList(by_clinic, new, acknowledged, page, pages, open_alerts, expired, retracted)
+        {"alerts": list(alert_ids)},
+    )
+    by_alert = defaultdict(list)
+    for row in rows:
+        by_alert[row.alert_id].append(row)
+    return dict(by_alert)
+
+
+def read_fresh_alerts(
+    connection: Connection, clinics: ClinicFilter, clock: datetime
+) -> Sequence[Row[Any]]:
+    """Return the open, unanswered alerts that have just been raised, without their patients."""
+    query = text(f"""
+        SELECT alert_id, rule = 'limit' AS is_urgent FROM audit.alert_status
+        WHERE raised_at > now() - :within AND window_end >= :clock AND status = 'new'
+          AND {ALERT_IN_CLINICS}
+        ORDER BY alert_id
+    """)
+    parameters = {"clinics": clinics, "clock": clock, "within": ANNOUNCE_WITHIN}
+    return connection.execute(query, parameters).all()
+
+
+def patient_of(connection: Connection, alert_id: str) -> str | None:
+    """Return the id of an alert's patient, or None if the audit holds no such alert."""
+    query = text("SELECT patient_id FROM audit.alerts WHERE alert_id = :id")
+    return connection.scalars(query, {"id": alert_id}).first()
 
 
 class NotUrgentError(Exception):
@@ -104,23 +80,25 @@ class NotUrgentError(Exception):
 
 
 def store_answer(connection: Connection, viewer: Viewer, answer: AnswerForm) -> str | None:
-    """Store an answer. Return the patient's id, or None if the viewer has no such alert."""
-    alert = connection.execute(
-        text(f"SELECT patient_id, limits FROM audit.alerts WHERE alert_id = :id AND {IN_CLINICS}"),
-        {"id": answer.alert, "clinics": viewer.clinic_filter()},
-    ).first()
-    if alert is None:
+    """Store one answer for each of the form's alerts, or else none. Return the patient's id.
+
+    Return None unless they are all alerts of one patient that the viewer may answer.
+    """
+    alerts = read_alerts(connection, viewer.clinic_filter(), answer.alert_ids)
+    allowed = [alert for alert in alerts if alert.can_answer]
+    if len(allowed) < len(answer.alert_ids) or len({alert.patient_id for alert in alerts}) != 1:
         return None
     is_usual = answer.action == "usual"
-    if is_usual and not alert.limits:
+    if is_usual and not all(alert.limits for alert in alerts):
         raise NotUrgentError
     connection.execute(
         text("""
             INSERT INTO audit.alert_actions (alert_id, action, usual, actor, signed_in, note)
-            VALUES (:alert, :action, :usual, :actor, :signed_in, nullif(:note, ''))
+            SELECT unnest(CAST(:alerts AS text[])), :action, :usual, :actor, :signed_in,
+                   nullif(:note, '')
         """),
         {
-            "alert": answer.alert,
+            "alerts": answer.alert_ids,
             "action": "dismissed" if is_usual else answer.action,
             "usual": is_usual,
             "note": answer.note,
@@ -128,4 +106,4 @@ def store_answer(connection: Connection, viewer: Viewer, answer: AnswerForm) -> 
             "signed_in": viewer.signed_in,
         },
     )
-    return str(alert.patient_id)
+    return str(alerts[0].patient_id)

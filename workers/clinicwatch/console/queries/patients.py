@@ -2,13 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import datetime, timedelta
 from typing import Any
 
 import polars as pl
 from sqlalchemy import Connection, Row, text
 
 from clinicwatch.audit.store.history import versions_after
+from clinicwatch.console.queries.alerts import ALERT_IN_CLINICS, read_alerts, read_deliveries
+from clinicwatch.console.queries.known import read_known
+from clinicwatch.console.queries.newest import Newest, read_newest
 from clinicwatch.console.viewer import IN_CLINICS, ClinicFilter
 from clinicwatch.domain.visit import current_versions
 from clinicwatch.engine.scoring.scorer import Scorer
@@ -18,6 +21,8 @@ from clinicwatch.model.profile import Profile
 from clinicwatch.model.sessions import session_starts
 
 MAX_MATCHES = 30
+# An answered alert stays beside the form for this long, so that a mistake can be corrected.
+JUST_ANSWERED = timedelta(hours=1)
 
 
 @dataclass
@@ -48,7 +53,28 @@ class Patient:
     withdrawn: Sequence[VisitView]  # oldest first
     alerts: Sequence[Row[Any]]  # newest first
     actions: Sequence[Row[Any]]  # the answers to those alerts, oldest first
+    deliveries: dict[str, list[Row[Any]]]  # by alert id
     positives: Sequence[Row[Any]]  # newest first
+    newest: Newest | None  # None if every visit was withdrawn
+    known: Row[Any]
+
+    def alerts_to_list(self, linked: str | None, clock: datetime, now: datetime) -> list[Row[Any]]:
+        """Return the alerts that go beside the form: the one with the id `linked`, and then others.
+
+        The others are those that are open at the feed's `clock`, unanswered, or just answered. As
+        on the board, an unpublished alert counts as unanswered for only one more window.
+        """
+
+        def is_listed(alert: Row[Any]) -> bool:
+            if alert.status == "retracted":
+                return False
+            if alert.status == "new":
+                window = alert.window_end - alert.time
+                return bool(alert.published or alert.window_end + window >= clock)
+            return bool(alert.window_end >= clock or now - alert.acted_at < JUST_ANSWERED)
+
+        listed = (alert for alert in self.alerts if alert.alert_id == linked or is_listed(alert))
+        return sorted(listed, key=lambda alert: alert.alert_id != linked)
 
 
 def read_patient(
@@ -77,10 +103,10 @@ def read_patient(
             if visit.time >= since:
                 visit.risk = risks[visit.visit_id]
 
-    alerts = fetch("""
-        SELECT * FROM audit.alert_status WHERE patient_id = :patient
-        ORDER BY time DESC, raised_at DESC
-    """)
+    alert_ids = [
+        row.alert_id
+        for row in fetch("SELECT alert_id FROM audit.alerts WHERE patient_id = :patient")
+    ]
     actions = fetch("""
         SELECT alert_actions.* FROM audit.alert_actions JOIN audit.alerts USING (alert_id)
         WHERE patient_id = :patient ORDER BY id
@@ -88,7 +114,17 @@ def read_patient(
     positives = fetch(
         "SELECT * FROM audit.positives WHERE patient_id = :patient ORDER BY time DESC"
     )
-    return Patient(patient_id, history, withdrawn, alerts, actions, positives)
+    return Patient(
+        id=patient_id,
+        history=history,
+        withdrawn=withdrawn,
+        alerts=read_alerts(connection, clinics, alert_ids),
+        actions=actions,
+        deliveries=read_deliveries(connection, alert_ids),
+        positives=positives,
+        newest=read_newest(connection, [patient_id], model.profile).get(patient_id),
+        known=read_known(connection, [patient_id])[patient_id],
+    )
 
 
 def find_patients(connection: Connection, clinics: ClinicFilter, part: str) -> Sequence[str]:
@@ -174,5 +210,7 @@ def _in_clinics(patient_id_sql: str) -> str:
     return f"""(
         CAST(:clinics AS text[]) IS NULL
         OR EXISTS (SELECT FROM audit.record WHERE patient_id = {patient_id_sql} AND {IN_CLINICS})
-        OR EXISTS (SELECT FROM audit.alerts WHERE patient_id = {patient_id_sql} AND {IN_CLINICS})
+        OR EXISTS (
+            SELECT FROM audit.alerts WHERE patient_id = {patient_id_sql} AND {ALERT_IN_CLINICS}
+        )
     )"""

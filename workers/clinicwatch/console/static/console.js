@@ -1,14 +1,19 @@
-// Polls for a fresh copy of the page, and shows a warning when that fails. The server renders all
-// the HTML.
+// Polls for a fresh copy of the page, announces new alerts, and shows a warning when polling fails.
+// The server renders all the HTML.
 
 const POLL_INTERVAL_MS = 5_000;
 const TIMEOUT_MS = 15_000;
 
 const staleBanner = document.getElementById("stale");
+const announcement = document.getElementById("announcement");
+let pageTitle = document.title;
 let updatedAt = Date.now();
 // Polls are numbered, so that a slow reply cannot replace a newer one.
 let lastPollSent = 0;
 let lastPollShown = 0;
+const seenAlerts = new Set(freshAlerts().map((alert) => alert.value));
+let announcedAlerts = [];
+const formsBeingSent = new Set();
 
 /** Fetches and parses a page. Throws an error whose message is written for staff. */
 async function fetchPage(url, options) {
@@ -24,23 +29,82 @@ async function fetchPage(url, options) {
   throw new Error(page.querySelector(".error-detail")?.textContent ?? `Error ${response.status}.`);
 }
 
+/** Returns what a node must share with a fresh one to be updated in place. */
+function keyOf(node) {
+  return node.id || `${node.nodeName} ${node.getAttribute?.("href") ?? ""}`;
+}
+
 /**
- * Gives `shown` the content of `fresh`. Nodes that are equal or have the same id stay in place, and
- * a form with an id is left untouched, so that what has been typed in it survives.
+ * Gives `shown` the attributes and content of `fresh`. It keeps every node that it can, so that the
+ * focus, what has been typed, and a screen reader's place all survive.
  */
 function patch(shown, fresh) {
-  const oldNodes = [...shown.childNodes];
-  const newNodes = [...fresh.childNodes].map((node, index) => {
-    const sameId = node.id && oldNodes.find((oldNode) => oldNode.id === node.id);
-    if (!sameId) return oldNodes[index]?.isEqualNode(node) ? oldNodes[index] : node;
-    if (sameId.tagName !== "FORM") patch(sameId, node);
-    return sameId;
+  if (shown.isEqualNode(fresh) || shown.nodeName === "OUTPUT") return;
+  if (shown.nodeType !== Node.ELEMENT_NODE) {
+    shown.nodeValue = fresh.nodeValue;
+    return;
+  }
+  for (const name of new Set([...shown.getAttributeNames(), ...fresh.getAttributeNames()])) {
+    const value = fresh.getAttribute(name);
+    if (name === "open" || value === shown.getAttribute(name)) continue; // The reader sets `open`.
+    if (value === null) shown.removeAttribute(name);
+    else shown.setAttribute(name, value);
+  }
+  const unused = [...shown.childNodes];
+  const children = [...fresh.childNodes].map((node) => {
+    const index = unused.findIndex((oldNode) => keyOf(oldNode) === keyOf(node));
+    if (index < 0) return node;
+    const [oldNode] = unused.splice(index, 1);
+    patch(oldNode, node);
+    return oldNode;
   });
-  // Nodes are removed first so that the others need not move. A node that moves loses its focus.
-  for (const node of oldNodes) if (!newNodes.includes(node)) node.remove();
-  newNodes.forEach((node, index) => {
+  for (const node of unused) node.remove();
+  children.forEach((node, index) => {
     if (shown.childNodes[index] !== node) shown.insertBefore(node, shown.childNodes[index] ?? null);
   });
+}
+
+/** Shows a fresh copy of the page in place of this one. */
+function show(page) {
+  const focused = document.activeElement;
+  const boxes = new Set(document.querySelectorAll("[type=checkbox]"));
+  patch(document.getElementById("live"), page.getElementById("live"));
+  // An alert that arrives while the form is shown must not be answered unseen with the others.
+  for (const box of document.querySelectorAll("[type=checkbox]")) {
+    if (boxes.size && !boxes.has(box)) box.checked = false;
+  }
+  // A node that is moved or removed loses the focus.
+  if (document.activeElement !== focused) {
+    const target = focused.isConnected ? focused : document.getElementById("main");
+    target.focus({ preventScroll: true });
+  }
+  pageTitle = page.title;
+  announceNewAlerts();
+  restoreActorName();
+}
+
+function freshAlerts() {
+  return [...document.querySelectorAll("#fresh-alerts data")];
+}
+
+/** Announces each alert once. The announcement stays until they are answered, or until a click. */
+function announceNewAlerts() {
+  const fresh = freshAlerts();
+  const unseen = fresh.filter((alert) => !seenAlerts.has(alert.value));
+  if (unseen.length) {
+    const urgent = unseen.filter((alert) => "urgent" in alert.dataset).length;
+    const one = urgent ? "New urgent alert" : "New alert";
+    const several = `${unseen.length} new alerts${urgent ? `, ${urgent} urgent` : ""}`;
+    announcement.textContent = unseen.length === 1 ? one : several;
+    for (const { value } of unseen) {
+      seenAlerts.add(value);
+      announcedAlerts.push(value);
+    }
+  }
+  announcedAlerts = announcedAlerts.filter((id) => fresh.some((alert) => alert.value === id));
+  if (!announcedAlerts.length) announcement.textContent = "";
+  const title = [announcement.textContent, pageTitle].filter(Boolean).join(" · ");
+  if (document.title !== title) document.title = title;
 }
 
 function showStaleWarning(cause) {
@@ -59,8 +123,7 @@ async function refresh() {
   try {
     const page = await fetchPage(location.origin + location.pathname + location.search);
     if (poll < lastPollShown) return;
-    patch(document.getElementById("live"), page.getElementById("live"));
-    document.title = page.title;
+    show(page);
     lastPollShown = poll;
     updatedAt = Date.now();
     staleBanner.hidden = true;
@@ -72,10 +135,14 @@ async function refresh() {
 /** Sends an answer without leaving the page, so that the note is not lost if that fails. */
 async function submitAnswer(form, button) {
   const { actor, note } = form.elements;
-  const errorOutput = form.querySelector("output");
+  const output = form.querySelector("output");
   const body = new URLSearchParams(new FormData(form, button));
-  errorOutput.value = "";
-  form.inert = true;
+  const count = body.getAll("alert").length;
+  output.className = count ? "" : "failed";
+  output.value = count ? "Sending…" : "Tick the alerts that you are answering.";
+  if (!count) return;
+  // The form is not disabled meanwhile, because that would take the focus from its button.
+  formsBeingSent.add(form);
   try {
     const url = location.origin + form.getAttribute("action");
     // The redirect is followed, because otherwise a proxy's redirect to its sign-in page would look
@@ -84,23 +151,30 @@ async function submitAnswer(form, button) {
     if (actor) sessionStorage.actor = actor.value;
     note.value = "";
     await refresh();
-    restoreActorName();
+    output.value = `Your answer${count > 1 ? ` to ${count} alerts` : ""} is recorded.`;
   } catch (error) {
-    errorOutput.value = `Your answer may not have been recorded. ${error.message}`;
+    output.className = "failed";
+    output.value = `Your answer may not have been recorded. ${error.message}`;
   }
-  form.inert = false;
+  formsBeingSent.delete(form);
 }
 
 function restoreActorName() {
   for (const input of document.querySelectorAll("[name=actor]")) {
-    input.value ||= sessionStorage.actor ?? "";
+    if (input !== document.activeElement) input.value ||= sessionStorage.actor ?? "";
   }
 }
 
 document.addEventListener("submit", (event) => {
   if (event.target.method !== "post") return;
   event.preventDefault();
-  submitAnswer(event.target, event.submitter);
+  if (!formsBeingSent.has(event.target)) submitAnswer(event.target, event.submitter);
+});
+
+document.addEventListener("click", () => {
+  if (!announcedAlerts.length || !staleBanner.hidden) return;
+  announcedAlerts = [];
+  announceNewAlerts();
 });
 
 if ("live" in document.body.dataset) {

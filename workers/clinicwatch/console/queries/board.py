@@ -1,0 +1,194 @@
+"""The board: one row for each patient with an alert that is open, or that nobody has answered."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import datetime
+from math import ceil
+from typing import Any, Literal, NamedTuple
+
+from sqlalchemy import Connection, Row, text
+
+from clinicwatch.console.queries.alerts import ALERT_IN_CLINICS, read_alerts, read_deliveries
+from clinicwatch.console.queries.known import read_known
+from clinicwatch.console.queries.newest import Newest, read_newest, session_span, visits_since
+from clinicwatch.console.viewer import ClinicFilter
+from clinicwatch.model.directory import TrainedModel
+
+PAGE_SIZE = 100
+MAX_RETRACTED = 10
+
+Section = Literal["waiting", "acknowledged", "ended"]
+
+# An acknowledged alert is listed until its window ends, and an unanswered one until it is answered.
+# But a backfill raises years of alerts that go to nobody, so those are dropped after `:since`.
+_LISTED = f"""
+    SELECT *, window_end >= :clock AS is_open, status = 'new' AS is_unanswered,
+           status = 'new' AND rule = 'limit' AS is_unanswered_urgent
+    FROM audit.alert_status
+    WHERE alert_id = ANY(ARRAY(
+        SELECT alert_id FROM audit.alerts WHERE window_end >= :since AND {ALERT_IN_CLINICS}
+        UNION ALL SELECT alert_id FROM audit.unanswered
+    ))
+    AND {ALERT_IN_CLINICS} AND (status = 'new' OR status = 'acknowledged' AND window_end >= :clock)
+"""
+
+# The `Section` for one patient's listed alerts. An unanswered urgent alert never leaves the first.
+_SECTION = """
+    CASE WHEN NOT bool_or(is_unanswered) THEN 'acknowledged'
+         WHEN bool_or(is_open OR is_unanswered_urgent) THEN 'waiting'
+         ELSE 'ended' END
+"""
+
+# An open alert has an urgent value that no later session has measured again.
+_IS_STILL_URGENT = f"""
+    is_open AND EXISTS (
+        SELECT FROM unnest(limits) AS name WHERE NOT EXISTS (
+            SELECT FROM ({visits_since("alert.patient_id", "alert.time + :session")}) AS later
+            WHERE measurements ? name AND name <> ALL(coalesce(out_of_range, '{{}}'))
+        )
+    )
+"""
+
+
+class Counts(NamedTuple):
+    """The number of patients in each section."""
+
+    waiting: int = 0
+    acknowledged: int = 0
+    ended: int = 0
+    urgent: int = 0  # those of `waiting` who have an unanswered urgent alert
+
+
+@dataclass(frozen=True)
+class BoardRow:
+    """One patient on the board."""
+
+    patient_id: str
+    section: Section
+    alerts: Sequence[Row[Any]]  # unanswered ones first, and then newest first
+    newest: Newest | None  # None if every visit was withdrawn
+    known: Row[Any]
+
+
+@dataclass(frozen=True)
+class Board:
+    """One page of the board, with the counts and the short list that go beside it."""
+
+    counts: Counts
+    counts_by_clinic: dict[str, Counts]  # of all the visible clinics that have a patient listed
+    page: int
+    pages: int
+    rows: Sequence[BoardRow]  # in order of priority
+    deliveries: dict[str, list[Row[Any]]]  # by alert id
+    retracted: Sequence[Row[Any]]  # They would be open, had they not been retracted.
+
+
+def read_board(
+    connection: Connection,
+    visible: ClinicFilter,
+    selected: str | None,
+    page: int,
+    model: TrainedModel,
+    clock: datetime,
+) -> Board:
+    """Return a page of the selected clinic's board, or else of all the visible clinics'.
+
+    Windows are open or have ended as of the feed's `clock`.
+    """
+    profile = model.profile
+    clinics = visible if selected is None else [selected]
+    parameters = {
+        "clinics": clinics,
+        "clock": clock,
+        "since": clock - profile.alert_window * profile.unit,
+        "session": session_span(profile),
+        "alert_risk": alert_risk(model),
+    }
+    all_counts = _read_counts(connection, parameters | {"clinics": visible})
+    counts = all_counts.get(selected, Counts())
+    pages = max(ceil((counts.waiting + counts.acknowledged + counts.ended) / PAGE_SIZE), 1)
+    page = min(page, pages)  # A page that has emptied must not look like "no alerts".
+
+    patients = _read_page(connection, parameters, page)
+    patient_ids = [patient.patient_id for patient in patients]
+    alert_ids = [alert_id for patient in patients for alert_id in patient.alert_ids]
+    alerts: dict[str, list[Row[Any]]] = {patient_id: [] for patient_id in patient_ids}
+    for alert in sorted(read_alerts(connection, clinics, alert_ids), key=_is_answered):
+        alerts[alert.patient_id].append(alert)
+    newest = read_newest(connection, patient_ids, profile)
+    known = read_known(connection, patient_ids)
+    return Board(
+        counts=counts,
+        counts_by_clinic={key: value for key, value in all_counts.items() if key is not None},
+        page=page,
+        pages=pages,
+        rows=[
+            BoardRow(id, section, alerts[id], newest.get(id), known[id])
+            for id, section, _ in patients
+        ],
+        deliveries=read_deliveries(connection, alert_ids),
+        retracted=_read_retracted(connection, parameters),
+    )
+
+
+def alert_risk(model: TrainedModel) -> float:
+    """Return the lowest risk at which the model's rule alerts, at typical incidence."""
+    rule = model.settings.rules[model.settings.adopted]
+    return min(rule.risk, rule.high_risk)
+
+
+def _is_answered(alert: Row[Any]) -> bool:
+    return bool(alert.status != "new")
+
+
+def _read_counts(connection: Connection, parameters: dict[str, Any]) -> dict[str | None, Counts]:
+    """Return the counts of each clinic and, under None, of all of them together."""
+    query = text(f"""
+        SELECT clinic, count(*) FILTER (WHERE section = 'waiting'),
+               count(*) FILTER (WHERE section = 'acknowledged'),
+               count(*) FILTER (WHERE section = 'ended'), count(*) FILTER (WHERE is_urgent)
+        FROM (
+            SELECT coalesce(clinic_id, '') AS clinic, {_SECTION} AS section,
+                   bool_or(is_unanswered_urgent) AS is_urgent
+            FROM ({_LISTED}) AS alert GROUP BY patient_id, ROLLUP (coalesce(clinic_id, ''))
+        ) AS patients
+        GROUP BY clinic
+    """)
+    return {clinic: Counts(*counts) for clinic, *counts in connection.execute(query, parameters)}
+
+
+def _read_page(connection: Connection, parameters: dict[str, Any], page: int) -> Sequence[Row[Any]]:
+    """Return the id, section and alert ids of each patient on a page, in order of priority.
+
+    Within a section, values that are still urgent come first, and then the newest risks. An
+    unanswered urgent value that has passed, or an alert from the newest session, ranks as at least
+    `:alert_risk`. So only a patient whose risk is high enough to alert now comes before it.
+    """
+    query = text(f"""
+        SELECT patient_id, section, alert_ids FROM (
+            SELECT patient_id, {_SECTION} AS section, array_agg(alert_id) AS alert_ids,
+                   max(time) AS alerted_at, bool_or(is_open) AS has_open,
+                   bool_or(is_unanswered_urgent) AS is_urgent,
+                   bool_or({_IS_STILL_URGENT}) AS is_still_urgent
+            FROM ({_LISTED}) AS alert GROUP BY patient_id
+        ) AS patient
+        LEFT JOIN LATERAL (
+            SELECT time, risk FROM audit.patients
+            WHERE has_open AND patient_id = patient.patient_id OFFSET 0
+        ) AS newest ON true
+        ORDER BY array_position('{{waiting, acknowledged, ended}}', section), is_still_urgent DESC,
+                 greatest(newest.risk, CASE WHEN is_urgent OR newest.time < alerted_at + :session
+                                            THEN :alert_risk ELSE 0 END) DESC,
+                 alerted_at DESC, newest.risk DESC, patient_id
+        LIMIT {PAGE_SIZE} OFFSET :skip
+    """)
+    return connection.execute(query, parameters | {"skip": (page - 1) * PAGE_SIZE}).all()
+
+
+def _read_retracted(connection: Connection, parameters: dict[str, Any]) -> Sequence[Row[Any]]:
+    query = text(f"""
+        SELECT *, count(*) OVER () AS total FROM audit.alert_status
+        WHERE status = 'retracted' AND window_end >= :clock AND {ALERT_IN_CLINICS}
+        ORDER BY retracted_at DESC, alert_id LIMIT {MAX_RETRACTED}
+    """)
+    return connection.execute(query, parameters).all()
