@@ -12,7 +12,6 @@ release, whose urgent alerts are shown beside ours.
 import argparse
 import json
 from collections import Counter
-from datetime import date, datetime
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
@@ -27,20 +26,25 @@ from clinicwatch.cli.reading import FileReader
 from clinicwatch.engine.engine import Engine
 from clinicwatch.engine.scoring.incidence import Incidence
 from clinicwatch.engine.scoring.rules import posterior
+from clinicwatch.messages.codec import from_micros
 from clinicwatch.model.directory import TrainedModel
 from clinicwatch.model.profile import load_profile
+from clinicwatch.offline.cohort.detections import Detections
 from clinicwatch.offline.cohort.labels import NO_EPISODE, label_cohort
 from clinicwatch.offline.cohort.scores import auroc
+from clinicwatch.offline.cohort.watch_flags import audited_flags
 from clinicwatch.offline.evaluation.commentary import limit_note, threshold_verdict
 from clinicwatch.offline.evaluation.evaluate import Evaluation, evaluate, evaluate_run
-from clinicwatch.offline.evaluation.metrics import Estimate, compare
+from clinicwatch.offline.evaluation.metrics import Estimate, compare, compute_metrics
 from clinicwatch.offline.evaluation.plots import plot_calibration, plot_catches, plot_episodes
 from clinicwatch.offline.evaluation.tables import method_tables
+from clinicwatch.offline.evaluation.totals import patient_totals
 from clinicwatch.offline.simulation.charting import chart
 from clinicwatch.offline.simulation.cohort import Cohort, simulate
 from clinicwatch.offline.training.baselines import BASELINES_FILE
+from clinicwatch.offline.training.retune import retune
 from clinicwatch.offline.training.train import TrainingResult, train
-from tests.rig import undisturbed
+from tests.engine.examples import decide_all
 
 TRAINING_SHARE = 0.7
 # These are in alerts per 100 patient-days.
@@ -71,7 +75,7 @@ def benchmark_sepsis(folder: Path, plot_folder: Path | None) -> None:
         plot_catches(evaluation).savefig(plot_folder / "evaluation-catches.png", dpi=110)
         plot_calibration(evaluation).savefig(plot_folder / "evaluation-calibration.png", dpi=110)
 
-    budgeted = train(past, profile, alert_budget=SEPSIS_BUDGET).model
+    budgeted = retune(trained.model, alert_budget=SEPSIS_BUDGET)
     print_budget(SEPSIS_BUDGET, evaluate(test, budgeted))
     latest = train(past, profile, features="latest", baselines=True)
     print_evaluation("Sepsis, --features latest", latest, evaluate(test, latest.model))
@@ -94,7 +98,8 @@ def benchmark_dialysis(plot_folder: Path | None) -> None:
     if plot_folder:
         plot_episodes(evaluation).savefig(plot_folder / "evaluation-patients.png", dpi=90)
 
-    print_budget(DIALYSIS_BUDGET, evaluate_on_test(train_on_past(alert_budget=DIALYSIS_BUDGET)))
+    budgeted = retune(trained.model, alert_budget=DIALYSIS_BUDGET)
+    print_budget(DIALYSIS_BUDGET, evaluate(test.visits, budgeted, test.positives, test.incidence))
     latest = train_on_past(features="latest", baselines=True)
     title = "Simulated dialysis cohort, --features latest"
     print_evaluation(title, latest, evaluate_on_test(latest))
@@ -118,33 +123,53 @@ def benchmark_dialysis(plot_folder: Path | None) -> None:
 
 
 def print_charting_effect(model: TrainedModel, test: Cohort) -> None:
-    """Compare the alerts of the first 2,000 patients on a tidy feed and on a charted one."""
+    """Compare the alerts and the watch list of the first 2,000 patients on three feeds."""
     patient_ids = test.visits["patient_id"].unique().sort().head(2000)
     visits = test.visits.filter(pl.col("patient_id").is_in(patient_ids.implode()))
-    engine = Engine(model)
     zone = ZoneInfo(model.profile.zone)
-
-    def alert_days(versions: pl.DataFrame) -> tuple[list[tuple[str, date]], int]:
-        """Return the patient and day of each sent, active alert, and the number retracted."""
-        _, alerts, retracted = undisturbed(engine, versions, Incidence(test.incidence))
-        days = [
-            (alert["patient_id"], datetime.fromisoformat(alert["time"]).astimezone(zone).date())
-            for alert_id, alert in alerts.items()
-            if alert_id not in retracted
-        ]
-        return days, len(retracted)
-
-    tidy, _ = alert_days(visits)
-    for name, versions in {
-        "In pieces": chart(visits, 0, mistakes=0).sort("time", "visit_id"),
+    pieces = chart(visits, 0, mistakes=0).sort("time", "visit_id")
+    feeds = {
+        "Tidy": visits.with_columns(sent="time"),
+        "In pieces": pieces.with_columns(sent="time"),
         "With late labs and mistakes too": chart(visits, 0),
-    }.items():
-        charted, retracted = alert_days(versions.drop("sent"))
-        same = (Counter(tidy) & Counter(charted)).total() / len(tidy)
-        print(
-            f"{name}: {same:.1%} of the tidy feed's {len(tidy)} alerts on the same day, "
-            f"{len(charted) / len(tidy):.2f} times as many; {retracted} more were retracted."
+    }
+    tidy = None
+    for name, versions in feeds.items():
+        result = decide_all(Engine(model), versions.drop("sent"), Incidence(test.incidence))
+        sent = [a for alerts in result.applied_to({}).values() for a in alerts if a.published]
+        days = Counter(
+            (alert.patient_id, from_micros(alert.time).astimezone(zone).date())
+            for alert in sent
+            if not alert.retracted
         )
+        tidy = tidy or days
+        print(
+            f"{name}: {(tidy & days).total() / tidy.total():.1%} of the tidy feed's "
+            f"{tidy.total()} alerts on the same day, {days.total() / tidy.total():.2f} times as "
+            f"many; {len(sent) - days.total()} more were retracted."
+        )
+        print_watch_list(model, versions, result.decisions, test.positives)
+
+
+def print_watch_list(
+    model: TrainedModel, versions: pl.DataFrame, decisions: pl.DataFrame, positives: pl.DataFrame
+) -> None:
+    """Print what the list would have shown, if it was looked at after every arrival."""
+
+    def newest(name: str) -> pl.Expr:
+        return pl.when("in_order").then(name).otherwise(f"newest_{name}").alias(name)
+
+    arrivals = decisions.select("patient_id", newest("time"), newest("risk"), told=versions["sent"])
+    cohort = label_cohort(versions.drop("sent"), model.profile, positives)
+    flags = audited_flags(cohort, arrivals.filter(pl.col("risk") >= model.settings.watch_limit))
+    told = flags["told"].to_physical().to_numpy()
+    detections = Detections(None, cohort.time, flags["visit"].to_numpy(writable=True), told)
+    metrics = compute_metrics({"watch": patient_totals(cohort, detections)})["watch"]
+    print(
+        f"    Watch list: {with_interval(metrics.alerts_per_100_patient_days)} flags in 100 "
+        f"patient-days, {with_interval(metrics.caught_share, '.0%')} caught, "
+        f"{with_interval(metrics.caught_before_test_share, '.0%')} before the test."
+    )
 
 
 def benchmark_counties(folder: Path) -> None:
@@ -184,6 +209,7 @@ def print_evaluation(title: str, trained: TrainingResult, evaluation: Evaluation
         print()
     print(threshold_verdict(summary), limit_note(summary))
     validation = (f"{name} {counts.f1:.3f}" for name, counts in trained.validation.items())
+    print(f"The watch list begins at a risk of {settings.watch_limit:.2%}.")
     print("In validation:", ", ".join(validation))
 
     rule = settings.rules["posterior"]

@@ -13,7 +13,7 @@ from clinicwatch.offline.training.cross_fit import assign_folds
 from tests.cli.calls import call
 
 METHODS = ["time_in_care", "news2", "logistic", "forest", "threshold"]
-METHODS += ["cusum", "bocpd", "skf", "paper", "posterior"]
+METHODS += ["cusum", "bocpd", "skf", "paper", "posterior", "watch"]
 PROFILE = """
 name = "<script>ward</script>"
 time_unit = "hours"

@@ -125,7 +125,11 @@ def test_audited_alerts_are_evaluated_as_staff_received_them(ward, url, run, loa
         name: [metrics[key] for key in ("alerts", "caught", "caught_before_test", "false_alerts")]
         for name, metrics in summary["methods"].items()
     }
-    assert counts == {"raised": [4, 3, 1, 1], "raised_with_limits": [5, 4, 2, 1]}
+    assert counts == {
+        "raised": [4, 3, 1, 1],
+        "raised_with_limits": [5, 4, 2, 1],
+        "watch_as_shown": [6, 4, 3, 2],
+    }
     assert (summary["episodes"], summary["unmatched_positives"]) == (5, 1)
     assert datetime.fromisoformat(summary["until"]) == day(40) - timedelta(days=8)
     assert "'nobody'" in result.err
@@ -153,6 +157,8 @@ def test_model_that_raised_the_alerts_equals_itself_as_a_candidate(site, run, mo
         == (json.loads(run("evaluate", *files, *period).out)["methods"][audited["rule"]])
     )
     assert audited["methods"]["raised"]["caught"] > 0
+    for key in ("alerts", "caught_before_test"):
+        assert audited["methods"]["watch_as_shown"][key] == audited["methods"]["watch"][key] > 0
     assert audited["audit"]["auroc"] == pytest.approx(audited["auroc"])
     assert audited["audit"]["candidate"]["alert_f1_ratio"] == {"value": 1, "low": 1, "high": 1}
     assert audited["trained_on_share"] == 0

@@ -73,6 +73,27 @@ def test_missed_episodes_lead_to_their_patients_and_follow_the_filters(four_epis
     assert "<missed>" not in console.get("/outcomes").html
 
 
+def test_watch_list_is_credited_only_for_what_it_showed_and_when(four_episodes, audit, console):
+    def flagged(patient, number, clinic, **columns):
+        audit.visit(patient, day(number), clinic, risk=0.9, **columns)
+
+    flagged("<missed>", 18.5, "north")
+    flagged("<missed>", 19.5, "north")  # It is in the same window.
+    # A late visit's own risk is not the patient's newest, and so was never on the list.
+    flagged("april", 39, "south", in_order=False, newest_time=day(60), newest_risk=0.005)
+    # This visit came before the test, but arrived after it.
+    live = {"patient_id": "late", "visit_id": "slow", "seq": 99, "time": day(19), "risk": 0.9}
+    same = {"measurements": "{}", "outcome": "no_change", "rule": "posterior", "clinic_id": "south"}
+    arrival = {"kafka_partition": 0, "decided_at": day(21), "model_version": audit.model.version}
+    audit.insert("decisions", **live, **same, **arrival)
+
+    words = console.get("/outcomes").words
+    assert "It flagged 50% of episodes before the test (2 of 4), and 75% at some time." in words
+    assert "Of 6 flags, 3 fell in no episode." in words
+    assert "april 10 Apr 2021 south No <missed> 21 Mar 2021 north Before the test" in words
+    assert "before the test (0 of 2)" in console.get("/outcomes", clinic="south").words
+
+
 def test_audit_without_positives_says_so_and_still_shows_the_answers(audit, console):
     console.answer(audit.alert("p-1"), "dismissed")
     words = console.get("/outcomes").words

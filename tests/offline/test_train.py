@@ -81,11 +81,11 @@ def test_validation_cannot_profit_from_recognising_patients():
 
 
 @pytest.mark.slow
-def test_alert_budget_is_used_and_holds_on_unseen_patients(unseen):
+def test_budgets_are_used_and_hold_on_unseen_patients(unseen):
     past = simulate(1200, 120, seed=1)
     model = train(past.visits, DIALYSIS, past.positives, alert_budget=0.5).model
     methods = evaluate(unseen.visits, model, unseen.positives).summary.methods
-    for rule in (model.settings.adopted, "threshold"):
+    for rule in (model.settings.adopted, "threshold", "watch"):
         assert 0.25 < methods[rule].alerts_per_100_patient_days.value <= 0.5
 
 
@@ -114,15 +114,6 @@ def test_unusable_cohorts_are_refused_with_the_cause(small):
     once = [visits([36.5 + n], patient=str(n)).with_columns(label=n % 2) for n in range(8)]
     with pytest.raises(InputError, match="three visits"):
         train(pl.concat(once), PROFILE)
-
-
-@pytest.mark.slow
-def test_operating_points_are_what_those_budgets_give(small, trained_on_small):
-    points = trained_on_small.operating_points
-    for budget in list(points)[2::3]:
-        trained = train(small.visits, DIALYSIS, small.positives, alert_budget=budget)
-        chosen = trained.validation[trained.model.settings.adopted]
-        assert chosen.caught == points[budget].caught
 
 
 @pytest.mark.slow

@@ -46,7 +46,11 @@ ProfileName = Annotated[
 ]
 AlertBudget = Annotated[
     float | None,
-    Option(metavar="N", help="Tune for at most N alerts per 100 patient-days, not for F1."),
+    Option(
+        metavar="N",
+        help="Tune for at most N alerts in 100 patient-days, not for F1. "
+        "That is 7 × N a week for 100 patients.",
+    ),
 ]
 Features = Annotated[
     FeatureSet | None,
@@ -62,8 +66,10 @@ class CohortInputs:
     positives: pl.DataFrame | None
     incidence: pl.DataFrame | None
     period: Period
-    # Only the audit has these: the alerts that were raised, and its models by version.
+    # Only the audit has these: the alerts that were raised, what the watch list showed, and its
+    # models by version.
     alerts: pl.DataFrame | None = None
+    listings: pl.DataFrame | None = None
     models: dict[str, TrainedModel] = field(default_factory=dict)
 
 
@@ -142,9 +148,10 @@ def _read_audit(
         if incidence is None and applies_to_any_visit(connection):
             incidence = stored_incidence(connection)
         alerts = labels.all_alerts(connection)
+        listings = labels.watch_listings(connection)
         models = stored_models(connection)
     period = period.with_known_outcomes(clock, profile)
-    return CohortInputs(versions(), positives, incidence, period, alerts, models)
+    return CohortInputs(versions(), positives, incidence, period, alerts, listings, models)
 
 
 def warn_of_unmatched_positives(positives: pl.DataFrame) -> None:

@@ -117,8 +117,8 @@ def evaluate(
 
         incidence = None if inputs.incidence is None else Incidence(inputs.incidence)
         audit_run = None
-        if inputs.alerts is not None:
-            audit_run = run_from_audit(cohort, inputs.alerts, inputs.models)
+        if inputs.alerts is not None and inputs.listings is not None:
+            audit_run = run_from_audit(cohort, inputs.alerts, inputs.listings, inputs.models)
         if folds:
             run = cross_validate(cohort, folds, fit, incidence, show_status)
         elif candidate:

@@ -5,6 +5,7 @@ from typing import Annotated
 
 from typer import Option
 
+from clinicwatch.cli import load_tables
 from clinicwatch.cli.cohort import (
     AlertBudget,
     AuditUrl,
@@ -25,11 +26,8 @@ from clinicwatch.cli.reading import Dates, Decimal, Encoding, FeedPath, FileRead
 from clinicwatch.cli.terminal import progress
 from clinicwatch.errors import InputError
 from clinicwatch.model.profile import load_profile
-from clinicwatch.offline.cohort.alert_counts import AlertCounts
 from clinicwatch.offline.training.train import TrainingResult
 from clinicwatch.offline.training.train import train as train_model
-
-FEW_EPISODES = 100  # below this, the command warns that the tuning is unreliable
 
 
 def train(
@@ -49,7 +47,7 @@ def train(
     encoding: Encoding = None,
     decimal: Decimal = None,
 ) -> None:
-    """Fit the classifier, its calibration, the detector and the alert rules."""
+    """Fit the classifier, its calibration, the detector, the alert rules and the watch limit."""
     if out.is_file():
         raise InputError(f"{out} is a file, and a model is a directory")
     source = open_source(visits, from_audit, database)
@@ -81,34 +79,20 @@ def train(
 
 def _print_validation(result: TrainingResult, budget: float | None) -> None:
     """Print how the rules did in cross-validation, and any reason to distrust the model."""
-    cohort = result.sample.cohort
-    adopted = result.model.settings.adopted
-    episodes = len(cohort.episodes)
-    rate_per_alert = 100 / cohort.patient_days.sum()
-
-    def print_table(title: str, rows: dict[str, AlertCounts]) -> None:
-        print(f"\n{title:10} alerts/100 days   caught   before the test   false   alert F1")
-        for name, counts in rows.items():
-            print(
-                f"{name:10} {rate_per_alert * counts.alerts:#15.3g} "
-                f"{counts.caught / episodes:8.0%} {counts.caught_before_test / episodes:17.0%} "
-                f"{counts.false_alerts:7,} {counts.f1:10.3f}"
-            )
-
-    sample = "a sample of " if cohort.patients < len(result.cohort_summary.patients) else ""
-    print(f"Cross-validated on {sample}{cohort.patients:,} patients and {episodes:,} episodes:")
+    settings, points = result.model.settings, result.operating_points
+    sample = "a sample of " if points.patients < len(result.cohort_summary.patients) else ""
+    print(
+        f"Cross-validated on {sample}{points.patients:,} patients and {points.episodes:,} episodes:"
+    )
     print(f"AUROC {result.auroc:.3f}")
-    print_table("rule", {str(rule): counts for rule, counts in result.validation.items()})
-    print(f"\nAdopted: {adopted}. An --alert-budget would choose one of these instead:")
-    by_budget = {f"{rate:g}": counts for rate, counts in result.operating_points.items()}
-    print_table("budget", by_budget)
+    rows = {str(rule): counts for rule, counts in result.validation.items()}
+    rows["watch list"] = load_tables.tiers(settings, points)["watch list"]
+    load_tables.print_table("rule", rows, points)
+    print(f"\n{load_tables.describe(settings)}")
+    load_tables.print_budgets(settings, points)
     print()
     if result.threshold_did_better:
         print("The plain threshold did better than either SKF rule on these patients.")
-    if budget and rate_per_alert * result.validation[adopted].alerts > budget:
+    if budget and points.rate(result.validation[settings.adopted]) > budget:
         print(f"No setting of the rule keeps within {budget:g} alerts per 100 patient-days.")
-    if not result.validation[adopted].caught:
-        print("The rule caught no episode. Do not rely on this model.")
-    if episodes < FEW_EPISODES:
-        print(f"With fewer than {FEW_EPISODES} episodes, the limits are largely chance.")
-    print("The limits were chosen on these patients; run `evaluate` on others.")
+    load_tables.print_cautions(settings, points)

@@ -71,7 +71,7 @@ class Profile(Vocabulary, frozen=True, kw_only=True):
     catch_lead: Annotated[float, Meta(ge=0)] = 0.0  # an alert this long before the labels is true
     overdue: Positive | None = None  # a patient unseen for longer than this has missed a visit
     session: Positive | None = None  # readings within this span of a first one count as one visit
-    watch_budget: Positive | None = None  # the watch list's flags in 100 patient-days
+    watch_budget: Annotated[float, Meta(gt=0)] | None = None  # flags in 100 patient-days
     constants: Constants = Constants()
 
     def __post_init__(self) -> None:

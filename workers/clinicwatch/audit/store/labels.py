@@ -52,6 +52,22 @@ _ALERT_COLUMNS: history.Columns = {
     "status": ("coalesce(answers.last, 'new')", pl.String),
     "seconds_to_answer": ("extract(epoch FROM answers.first_at - raised_at)", pl.Float64),
 }
+_NEWEST_TIME = "coalesce(newest_time, time)"
+_LISTING_COLUMNS: history.Columns = {
+    "patient_id": ("patient_id", pl.String),
+    "time": (_NEWEST_TIME, TIME),
+    "clinic_id": (
+        "CASE WHEN in_order IS false THEN newest_clinic_id ELSE clinic_id END",
+        pl.String,
+    ),
+    "model_version": ("model_version", pl.String),
+    "told": (
+        f"""CASE WHEN kafka_partition IS NOT NULL
+                  AND decided_at <= {_NEWEST_TIME} + make_interval(secs => window_seconds)
+            THEN decided_at ELSE {_NEWEST_TIME} END""",
+        TIME,
+    ),
+}
 
 
 class ImplausiblePositive(NamedTuple):
@@ -185,6 +201,18 @@ def all_alerts(connection: Connection) -> pl.DataFrame:
     """
     limits = pl.col("limits").str.split(",").list.filter(pl.element() != "")
     return pl.concat(_read(connection, _ALERT_COLUMNS, source)).with_columns(limits)
+
+
+def watch_listings(connection: Connection) -> pl.DataFrame:
+    """Return a row for each version whose arrival left its patient on the watch list.
+
+    `time` and `clinic_id` are those of the patient's newest visit then. `told` is as for alerts.
+    """
+    source = """
+        audit.versions JOIN audit.models ON version = model_version
+        WHERE watch_limit <= CASE WHEN in_order IS false THEN newest_risk ELSE risk END
+    """
+    return pl.concat(_read(connection, _LISTING_COLUMNS, source))
 
 
 def _read(connection: Connection, columns: history.Columns, source: str) -> Iterator[pl.DataFrame]:

@@ -53,14 +53,15 @@ class OutcomeTables:
 
 
 def read_outcomes(connection: Connection, model: TrainedModel) -> Outcomes:
-    """Measure every alert in the audit against the positives that it holds."""
+    """Measure every alert in the audit, and its watch list, against the positives that it holds."""
     now = datetime.now(UTC)
     clock = labels.known_until(connection)
     positives = labels.stored_positives(connection)
     alerts = labels.all_alerts(connection)
+    listings = labels.watch_listings(connection)
     period = ALWAYS.with_known_outcomes(clock, model.profile) if clock else Period(None, EARLIEST)
     versions = labels.all_versions(connection, None) if clock else ()
-    outcomes = measure_live_outcomes(versions, alerts, positives, model.profile, period)
+    outcomes = measure_live_outcomes(versions, alerts, listings, positives, model.profile, period)
     unmatched = int((~positives["has_visits"]).sum())
     until = period.until if clock else None
     return Outcomes(now, until, unmatched, lru_cache(partial(_tables, outcomes)))

@@ -19,13 +19,21 @@ from clinicwatch.offline.cohort.detections import Detections
 from clinicwatch.offline.cohort.labels import LabelledCohort, label_cohort
 from clinicwatch.offline.cohort.scores import auroc
 from clinicwatch.offline.evaluation.metrics import Comparison, Metrics, compare, compute_metrics
-from clinicwatch.offline.evaluation.runs import RAISED, RAISED_WITH_LIMITS, Run, run_model
+from clinicwatch.offline.evaluation.runs import (
+    RAISED,
+    RAISED_WITH_LIMITS,
+    WATCH,
+    WATCH_AS_SHOWN,
+    Run,
+    run_model,
+)
 from clinicwatch.offline.evaluation.totals import Totals, patient_totals
 
 # Each method's key and title, in the order in which they are reported.
 METHOD_TITLES = {
     RAISED: "As raised",
     RAISED_WITH_LIMITS: "As raised, with urgent limits",
+    WATCH_AS_SHOWN: "Watch list, as shown",
     "time_in_care": "Time in care",
     "news2": "NEWS2",
     "logistic": "Logistic regression",
@@ -36,6 +44,7 @@ METHOD_TITLES = {
     "skf": "SKF",
     "paper": "SKF with screening",
     "posterior": "Posterior rule",
+    WATCH: "Watch list",
 }
 
 

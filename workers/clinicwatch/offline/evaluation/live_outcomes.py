@@ -11,6 +11,7 @@ from clinicwatch.model.profile import Profile
 from clinicwatch.offline.cohort.alert_counts import match_alerts
 from clinicwatch.offline.cohort.chunks import chunk_by_patient
 from clinicwatch.offline.cohort.labels import NO_EPISODE, LabelledCohort, Period, label_cohort
+from clinicwatch.offline.cohort.watch_flags import audited_flags
 from clinicwatch.offline.evaluation.runs import with_visit_index
 
 GROUPS = "month", "clinic", "model"  # the columns by which outcomes can be grouped or filtered
@@ -18,7 +19,13 @@ BANDS = 0.01, 0.02, 0.05, 0.1, 0.2, 0.5  # the edges between risk bands; band 0 
 
 _GROUP_SCHEMA = pl.Schema(dict.fromkeys(GROUPS, pl.String()))
 _EPISODE_SCHEMA = pl.Schema(
-    {**_GROUP_SCHEMA, "patient_id": pl.String(), "tested": TIME, "alerted": TIME}
+    {
+        **_GROUP_SCHEMA,
+        "patient_id": pl.String(),
+        "tested": TIME,
+        "alerted": TIME,
+        "flagged": TIME,
+    }
 )
 _BAND_SCHEMA = pl.Schema(
     {
@@ -33,14 +40,15 @@ _BAND_SCHEMA = pl.Schema(
 
 @dataclass(frozen=True)
 class LiveOutcomes:
-    """The audit's outcomes, as four frames that all have the columns `GROUPS`.
+    """The audit's outcomes, as five frames that all have the columns `GROUPS`.
 
     The clinic is the empty string for visits that name none.
     """
 
-    episodes: pl.DataFrame  # one row each; `alerted` is null for an episode that was missed
+    episodes: pl.DataFrame  # one row each; `alerted` and `flagged` are null if that never happened
     false_alerts: pl.DataFrame  # one row each
     alerts: pl.DataFrame  # every active alert, even if its outcome is not yet known
+    flags: pl.DataFrame  # the watch list's, one row each; `in_episode` if the patient was ill
     bands: pl.DataFrame  # the visits, summed by group and risk band
 
     def where(self, condition: pl.Expr) -> "LiveOutcomes":
@@ -49,17 +57,19 @@ class LiveOutcomes:
             self.episodes.filter(condition),
             self.false_alerts.filter(condition),
             self.alerts.filter(condition),
+            self.flags.filter(condition),
             self.bands.filter(condition),
         )
 
     def figures(self, *by: str) -> pl.DataFrame:
         """Return the headline figures, with a row per value of the columns `by`, or one in all."""
-        # In the stacked frame, a column is null in the rows that came from the other two frames.
+        # In the stacked frame, a column is null in the rows that came from the other frames.
         rows = pl.concat(
             [
                 self.episodes.with_columns(is_episode=True),
                 self.false_alerts.with_columns(is_false=True),
                 self.alerts,
+                self.flags,
             ],
             how="diagonal",
         )
@@ -68,6 +78,10 @@ class LiveOutcomes:
             "caught": pl.col("alerted").count(),
             "early": (pl.col("alerted") < pl.col("tested")).sum(),
             "false_alerts": pl.col("is_false").count(),
+            "flags": pl.col("in_episode").count(),
+            "false_flags": (~pl.col("in_episode")).sum(),
+            "flagged": pl.col("flagged").count(),
+            "flagged_early": (pl.col("flagged") < pl.col("tested")).sum(),
             "alerts": pl.col("status").count(),
             "answered": pl.col("seconds_to_answer").count(),
             "confirmed": (pl.col("status") == "confirmed").sum(),
@@ -89,17 +103,20 @@ class LiveOutcomes:
 def measure_live_outcomes(
     versions: Iterable[pl.DataFrame],
     alerts: pl.DataFrame,
+    listings: pl.DataFrame,
     positives: pl.DataFrame,
     profile: Profile,
     period: Period,
 ) -> LiveOutcomes:
-    """Return the outcomes of an audit's versions and alerts, as `audit.store.labels` reads them.
+    """Return the outcomes of an audit's alerts and watch list, as `audit.store.labels` reads them.
 
-    Memory grows with the number of alerts, but not with the number of visits.
+    Memory grows with the alerts and listings, but not with the number of visits.
     """
     active = alerts.filter("stands").with_columns(_group_columns(profile, "time", "model_version"))
+    listings = listings.with_columns(_group_columns(profile, "time", "model_version"))
     episodes = [_EPISODE_SCHEMA.to_frame()]
     false_alerts = [_GROUP_SCHEMA.to_frame()]
+    flags = [_GROUP_SCHEMA.to_frame().with_columns(in_episode=True)]
     bands = [_BAND_SCHEMA.to_frame()]
     with chunk_by_patient(versions) as chunks:
         for visits in chunks:
@@ -107,19 +124,31 @@ def measure_live_outcomes(
             chunk_alerts = with_visit_index(cohort, active)
             matches = match_alerts(cohort, chunk_alerts["visit"].to_numpy())
             catches = chunk_alerts[matches.catches].with_columns(episode=matches.episodes)
-            episodes.append(_episode_rows(cohort, catches))
+            chunk_flags = _judged_flags(cohort, listings)
+            episodes.append(_episode_rows(cohort, catches, chunk_flags))
+            flags.append(chunk_flags.select(*GROUPS, in_episode=pl.col("episode") != NO_EPISODE))
             false_alerts.append(chunk_alerts[matches.false].select(GROUPS))
             bands.append(_risk_bands(cohort))
     return LiveOutcomes(
         episodes=pl.concat(episodes),
         false_alerts=pl.concat(false_alerts),
         alerts=active.select(*GROUPS, "status", "seconds_to_answer"),
+        flags=pl.concat(flags),
         bands=pl.concat(bands).group_by(*GROUPS, "band").sum(),
     )
 
 
-def _episode_rows(cohort: LabelledCohort, catches: pl.DataFrame) -> pl.DataFrame:
-    """Return a row for each episode, given the alerts that caught some of them.
+def _judged_flags(cohort: LabelledCohort, listings: pl.DataFrame) -> pl.DataFrame:
+    """Return the watch list's flags in the cohort's period, each with its `episode`."""
+    flags = audited_flags(cohort, listings)
+    visits = flags["visit"].to_numpy()
+    return flags.with_columns(episode=cohort.episode[visits]).filter(cohort.in_period[visits])
+
+
+def _episode_rows(
+    cohort: LabelledCohort, catches: pl.DataFrame, flags: pl.DataFrame
+) -> pl.DataFrame:
+    """Return a row for each episode, given the alerts that caught some of them, and the flags.
 
     An episode belongs to the month of its test, and to the clinic and model of the alert that
     caught it. A missed episode takes the clinic and model of its first visit.
@@ -133,6 +162,7 @@ def _episode_rows(cohort: LabelledCohort, catches: pl.DataFrame) -> pl.DataFrame
     return (
         episodes.with_columns(_group_columns(cohort.profile, "tested", "audited_by"))
         .join(catches, "episode", "left")
+        .join(flags.group_by("episode").agg(flagged=pl.first("told")), "episode", "left")
         .with_columns(
             clinic=pl.coalesce("alert_clinic", "clinic"), model=pl.coalesce("alert_model", "model")
         )

@@ -21,7 +21,7 @@ _BLUE = "#0b62a4"
 _ORANGE = "#c2410c"
 _LIGHT_GREY = "#e4e4e4"
 _METHOD_COLOURS = {"threshold": _ORANGE, "posterior": _BLUE, RAISED: _BLACK}
-_METHOD_MARKERS = dict(zip(METHOD_TITLES, "hH<>v^sPXD*o", strict=True))
+_METHOD_MARKERS = dict(zip(METHOD_TITLES, "hHp<>v^sPXD*od", strict=True))
 _PERCENT = FuncFormatter(lambda share, _: f"{100 * share:g}%")
 # The quantiles of risk between the calibration plot's bins, which are finest among the high risks.
 _BIN_EDGES = [0.2, 0.4, 0.6, 0.75, 0.85, 0.92, 0.96, 0.98, 0.99, 0.995, 0.998]

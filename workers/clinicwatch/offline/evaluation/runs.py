@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
-from scipy.special import logit
+from scipy.special import expit, logit
 
 from clinicwatch.domain.visit import VISIT_KEY
 from clinicwatch.engine.engine import Engine
@@ -21,12 +21,15 @@ from clinicwatch.offline.cohort.fingerprints import trained_on_share, visit_fing
 from clinicwatch.offline.cohort.labels import LabelledCohort, label_cohort
 from clinicwatch.offline.cohort.replay import replay
 from clinicwatch.offline.cohort.scores import ScoredCohort, cohort_features
+from clinicwatch.offline.cohort.watch_flags import audited_flags, watch_flags
 from clinicwatch.offline.training.baselines import run_baselines
 from clinicwatch.offline.training.cross_fit import assign_folds
 
 # The audit's alerts count as two methods: those of the model's rule, and all of them.
 RAISED = "raised"
 RAISED_WITH_LIMITS = "raised_with_limits"
+WATCH = "watch"
+WATCH_AS_SHOWN = "watch_as_shown"  # by the audit, under the limit of each model that was in use
 
 _ALERT_SCHEMA = pl.Schema(
     {
@@ -71,6 +74,9 @@ def run_model(
         progress(f"the {rule} rule")
         detections[rule], alerts[rule] = _run_engine(Engine(model, rule), cohort, incidence)
     progress("other methods")
+    if settings.watch_limit is not None:
+        is_listed = expit(score) >= settings.watch_limit
+        detections[WATCH] = Detections(is_listed, cohort.time, watch_flags(cohort, is_listed))
     detections.update(run_baselines(model, scored))
     return Run(
         version=model.version,
@@ -111,12 +117,15 @@ def cross_validate(
 
 
 def run_from_audit(
-    cohort: LabelledCohort, alerts: pl.DataFrame, models: Mapping[str, TrainedModel]
+    cohort: LabelledCohort,
+    alerts: pl.DataFrame,
+    listings: pl.DataFrame,
+    models: Mapping[str, TrainedModel],
 ) -> Run:
-    """Return the risks and the active alerts that the audit holds, as a run.
+    """Return the risks, the active alerts and the watch list's flags in the audit, as a run.
 
-    The cohort's visits must have the columns `audited_risk` and `audited_by`. `alerts` is as
-    `audit.store.labels.all_alerts` returns it, and `models` has the audit's models by version.
+    The cohort's visits must have the columns `audited_risk` and `audited_by`. `alerts` and
+    `listings` are as `audit.store.labels` reads them. `models` has the audit's models by version.
     """
     active = with_visit_index(cohort, alerts.filter("stands"))
 
@@ -135,14 +144,14 @@ def run_from_audit(
     for version in versions:
         scored_by_it = cohort.in_period & (audited_by == version).to_numpy()
         shares.append(trained_on_share(models[version], fingerprints[scored_by_it]))
+    methods = {RAISED: detections(active.filter("mutes")), RAISED_WITH_LIMITS: detections(active)}
+    if any(models[version].settings.watch_limit is not None for version in versions):
+        methods[WATCH_AS_SHOWN] = detections(audited_flags(cohort, listings))
     return Run(
         version=", ".join(versions),
         rule=RAISED,
         score=logit(cohort.visits["audited_risk"].to_numpy()),
-        detections={
-            RAISED: detections(active.filter("mutes")),
-            RAISED_WITH_LIMITS: detections(active),
-        },
+        detections=methods,
         alerts=active.select(_ALERT_SCHEMA.names()),
         trained_on_share=max((share for share in shares if share is not None), default=None),
     )

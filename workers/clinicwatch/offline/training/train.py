@@ -1,12 +1,13 @@
 """Training: from a labelled cohort to a model.
 
 The cohort is read in chunks, and is never in memory all at once. The trees learn from every chunk.
-The calibration, the detector and the rules have few parameters, so they are fitted to the trees'
-out-of-fold scores on a random sample of the patients.
+The calibration, the detector, the rules and the watch limit have few parameters, so they are fitted
+to the trees' out-of-fold scores on a random sample of the patients.
 """
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from datetime import timedelta
 from functools import partial
 from typing import NamedTuple
 
@@ -45,12 +46,19 @@ from clinicwatch.offline.training.classifiers import (
 )
 from clinicwatch.offline.training.cross_fit import FOLDS, assign_folds, cross_fit
 from clinicwatch.offline.training.examples import Examples, build_examples, well_sampling_rate
-from clinicwatch.offline.training.tuning import Tuner, operating_points, tune_rules
+from clinicwatch.offline.training.operating_points import (
+    ADOPTABLE,
+    OPERATING_POINTS_FILE,
+    OperatingPoints,
+    check_budget,
+)
+from clinicwatch.offline.training.tuning import Tuner, tune_rules, watch_limits
 
 ASSUMED_INCIDENCE = 2e-4  # cases per person per day, if training is given no incidence
 SAMPLE_VISITS = 1_000_000  # the size of the sample for calibration and tuning
 _MIN_SAMPLE_ILL_PATIENTS = 25 * FOLDS
 _MAX_BASELINE_EXAMPLES = 200_000
+_FLAGS_PER_WINDOW = 3.5  # for 100 patients, as in the dialysis profile
 
 
 class CohortSummary(NamedTuple):
@@ -71,7 +79,7 @@ class TrainingResult:
     sample: ScoredCohort
     auroc: float
     validation: dict[RuleName, AlertCounts]  # at each rule's tuned setting
-    operating_points: dict[float, AlertCounts]  # by alert budget
+    operating_points: OperatingPoints
     threshold_did_better: bool  # than the adopted rule
 
 
@@ -94,8 +102,7 @@ def train(
     F1. `baselines` also fits the methods that `evaluate` compares the model with. `progress` is
     called with the name of each stage, and `on_unmatched` with the positives of unknown patients.
     """
-    if alert_budget is not None and not 0 < alert_budget < np.inf:
-        raise InputError(f"the alert budget must be a number above 0, not {alert_budget:g}")
+    check_budget("alert", alert_budget)
     with chunk_by_patient([visits] if isinstance(visits, pl.DataFrame) else visits) as chunks:
         progress("labels")
         patient_ids = [patient for chunk in chunks for patient in chunk["patient_id"].unique()]
@@ -130,12 +137,20 @@ def train(
     tuner = Tuner(cohort, alert_budget)
     searches = tune_rules(sample, detector, tuner, with_incidence=incidence is not None)
     best = {name: search.best for name, search in searches.items()}
-    paper_did_better = best["paper"].objective > best["posterior"].objective
-    adopted: RuleName = "paper" if paper_did_better else "posterior"
+    objectives = {name: tuner.objective(point) for name, point in best.items()}
+    adopted = max(ADOPTABLE, key=lambda name: objectives[name])
+    points = OperatingPoints(
+        patients=cohort.patients,
+        episodes=len(cohort.episodes),
+        patient_days=float(cohort.patient_days.sum()),
+        rules={name: search.worth_keeping() for name, search in searches.items()},
+        watch=watch_limits(sample),
+    )
 
     files = {
         CLASSIFIER: bytes(trees.final.save_raw("ubj")),
         FINGERPRINTS_FILE: msgspec.json.encode(summary.fingerprint_sketch.tolist()),
+        OPERATING_POINTS_FILE: msgspec.json.encode(points),
     }
     if baselines:
         progress("other detectors")
@@ -155,21 +170,26 @@ def train(
         features=features,
         calibration=calibration,
         calm=detector,
-        rules={name: trial.setting for name, trial in best.items()},
+        rules={name: point.setting for name, point in best.items()},
         adopted=adopted,
+        watch_limit=points.watch_within(profile.watch_budget or _default_budget(profile)).setting,
         typical_incidence=typical_incidence,
         reference=_reference_distributions(cohort),
     )
-    adoptable_trials = searches["paper"].trials + searches["posterior"].trials
     return TrainingResult(
         model=TrainedModel.assemble(settings, files),
         cohort_summary=summary,
         sample=sample,
         auroc=auroc(sample.score, cohort.label),
-        validation={name: trial.counts for name, trial in best.items()},
-        operating_points=operating_points(adoptable_trials, best[adopted]),
-        threshold_did_better=best["threshold"].objective > best[adopted].objective,
+        validation={name: point.counts for name, point in best.items()},
+        operating_points=points,
+        threshold_did_better=objectives["threshold"] > objectives[adopted],
     )
+
+
+def _default_budget(profile: Profile) -> float:
+    """Return the watch budget of a profile that has none, in flags per 100 patient-days."""
+    return _FLAGS_PER_WINDOW / (profile.alert_window * profile.unit / timedelta(days=1))
 
 
 def _label_chunks(

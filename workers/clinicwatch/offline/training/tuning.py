@@ -1,9 +1,9 @@
 """Tuning on validation scores. Every method gets the same grid search and the same objective."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import product
-from typing import Generic, TypeVar
+from typing import Generic
 
 import numpy as np
 from msgspec.structs import replace
@@ -14,10 +14,12 @@ from scipy.special import expit, logit
 from clinicwatch.engine.scoring.changepoint import Evidence
 from clinicwatch.engine.scoring.rules import RULES
 from clinicwatch.model.settings import DetectorParameters, Rule, RuleName
-from clinicwatch.offline.cohort.alert_counts import AlertCounts, count_alerts_at
+from clinicwatch.offline.cohort.alert_counts import count_alerts_at
 from clinicwatch.offline.cohort.detections import unsuppressed_alerts
 from clinicwatch.offline.cohort.labels import LabelledCohort
 from clinicwatch.offline.cohort.scores import ScoredCohort
+from clinicwatch.offline.cohort.watch_flags import watch_flags
+from clinicwatch.offline.training.operating_points import OperatingPoint, Setting, frontier
 
 GRID_SIZE = 360  # the number of settings tried for each method that has a threshold
 # Changepoints per alert window: the grid for methods that tune the hazard, and the others' value.
@@ -31,28 +33,21 @@ INCIDENCE_WEIGHT = 0.5
 _RISE_PROBABILITIES = 0.1, 0.5
 _RISK_GAPS = 0.25, 0.75, 1.5
 
-Setting = TypeVar("Setting")
 # Settings in the order of one parameter, each with the indices of the visits at which it alerts.
 Sweep = Iterable[tuple[Setting, NDArray[np.int64]]]
 
 
 @dataclass(frozen=True)
-class Trial(Generic[Setting]):
-    """One setting, and how it did on the validation cohort."""
-
-    setting: Setting
-    counts: AlertCounts
-    alert_rate: float  # alerts per 100 patient-days
-    alert_rate_bound: float  # the smallest budget that it is likely to keep on other patients too
-    objective: float  # higher is better
-
-
-@dataclass(frozen=True)
 class SearchResult(Generic[Setting]):
-    """The trial that a search chose, and all that it made."""
+    """The setting that a search chose, and all that it tried."""
 
-    best: Trial[Setting]
-    trials: list[Trial[Setting]]
+    best: OperatingPoint[Setting]
+    tried: list[OperatingPoint[Setting]]
+
+    def worth_keeping(self) -> list[OperatingPoint[Setting]]:
+        """Return the points that some budget would choose, and the one that the search chose."""
+        kept = frontier(self.tried)
+        return kept if self.best in kept else [*kept, self.best]
 
 
 @dataclass(frozen=True)
@@ -64,53 +59,43 @@ class Tuner:
 
     def search(self, sweeps: Iterable[Sweep[Setting]]) -> SearchResult[Setting]:
         """Try every setting of every sweep, and choose the best."""
-        peaks, all_trials = [], []
+        peaks, tried = [], []
         for sweep in sweeps:
-            trials = [self._trial(setting, alerts) for setting, alerts in sweep]
-            objectives = np.array([trial.objective for trial in trials])
+            points = [measure(self.cohort, setting, alerts) for setting, alerts in sweep]
+            objectives = np.array([self.objective(point) for point in points])
             if self.budget is None:
                 # F1 is noisy along a sweep. A broad peak holds for new patients; a spike does not.
                 objectives = gaussian_filter1d(objectives, len(objectives) / 50)
-            peaks.append((objectives.max(), trials[objectives.argmax()]))
-            all_trials += trials
+            peaks.append((objectives.max(), points[objectives.argmax()]))
+            tried += points
         _, best = max(peaks, key=lambda peak: peak[0])
-        return SearchResult(best, all_trials)
+        return SearchResult(best, tried)
 
-    def _trial(self, setting: Setting, alerts: NDArray[np.int64]) -> Trial[Setting]:
-        counts = count_alerts_at(self.cohort, alerts)
-        days = self.cohort.patient_days
-        # The bound adds two standard errors. Alerts cluster, so the patient is the sampling unit.
-        alerts_by_patient = np.bincount(self.cohort.patient[alerts], minlength=len(days))
-        expected_by_patient = days * (counts.alerts / days.sum())
-        standard_error = np.sqrt(np.square(alerts_by_patient - expected_by_patient).sum())
-        rate = float(100 * counts.alerts / days.sum())
-        bound = float(100 * (counts.alerts + 2 * standard_error) / days.sum())
-        if self.budget is None:
-            return Trial(setting, counts, rate, bound, counts.f1)
-        return Trial(setting, counts, rate, bound, _budget_objective(counts, bound, self.budget))
+    def objective(self, point: OperatingPoint[Setting]) -> float:
+        """Return what the search maximises."""
+        return point.counts.f1 if self.budget is None else point.merit(self.budget)
 
 
-def _budget_objective(counts: AlertCounts, alert_rate_bound: float, budget: float) -> float:
-    """Return the episodes caught, or a negative number for a setting that exceeds the budget."""
-    if alert_rate_bound > budget:
-        return budget - alert_rate_bound
-    return counts.caught + 1 / (2 + counts.alerts)  # fewer alerts break a tie
+def measure(
+    cohort: LabelledCohort, setting: Setting, alerts: NDArray[np.int64]
+) -> OperatingPoint[Setting]:
+    """Return how a setting did, given the indices of the visits at which it alerts."""
+    counts = count_alerts_at(cohort, alerts)
+    days = cohort.patient_days
+    # Two standard errors are added. Alerts cluster, so the patient is the sampling unit.
+    alerts_by_patient = np.bincount(cohort.patient[alerts], minlength=len(days))
+    expected_by_patient = days * (counts.alerts / days.sum())
+    standard_error = np.sqrt(np.square(alerts_by_patient - expected_by_patient).sum())
+    least_budget = float(100 * (counts.alerts + 2 * standard_error) / days.sum())
+    return OperatingPoint(setting, counts, least_budget)
 
 
-def operating_points(
-    trials: Sequence[Trial[Rule]], chosen: Trial[Rule]
-) -> dict[float, AlertCounts]:
-    """Return the counts that six round budgets would give, from just below the chosen rate up."""
-    budgets = [float(f"{digit}e{power}") for power in range(-3, 4) for digit in (1, 2, 5)]
-    first = max(int(np.searchsorted(budgets, chosen.alert_rate)) - 1, 0)
-
-    def best_within(budget: float) -> Trial[Rule]:
-        return max(
-            trials,
-            key=lambda trial: _budget_objective(trial.counts, trial.alert_rate_bound, budget),
-        )
-
-    return {budget: best_within(budget).counts for budget in budgets[first : first + 6]}
+def watch_limits(scored: ScoredCohort) -> list[OperatingPoint[float]]:
+    """Return the limits on the risk that some budget would choose for the watch list."""
+    cohort, risk = scored.cohort, expit(scored.score)
+    limits = expit(threshold_grid(scored.score, GRID_SIZE)).tolist()
+    tried = [measure(cohort, limit, watch_flags(cohort, risk >= limit)) for limit in limits]
+    return frontier(tried, early=True)
 
 
 def threshold_grid(values: NDArray[np.float64], size: int) -> list[float]:
@@ -157,7 +142,7 @@ def tune_rules(
             template = Rule(
                 rate=default_rate,
                 high_risk=0.5,
-                risk=expit(-gap),
+                risk=float(expit(-gap)),
                 probability=probability,
                 incidence_weight=incidence_weight,
             )

@@ -1,0 +1,99 @@
+"""The patients on the watch list, each with the reasons."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import datetime
+from math import ceil
+from typing import Any
+
+from sqlalchemy import Connection, Row, text
+
+from clinicwatch.audit.store.history import versions_after
+from clinicwatch.audit.store.models import stored_model
+from clinicwatch.console.viewer import IN_CLINICS, ClinicFilter
+from clinicwatch.domain.alert import Reason
+from clinicwatch.domain.visit import current_versions
+from clinicwatch.engine.alerting.reasons import risk_reasons
+from clinicwatch.engine.scoring.scorer import Scorer
+from clinicwatch.model.directory import TrainedModel
+
+PAGE_SIZE = 50
+
+
+@dataclass(frozen=True)
+class WatchedPatient:
+    """A patient on the list, at the newest visit."""
+
+    id: str
+    clinic_id: str | None
+    time: datetime
+    risk: float
+    limit: float  # that of the model which computed the risk
+    reasons: list[Reason]
+    alert: Row[Any] | None  # the newest whose window is open, unless it is retracted
+
+
+@dataclass(frozen=True)
+class WatchList:
+    """One page of the list, the highest risk first."""
+
+    limit: float | None  # that of the model in use
+    patients: list[WatchedPatient]
+    total: int
+    page: int
+    pages: int
+
+
+def read_watch_list(
+    connection: Connection, clinics: ClinicFilter, page: int, model: TrainedModel, clock: datetime
+) -> WatchList:
+    """Return a page of the list for these clinics, or the last page if there are fewer."""
+    everyone = connection.execute(
+        text(f"""
+            SELECT patient_id, clinic_id, time, risk, watch_limit, model_version
+            FROM audit.watch_list WHERE {IN_CLINICS} ORDER BY risk DESC, patient_id
+        """),
+        {"clinics": clinics},
+    ).all()
+    pages = max(ceil(len(everyone) / PAGE_SIZE), 1)
+    page = min(page, pages)
+    rows = everyone[(page - 1) * PAGE_SIZE : page * PAGE_SIZE]
+
+    reasons = {}
+    for version in {row.model_version for row in rows}:
+        scored_by = model if version == model.version else stored_model(connection, version)
+        patient_ids = [row.patient_id for row in rows if row.model_version == version]
+        reasons |= _newest_reasons(connection, patient_ids, scored_by)
+    alerts = _current_alerts(connection, [row.patient_id for row in rows], clock)
+    patients = [
+        WatchedPatient(id, clinic_id, time, risk, limit, reasons[id], alerts.get(id))
+        for id, clinic_id, time, risk, limit, _ in rows
+    ]
+    return WatchList(model.settings.watch_limit, patients, len(everyone), page, pages)
+
+
+def _newest_reasons(
+    connection: Connection, patient_ids: Sequence[str], model: TrainedModel
+) -> dict[str, list[Reason]]:
+    """Return what raises each patient's newest risk. The audit holds reasons only for alerts."""
+    versions = versions_after(connection, dict.fromkeys(patient_ids, 0), model.profile)
+    history = current_versions(versions).sort("time", "visit_id")
+    scorer = Scorer(model)
+    features = scorer.score(scorer.new_states(), history).features
+    is_newest = history["patient_id"].is_last_distinct()
+    reasons = risk_reasons(model, features[is_newest.to_numpy()])
+    return dict(zip(history["patient_id"].filter(is_newest), reasons, strict=True))
+
+
+def _current_alerts(
+    connection: Connection, patient_ids: Sequence[str], clock: datetime
+) -> dict[str, Row[Any]]:
+    rows = connection.execute(
+        text("""
+            SELECT DISTINCT ON (patient_id) patient_id, status, rule FROM audit.alert_status
+            WHERE patient_id = ANY(:patients) AND window_end >= :clock AND status <> 'retracted'
+            ORDER BY patient_id, status = 'new' DESC, time DESC
+        """),
+        {"patients": patient_ids, "clock": clock},
+    )
+    return {row.patient_id: row for row in rows}
