@@ -2,11 +2,13 @@
 
     python -m benchmarks.alert_quality --sepsis FOLDER --counties FOLDER [--plots docs/img]
     python -m benchmarks.alert_quality --only-limits [--release COMMAND]
+    python -m benchmarks.alert_quality --only-watch [--sepsis FOLDER]
 
 `--sepsis` is training set A of the PhysioNet 2019 Challenge. `--counties` holds daily cases and
 populations, in any layout that `--hazard` reads. The simulated cohort needs neither.
 `--only-limits` measures just the urgent limits. `--release` is the `clinicwatch` command of another
-release, whose urgent alerts are shown beside ours.
+release, whose urgent alerts are shown beside ours. `--only-watch` measures just the watch list, the
+budgets and the feeds that are charted in pieces.
 """
 
 import argparse
@@ -30,9 +32,9 @@ from clinicwatch.messages.codec import from_micros
 from clinicwatch.model.directory import TrainedModel
 from clinicwatch.model.profile import load_profile
 from clinicwatch.offline.cohort.detections import Detections
-from clinicwatch.offline.cohort.labels import NO_EPISODE, label_cohort
+from clinicwatch.offline.cohort.labels import NO_EPISODE, LabelledCohort, label_cohort
 from clinicwatch.offline.cohort.scores import auroc
-from clinicwatch.offline.cohort.watch_flags import audited_flags
+from clinicwatch.offline.cohort.watch_flags import audited_flags, watch_flags
 from clinicwatch.offline.evaluation.commentary import limit_note, threshold_verdict
 from clinicwatch.offline.evaluation.evaluate import Evaluation, evaluate, evaluate_run
 from clinicwatch.offline.evaluation.metrics import Estimate, compare, compute_metrics
@@ -64,24 +66,27 @@ def split_patients(visits: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
     return visits.filter(is_training), visits.filter(~is_training)
 
 
-def benchmark_sepsis(folder: Path, plot_folder: Path | None) -> None:
+def benchmark_sepsis(folder: Path, plot_folder: Path | None, *, only_watch: bool) -> None:
     """Train and evaluate on real patients: by default, with a budget, and on latest values only."""
     profile = load_profile("sepsis")
     past, test = split_patients(FileReader().all_visits(folder, profile))
-    trained = train(past, profile, baselines=True)
+    trained = train(past, profile, baselines=not only_watch)
     evaluation = evaluate(test, trained.model)
     print_evaluation("Sepsis, test patients", trained, evaluation)
+    print_watch_budgets(trained.model, evaluation)
+    budgeted = retune(trained.model, alert_budget=SEPSIS_BUDGET)
+    print_budget(SEPSIS_BUDGET, evaluate(test, budgeted))
+    if only_watch:
+        return
+
     if plot_folder:
         plot_catches(evaluation).savefig(plot_folder / "evaluation-catches.png", dpi=110)
         plot_calibration(evaluation).savefig(plot_folder / "evaluation-calibration.png", dpi=110)
-
-    budgeted = retune(trained.model, alert_budget=SEPSIS_BUDGET)
-    print_budget(SEPSIS_BUDGET, evaluate(test, budgeted))
     latest = train(past, profile, features="latest", baselines=True)
     print_evaluation("Sepsis, --features latest", latest, evaluate(test, latest.model))
 
 
-def benchmark_dialysis(plot_folder: Path | None) -> None:
+def benchmark_dialysis(plot_folder: Path | None, *, only_watch: bool) -> None:
     """Do the same on simulated patients, and also vary the charting and the label window."""
     past = simulate(PATIENTS, DAYS, seed=1)
     test = simulate(PATIENTS, DAYS, seed=2)
@@ -91,15 +96,18 @@ def benchmark_dialysis(plot_folder: Path | None) -> None:
     def evaluate_on_test(trained: TrainingResult) -> Evaluation:
         return evaluate(test.visits, trained.model, test.positives, test.incidence)
 
-    trained = train_on_past(baselines=True)
+    trained = train_on_past(baselines=not only_watch)
     evaluation = evaluate_on_test(trained)
     print_evaluation("Simulated dialysis cohort", trained, evaluation)
-    print_charting_effect(trained.model, test)
-    if plot_folder:
-        plot_episodes(evaluation).savefig(plot_folder / "evaluation-patients.png", dpi=90)
-
+    print_watch_budgets(trained.model, evaluation)
     budgeted = retune(trained.model, alert_budget=DIALYSIS_BUDGET)
     print_budget(DIALYSIS_BUDGET, evaluate(test.visits, budgeted, test.positives, test.incidence))
+    print_charting_effect(trained.model, test)
+    if only_watch:
+        return
+
+    if plot_folder:
+        plot_episodes(evaluation).savefig(plot_folder / "evaluation-patients.png", dpi=90)
     latest = train_on_past(features="latest", baselines=True)
     title = "Simulated dialysis cohort, --features latest"
     print_evaluation(title, latest, evaluate_on_test(latest))
@@ -120,6 +128,17 @@ def benchmark_dialysis(plot_folder: Path | None) -> None:
             if metrics.visit_f1
         ]
         print(window, "visit F1:", ", ".join(scores))
+
+
+def print_watch_budgets(model: TrainedModel, evaluation: Evaluation) -> None:
+    """Print what the watch list does on the test patients, at budgets around the profile's."""
+    cohort, risk = evaluation.cohort, expit(evaluation.run.score)
+    for factor in (0.5, 1, 2):
+        budget = factor * model.profile.watch_budget
+        limit = retune(model, watch_budget=budget).settings.watch_limit
+        is_listed = risk >= limit
+        print(f"Watch budget {budget:g}: {is_listed.mean():.2%} of visits reach {limit:.2%}.")
+        print_flags(cohort, Detections(None, cohort.time, watch_flags(cohort, is_listed)))
 
 
 def print_charting_effect(model: TrainedModel, test: Cohort) -> None:
@@ -163,12 +182,16 @@ def print_watch_list(
     cohort = label_cohort(versions.drop("sent"), model.profile, positives)
     flags = audited_flags(cohort, arrivals.filter(pl.col("risk") >= model.settings.watch_limit))
     told = flags["told"].to_physical().to_numpy()
-    detections = Detections(None, cohort.time, flags["visit"].to_numpy(writable=True), told)
-    metrics = compute_metrics({"watch": patient_totals(cohort, detections)})["watch"]
+    print_flags(cohort, Detections(None, cohort.time, flags["visit"].to_numpy(writable=True), told))
+
+
+def print_flags(cohort: LabelledCohort, flags: Detections) -> None:
+    metrics = compute_metrics({"watch": patient_totals(cohort, flags)})["watch"]
     print(
         f"    Watch list: {with_interval(metrics.alerts_per_100_patient_days)} flags in 100 "
         f"patient-days, {with_interval(metrics.caught_share, '.0%')} caught, "
-        f"{with_interval(metrics.caught_before_test_share, '.0%')} before the test."
+        f"{with_interval(metrics.caught_before_test_share, '.1%')} before the test, "
+        f"{with_interval(metrics.alerts_per_catch, '.1f')} flags a catch."
     )
 
 
@@ -209,7 +232,6 @@ def print_evaluation(title: str, trained: TrainingResult, evaluation: Evaluation
         print()
     print(threshold_verdict(summary), limit_note(summary))
     validation = (f"{name} {counts.f1:.3f}" for name, counts in trained.validation.items())
-    print(f"The watch list begins at a risk of {settings.watch_limit:.2%}.")
     print("In validation:", ", ".join(validation))
 
     rule = settings.rules["posterior"]
@@ -219,7 +241,8 @@ def print_evaluation(title: str, trained: TrainingResult, evaluation: Evaluation
     print(f"{clear_share:.0%} of the posterior rule's alerts follow a clear rise.")
     ratio = summary.methods["paper"].alert_f1_over_threshold
     print(f"The paper's rule has {with_interval(ratio, '.2f')} times the threshold's alert F1.")
-    print("NEWS2 alerts from", json.loads(trained.model.files[BASELINES_FILE])["news2_limit"])
+    if baselines := trained.model.files.get(BASELINES_FILE):
+        print("NEWS2 alerts from", json.loads(baselines)["news2_limit"])
 
     risk = expit(evaluation.run.score)
     for low, high in pairwise((0, 0.02, 0.05, 0.15, 0.25, 0.5, 1)):
@@ -255,16 +278,20 @@ def main() -> None:
     )
     for option in ("--sepsis", "--counties", "--plots"):
         parser.add_argument(option, type=Path, metavar="FOLDER")
-    parser.add_argument("--only-limits", action="store_true")
+    only = parser.add_mutually_exclusive_group()
+    for option in ("--only-limits", "--only-watch"):
+        only.add_argument(option, action="store_true")
     parser.add_argument("--release", type=Path, metavar="COMMAND")
     arguments = parser.parse_args()
-    benchmark_urgent_limits(simulate(PATIENTS, DAYS, seed=2), DAYS, arguments.release)
+    only_watch = arguments.only_watch
+    if not only_watch:
+        benchmark_urgent_limits(simulate(PATIENTS, DAYS, seed=2), DAYS, arguments.release)
     if arguments.only_limits:
         return
     if arguments.sepsis:
-        benchmark_sepsis(arguments.sepsis, arguments.plots)
-    benchmark_dialysis(arguments.plots)
-    if arguments.counties:
+        benchmark_sepsis(arguments.sepsis, arguments.plots, only_watch=only_watch)
+    benchmark_dialysis(arguments.plots, only_watch=only_watch)
+    if arguments.counties and not only_watch:
         benchmark_counties(arguments.counties)
 
 
