@@ -1,13 +1,16 @@
 """The view `audit.watch_list`, and its page. Visits go through the real pipeline."""
 
+import re
 from datetime import UTC, datetime
 
 import pytest
 from msgspec.structs import replace
 
+from clinicwatch.console.queries import watch_list
 from clinicwatch.engine.engine import Engine
 from clinicwatch.model.directory import CLASSIFIER, TrainedModel
 from clinicwatch.pipeline import Pipeline
+from tests.console.client import NO_CACHING
 from tests.engine import examples
 from tests.log import Log, visit
 
@@ -17,6 +20,11 @@ def model(watch_limit):
     plain = examples.model()
     settings = replace(plain.settings, watch_limit=watch_limit)
     return TrainedModel.assemble(settings, {CLASSIFIER: plain.files[CLASSIFIER]})
+
+
+@pytest.fixture
+def cache_settings():
+    return NO_CACHING
 
 
 @pytest.fixture
@@ -86,3 +94,58 @@ def test_each_risk_is_judged_by_the_limit_of_the_model_that_computed_it(log, dat
     change_model(log, database, 0.2)
     log.send([visit(4, patient="a", temperature=38), visit(4, patient="c", temperature=38.6)])
     assert listed(log, "watch_limit") == {"b": 0.015, "c": 0.2}
+
+
+def fever(log, patient, temperature, clinic="north"):
+    """Send three normal visits, and then one with this temperature on 7 January."""
+    readings = {1: 36.5, 3: 36.5, 5: 36.5, 7: temperature}
+    more = {"clinic_id": clinic}
+    log.send([visit(day, None, patient, more, temperature=t) for day, t in readings.items()])
+
+
+def test_page_gives_reasons_in_order_of_risk_and_logs_whom_it_showed(log, console):
+    fever(log, "<mild>", 37.5)
+    fever(log, "worse", 37.8, "south")
+    fever(log, "well", 36.6)
+    page = console.get("/watch")
+    assert "2 patients with a raised risk" in page.words
+    assert re.search(
+        r"worse south .* Temperature 37.8 °C usually 36.5 .* <mild> north 4.7% .* 37.5 °C usually",
+        page.words,
+    )
+    assert "<mild>" not in page.html
+    assert "worse" not in console.get("/watch", clinic="north").words
+    assert "Nobody is on the watch list" in console.get("/watch", clinic="east").words
+    assert set(log.column("patient_id", "access_log", "1")) == {"<mild>", "worse"}
+
+
+def test_reasons_are_those_of_the_corrected_history(log, console):
+    fever(log, "p", 37.5)
+    log.send([visit(7, more={"revision": 1}, temperature=37.8)])
+    log.send([visit(day, more={"revision": 1}, temperature=36.2) for day in (1, 3, 5)])
+    assert "Temperature 37.8 °C usually 36.2" in console.get("/watch").words
+
+
+def test_page_shows_an_open_alert_and_its_confirmation(log, console):
+    fever(log, "p", 39.5)
+    assert "Alert New" in console.get("/watch").words
+    [alert_id] = log.column("alert_id", "alerts", "1")
+    console.answer(alert_id, "confirmed", note="swabbed")
+    assert re.search("Confirmed ill by charge nurse .* swabbed", console.get("/watch").words)
+
+
+def test_every_patient_is_on_one_page(log, console, monkeypatch):
+    monkeypatch.setattr(watch_list, "PAGE_SIZE", 2)
+    log.send([visit(1, patient=f"id{number}", temperature=38) for number in range(3)])
+    pages = [re.findall(r"id\d", console.get("/watch", page=page).words) for page in (1, 2, 9)]
+    assert pages == [["id0", "id1"], ["id2"], ["id2"]]
+
+
+def test_model_without_a_limit_says_so_and_hides_nobody_who_was_listed(log, database, console):
+    fever(log, "listed", 37.5)
+    change_model(log, database, None)
+    fever(log, "unlisted", 37.8)
+    words = console.get("/watch").words
+    assert "The model in use has no limit for a watch list" in words
+    assert re.search("listed north 4.7% earlier limit: 4.0% .* 37.5 °C", words)
+    assert "unlisted" not in words

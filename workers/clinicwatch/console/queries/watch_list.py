@@ -10,6 +10,8 @@ from sqlalchemy import Connection, Row, text
 
 from clinicwatch.audit.store.history import versions_after
 from clinicwatch.audit.store.models import stored_model
+from clinicwatch.console.queries.known import read_known
+from clinicwatch.console.queries.newest import read_newest
 from clinicwatch.console.viewer import IN_CLINICS, ClinicFilter
 from clinicwatch.domain.alert import Reason
 from clinicwatch.domain.visit import current_versions
@@ -29,8 +31,10 @@ class WatchedPatient:
     time: datetime
     risk: float
     limit: float  # that of the model which computed the risk
+    risks: Sequence[float]  # one for each recent session, oldest first
     reasons: list[Reason]
-    alert: Row[Any] | None  # the newest whose window is open, unless it is retracted
+    alert: Row[Any] | None  # the most pressing of those whose window is open
+    known: Row[Any]  # a row of `read_known`
 
 
 @dataclass(frozen=True)
@@ -64,9 +68,22 @@ def read_watch_list(
         scored_by = model if version == model.version else stored_model(connection, version)
         patient_ids = [row.patient_id for row in rows if row.model_version == version]
         reasons |= _newest_reasons(connection, patient_ids, scored_by)
-    alerts = _current_alerts(connection, [row.patient_id for row in rows], clock)
+    ids = [row.patient_id for row in rows]
+    newest = read_newest(connection, ids, model.profile)
+    alerts = _open_alerts(connection, ids, clock)
+    known = read_known(connection, ids)
     patients = [
-        WatchedPatient(id, clinic_id, time, risk, limit, reasons[id], alerts.get(id))
+        WatchedPatient(
+            id,
+            clinic_id,
+            time,
+            risk,
+            limit,
+            newest[id].risks,
+            reasons[id],
+            alerts.get(id),
+            known[id],
+        )
         for id, clinic_id, time, risk, limit, _ in rows
     ]
     return WatchList(model.settings.watch_limit, patients, len(everyone), page, pages)
@@ -85,14 +102,15 @@ def _newest_reasons(
     return dict(zip(history["patient_id"].filter(is_newest), reasons, strict=True))
 
 
-def _current_alerts(
+def _open_alerts(
     connection: Connection, patient_ids: Sequence[str], clock: datetime
 ) -> dict[str, Row[Any]]:
+    """Return one active alert a patient: unanswered before answered, then urgent, then newest."""
     rows = connection.execute(
         text("""
-            SELECT DISTINCT ON (patient_id) patient_id, status, rule FROM audit.alert_status
+            SELECT DISTINCT ON (patient_id) * FROM audit.alert_status
             WHERE patient_id = ANY(:patients) AND window_end >= :clock AND status <> 'retracted'
-            ORDER BY patient_id, status = 'new' DESC, time DESC
+            ORDER BY patient_id, status = 'new' DESC, rule = 'limit' DESC, time DESC
         """),
         {"patients": patient_ids, "clock": clock},
     )
