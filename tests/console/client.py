@@ -16,6 +16,8 @@ from clinicwatch.audit.db.connection import Database
 from clinicwatch.console.reader import CacheSettings
 from clinicwatch.console.server import serving
 
+PHONE = {"width": 390, "height": 844}
+
 # Pages wait for the scan behind the outcomes page, however busy the machine is.
 WAIT_FOR_SCANS = CacheSettings(scan_wait_seconds=25)
 NO_CACHING = CacheSettings(ttl_seconds=0, scan_cost_factor=0, scan_wait_seconds=25)

@@ -114,9 +114,9 @@ def test_alert_says_who_was_told_and_when(audit, console):
     assert "sent no message" in console.get("/alert", id=alert).words
     for minutes in (2, 3):  # The route has two addresses.
         audit.delivery(alert, "<i>ward", day(0) + timedelta(minutes=minutes))
-    audit.delivery(alert, "on call", day(0) + timedelta(minutes=17), escalated=True)
+    audit.delivery(alert, "on call", day(0) + timedelta(hours=17), escalated=True)
     for page in (console.get(), console.get("/alert", id=alert)):
-        told = "Told: <i>ward , Mon 1 Mar 10:02; on call , Mon 1 Mar 10:17 (escalated)"
+        told = "Told: <i>ward at 10:02; on call on Tue 2 Mar 03:00 (escalated)"
         assert told in page.words
         assert "<i>" not in page.html
 

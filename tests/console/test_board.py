@@ -29,8 +29,10 @@ def test_what_is_true_now_comes_first_and_an_urgent_alert_before_a_risk_that_has
     later_visit("worsening", 0.98, temperature=37.9)
     audit.alert("today", day(6), None, risk=0.8)
     audit.urgent_alert("low now", day(6), risk=0.003, systolic=67)
-    audit.urgent_alert("not measured again", day(1), systolic=67)
+    audit.urgent_alert("not measured again", day(3), systolic=67)
     later_visit("not measured again", 0.002, albumin=4)
+    audit.urgent_alert("not seen since", day(1), risk=0.002, systolic=67)
+    audit.urgent_alert("long ago", day(-100), systolic=67)
     console.answer(audit.urgent_alert("acknowledged", day(6), oxygen=70))
 
     page = console.get()
@@ -39,11 +41,17 @@ def test_what_is_true_now_comes_first_and_an_urgent_alert_before_a_risk_that_has
         "not measured again",
         "worsening",
         "today",
+        "not seen since",
         "was low",
         "recovered",
+        "long ago",
         "acknowledged",
     ]
-    assert "6 patients waiting for an answer 3 with an urgent value 1 acknowledged" in page.words
+    assert "8 patients waiting for an answer 5 with an urgent value 1 acknowledged" in page.words
+    assert re.findall(r"\d+ days ago", page.words.partition("Newest values")[2]) == [
+        "5 days ago",
+        "106 days ago",
+    ]
     assert listed_patients(console.get(clinic="south")) == ["worsening"]
     assert listed_patients(console.get(clinic="")) == ["today"]
 

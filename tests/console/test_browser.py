@@ -1,54 +1,17 @@
-"""The console in Chromium: its script, its layout, and nginx in front of it."""
+"""The console in Chromium: its script, and nginx in front of it."""
 
-import os
 import re
-import shutil
 
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 from clinicwatch.console.access import Access
 from tests.console.audit_builder import database_outage, day
-from tests.console.client import running_console
+from tests.console.client import PHONE, running_console
 from tests.console.nginx import nginx
 from tests.servers import sql
 
 HTML = "<img src=x onerror=\"document.title='run'\"><script>alert(1)</script>"
-CHROMIUM_FLAGS = [
-    "--disable-gpu",
-    "--disable-quic",
-    "--no-first-run",
-    "--disable-sync",
-    "--disable-background-networking",
-    "--disable-component-update",
-]
-
-expect.set_options(timeout=30_000)
-
-
-@pytest.fixture(scope="module")
-def browser():
-    if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("Chromium is not on PATH")
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=chromium, args=CHROMIUM_FLAGS)
-
-
-@pytest.fixture
-def page(browser, console):
-    """A page whose clock the test moves.
-
-    The test fails on a script error, a Content Security Policy violation or a request elsewhere.
-    """
-    errors = []
-    with browser.new_context(base_url=console.url) as context:
-        page = context.new_page()
-        page.clock.install()
-        page.on("pageerror", lambda error: errors.append(error))
-        page.on("console", lambda line: "Security Policy" in line.text and errors.append(line))
-        page.on("request", lambda sent: sent.url.startswith(console.url) or errors.append(sent))
-        yield page
-    assert errors == []
 
 
 def advance_to_next_poll(page):
@@ -62,9 +25,71 @@ def test_new_alert_appears_without_a_reload_and_the_search_box_keeps_its_text(au
     audit.alert("p-1")
     advance_to_next_poll(page)
     expect(page.get_by_role("link", name="p-1")).to_be_visible()
-    expect(page).to_have_title("(1) Alerts · clinicwatch")
+    expect(page).to_have_title("New alert · (1) Alerts · clinicwatch")
     page.keyboard.type("1\n")
     expect(page.locator("h1")).to_have_text("p-1")
+
+
+def test_new_alerts_are_announced_until_they_are_answered_or_noticed(audit, console, page):
+    audit.alert("there already")
+    page.goto("/")
+    announcement = page.locator("#announcement[role=alert]")
+    first = audit.alert("p-1")
+    advance_to_next_poll(page)
+    expect(announcement).to_have_text("New alert")
+    audit.urgent_alert("p-2", systolic=67)
+    advance_to_next_poll(page)
+    expect(announcement).to_have_text("2 new alerts, 1 urgent")
+    console.answer(first)
+    advance_to_next_poll(page)
+    expect(page).to_have_title("New urgent alert · (2) Alerts · clinicwatch")
+    page.locator("h1").click()
+    expect(announcement).to_be_empty()
+
+    page.goto("/patient?id=p-1")
+    audit.alert("p-3")
+    advance_to_next_poll(page)
+    expect(announcement).to_have_text("New alert: see Alerts")
+
+
+def test_keyboard_reaches_the_first_alert_at_once_and_keeps_its_place(audit, page):
+    for number in range(20):
+        audit.visit(f"well-{number}", clinic=f"clinic-{number}")
+    alert = audit.alert("p-1")
+    link = page.get_by_role("link", name="p-1")
+    for keys in (["Tab"] * 8, ["Tab", "Enter", "Tab"]):  # The second way takes the skip link.
+        page.goto("/")
+        for key in keys:
+            page.keyboard.press(key)
+        expect(link).to_be_focused()
+
+    audit.urgent_alert("p-2", systolic=67)
+    advance_to_next_poll(page)
+    expect(page.locator("#patients .patient")).to_have_text(["p-2", "p-1"])
+    expect(link).to_be_focused()
+
+    page.keyboard.press("Enter")
+    page.get_by_label("Your name").fill("charge nurse")
+    for key in ("Tab", "Tab", "Tab", "Enter"):
+        page.keyboard.press(key)
+    expect(page.locator("output")).to_have_text("Your answer is recorded.")
+    expect(page.locator("#listed-alerts .badge")).to_have_text("Confirmed")
+    expect(page.get_by_role("button", name="Confirm")).to_be_focused()
+    assert audit.answers() == [(alert, "confirmed", "charge nurse", None)]
+
+
+def test_link_is_read_and_answered_on_a_phone_without_scrolling(audit, page):
+    alert = audit.urgent_alert("p-1", systolic=67)
+    audit.visit("p-1", day(2), measurements={"oxygen": 68, "temperature": 37.1, "pulse": 90})
+    page.set_viewport_size(PHONE)
+    page.goto(f"/alert?id={alert}")
+    button = page.get_by_role("button", name="Acknowledge")
+    for part in (page.locator("#now"), page.locator("#listed-alerts"), button):
+        expect(part).to_be_in_viewport(ratio=1)
+    page.get_by_label("Your name").fill("on call")
+    button.click()
+    expect(page.locator("#notices")).to_contain_text("This alert has been acknowledged by on call")
+    assert page.url.endswith(f"/alert?id={alert}")
 
 
 def test_half_typed_note_survives_a_newer_alert_and_is_stored_with_its_own(audit, console, page):
@@ -73,15 +98,15 @@ def test_half_typed_note_survives_a_newer_alert_and_is_stored_with_its_own(audit
     page.get_by_label("Your name").fill("charge nurse")
     page.get_by_label("Note").fill("Swab")
     console.answer(first, actor="night nurse")
-    audit.alert("p-1", day(8))
+    newer = audit.alert("p-1", day(8))
     advance_to_next_poll(page)
     expect(page.get_by_role("heading", name="Alert of")).to_have_count(2)
 
     page.keyboard.type(" positive.")
-    card = page.locator(f"#alert-{first}")
-    card.get_by_role("button", name="Confirm").click()
-    expect(card.locator(".badge")).to_have_text("Confirmed")
-    expect(card.get_by_label("Note")).to_have_value("")
+    page.get_by_role("button", name="Confirm").click()
+    expect(page.locator(f"#listed-{first} .badge")).to_have_text("Confirmed")
+    expect(page.locator(f"#listed-{newer} .badge")).to_have_text("New")
+    expect(page.get_by_label("Note")).to_have_value("")
     assert audit.answers()[1:] == [(first, "confirmed", "charge nurse", "Swab positive.")]
 
 
@@ -135,11 +160,11 @@ def test_odd_ids_stay_text_and_link_to_their_patients(audit, page):
         audit.alert(patient, clinic=patient, risk=0.9 - number / 10)
     for number, patient in enumerate(patients):
         page.goto("/")
-        page.locator(".alert .patient").nth(number).click()
+        page.locator("#patients .patient").nth(number).click()
         assert page.locator(".heading h1").text_content() == patient
         page.locator(".heading a").click()
         page.wait_for_url("**/?clinic=*")
-        assert page.locator(".alert .patient").all_text_contents() == [patient]
+        assert page.locator("#patients .patient").all_text_contents() == [patient]
 
 
 def test_html_stays_text_through_an_answer_and_an_update(audit, page):
@@ -154,14 +179,6 @@ def test_html_stays_text_through_an_answer_and_an_update(audit, page):
     expect(page.locator(".history q")).to_have_text(HTML)
     expect(page.locator("main img, main script")).to_have_count(0)
     assert audit.answers() == [(alert, "acknowledged", HTML, HTML)]
-
-
-def test_pages_fit_a_tablet_even_with_the_longest_ids(audit, page):
-    audit.alert("p" * 128, clinic="c" * 128)
-    page.set_viewport_size({"width": 768, "height": 1024})
-    for path in ("/", "/feed", "/outcomes", "/patient?id=" + "p" * 128):
-        page.goto(path)
-        assert page.evaluate("document.documentElement.scrollWidth") <= 768
 
 
 @pytest.mark.parametrize("script", [True, False])

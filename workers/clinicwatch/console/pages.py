@@ -38,6 +38,7 @@ from clinicwatch.console.queries.health import read_feed_health
 from clinicwatch.console.queries.outcomes import read_outcomes
 from clinicwatch.console.queries.patients import find_patients, read_patient
 from clinicwatch.console.queries.risk import read_highest_risks
+from clinicwatch.console.queries.watch_list import read_watch_list
 from clinicwatch.console.reader import AuditReader, CacheSettings
 from clinicwatch.console.rendering import PageContext
 from clinicwatch.console.usual import usual_values
@@ -71,6 +72,20 @@ class Pages:
         shown = [row.patient_id for row in board.rows] + [row.patient_id for row in board.retracted]
         await self._log_access(context.viewer, "alerts", shown)
         return context.render("board", board=board)
+
+    async def watch(self, request: web.Request) -> web.Response:
+        """Show the watch list."""
+        query = parse_query(request, ListQuery)
+        context = await self._context(request, query.clinic)
+        clinics = context.viewer.clinic_filter(query.clinic)
+        if not context.model or not context.feed_status.newest_visit:
+            return context.render("empty")
+        # The cache has room for one result for these clinics, and the first page takes it.
+        read = self._audit.cached if query.page == 1 else self._audit.run
+        clock = context.feed_status.clock
+        watched = await read(read_watch_list, clinics, query.page, context.model, clock)
+        await self._log_access(context.viewer, "watch", (row.id for row in watched.patients))
+        return context.render("watch", watched=watched)
 
     async def risk(self, request: web.Request) -> web.Response:
         """Show the patients at highest risk."""

@@ -42,6 +42,7 @@ async def serving(
         [
             web.get("/", pages.board),
             web.get("/alert", pages.alert),
+            web.get("/watch", pages.watch),
             web.get("/risk", pages.risk),
             web.get("/patient", pages.patient),
             web.get("/feed", pages.feed),

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import datetime, timedelta
 from math import ceil
 from typing import Any, Literal, NamedTuple
 
@@ -21,15 +21,18 @@ Section = Literal["waiting", "acknowledged", "ended"]
 
 # An acknowledged alert is listed until its window ends, and an unanswered one until it is answered.
 # But a backfill raises years of alerts that go to nobody, so those are dropped after `:since`.
+_COLUMNS = "alert_id, patient_id, clinic_id, time, window_end, rule, limits"
 _LISTED = f"""
-    SELECT *, window_end >= :clock AS is_open, status = 'new' AS is_unanswered,
-           status = 'new' AND rule = 'limit' AS is_unanswered_urgent
-    FROM audit.alert_status
-    WHERE alert_id = ANY(ARRAY(
-        SELECT alert_id FROM audit.alerts WHERE window_end >= :since AND {ALERT_IN_CLINICS}
-        UNION ALL SELECT alert_id FROM audit.unanswered
-    ))
-    AND {ALERT_IN_CLINICS} AND (status = 'new' OR status = 'acknowledged' AND window_end >= :clock)
+    SELECT *, window_end >= :clock AS is_open,
+           is_unanswered AND rule = 'limit' AS is_unanswered_urgent
+    FROM (
+        SELECT {_COLUMNS}, status = 'new' AS is_unanswered FROM audit.alert_status
+        WHERE window_end >= :since AND {ALERT_IN_CLINICS}
+          AND (status = 'new' OR status = 'acknowledged' AND window_end >= :clock)
+        UNION ALL
+        SELECT {_COLUMNS}, true FROM audit.unanswered JOIN audit.alerts USING (alert_id)
+        WHERE window_end < :since AND {ALERT_IN_CLINICS}
+    ) AS listed
 """
 
 # The `Section` for one patient's listed alerts. An unanswered urgent alert never leaves the first.
@@ -39,9 +42,9 @@ _SECTION = """
          ELSE 'ended' END
 """
 
-# An open alert has an urgent value that no later session has measured again.
+# An open alert has a recent urgent value, which no later session has measured again.
 _IS_STILL_URGENT = f"""
-    is_open AND EXISTS (
+    is_open AND time >= :recent_since AND EXISTS (
         SELECT FROM unnest(limits) AS name WHERE NOT EXISTS (
             SELECT FROM ({visits_since("alert.patient_id", "alert.time + :session")}) AS later
             WHERE measurements ? name AND name <> ALL(coalesce(out_of_range, '{{}}'))
@@ -78,6 +81,7 @@ class Board:
     counts_by_clinic: dict[str, Counts]  # of all the visible clinics that have a patient listed
     page: int
     pages: int
+    recent: timedelta  # An older value no longer says how a patient is now.
     rows: Sequence[BoardRow]  # in order of priority
     deliveries: dict[str, list[Row[Any]]]  # by alert id
     retracted: Sequence[Row[Any]]  # They would be open, had they not been retracted.
@@ -97,10 +101,13 @@ def read_board(
     """
     profile = model.profile
     clinics = visible if selected is None else [selected]
+    window = profile.alert_window * profile.unit
+    recent = window / 2
     parameters = {
         "clinics": clinics,
         "clock": clock,
-        "since": clock - profile.alert_window * profile.unit,
+        "since": clock - window,
+        "recent_since": clock - recent,
         "session": session_span(profile),
         "alert_risk": alert_risk(model),
     }
@@ -122,6 +129,7 @@ def read_board(
         counts_by_clinic={key: value for key, value in all_counts.items() if key is not None},
         page=page,
         pages=pages,
+        recent=recent,
         rows=[
             BoardRow(id, section, alerts[id], newest.get(id), known[id])
             for id, section, _ in patients
@@ -160,9 +168,10 @@ def _read_counts(connection: Connection, parameters: dict[str, Any]) -> dict[str
 def _read_page(connection: Connection, parameters: dict[str, Any], page: int) -> Sequence[Row[Any]]:
     """Return the id, section and alert ids of each patient on a page, in order of priority.
 
-    Within a section, values that are still urgent come first, and then the newest risks. An
-    unanswered urgent value that has passed, or an alert from the newest session, ranks as at least
-    `:alert_risk`. So only a patient whose risk is high enough to alert now comes before it.
+    Within a section, values that are still urgent come first, then the other open alerts by the
+    newest risk, and then those that have ended. An unanswered urgent value that is old or has
+    passed, or an alert from the newest session, ranks as at least `:alert_risk`. So only a patient
+    whose risk is high enough to alert now comes before it.
     """
     query = text(f"""
         SELECT patient_id, section, alert_ids FROM (
@@ -177,6 +186,7 @@ def _read_page(connection: Connection, parameters: dict[str, Any], page: int) ->
             WHERE has_open AND patient_id = patient.patient_id OFFSET 0
         ) AS newest ON true
         ORDER BY array_position('{{waiting, acknowledged, ended}}', section), is_still_urgent DESC,
+                 has_open DESC,
                  greatest(newest.risk, CASE WHEN is_urgent OR newest.time < alerted_at + :session
                                             THEN :alert_risk ELSE 0 END) DESC,
                  alerted_at DESC, newest.risk DESC, patient_id

@@ -12,7 +12,7 @@ let updatedAt = Date.now();
 let lastPollSent = 0;
 let lastPollShown = 0;
 const seenAlerts = new Set(freshAlerts().map((alert) => alert.value));
-let announcedAlerts = [];
+const announcedAlerts = new Set();
 const formsBeingSent = new Set();
 
 /** Fetches and parses a page. Throws an error whose message is written for staff. */
@@ -91,20 +91,23 @@ function freshAlerts() {
 function announceNewAlerts() {
   const fresh = freshAlerts();
   const unseen = fresh.filter((alert) => !seenAlerts.has(alert.value));
-  if (unseen.length) {
-    const urgent = unseen.filter((alert) => "urgent" in alert.dataset).length;
-    const one = urgent ? "New urgent alert" : "New alert";
-    const several = `${unseen.length} new alerts${urgent ? `, ${urgent} urgent` : ""}`;
-    announcement.textContent = unseen.length === 1 ? one : several;
-    for (const { value } of unseen) {
-      seenAlerts.add(value);
-      announcedAlerts.push(value);
-    }
+  for (const { value } of unseen) {
+    seenAlerts.add(value);
+    announcedAlerts.add(value);
   }
-  announcedAlerts = announcedAlerts.filter((id) => fresh.some((alert) => alert.value === id));
-  if (!announcedAlerts.length) announcement.textContent = "";
-  const title = [announcement.textContent, pageTitle].filter(Boolean).join(" · ");
+  const words = describe(fresh.filter((alert) => announcedAlerts.has(alert.value)));
+  // On a patient's page, the words alone would seem to be about that patient.
+  const text = words && location.pathname !== "/" ? `${words}: see Alerts` : words;
+  if (unseen.length || text !== announcement.textContent) announcement.textContent = text;
+  const title = [words, pageTitle].filter(Boolean).join(" · ");
   if (document.title !== title) document.title = title;
+}
+
+function describe(alerts) {
+  const urgent = alerts.filter((alert) => "urgent" in alert.dataset).length;
+  if (alerts.length > 1) return `${alerts.length} new alerts${urgent ? `, ${urgent} urgent` : ""}`;
+  if (alerts.length) return urgent ? "New urgent alert" : "New alert";
+  return "";
 }
 
 function showStaleWarning(cause) {
@@ -172,8 +175,8 @@ document.addEventListener("submit", (event) => {
 });
 
 document.addEventListener("click", () => {
-  if (!announcedAlerts.length || !staleBanner.hidden) return;
-  announcedAlerts = [];
+  if (!announcement.textContent || !staleBanner.hidden) return;
+  announcedAlerts.clear();
   announceNewAlerts();
 });
 
