@@ -23,6 +23,7 @@ from clinicwatch.console.access import Access
 from clinicwatch.console.reader import AuditReader, CacheSettings
 from clinicwatch.domain.diagnosis import Diagnosis
 from clinicwatch.engine.engine import Engine
+from clinicwatch.model.directory import TrainedModel
 from clinicwatch.offline.simulation.cohort import simulate
 from clinicwatch.pipeline import MemoryStore, Pipeline
 from tests import servers
@@ -39,9 +40,12 @@ ONE_CLINIC = ALL_CLINICS | {"X-User": "nurse", "X-Clinics": "1/c-001"}
 PAGES = {
     "alerts": ("/", ALL_CLINICS),
     "alerts of one clinic": ("/", ONE_CLINIC),
+    "watch list": ("/watch", ALL_CLINICS),
+    "watch list of one clinic": ("/watch", ONE_CLINIC),
     "highest risk": ("/risk", ALL_CLINICS),
     "highest risk of one clinic": ("/risk", ONE_CLINIC),
     "a patient": ("/patient?id=1/p-000007", ALL_CLINICS),
+    "an alert's link": ("/alert?id={alert}", ALL_CLINICS),
     "part of an id": ("/patient?id=00077", ALL_CLINICS),
     "feed health": ("/feed", ALL_CLINICS),
     "feed health of one clinic": ("/feed", ONE_CLINIC),
@@ -73,12 +77,24 @@ def copy_audit(source: str, url: str, copies: int) -> None:
                 new.execute(f"INSERT INTO audit.{table} TABLE {table}")
                 continue
             columns = (f"n || '/' || {name}" if name.endswith("_id") else name for name in names)
+            # Pages announce the alerts of the last hour, which would otherwise be all of them.
+            columns = ("time" if column == "raised_at" else column for column in columns)
             new.execute(f"""
                 INSERT INTO audit.{table} SELECT {", ".join(columns)}
                 FROM (SELECT * FROM {table} ORDER BY time OFFSET 0) AS rows,
                 LATERAL (SELECT generate_series(1, {copies}) WHERE rows.time IS NOT NULL) AS c (n)
             """)
     servers.sql(url, "VACUUM ANALYZE")
+
+
+def restore_watch_limit(url: str, model: TrainedModel) -> None:
+    """Store the model's watch limit, for which the old schema had no column."""
+    with psycopg.connect(url) as connection:
+        connection.execute("SET session_replication_role = replica")  # This lifts the triggers.
+        connection.execute(
+            "UPDATE audit.models SET watch_limit = %s, window_seconds = %s",
+            (model.settings.watch_limit, model.profile.window / 1e6),
+        )
 
 
 def seconds(action: Callable[[], object]) -> float:
@@ -109,7 +125,8 @@ def main(copies: int) -> None:
     cohort = simulate(PATIENTS, DAYS, seed=2)
     with scratch() as folder, servers.postgres() as postgres, ExitStack() as stack:
         source, *urls = (stack.enter_context(servers.scratch_database(postgres)) for _ in range(3))
-        pipeline, store = Pipeline(Engine(dialysis_model(folder)), migrate(source)), MemoryStore()
+        model = dialysis_model(folder)
+        pipeline, store = Pipeline(Engine(model), migrate(source)), MemoryStore()
         for visits in cohort.visits.iter_slices(20_000):
             pipeline.backfill(visits, store)
 
@@ -117,6 +134,7 @@ def main(copies: int) -> None:
         for url, times in zip(urls, (1, copies), strict=True):
             copy_audit(source, url, times)
             upgrade = seconds(partial(migrate, url))
+            restore_watch_limit(url, model)
             positives = [
                 (f"{n + 1}/{patient}", at)
                 for patient, at in cohort.positives.rows()
@@ -137,10 +155,12 @@ def main(copies: int) -> None:
                 flush=True,
             )
         measure(consoles, urls)
+        measure_backlog(consoles, urls)
 
 
 def measure(consoles: list[Client], urls: list[str]) -> None:
     """Time each page in each cache mode, and then the command `status`."""
+    [(alert,)] = servers.sql(urls[0], "SELECT min(alert_id) FROM audit.open_alerts")
     original = AuditReader.cached
     for mode, skips_cache in CACHE_MODES.items():
 
@@ -150,10 +170,24 @@ def measure(consoles: list[Client], urls: list[str]) -> None:
             return await original(self, query, *arguments)
 
         AuditReader.cached = cached
-        for name, page in PAGES.items():
+        for name, (path, headers) in PAGES.items():
+            page = path.format(alert=alert), headers
             actions = [partial(fetch, console, *page) for console in consoles]
             compare(f"{name}, {mode}", actions, 15)
+    AuditReader.cached = original
     compare("status", [partial(run, "status", "--database", url) for url in urls], 5)
+
+
+def measure_backlog(consoles: list[Client], urls: list[str]) -> None:
+    """Time the board as it would be if every alert had been published, and none ever answered."""
+    for url in urls:
+        servers.sql(url, "INSERT INTO audit.publications SELECT alert_id, seq FROM audit.alerts")
+        servers.sql(url, "ANALYZE audit.publications, audit.unanswered")
+        [(count,)] = servers.sql(url, "SELECT count(*) FROM audit.unanswered")
+        print(f"{count:,} unanswered alerts")
+    for name in ("alerts", "alerts of one clinic"):
+        actions = [partial(fetch, console, *PAGES[name]) for console in consoles]
+        compare(f"{name}, none ever answered", actions, 15)
 
 
 if __name__ == "__main__":

@@ -11,6 +11,7 @@ from sqlalchemy import text
 
 from clinicwatch.audit.store.models import store_model
 from clinicwatch.engine.alerting.reasons import limit_reason
+from clinicwatch.model.directory import CLASSIFIER, TrainedModel
 from tests.servers import sql
 
 START = datetime(2021, 3, 1, 15, tzinfo=UTC)  # Monday, 10:00 in New York
@@ -25,6 +26,12 @@ FEVER = {
 
 def day(number):
     return START + timedelta(days=number)
+
+
+def with_watch_limit(model, limit):
+    """Return the model with a limit that does not depend on how it was trained."""
+    settings = msgspec.structs.replace(model.settings, watch_limit=limit)
+    return TrainedModel.assemble(settings, {CLASSIFIER: model.files[CLASSIFIER]})
 
 
 class AuditBuilder:

@@ -1,11 +1,9 @@
 """Every page in Chromium: it fits a phone and a tablet, and axe-core finds nothing wrong."""
 
 import pytest
-from msgspec.structs import replace
 from playwright.sync_api import expect
 
-from clinicwatch.model.directory import CLASSIFIER, TrainedModel
-from tests.console.audit_builder import AuditBuilder, database_outage, day
+from tests.console.audit_builder import AuditBuilder, database_outage, day, with_watch_limit
 from tests.console.axe import fetch_axe, violations
 from tests.console.client import PHONE
 
@@ -26,9 +24,7 @@ def axe():
 
 @pytest.fixture
 def audit(database, dialysis_model):
-    settings = replace(dialysis_model.settings, watch_limit=0.1)
-    files = {CLASSIFIER: dialysis_model.files[CLASSIFIER]}
-    return AuditBuilder(database, TrainedModel.assemble(settings, files))
+    return AuditBuilder(database, with_watch_limit(dialysis_model, 0.1))
 
 
 @pytest.fixture

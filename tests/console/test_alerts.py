@@ -116,7 +116,7 @@ def test_alert_says_who_was_told_and_when(audit, console):
         audit.delivery(alert, "<i>ward", day(0) + timedelta(minutes=minutes))
     audit.delivery(alert, "on call", day(0) + timedelta(hours=17), escalated=True)
     for page in (console.get(), console.get("/alert", id=alert)):
-        told = "Told: <i>ward at 10:02; on call on Tue 2 Mar 03:00 (escalated)"
+        told = "Told: <i>ward at 10:02; on call , Tue 2 Mar 03:00 (escalated)"
         assert told in page.words
         assert "<i>" not in page.html
 

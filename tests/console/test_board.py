@@ -71,11 +71,21 @@ def test_patient_has_one_row_with_the_newest_values_and_every_alert(audit, conso
         assert words in page.words
 
 
-def test_row_counts_the_alerts_that_it_has_no_room_for(audit, console):
+def test_row_shows_the_most_pressing_alerts_and_counts_the_others(audit, console):
+    audit.urgent_alert("p-1", day(-50), systolic=66)
     audit.urgent_alert("p-1", systolic=67)
     for number in range(1, 5):
         audit.alert("p-1", day(number))
-    assert "And 2 more, 1 urgent" in console.get().words
+    words = console.get().words
+    assert re.search(
+        "Systolic pressure 67 .* Fri 5 Mar .* Thu 4 Mar .* And 3 more, 1 urgent", words
+    )
+
+
+def test_chosen_clinic_is_kept_from_tab_to_tab(audit, console):
+    audit.visit("p-1")
+    assert 'href="/watch?clinic=north"' in console.get(clinic="north").html
+    assert 'href="/?clinic=north"' in console.get("/watch", clinic="north").html
 
 
 def test_alert_that_ends_unanswered_keeps_its_reasons_until_somebody_answers(audit, console):

@@ -11,17 +11,22 @@ import pytest
 from clinicwatch.console.access import Access
 from clinicwatch.console.throttle import Throttle
 from clinicwatch.errors import InputError
-from tests.console.audit_builder import day
+from tests.console.audit_builder import AuditBuilder, day, with_watch_limit
 from tests.console.client import NO_CACHING, basic_auth, running_console
 from tests.servers import sql
 
 TOKEN = "token-for-tests"
-ROUTES = "/", "/risk", "/feed", "/outcomes", "/patient?id=n-1", "/patient?id=-"
+ROUTES = "/", "/watch", "/risk", "/feed", "/outcomes", "/patient?id=n-1", "/patient?id=-"
 
 
 def proxy_headers(user="nurse", clinics="north", token=TOKEN):
     headers = {"Authorization": token and f"Bearer {token}", "X-User": user, "X-Clinics": clinics}
     return {name: value.encode() for name, value in headers.items() if value is not None}
+
+
+@pytest.fixture
+def audit(database, dialysis_model):
+    return AuditBuilder(database, with_watch_limit(dialysis_model, 0.1))
 
 
 @pytest.fixture
@@ -94,6 +99,7 @@ def test_nothing_that_a_restricted_user_sees_depends_on_other_clinics(
             *ROUTES,
             "/patient?id=s-1",
             "/?clinic=south",
+            "/watch?clinic=south",
             "/risk?clinic=",
             "/outcomes?clinic=south",
         )
@@ -108,7 +114,7 @@ def test_nothing_that_a_restricted_user_sees_depends_on_other_clinics(
     audit.positive("n-1", day(-20))
     audit.worker()
     alone = pages()
-    assert [status for status, _ in alone] == [200] * 5 + [404, 404, 403, 403, 403]
+    assert [status for status, _ in alone] == [200] * 6 + [404, 404, 403, 403, 403, 403]
 
     audit.visit("s-1", day(-20), "south")
     audit.positive("s-1", day(-20))
@@ -146,7 +152,8 @@ def test_access_is_logged_once_however_often_the_page_polls(audit, console, acce
         for path in (*ROUTES, "/patient?id=s-1"):
             console.get(path, proxy_headers())
     console.get("/patient?id=n-1", proxy_headers("lead", "*"))
-    expected = [("nurse", True, "n-1", page) for page in ("alerts", "risk", "patient", "search")]
+    pages = "alerts", "watch", "risk", "patient", "search"
+    expected = [("nurse", True, "n-1", page) for page in pages]
     assert access_log() == [*expected, ("lead", True, "n-1", "patient")]
 
 

@@ -68,7 +68,7 @@ class BoardRow:
 
     patient_id: str
     section: Section
-    alerts: Sequence[Row[Any]]  # unanswered ones first, and then newest first
+    alerts: Sequence[Row[Any]]  # unanswered ones first, then open, then urgent, then newest
     newest: Newest | None  # None if every visit was withdrawn
     known: Row[Any]
 
@@ -120,7 +120,10 @@ def read_board(
     patient_ids = [patient.patient_id for patient in patients]
     alert_ids = [alert_id for patient in patients for alert_id in patient.alert_ids]
     alerts: dict[str, list[Row[Any]]] = {patient_id: [] for patient_id in patient_ids}
-    for alert in sorted(read_alerts(connection, clinics, alert_ids), key=_is_answered):
+    for alert in sorted(
+        read_alerts(connection, clinics, alert_ids),
+        key=lambda alert: (alert.status != "new", alert.window_end < clock, alert.rule != "limit"),
+    ):
         alerts[alert.patient_id].append(alert)
     newest = read_newest(connection, patient_ids, profile)
     known = read_known(connection, patient_ids)
@@ -143,10 +146,6 @@ def alert_risk(model: TrainedModel) -> float:
     """Return the lowest risk at which the model's rule alerts, at typical incidence."""
     rule = model.settings.rules[model.settings.adopted]
     return min(rule.risk, rule.high_risk)
-
-
-def _is_answered(alert: Row[Any]) -> bool:
-    return bool(alert.status != "new")
 
 
 def _read_counts(connection: Connection, parameters: dict[str, Any]) -> dict[str | None, Counts]:
