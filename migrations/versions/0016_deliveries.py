@@ -45,7 +45,7 @@ CREATE TABLE audit.pending_deliveries (
     problem text,
     window_end timestamptz,
     happened_at timestamptz NOT NULL,
-    data jsonb NOT NULL,
+    data jsonb,
     due_at timestamptz NOT NULL,
     attempts integer NOT NULL DEFAULT 0,
     first_tried_at timestamptz,
@@ -79,7 +79,7 @@ ROUTE = "The name of the route."
 NOTICE = {
     "route_id": ROUTE_ID,
     "subject": "Internal: identifies what is told. A route is told of each subject once.",
-    "event": "urgent, alert, retraction, watch or problem.",
+    "event": "urgent, alert, retraction, watch, overdue or problem.",
     "alert_id": "The alert, for the events urgent, alert and retraction.",
     "patient_id": "The patient; null for a problem.",
     "clinic_id": "The clinic, if there is one.",
@@ -112,7 +112,7 @@ COMMENTS = {
         {
             **NOTICE,
             "happened_at": "When the event happened.",
-            "data": "What a webhook is told of it.",
+            "data": "What a webhook is told of it, unless it has an alert.",
             "due_at": "When to try next. While it is being sent, when that attempt expires.",
             "attempts": "How often it was tried.",
             "first_tried_at": "When it was first tried.",
@@ -123,7 +123,7 @@ COMMENTS = {
         "Internal: the problems that `notify` has lately seen, so that it reports each once.",
         {
             "problem": "Its kind.",
-            "about": "The clinic or the route that has it; empty for the whole deployment.",
+            "about": "What tells it from others of its kind, such as the clinic.",
             "clinic_id": "The clinic that has it, if only one does.",
             "text": "Its text.",
             "began_at": "When it was first seen.",

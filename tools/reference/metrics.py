@@ -38,12 +38,13 @@ def problem_facts() -> Iterator[str]:
 def page() -> str:
     """Return docs/reference/metrics.md."""
     gateway = [metric for metric in _metrics() if metric.name.startswith("clinicwatch_gateway_")]
-    worker = [metric for metric in _metrics() if metric not in gateway]
+    notify = [metric for metric in _metrics() if metric.name.startswith("clinicwatch_notify_")]
+    worker = [metric for metric in _metrics() if metric not in gateway + notify]
     blocks = [
         "[Monitor a deployment](../how-to/monitor.md) says how to scrape these, what the labels' "
         "values are, and what to page on."
     ]
-    for title, metrics in ("Worker", worker), ("Gateway", gateway):
+    for title, metrics in ("Worker", worker), ("Gateway", gateway), ("Notify", notify):
         rows = (
             [f"`{metric.name}`", metric.type, markdown.code_list(metric.labels), metric.help]
             for metric in metrics

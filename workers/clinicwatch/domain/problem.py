@@ -16,6 +16,7 @@ CriticalKind = Literal[
     "compacted_visits",
     "feed_silent",
     "alerts_unsent",
+    "undelivered",
 ]
 WarningKind = Literal[
     "no_feed",

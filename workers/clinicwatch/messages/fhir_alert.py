@@ -8,8 +8,16 @@ from clinicwatch.domain.alert import Alert
 
 _FHIR_ID = re.compile(r"[A-Za-z0-9.-]{1,64}")
 
+# `notify --test` puts this. It names no patient, and its status hides it from charts.
+TEST_ASSESSMENT: dict[str, Any] = {
+    "resourceType": "RiskAssessment",
+    "id": "clinicwatch-test",
+    "status": "entered-in-error",
+    "subject": {"display": "A test from clinicwatch, about no patient"},
+}
 
-def risk_assessment(alert: Alert) -> dict[str, Any]:
+
+def risk_assessment(alert: Alert, *, retracted: bool = False) -> dict[str, Any]:
     """Return the resource as JSON-ready data. It refers to the patient if the id is valid FHIR."""
     subject: dict[str, Any] = {"type": "Patient", "identifier": {"value": alert.patient_id}}
     if _FHIR_ID.fullmatch(alert.patient_id):
@@ -26,7 +34,7 @@ def risk_assessment(alert: Alert) -> dict[str, Any]:
         "resourceType": "RiskAssessment",
         "id": alert.alert_id,
         "identifier": [{"system": "urn:ietf:rfc:3986", "value": f"urn:uuid:{alert.alert_id}"}],
-        "status": "final",
+        "status": "entered-in-error" if retracted else "final",
         "method": {"text": f"clinicwatch model {alert.model_version}, rule {alert.rule}"},
         "subject": subject,
         "occurrenceDateTime": _instant(alert.time),

@@ -136,6 +136,15 @@ def read_clinics(connection: Connection, unit: timedelta, clock: datetime) -> di
     return {name: Clinic(last, clock - last, quiet) for name, last, quiet in rows}
 
 
+def without_visits(connection: Connection, names: Collection[str]) -> list[str]:
+    """Return those of these clinics from which no visit has come."""
+    query = text(f"""
+        SELECT clinic FROM unnest(CAST(:names AS text[])) AS clinic
+        WHERE ({_latest_visits("true", "true", 1)}) IS NULL ORDER BY 1
+    """)
+    return list(connection.scalars(query, {"names": list(names)}))
+
+
 def read_implausible(connection: Connection, since: datetime) -> Sequence[Implausible]:
     """Return the measurements that are often out of range at a clinic, as after a unit change."""
     rows = _read_frequent(

@@ -12,7 +12,7 @@ from typing import Any
 import msgspec
 from sqlalchemy import Connection, Row, text
 
-from clinicwatch.audit.health import clinics, refusals, sources
+from clinicwatch.audit.health import clinics, refusals, routes, sources
 from clinicwatch.audit.health.partitions import (
     BrokerSnapshot,
     PartitionStatus,
@@ -54,10 +54,7 @@ def read_problems(
     seen_by_workers = [
         problem for row in feed.heartbeats if row.attended for problem in row.findings or ()
     ]
-    activity = clinics.NO_CLINICS
-    if with_clinics and feed.newest_visit:
-        clock = min(feed.newest_visit, feed.now)
-        activity = clinics.read_clinic_activity(connection, None, feed.time_unit, clock)
+    activity = _read_activity(connection, feed) if with_clinics else clinics.NO_CLINICS
     problems = [
         *_partition_problems(feed),
         *_silence_problems(connection, feed),
@@ -65,12 +62,30 @@ def read_problems(
         *_rejection_problems(connection, feed),
         *_loss_problems(connection, feed),
         *_outbox_problems(connection, feed),
+        *_route_problems(connection, feed),
         *_keying_problems(feed),
         *(snapshot.problems if snapshot else ()),
         *msgspec.convert(seen_by_workers, list[Problem]),
         *clinic_problems(activity),
     ]
     return sorted(dict.fromkeys(problems), key=lambda problem: not problem.is_critical)
+
+
+def read_clinic_problems(connection: Connection) -> list[tuple[str, Problem]]:
+    """Return the problems that `with_clinics` adds, but apart for each clinic and with its id."""
+    activity = _read_activity(connection, _read_feed(connection, None))
+    return [
+        (name, problem)
+        for name in activity.names
+        for problem in clinic_problems(activity.only([name]))
+    ]
+
+
+def _read_activity(connection: Connection, feed: _Feed) -> clinics.ClinicActivity:
+    if feed.newest_visit is None:
+        return clinics.NO_CLINICS
+    clock = min(feed.newest_visit, feed.now)
+    return clinics.read_clinic_activity(connection, None, feed.time_unit, clock)
 
 
 def _read_feed(connection: Connection, snapshot: BrokerSnapshot | None) -> _Feed:
@@ -243,6 +258,24 @@ def _outbox_problems(connection: Connection, feed: _Feed) -> Iterator[Problem]:
             "dead_letters_unsent",
             "Dead letters are slow to reach their topic.",
             "The audit has them. If the topic does not take them, a worker's log says why.",
+        )
+
+
+def _route_problems(connection: Connection, feed: _Feed) -> Iterator[Problem]:
+    since = feed.now - OVERDUE_AFTER
+    if names := routes.read_unserved(connection, since):
+        yield Problem.of(
+            "undelivered",
+            "Messages to staff have stopped, so watch the console.",
+            f"No notify is running for {_short_list([repr(name) for name in names])}.",
+            "Start one. If a route has ended, give its name to notify --retire.",
+        )
+    if names := routes.read_failing(connection, since):
+        yield Problem.of(
+            "undelivered",
+            "Some messages are not being delivered, so watch the console.",
+            f"Sending to {_short_list([repr(name) for name in names])} fails, and is being",
+            "tried again. The log of notify says why.",
         )
 
 
