@@ -1,6 +1,7 @@
 # Kafka, Postgres, two workers, a gateway, the console and simulated patients, for one trusted machine.
 #   docker compose up --build
 #   docker compose up --detach --scale worker=4
+#   docker compose --profile notify up --detach
 
 x-clinicwatch: &clinicwatch
   build: .
@@ -131,6 +132,27 @@ services:
       - 127.0.0.1:8080:8080
     depends_on:
       init: { condition: service_completed_successfully }
+
+  # It needs a routes.toml that the user 10001 can read: see docs/how-to/notify.md.
+  notify:
+    <<: *clinicwatch
+    profiles: [notify]
+    command: notify --routes /routes.toml --metrics-port 9100 --metrics-host 0.0.0.0
+    restart: unless-stopped
+    env_file:
+      - { path: notify.env, required: false } # the variables that `secret_env` names
+    volumes:
+      - type: bind
+        source: ./routes.toml
+        target: /routes.toml
+        read_only: true
+        bind: { create_host_path: false }
+    depends_on:
+      init: { condition: service_completed_successfully }
+    healthcheck:
+      test: python -c "import urllib.request as r; r.urlopen('http://127.0.0.1:9100/readyz')"
+      interval: 5s
+      start_period: 30s
 
   feed:
     <<: *clinicwatch

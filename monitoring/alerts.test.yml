@@ -104,3 +104,26 @@ tests:
               description: The gateway's log names the topic's setting. Change it, and restart the gateway.
       - { eval_time: 20m, alertname: ClinicwatchKafkaRefuses }
       - { eval_time: 30m, alertname: ClinicwatchKafkaRefuses, exp_alerts: *refused }
+
+  - name: undelivered messages are critical, and one notify that is down is a warning
+    interval: 1m
+    input_series:
+      - { series: 'clinicwatch_problem{job="clinicwatch", instance="w", kind="undelivered"}', values: 1+0x10 }
+      - { series: 'up{job="clinicwatch-notify", instance="a"}', values: 1 0 0 0 1 1 1 }
+      - { series: 'clinicwatch_notify_ready{job="clinicwatch-notify", instance="a"}', values: 1 stale _ _ 0 0 1 }
+    alert_rule_test:
+      - eval_time: 1m
+        alertname: ClinicwatchNotChecking
+        exp_alerts:
+          - exp_labels: { job: clinicwatch, kind: undelivered, severity: critical }
+            exp_annotations:
+              summary: "Visits are going unchecked, or alerts unheard: undelivered."
+              description: "`clinicwatch status` says what is wrong and what to do."
+      - eval_time: 3m
+        alertname: ClinicwatchNotifyDown
+        exp_alerts: &notify
+          - exp_labels: { job: clinicwatch-notify, instance: a, severity: warning }
+            exp_annotations:
+              summary: The notify process a is sending no alerts.
+      - { eval_time: 5m, alertname: ClinicwatchNotifyDown, exp_alerts: *notify }
+      - { eval_time: 6m, alertname: ClinicwatchNotifyDown }

@@ -12,7 +12,7 @@ groups:
           summary: No clinicwatch worker answers, so no visit is being checked.
 
       - alert: ClinicwatchNotChecking
-        expr: max by (job, kind) (clinicwatch_problem{kind=~"audit_unreadable|unattended|stalled|schema_registry|open_transaction|refused|visits_lost|compacted_visits|feed_silent|alerts_unsent"}) == 1
+        expr: max by (job, kind) (clinicwatch_problem{kind=~"audit_unreadable|unattended|stalled|schema_registry|open_transaction|refused|visits_lost|compacted_visits|feed_silent|alerts_unsent|undelivered"}) == 1
         for: 30s # a worker that is starting reports `unattended` for a moment
         labels:
           severity: critical
@@ -21,7 +21,7 @@ groups:
           description: "`clinicwatch status` says what is wrong and what to do."
 
       - alert: ClinicwatchDegraded
-        expr: max by (job, kind) (clinicwatch_problem{kind!~"audit_unreadable|unattended|stalled|schema_registry|open_transaction|refused|visits_lost|compacted_visits|feed_silent|alerts_unsent"}) == 1
+        expr: max by (job, kind) (clinicwatch_problem{kind!~"audit_unreadable|unattended|stalled|schema_registry|open_transaction|refused|visits_lost|compacted_visits|feed_silent|alerts_unsent|undelivered"}) == 1
         for: 5m
         labels:
           severity: warning
@@ -60,3 +60,12 @@ groups:
         annotations:
           summary: "Kafka has refused results from the gateway {{ $labels.instance }}, so they are unchecked."
           description: The gateway's log names the topic's setting. Change it, and restart the gateway.
+
+      # The problem `undelivered` covers the routes. This also notices the loss of a spare process.
+      - alert: ClinicwatchNotifyDown
+        expr: up{job="clinicwatch-notify"} == 0 or clinicwatch_notify_ready == 0
+        for: 1m
+        labels:
+          severity: warning
+        annotations:
+          summary: "The notify process {{ $labels.instance }} is sending no alerts."

@@ -18,6 +18,7 @@ from clinicwatch.audit.db.migrations import migrate
 from clinicwatch.local.kafka import free_port
 from tests import servers
 from tests.console.client import basic_auth
+from tests.notify.routes_file import write_routes
 from tests.rig import ROOT, wait_until
 
 SECRET = "p@ss:w/o?r#d%41 '\"\\$x&é"
@@ -92,6 +93,19 @@ def test_password_and_token_may_hold_any_character():
         address = {"@postgres/clinicwatch": f"@/clinicwatch?host={host}"}
         with running_service("console", address, {"CLINICWATCH_PORT": str(port)}) as console:
             assert "<html" in first_reply(console, f"http://127.0.0.1:{port}/", basic_auth(SECRET))
+
+
+@pytest.mark.slow
+def test_notify_becomes_ready(database, empty_database_url, tmp_path):
+    port = free_port()
+    ehr = f"http://127.0.0.1:{port}"  # The audit is empty, so nothing is sent.
+    replacements = {
+        "9100": port,
+        "/routes.toml": write_routes(tmp_path / "routes.toml", {"fhir": ehr}),
+    }
+    env = {"CLINICWATCH_DATABASE": empty_database_url}
+    with running_service("notify", replacements, env) as notify:
+        assert first_reply(notify, f"http://127.0.0.1:{port}/readyz") == "ready\n"
 
 
 @pytest.mark.slow
