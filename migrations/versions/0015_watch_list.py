@@ -69,6 +69,7 @@ WHERE last.risk >= watch_limit
 COMMENTS = {
     "COLUMN audit.models.watch_limit": "The risk that puts a patient on the watch list, if any.",
     "COLUMN audit.models.window_seconds": "Its alert window; null if an earlier release added it.",
+    "COLUMN audit.access.page": "patient; or a list: alerts, watch, risk, search or outcomes.",
     "VIEW audit.watch_list": "The patients whose risk at the newest visit reaches the watch limit.",
     **{
         f"COLUMN audit.watch_list.{column}": words

@@ -116,7 +116,7 @@ def test_page_gives_reasons_in_order_of_risk_and_logs_whom_it_showed(log, consol
     assert "<mild>" not in page.html
     assert "worse" not in console.get("/watch", clinic="north").words
     assert "Nobody is on the watch list" in console.get("/watch", clinic="east").words
-    assert set(log.column("patient_id", "access_log", "1")) == {"<mild>", "worse"}
+    assert set(log.column("patient_id", "access", "1")) == {"<mild>", "worse"}
 
 
 def test_reasons_are_those_of_the_corrected_history(log, console):
