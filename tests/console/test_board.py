@@ -4,13 +4,15 @@ import re
 from datetime import timedelta
 
 import pytest
+from msgspec.structs import replace
 
 from clinicwatch.console.queries import board
 from clinicwatch.console.queries.newest import read_newest
 from clinicwatch.offline.simulation.charting import chart
 from clinicwatch.pipeline import MemoryStore, Pipeline
-from tests.console.audit_builder import day
+from tests.console.audit_builder import AuditBuilder, day
 from tests.console.client import listed_patients
+from tests.engine.examples import with_profile
 from tests.log import visit
 from tests.servers import sql
 
@@ -152,6 +154,19 @@ def test_newest_values_follow_corrections_withdrawals_and_late_visits(log, conso
     log.send([visit(5, more={"revision": 1, "withdrawn": True, "measurements": {}})])
     log.send([visit(4, systolic=999, pulse=70)])
     assert "Mon 4 Jan 03:00 Pulse 70 /min Systolic pressure 113 mmHg (3 Jan)" in console.get().words
+
+
+def test_ward_that_counts_in_hours_sees_the_hour_of_an_older_value(
+    database, console, dialysis_model
+):
+    ward = replace(dialysis_model.profile, time_unit="hours", session=None, alert_window=12)
+    audit = AuditBuilder(database, with_profile(dialysis_model, ward))
+    audit.urgent_alert("p-1", systolic=67)
+    audit.visit("p-1", day(0) + timedelta(hours=2), measurements={"pulse": 120})
+    audit.visit("other", day(0) + timedelta(hours=9))
+    newest = "▼ Systolic pressure 67 mmHg urgent at 70 or less (Mon 10:00) Pulse 120 /min"
+    assert f"Mon 1 Mar 12:00 7 hours ago {newest}" in console.get().words
+    assert newest in console.get("/patient", id="p-1").words
 
 
 @pytest.mark.slow

@@ -13,7 +13,7 @@ from clinicwatch.model.profile import Profile
 
 SPARKLINE_SESSIONS = 12
 SPARKLINE_WINDOWS = 4
-VITAL_SIGNS = 6  # This many of the profile's first measurements are shown for every patient.
+VITAL_SIGNS = 7  # This many of the profile's first measurements are shown for every patient.
 
 
 class NewestValue(NamedTuple):
