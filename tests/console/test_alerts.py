@@ -63,8 +63,10 @@ def test_answer_to_several_alerts_is_stored_for_all_or_for_none(audit, console):
     assert console.answer([urgent, "unknown"]).status == 404
     assert console.answer([urgent, audit.alert("p-2")]).status == 404
     assert console.answer([urgent, plain], "usual").status == 400
+    assert console.answer([urgent, audit.urgent_alert("p-1", oxygen=70)], "usual").status == 400
     assert console.answer([]).status == 400
     assert audit.answers() == []
+    assert console.answer([urgent, audit.urgent_alert("p-1", systolic=69)], "usual").status == 303
 
 
 def test_link_shows_the_alert_and_the_newest_values_and_never_leads_to_a_patients_id(

@@ -27,7 +27,7 @@ from clinicwatch.console.forms import (
 )
 from clinicwatch.console.queries.access_log import log_access
 from clinicwatch.console.queries.alerts import (
-    NotUrgentError,
+    CannotBeUsualError,
     patient_of,
     read_fresh_alerts,
     store_answer,
@@ -156,8 +156,11 @@ class Pages:
             raise web.HTTPBadRequest(text="The request cannot be used: give your name.")
         try:
             patient_id = await self._audit.run(store_answer, viewer, form)
-        except NotUrgentError:
-            cause = "Only an urgent value can be marked as usual. Answer the others separately."
+        except CannotBeUsualError:
+            cause = (
+                "Only an urgent value can be marked as usual. "
+                "Untick the alerts that are for anything else."
+            )
             raise web.HTTPBadRequest(text=cause) from None
         if patient_id is None:
             raise web.HTTPNotFound(text="The audit holds no such alert.")

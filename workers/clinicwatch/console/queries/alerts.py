@@ -75,8 +75,8 @@ def patient_of(connection: Connection, alert_id: str) -> str | None:
     return connection.scalars(query, {"id": alert_id}).first()
 
 
-class NotUrgentError(Exception):
-    """An alert without an urgent value cannot be dismissed as usual for the patient."""
+class CannotBeUsualError(Exception):
+    """Only urgent alerts, all for the same measurements, can be dismissed as usual together."""
 
 
 def store_answer(connection: Connection, viewer: Viewer, answer: AnswerForm) -> str | None:
@@ -89,8 +89,10 @@ def store_answer(connection: Connection, viewer: Viewer, answer: AnswerForm) -> 
     if len(allowed) < len(answer.alert_ids) or len({alert.patient_id for alert in alerts}) != 1:
         return None
     is_usual = answer.action == "usual"
-    if is_usual and not all(alert.limits for alert in alerts):
-        raise NotUrgentError
+    # The form ticks every open alert, and a usual pressure must not silence a fever along with it.
+    limits = {frozenset(alert.limits) for alert in alerts}
+    if is_usual and (len(limits) > 1 or not all(limits)):
+        raise CannotBeUsualError
     connection.execute(
         text("""
             INSERT INTO audit.alert_actions (alert_id, action, usual, actor, signed_in, note)
