@@ -134,8 +134,8 @@ def read_board(
         pages=pages,
         recent=recent,
         rows=[
-            BoardRow(id, section, alerts[id], newest.get(id), known[id])
-            for id, section, _ in patients
+            BoardRow(id, patient.section, alerts[id], newest.get(id), known[id])
+            for id, patient in zip(patient_ids, patients, strict=True)
         ],
         deliveries=read_deliveries(connection, alert_ids),
         retracted=_read_retracted(connection, parameters),
