@@ -16,6 +16,7 @@ import typer
 from clinicwatch.cli.full_disk import discard_unwritable_output, explain_any_full_disk
 from clinicwatch.cli.terminal import stderr
 from clinicwatch.errors import InputError
+from clinicwatch.worker.allocator import share_freed_memory
 
 # `--help` lists the commands in this order.
 COMMANDS = (
@@ -50,6 +51,7 @@ def main() -> None:
     if first_argument == "worker":
         # A worker's batches are too small to gain from threads. polars reads this only on import.
         os.environ.setdefault("POLARS_MAX_THREADS", "1")
+        share_freed_memory()
     try:
         with explain_any_full_disk():
             _build_app(first_argument)(prog_name="clinicwatch")

@@ -28,7 +28,7 @@ _QUERY = f"""
                LIMIT 1
            ) END AS rule
     FROM audit.alerts JOIN audit.alert_status AS status USING (alert_id, patient_id, visit_id)
-    WHERE patient_id = ANY({array("patients", "text")})
+    WHERE patient_id IN (SELECT unnest({array("patients", "text")}))
     ORDER BY alerts.seq, alerts.raised_at, status.time, visit_id
 """
 

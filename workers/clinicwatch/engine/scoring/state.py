@@ -1,8 +1,9 @@
 """Patient state: the few kilobytes that let the next visit be scored without the history."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields
-from itertools import compress
+from itertools import compress, count
 from typing import Any, Self
 
 import numpy as np
@@ -76,15 +77,16 @@ class PatientStates:
 
     def __init__(self, arrays: StateArrays, patient_ids: Iterable[str] = ()) -> None:
         self.arrays = arrays  # may have spare rows
-        self._rows = {patient_id: row for row, patient_id in enumerate(patient_ids)}
+        self._rows: dict[str, int] = defaultdict(count().__next__)  # A new id gets the next row.
+        self.rows_of(patient_ids)
 
     def rows_of(self, patient_ids: Iterable[str]) -> NDArray[np.int64]:
         """Return each patient's row. This may replace `arrays` with larger ones."""
         ids = patient_ids.to_list() if isinstance(patient_ids, pl.Series) else patient_ids
-        rows = [self._rows.setdefault(patient_id, len(self._rows)) for patient_id in ids]
+        rows = np.fromiter(map(self._rows.__getitem__, ids), np.int64)
         if len(self._rows) > len(self.arrays.seq):
             self._grow(len(self._rows) * 5 // 4)
-        return np.array(rows, np.int64)
+        return rows
 
     def seqs(self, patient_ids: Iterable[str]) -> list[int]:
         """Return the `seq` of each patient's last arrival, or 0."""
