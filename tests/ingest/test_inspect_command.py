@@ -62,6 +62,8 @@ zone = "America/Chicago"
 authority = ["NORTH", "1.2.3"]
 qualify = false
 acknowledgements = "enhanced"
+names = true
+statuses = { A01 = "away" }
 units = { pulse = "bpm" }
 
 [columns]  # As exported.

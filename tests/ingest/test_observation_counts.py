@@ -17,6 +17,7 @@ from clinicwatch.ingest.observations.code_mapping import CodeMapper
 from clinicwatch.ingest.observations.types import Hints
 from clinicwatch.ingest.visits import read_visits
 from clinicwatch.messages import codec
+from clinicwatch.messages.deletions import separate_deletions
 from clinicwatch.model.profile import load_profile
 from tests.ingest.corruption import damaged_json, damaged_text
 from tests.ingest.samples import CASES
@@ -140,7 +141,7 @@ def count_stored_numbers(translation):
     records = [
         SimpleNamespace(partition=0, offset=0, **record._asdict()) for record in translation.records
     ]
-    decoded = codec.decode(records, PROFILE)
+    decoded = codec.decode(separate_deletions(records)[1], PROFILE)
     assert records
     assert len(decoded.dead_letters) == bool(translation.fault)
     return sum(column.count() for column in decoded.visits["measurements"].struct.unnest())
@@ -155,7 +156,8 @@ def test_damaged_hl7_is_stored_or_refused_and_its_observations_are_counted():
         parts = translation.parts or [translation]
         numbers = sum(count_stored_numbers(part) for part in parts if not part.ignored)
         stored += numbers
-        if all(part.diagnostics for part in parts):
+        has_other_delimiter = re.search(rb"MSH[^|]\|", content)  # Then "OBX|" is no segment.
+        if all(part.diagnostics for part in parts) and not has_other_delimiter:
             assert sum(part.diagnostics.used for part in parts) == numbers
             left_out = sum(part.diagnostics.left_out.total() for part in parts)
             assert numbers + left_out >= len(re.findall(rb"[\r\n]OBX\|", content))

@@ -101,7 +101,7 @@ def count_without_visits(connection: Connection, patient_ids: Collection[str]) -
         SELECT count(*) FROM unnest({json_arrays.array("patients", "text")}) AS given (id)
         WHERE NOT EXISTS (SELECT FROM audit.newest_visits WHERE patient_id = id)
     """)
-    return connection.execute(query, {"patients": json_arrays.as_json(patient_ids)}).scalar_one()
+    return int(connection.scalar(query, {"patients": json_arrays.as_json(patient_ids)}))
 
 
 def find_by_name(connection: Connection, typed: str) -> list[str]:
