@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import logging
 import threading
 import time
 from base64 import b64encode
@@ -18,6 +19,8 @@ from clinicwatch.local.kafka import free_port
 SECRET = "whsec_" + b64encode(b"the secret of the test's webhook").decode()
 PASSWORD = "smtp-Passw0rd"
 HANG = "hang"
+
+logging.getLogger("mail.log").setLevel(logging.ERROR)  # aiosmtpd warns at every login.
 
 
 class Request(NamedTuple):

@@ -12,11 +12,13 @@ import pytest
 from markdown import markdown
 from standardwebhooks import WebhookVerificationError
 
+from clinicwatch.console.access import Access
 from clinicwatch.local.kafka import free_port
 from clinicwatch.notify.channels.people import PeopleChannel
 from clinicwatch.notify.service import Timing, send_tests
 from tests import hapi
-from tests.notify.patients import alert_id, corrected, falling_ill, let_time_pass, urgent
+from tests.console.client import running_console
+from tests.notify.patients import alert_id, corrected, falling_ill, let_time_pass, seen, urgent
 from tests.notify.receivers import HANG, SECRET
 from tests.notify.routes_file import CONSOLE
 
@@ -36,6 +38,23 @@ def test_mail_says_nothing_of_the_patient_without_details(log, smtp, routes, del
     assert plain.text.splitlines() == ["A patient may have begun to fall ill.", link]
     assert "Patient: MRN-4711" in detailed.text
     assert "temperature 39.5" in detailed.text
+
+
+def test_every_link_opens_in_the_console_and_an_alerts_shows_who_was_told(
+    log, smtp, routes, deliver
+):
+    clinic = "São Paulo & co (2)"
+    loaded = routes({"to": smtp.url(), "events": ["urgent", "watch", "problem"]})
+    log.send([urgent("p", clinic), seen("watched", clinic, temperature=37.5)])
+    deliver(loaded)
+    with running_console(log.url, Access.of("127.0.0.1")) as console:
+        links = (mail.text.split()[-1].removeprefix(CONSOLE) for mail in smtp.mails)
+        pages = {link.partition("?")[0]: console.get(link) for link in links}
+    assert {path: page.status for path, page in pages.items()} == dict.fromkeys(
+        ("/alert", "/watch", "/feed"), 200
+    )
+    assert "E-mail to nurse@clinic.example" in pages["/alert"].words
+    assert "watched" in pages["/watch"].words
 
 
 def test_summary_lists_patients_only_with_details(log, smtp, routes, deliver):
@@ -117,7 +136,6 @@ def test_hapi_accepts_every_risk_assessment(log, hook, routes, deliver, tmp_path
 def test_failure_names_its_cause_and_no_secret_is_logged(
     http, smtp, routes, caplog, capfd, monkeypatch
 ):
-    caplog.set_level(logging.ERROR, "mail.log")  # This is the receiver's own log.
     caplog.set_level(logging.DEBUG)
     monkeypatch.setattr(logging.root, "handlers", [logging.StreamHandler()])
     closed, refusing, moved = f"127.0.0.1:{free_port()}", http(403), http(307)
