@@ -44,7 +44,8 @@ def routes(tmp_path, monkeypatch):
 def ward_engine():
     """A temperature of 37.5 °C reaches the watch list, 39 alerts, and a pulse of 200 is urgent."""
     plain = examples.model(charted=True)
-    settings = replace(plain.settings, watch_limit=0.04)
+    profile = replace(plain.profile, overdue=3.5)
+    settings = replace(plain.settings, profile=profile, watch_limit=0.04)
     return Engine(TrainedModel.assemble(settings, {CLASSIFIER: plain.files[CLASSIFIER]}))
 
 

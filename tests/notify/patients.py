@@ -1,5 +1,9 @@
 """Visits of simulated patients that raise each event, under the fixture `ward_engine`."""
 
+from datetime import UTC, datetime
+
+from clinicwatch.audit.store.roster import store_roster_updates
+from clinicwatch.domain.roster import RosterUpdate
 from tests.log import visit
 
 
@@ -21,6 +25,12 @@ def falling_ill(patient, clinic="north", **values):
     """Return visits of which the last raises an alert by the model."""
     well = [seen(patient, clinic, day, temperature=36.4 + day % 3 / 10) for day in range(1, 10)]
     return [*well, seen(patient, clinic, temperature=39.5, **values)]
+
+
+def update_roster(log, patient, day, **fields):
+    update = RosterUpdate(patient, datetime(2021, 1, day, tzinfo=UTC), **fields)
+    with log.pipeline.database.transaction() as connection:
+        store_roster_updates(connection, [update])
 
 
 def alert_id(log, patient):

@@ -8,6 +8,7 @@ import pytest
 from clinicwatch.audit.health.problems import read_problems
 from clinicwatch.audit.integrity import seal
 from clinicwatch.notify import queue
+from tests.merging import merged
 from tests.notify.patients import (
     alert_id,
     answer,
@@ -15,6 +16,7 @@ from tests.notify.patients import (
     falling_ill,
     let_time_pass,
     seen,
+    update_roster,
     urgent,
 )
 from tests.notify.receivers import PASSWORD
@@ -24,6 +26,10 @@ from tests.notify.routes_file import CONSOLE
 def undelivered(database):
     with database.transaction() as connection:
         return [one.text for one in read_problems(connection) if one.kind == "undelivered"]
+
+
+def by_clinic(receivers, **keys):
+    return [{"webhook": hook.url, "clinics": [name], **keys} for name, hook in receivers.items()]
 
 
 def test_each_route_gets_its_own_events_and_clinics_once(log, http, routes, deliver):
@@ -144,17 +150,57 @@ def test_watch_list_tells_of_a_live_patient_once_a_window(log, smtp, hook, route
 def test_missed_visit_is_told_once_and_only_of_a_patient_at_risk(log, hook, routes, deliver):
     log.send([urgent("long ago", day=1), urgent("alerted", day=20), seen("well", day=20)])
     log.send([seen("watched", day=20, temperature=37.5), seen("on time", day=25, temperature=37.5)])
+    log.send([urgent("admitted", day=20)])
     log.backfill([urgent("backfilled", day=20)])
-    log.sql("""
-        DROP VIEW IF EXISTS audit.overdue CASCADE;
-        CREATE VIEW audit.overdue AS
-        SELECT patients.*, patients.time + '84 hours' AS due_at,
-               patients.risk >= 0.04 AS on_watch_list, alert_id
-        FROM audit.patients LEFT JOIN audit.alerts USING (patient_id) WHERE patient_id <> 'on time'
-    """)
+    update_roster(log, "admitted", day=21, status="away")
     for _ in range(2):
         deliver(routes({"webhook": hook.url, "events": ["overdue"]}))
     assert sorted(hook.told()) == [("overdue", "alerted"), ("overdue", "watched")]
+
+
+def test_missed_visit_after_a_transfer_is_told_at_both_clinics(log, http, routes, deliver):
+    receivers = {clinic: http() for clinic in ("north", "south", "east")}
+    log.send([urgent("p", day=20), seen("other", day=25)])
+    update_roster(log, "p", day=21, clinic_id="south")
+    deliver(routes(*by_clinic(receivers, events=["overdue"])))
+    assert [len(receiver.told()) for receiver in receivers.values()] == [1, 1, 0]
+
+
+def test_open_alert_follows_its_patient_and_an_answered_one_does_not(log, http, routes, deliver):
+    receivers, everywhere = {clinic: http() for clinic in ("north", "south")}, http()
+    loaded = routes(*by_clinic(receivers), {"webhook": everywhere.url})
+    patients = ["corrected", "dismissed", "duplicate", "moves", "stays"]
+    log.send(list(map(urgent, patients)))
+    answer(log, "dismissed", "dismissed")
+    deliver(loaded)
+    let_time_pass(log, 60)
+    deliver(loaded)
+    let_time_pass(log, 1)
+    assert receivers["south"].told() == []
+
+    log.send([seen(patient, "south", day=12) for patient in ("moves", "dismissed", "survivor")])
+    log.send([seen("corrected", "south", revision=1, pulse=200)])
+    log.pipeline.merge([merged("duplicate", "survivor")])
+    deliver(loaded)
+    followed = [patient for _, patient in receivers["south"].told()]
+    assert sorted(followed) == ["corrected", "duplicate", "moves"]
+    assert len(receivers["north"].told()) == len(everywhere.told()) == len(patients)
+
+    log.send([corrected("moves")])
+    deliver(loaded)
+    for receiver in (*receivers.values(), everywhere):
+        assert receiver.told()[-1] == ("retraction", "moves")
+
+
+def test_watch_list_is_not_told_again_after_a_merge_nor_of_the_dead(log, hook, routes, deliver):
+    loaded = routes({"webhook": hook.url, "events": ["watch"]})
+    log.send([seen(patient, temperature=37.5) for patient in ("duplicate", "dead")])
+    update_roster(log, "dead", day=11, status="deceased")
+    deliver(loaded)
+    log.pipeline.merge([merged("duplicate", "survivor")])
+    deliver(loaded)
+    assert log.sql("SELECT patient_id FROM audit.watch_list") == [("survivor",)]
+    assert hook.told() == [("watch", "duplicate")]
 
 
 def test_problem_is_told_once_and_of_another_clinic_nothing(log, http, routes, deliver):

@@ -22,8 +22,17 @@ _COMMIT_MARGIN = timedelta(minutes=10)
 _REPLACED_AFTER = timedelta(hours=1)
 _PROBLEM_ENDS_AFTER = timedelta(minutes=5)  # One that returns sooner is not reported again.
 
-# The clinics that are told of an alert, as a subquery on `alert`.
-_CLINICS_OF_ALERT = "SELECT alert.clinic_id"
+# An alert is told at its own clinic and at that of its patient's newest visit, whatever id the
+# patient now has. A route that serves both is told once, and its message names the second.
+_CLINICS_OF_ALERT = """
+    SELECT alert.clinic_id, false AS is_newest UNION ALL
+    SELECT clinic_id, true FROM audit.patients WHERE patient_id = coalesce(
+        (SELECT merged_into FROM audit.merged_ids WHERE patient_id = alert.patient_id),
+        alert.patient_id
+    )
+"""
+
+
 
 
 class Query(NamedTuple):
@@ -75,6 +84,7 @@ ALERTS = Query(
       )
       AND CASE WHEN delay > '0' THEN status = 'new'
                ELSE status <> 'retracted' OR queued.attempts > 0 END
+    ORDER BY 1, 2, is_newest DESC
     """,
 )
 
@@ -113,8 +123,9 @@ WATCH = Query(
     LEFT JOIN queued ON (queued.route_id, queued.patient_id) = (route.route_id, listed.patient_id)
     WHERE live AND NOT EXISTS (
         SELECT FROM audit.deliveries AS told
-        WHERE (told.route_id, told.patient_id) = (route.route_id, listed.patient_id)
-          AND told.event = 'watch' AND told.window_end > listed.time
+        WHERE told.route_id = route.route_id AND told.patient_id = ANY(listed.patient_id || ARRAY(
+            SELECT patient_id FROM audit.merged_ids WHERE merged_into = listed.patient_id
+        )) AND told.event = 'watch' AND told.window_end > listed.time
         OFFSET 0
     )
     """,
@@ -122,16 +133,19 @@ WATCH = Query(
 
 # A missed visit is told once, if the last visit gave cause for concern. A patient stays overdue for
 # good, so a new route hears only of the last week. A patient who was only backfilled is left out.
+# After a transfer, both clinics are told.
 OVERDUE = Query(
     ("overdue",),
     f"""
-    SELECT route_id, {_subject("overdue", "patient_id, time")}, 'overdue', NULL, patient_id,
-           clinic_id, NULL, NULL::timestamptz, now(),
+    SELECT DISTINCT ON (1, 2) route_id, {_subject("overdue", "patient_id, time")}, 'overdue', NULL,
+           patient_id, clinic, NULL, NULL::timestamptz, now(),
            jsonb_build_object(
-               'patient_id', patient_id, 'clinic_id', clinic_id, 'time', time, 'risk', risk
+               'patient_id', patient_id, 'clinic_id', clinic, 'time', time, 'risk', risk
            ),
            delay
-    FROM audit.overdue JOIN route ON 'overdue' = ANY(events) AND {_serves("clinic_id")}
+    FROM audit.overdue
+    CROSS JOIN unnest(ARRAY[clinic_id, roster_clinic_id]) WITH ORDINALITY AS clinics (clinic, place)
+    JOIN route ON 'overdue' = ANY(events) AND {_serves("clinic")}
     WHERE (on_watch_list OR alert_id IS NOT NULL)
       AND due_at >= CAST(:clock AS timestamptz) - interval '7 days'
       AND (
@@ -140,6 +154,7 @@ OVERDUE = Query(
               WHERE patient_id = overdue.patient_id AND kafka_partition IS NOT NULL OFFSET 0
           ) OR EXISTS (SELECT FROM audit.live_copies WHERE patient_id = overdue.patient_id OFFSET 0)
       )
+    ORDER BY 1, 2, place
     """,
 )
 
