@@ -1,4 +1,4 @@
-"""Two views: who each patient is, and who has missed a visit."""
+"""Three views: who each patient is, who has missed a visit, and who is on the watch list."""
 
 from alembic import op
 
@@ -81,6 +81,7 @@ GAPS = """(
     ) AS manifest
     WHERE name = 'model.json'
 )"""
+CLOCK = "least((SELECT time FROM audit.record ORDER BY time DESC LIMIT 1), now())"
 DUE_AT = f"visit.time + make_interval(secs => CAST({GAPS} ->> model_version AS float8))"
 
 # A query for the highest risks walks the index by risk. The planner would not choose that if the
@@ -100,8 +101,43 @@ SELECT known.patient_id, visit.clinic_id, visit.time, visit.risk, {DUE_AT} AS du
        {CLINIC} AS roster_clinic_id,
        model_version, seq, risk_percent
 FROM audit.newest_visits AS visit, LATERAL (SELECT visit.patient_id) AS known
-WHERE {DUE_AT} < least((SELECT time FROM audit.record ORDER BY time DESC LIMIT 1), now())
+WHERE {DUE_AT} < {CLOCK}
   AND {STATUS} NOT IN ('away', 'left', 'deceased')
+"""
+
+# A risk is compared with the limit of the model that computed it. The condition on `risk_percent`
+# only lets the query use that index.
+WATCH_LIST = f"""
+CREATE VIEW audit.watch_list AS
+SELECT known.patient_id, visit.clinic_id, newest.visit_id, visit.time, visit.risk, watch_limit,
+       visit.time + make_interval(secs => window_seconds) AS window_end,
+       EXISTS (
+           SELECT FROM audit.versions AS own
+           WHERE (own.patient_id, own.visit_id) = (visit.patient_id, newest.visit_id)
+             AND kafka_partition IS NOT NULL
+       ) OR EXISTS (
+           SELECT FROM audit.live_copies AS own
+           WHERE (own.patient_id, own.visit_id) = (visit.patient_id, newest.visit_id)
+           OFFSET 0
+       ) AS live,
+       visit.model_version, visit.seq, last.decided_at
+FROM (
+    SELECT newest_visits.*, watch_limit, window_seconds
+    FROM audit.newest_visits JOIN audit.models ON version = model_version
+    WHERE risk_percent >= (SELECT CAST(floor(100 * min(watch_limit)) AS int) FROM audit.models)
+      AND risk_percent <= 100 AND risk >= watch_limit
+      AND time + make_interval(secs => window_seconds) >= {CLOCK}
+) AS visit, LATERAL (SELECT visit.patient_id) AS known, LATERAL (
+    SELECT visit_id, in_order, decided_at FROM audit.versions
+    WHERE (patient_id, seq) = (visit.patient_id, visit.seq) LIMIT 1
+) AS last, LATERAL (
+    SELECT CASE WHEN last.in_order THEN last.visit_id ELSE (
+        SELECT max(visit_id) FROM (
+            SELECT visit_id, time FROM audit.record WHERE patient_id = visit.patient_id OFFSET 0
+        ) AS own WHERE time = visit.time
+    ) END AS visit_id
+) AS newest
+WHERE {STATUS} NOT IN ('away', 'left', 'deceased')
 """
 
 COMMENTS = {
@@ -133,9 +169,25 @@ COMMENTS = {
             "risk_percent": "The risk in percent, rounded down. Sorting by it first is quicker.",
         },
     ),
+    "watch_list": (
+        "The active patients whose risk at the newest visit reaches the watch limit.",
+        {
+            "patient_id": "The patient.",
+            "clinic_id": "The clinic of the newest visit.",
+            "visit_id": "The newest visit, as the record now stands.",
+            "time": "When it took place.",
+            "risk": "Calibrated probability of illness at that visit.",
+            "watch_limit": "The limit of the model that computed the risk.",
+            "window_end": "The patient leaves the list when the feed passes this time.",
+            "live": "The visit has come through Kafka, and not only in a backfill.",
+            "model_version": "The model that computed the risk.",
+            "seq": "The last version of the patient, on whose arrival it was computed.",
+            "decided_at": "When that version arrived.",
+        },
+    ),
 }
 
-# Whoever can read decisions can read both views. Names are only for those who can also add them.
+# Whoever can read decisions can read the views. Names are only for those who can also add them.
 GRANTS = """
 DO $$
 DECLARE held record;
@@ -146,7 +198,7 @@ BEGIN
         FROM pg_class, aclexplode(relacl)
         WHERE oid = 'audit.decisions'::regclass AND privilege_type IN ('SELECT', 'INSERT')
     LOOP
-        EXECUTE 'GRANT SELECT ON audit.overdue TO ' || held.role;
+        EXECUTE 'GRANT SELECT ON audit.overdue, audit.watch_list TO ' || held.role;
         EXECUTE format(
             'GRANT SELECT %s ON audit.roster TO %s',
             CASE held.privilege
@@ -162,6 +214,7 @@ END $$
 def upgrade() -> None:
     op.execute(ROSTER)
     op.execute(OVERDUE)
+    op.execute(WATCH_LIST)
     for view, (purpose, columns) in COMMENTS.items():
         op.execute(f"COMMENT ON VIEW audit.{view} IS '{purpose}'")
         for column, words in columns.items():

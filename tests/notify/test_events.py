@@ -171,8 +171,8 @@ def test_open_alert_follows_its_patient_and_an_answered_one_does_not(log, http, 
     loaded = routes(*by_clinic(receivers), {"webhook": everywhere.url})
     patients = ["corrected", "dismissed", "duplicate", "moves", "stays"]
     log.send(list(map(urgent, patients)))
-    answer(log, "dismissed", "dismissed")
     deliver(loaded)
+    answer(log, "dismissed", "dismissed")
     let_time_pass(log, 60)
     deliver(loaded)
     let_time_pass(log, 1)

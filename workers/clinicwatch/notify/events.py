@@ -33,8 +33,6 @@ _CLINICS_OF_ALERT = """
 """
 
 
-
-
 class Query(NamedTuple):
     """The SQL gives the columns of audit.pending_deliveries up to `data`, and then the delay."""
 
