@@ -115,7 +115,8 @@ def test_page_gives_reasons_in_order_of_risk_and_logs_whom_it_showed(log, consol
     )
     assert "<mild>" not in page.html
     assert "worse" not in console.get("/watch", clinic="north").words
-    assert "Nobody is on the watch list" in console.get("/watch", clinic="east").words
+    unknown = console.get("/watch", clinic="east").words
+    assert "Its patients are not being checked. Nobody is on the watch list." in unknown
     assert set(log.column("patient_id", "access", "1")) == {"<mild>", "worse"}
 
 
