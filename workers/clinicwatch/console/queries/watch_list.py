@@ -63,7 +63,7 @@ def read_watch_list(
     page = min(page, pages)
     rows = everyone[(page - 1) * PAGE_SIZE : page * PAGE_SIZE]
 
-    reasons = {}
+    reasons: dict[str, list[Reason]] = {}
     for version in {row.model_version for row in rows}:
         scored_by = model if version == model.version else stored_model(connection, version)
         patient_ids = [row.patient_id for row in rows if row.model_version == version]
