@@ -16,7 +16,7 @@ PACKAGE = ROOT / "workers/clinicwatch"
 CACHE = ROOT / ".cache/test-model"
 # The layers contract in pyproject.toml forbids training to import these, so editing them does not
 # call for a new model.
-UNUSED_BY_TRAINING = ("audit", "cli", "console", "gateway", "kafka", "local", "worker")
+UNUSED_BY_TRAINING = ("audit", "cli", "console", "gateway", "kafka", "local", "notify", "worker")
 
 
 def model_directory():

@@ -14,7 +14,10 @@ from clinicwatch.audit.db.migrations import migrate
 from clinicwatch.local.postgres import embedded_postgres
 from tools.reference import markdown
 
-INTERNAL_TABLES = ["alembic_version", "counts", "offsets", "outbox"]
+INTERNAL_TABLES = [
+    *("alembic_version", "counts", "merged_ids", "newest_visits", "offsets", "ongoing_problems"),
+    *("outbox", "patient_columns", "pending_deliveries", "routes", "unanswered"),
+]
 
 _COLUMNS = """
     SELECT CASE relkind WHEN 'v' THEN 'view' ELSE 'table' END AS kind, relname AS relation,
