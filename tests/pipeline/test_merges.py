@@ -93,6 +93,13 @@ def test_two_visits_with_one_visit_id_are_both_kept(log, workers):
     assert record(log) == {"old": [36.1, 36.3], "new": [36.2, 37.4]}
 
 
+def test_correction_of_another_visit_with_the_same_id_and_time_retracts_nothing(log, workers):
+    workers.send(visit("old", 1, COLD), visit("new", 1, 36.1), visit("new", 1, 36.2, revision=1))
+    workers.send(merged("old", "new"))
+    assert record(log) == {"new": [36.2, COLD]}
+    assert topics(log) == ["v1"]
+
+
 @pytest.mark.parametrize("order", list(permutations(range(3))))
 def test_visit_that_is_corrected_under_the_new_id_counts_once(log, workers, order):
     sent = visit("old", 1, 36.1), merged("old", "new"), visit("new", 1, 36.9, revision=1)

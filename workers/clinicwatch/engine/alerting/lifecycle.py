@@ -64,11 +64,16 @@ class AlertLifecycle:
     ) -> AlertChanges:
         """Apply the alert rules once, after all the changes that a merge or its undoing made.
 
-        Every visit whose window is open is judged again, since the alerts have changed as well.
+        Beside the visits that it added, every one whose window is open is judged again, since the
+        alerts have changed as well.
         """
         window = self._model.profile.window
-        flagged = filter(scored.is_flagged, history.visits)
-        affected = {v.visit_id: v for v in flagged if history.is_open(v, window, last.now)}
+        added = {change.added.visit_id for change in applied if change.added}
+        affected = {
+            visit.visit_id: visit
+            for visit in filter(scored.is_flagged, history.visits)
+            if visit.visit_id in added or history.is_open(visit, window, last.now)
+        }
         return self._judge(last, None, applied, affected, history, scored)
 
     def _judge(

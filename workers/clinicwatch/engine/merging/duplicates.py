@@ -97,5 +97,6 @@ def _are_copies(one: SentVisit, other: SentVisit) -> bool:
         return True  # One of them is only a withdrawal.
     if not one.numbers or not other.numbers or max(one.numbers) == max(other.numbers):
         return False
-    corrects_the_other = (0 in one.numbers) != (0 in other.numbers)
-    return corrects_the_other or any(ours.time == theirs.time for ours, theirs in pairs)
+    if 0 in one.numbers | other.numbers:
+        return 0 not in one.numbers & other.numbers  # One is only a correction.
+    return any(ours.time == theirs.time for ours, theirs in pairs)
