@@ -151,6 +151,13 @@ Total,5,,
     assert "Tester" not in str(lines)
 
 
+def test_id_in_full_width_digits_draws_a_warning(load, stderr_lines):
+    assert list(facts(load("patient_id,status\n\uff17,away\n8,away"))) == ["\uff17", "8"]
+    assert stderr_lines() == [
+        "warning: patient_id has full-width characters, and is kept so (1 row)"
+    ]
+
+
 def test_feed_gives_a_tables_own_words(load):
     roster = load("patient_id,status\n1,In-patient", '[statuses]\ninpatient = "away"')
     assert facts(roster) == {"1": {"status": "away"}}

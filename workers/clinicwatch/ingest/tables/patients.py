@@ -59,6 +59,7 @@ _STATUS_BY_WORD = {
     normalize_name(word): status for status, words in _WORDS_BY_STATUS.items() for word in words
 }
 _UNKNOWN_STATUS = "status is not active, away, left, deceased or a word in the feed's [statuses]"
+_FULL_WIDTH = "[\uff01-\uff5e]"  # An id that was typed so by mistake would match no visit.
 _NAMES_THAT_SPELL_MISSING = ("Na", "Nan", "Nil", "Null")
 
 Row = Mapping[str, Any]
@@ -87,6 +88,9 @@ class PatientTableReader:
         rows = self.reader.parse_identifiers(rows, "patient_id", required=True)
         for role in ("clinic_id", "merged_into"):
             rows = self.reader.parse_identifiers(rows, role, required=False)
+        for role in ("patient_id", "merged_into"):
+            if count := int(rows[role].str.contains(_FULL_WIDTH).sum()):
+                self._diagnostics.warn(f"{role} has full-width characters, and is kept so", count)
         for role in (*NAME_ROLES, "status"):
             if role in rows:
                 self.reader.require_decoded(rows, role)
