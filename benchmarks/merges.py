@@ -6,6 +6,7 @@ python -m benchmarks.merges
 import time
 from contextlib import ExitStack
 from datetime import UTC, datetime
+from random import Random
 from statistics import median
 
 from benchmarks.revisions import BETWEEN_VISITS, START, VALUES, audit_of, message
@@ -14,11 +15,14 @@ from clinicwatch.domain.roster import Merge
 SHARES = 0.0, 0.01, 0.05  # of the patients, each of whom has had a duplicate id merged
 
 
-def in_order_figures(patients: int = 4000, visits: int = 40, rounds: int = 15) -> None:
+def in_order_figures(patients: int = 2000, visits: int = 30, rounds: int = 45) -> None:
     """Each batch has a new visit for each patient. Audits with and without merges take turns."""
     costs: dict[float, list[float]] = {share: [] for share in SHARES}
     with ExitStack() as stack:
-        logs = {share: stack.enter_context(audit_of(patients + 200, visits)) for share in SHARES}
+        logs = {
+            share: stack.enter_context(audit_of(patients + patients // 20, visits))
+            for share in SHARES
+        }
         for share, log in logs.items():
             duplicates = range(int(share * patients))
             now = datetime.now(UTC)
@@ -27,9 +31,9 @@ def in_order_figures(patients: int = 4000, visits: int = 40, rounds: int = 15) -
         for number in range(rounds):
             at = START + (visits + number) * BETWEEN_VISITS
             messages = [message(n, f"new-{number}", at, VALUES) for n in range(patients)]
-            for share, log in logs.items():
+            for share in Random(number).sample(SHARES, len(SHARES)):
                 began = time.perf_counter()
-                assert log.send(messages).batch.result.decisions["in_order"].all()
+                assert logs[share].send(messages).batch.result.decisions["in_order"].all()
                 costs[share].append(time.perf_counter() - began)
     for share in SHARES:
         ratio = median(cost / base for cost, base in zip(costs[share], costs[0], strict=True))

@@ -124,6 +124,7 @@ def test_decisions_file_has_the_audits_columns_and_no_formula(url, dialysis_engi
     assert [row["patient_id"] for row in rows] == [*("'" + text for text in FORMULAS), "p-1"]
     [(stored,)] = sql(url, "SELECT to_json(decisions) FROM audit.decisions LIMIT 1")
     only_in_an_audit = ["usual", "erasures", "source_revision", "presumed", "source_position"]
+    only_in_an_audit += ["derived_by", "sent_as", "sent_visit_id"]
     assert [*rows[0], *only_in_an_audit] == list(stored)
     assert json.loads(rows[0]["measurements"])["pulse"] == visits["measurements"][0]["pulse"]
 

@@ -2,6 +2,7 @@
 
 from itertools import permutations
 
+import polars as pl
 import psycopg
 import pytest
 
@@ -13,7 +14,7 @@ from clinicwatch.engine.engine import Engine
 from clinicwatch.pipeline import CYCLE, Pipeline
 from tests import log as messages
 from tests.audit.test_roles import acting_as
-from tests.engine.examples import model
+from tests.engine.examples import decide_all, model
 from tests.log import Log, differences
 from tests.merging import Workers, merged
 from tests.pipeline.test_deletions import delete, put
@@ -304,3 +305,27 @@ def test_writer_can_merge_and_only_the_writer_reads_names(log, workers):
     for hidden in ("name FROM audit.roster", "search_name FROM audit.roster_updates"):
         with pytest.raises(psycopg.errors.InsufficientPrivilege):
             sql(auditor, f"SELECT {hidden}")
+
+
+@pytest.mark.slow
+def test_simulated_infection_that_a_second_id_hid_alerts_once_merged(
+    database, empty_database_url, dialysis_engine, feed
+):
+    """Each patient comes under a second id at the visit where the whole record first alerts."""
+    whole = decide_all(dialysis_engine, feed.visits).alerts
+    first = {alert.patient_id: alert for alert in reversed(whole)}
+    sick = {name: alert for name, alert in first.items() if not alert.limits}
+    alerted_at = pl.col("patient_id").replace_strict(
+        {name: alert.time for name, alert in sick.items()}, default=None
+    )
+    visits = feed.visits.filter(pl.col("time") <= alerted_at)
+    suffix = pl.when(pl.col("time") == alerted_at).then(pl.lit("-2")).otherwise(pl.lit(""))
+    log = Log(dialysis_engine, database, empty_database_url)
+    log.send(visits.with_columns(pl.col("patient_id") + suffix))
+    assert len(topics(log)) < len(sick)
+
+    log.pipeline.merge([merged(f"{name}-2", name) for name in sick])
+    told = "SELECT coalesce(merged_into, patient_id) FROM audit.alerts JOIN audit.merged_ids USING"
+    assert {name for (name,) in log.sql(f"{told} (patient_id) WHERE published")} == sick.keys()
+    risks = dict(log.sql("SELECT patient_id, risk FROM audit.patients"))
+    assert risks == {name: alert.risk for name, alert in sick.items()}
