@@ -157,8 +157,8 @@ def test_budget_that_catches_nothing_is_refused_with_one_that_does(tune, option)
 
 @pytest.mark.slow
 def test_only_another_version_of_the_same_trees_is_replaced(trained, tune, tmp_path):
-    tune("--watch-budget", 1)
-    tune("--watch-budget", 2)
+    assert "held version" not in tune("--watch-budget", 1).err
+    assert "were not carried over" in " ".join(tune("--watch-budget", 2).err.split())
     assert TrainedModel.load(tmp_path / "new").profile.watch_budget == 2
     assert "has those settings already" in tune("--watch-budget", 0.5).out
 

@@ -42,7 +42,11 @@ def tune(
     _check_destination(out, model, old)
     limits = _parse_urgent(urgent or [], old.profile)
     new = retune(old, alert_budget=alert_budget, watch_budget=watch_budget, urgent=limits)
+    replaced = _version_in(out)
     new.save(out)
+    if replaced not in (None, new.version):
+        warning = f"warning: {out} held version {replaced}, whose settings were not carried over"
+        stderr.print(warning, style="yellow")
     if new.version == old.version:
         print(f"Model {old.version} has those settings already. A copy is in {out}.")
     else:
@@ -63,6 +67,13 @@ def _check_destination(out: Path, source: Path, model: TrainedModel) -> None:
             raise InputError(f"{out} holds a model with other trees; give another --out")
     except OSError as error:
         raise InputError(f"cannot write the model to {out}: {error.strerror}") from error
+
+
+def _version_in(directory: Path) -> str | None:
+    try:
+        return TrainedModel.load(directory).version
+    except InputError:
+        return None
 
 
 def _parse_urgent(options: list[str], profile: Profile) -> dict[str, UrgentLimits]:
