@@ -10,7 +10,7 @@ from concurrent.futures import Future
 from threading import BoundedSemaphore, Thread
 from typing import Any
 
-from apprise import Apprise, AppriseAsset, NotifyFormat, NotifyType
+from apprise import Apprise, AppriseAsset, LogCapture, NotifyFormat, NotifyType
 from apprise.conversion import text_to_markdown
 
 from clinicwatch.notify.channels.channel import Address, DeliveryError
@@ -46,7 +46,7 @@ class PeopleChannel:
         Apprise reports one result for all recipients. Sent together, the rest would get a message
         again for as long as one of them refused it.
         """
-        service = _load(url)
+        service = _load_whole(url)
         targets = getattr(service, "targets", None)
         if isinstance(targets, list) and len(targets) == len(service) > 1:
             return [cls(url, recipient, wording) for recipient in range(len(targets))]
@@ -117,6 +117,29 @@ def _cause(log: str) -> str:
     return "the service refused it, or could not be reached"
 
 
+def _load_whole(url: str) -> Any:
+    """Return the URL's plugin. Raise `ValueError` where Apprise would leave out a recipient."""
+    if re.search(r"[\s,]\w+://", url):
+        raise ValueError('it holds several URLs; list them as ["first", "second"]')
+    with LogCapture(level=logging.WARNING) as warnings:  # type: ignore[no-untyped-call]
+        service = _load(url)
+    if "Dropped invalid" in warnings.getvalue() or _lacks_an_email_address(service, url):
+        raise ValueError("one of its addresses or numbers is not valid")
+    query = url.partition("?")[2]
+    parameters = [part.partition("=") for part in re.split("[&;]", query) if part]
+    if len({name for name, equals, _ in parameters if equals}) < len(parameters):
+        raise ValueError("after the ?, give each name=value once, and commas between recipients")
+    return service
+
+
+def _lacks_an_email_address(service: Any, url: str) -> bool:
+    """Apprise picks the addresses out of a list, and does not warn of what is left."""
+    if service.service_name != "E-Mail":
+        return False
+    given = ",".join(service.parse_url(url)["targets"]).split(",")
+    return len([address for address in given if address.strip()]) > len(service.targets)
+
+
 def _load(url: str) -> Any:
     asset = AppriseAsset(
         app_id="clinicwatch",
@@ -129,7 +152,10 @@ def _load(url: str) -> Any:
     )
     service = Apprise.instantiate(url, asset)
     if service is None:
-        raise ValueError("Apprise does not know this service, or a part of the URL is missing")
+        raise ValueError(
+            "Apprise does not know this service, or a part of the URL is missing; "
+            "in a password, write @ as %40, / as %2F, ? as %3F and # as %23"
+        )
     if service.service_name == "E-Mail" and not getattr(service, "targets", None):
         raise ValueError("it has no valid e-mail address to send to")
     return service
