@@ -134,6 +134,47 @@ def test_whoever_was_told_is_told_of_the_retraction_and_nobody_else(log, http, r
     ]
 
 
+def test_retraction_says_if_the_patient_has_another_alert(log, smtp, routes, deliver):
+    loaded = routes({"to": smtp.url()})
+    log.send([seen("still ill", pulse=200, temperature=34), urgent("well", "south")])
+    log.send([urgent("well", "south", day=1)])
+    deliver(loaded)
+    log.send([seen("still ill", revision=1, temperature=34), corrected("well", "south")])
+    deliver(loaded)
+    assert sorted(subject for subject in smtp.subjects() if "retracted" in subject) == [
+        "Alert retracted at north, but another stands",
+        "Alert retracted at south",
+    ]
+
+
+def test_delay_spares_staff_a_flag_that_the_next_reading_ends(log, hook, routes, deliver):
+    loaded = routes({"webhook": hook.url, "events": ["watch"], "after_minutes": 20})
+    log.send([seen(patient, temperature=37.5) for patient in ("passing", "lasting")])
+    deliver(loaded)
+    log.send([seen("passing", day=11), seen("lasting", day=11, temperature=38)])
+    let_time_pass(log, 20)
+    deliver(loaded)
+    [body] = hook.webhooks()
+    assert (body["data"]["patient_id"], body["data"]["visit_id"]) == ("lasting", "v11")
+
+
+def test_escalation_names_the_clinic_where_the_patient_now_is(log, smtp, routes, deliver):
+    loaded = routes({"to": smtp.url(), "after_minutes": 15})
+    log.send([urgent("p")])
+    deliver(loaded)
+    log.send([seen("p", "south", day=11)])
+    let_time_pass(log, 15)
+    deliver(loaded)
+    assert smtp.subjects() == ["Unanswered: Urgent alert at south"]
+
+
+def test_alert_without_a_clinic_goes_to_the_patients_last_one(log, http, routes, deliver):
+    receivers = {clinic: http() for clinic in ("north", "south", "")}
+    log.send([seen("p", "south", day=6), seen("p", "north", day=8), urgent("p", None)])
+    deliver(routes(*by_clinic(receivers)))
+    assert [len(receiver.told()) for receiver in receivers.values()] == [1, 0, 1]
+
+
 def test_watch_list_tells_of_a_live_patient_once_a_window(log, smtp, hook, routes, deliver):
     loaded = routes(
         {"to": smtp.url(), "events": ["watch"]}, {"webhook": hook.url, "events": ["watch"]}
@@ -241,6 +282,42 @@ def test_flood_is_summarised_for_people_and_loses_no_alert(log, smtp, hook, rout
         SELECT count(DISTINCT alert_id), count(*) FILTER (WHERE in_summary) FROM audit.deliveries
         WHERE route LIKE 'E-mail%%'
     """) == [(37, 35)]
+
+
+def test_flood_of_one_measurement_holds_up_no_other_urgent_value(log, smtp, routes, deliver):
+    loaded = routes({"to": smtp.url(), "details": True})
+    log.send([urgent(f"p{number}") for number in range(12)])
+    deliver(loaded)
+    log.send([urgent("one more"), seen("cold", pulse=200, temperature=34)])
+    deliver(loaded)
+    assert smtp.subjects() == ["12 urgent alerts at north", "Urgent alert at north"]
+    assert "Patient: cold" in smtp.mails[1].text
+
+
+def test_summaries_say_how_late_they_are_and_how_many_alerts_stand(log, smtp, routes, deliver):
+    loaded = routes({"to": smtp.url()})
+    patients = [f"p{number}" for number in range(12)]
+    log.send(map(urgent, patients))
+    let_time_pass(log, 180)
+    deliver(loaded)
+    log.send([*map(corrected, patients), seen("p0", day=11, temperature=34)])
+    deliver(loaded)
+    assert "The first happened 3 hours ago." in smtp.mails[0].text
+    assert "For 1 of them, the patient has another alert" in smtp.mails[-1].text
+
+
+def test_missed_visit_after_an_urgent_value_shows_no_low_risk(log, smtp, routes, deliver):
+    log.send([urgent("p", day=20), seen("other", day=25)])
+    deliver(routes({"to": smtp.url(), "events": ["overdue"], "details": True}))
+    [mail] = smtp.mails
+    assert "Patient: p" in mail.text
+    assert "Risk" not in mail.text
+
+
+def test_clinic_id_is_not_decoded_as_a_mail_header(log, smtp, routes, deliver):
+    log.send([urgent("p", "=?utf-8?q?a=0Ab?=")])
+    deliver(routes({"to": smtp.url()}))
+    assert smtp.subjects() == ["Urgent alert at ＝?utf-8?q?a=0Ab?="]
 
 
 def test_message_that_is_always_refused_holds_up_no_other(log, database, http, routes, deliver):

@@ -6,7 +6,7 @@ import pytest
 
 from tests.audit.test_roles import acting_as
 from tests.console.audit_builder import database_outage
-from tests.notify.patients import answer, urgent
+from tests.notify.patients import answer, seen, urgent
 from tests.notify.process import Notify
 from tests.notify.receivers import HANG, PASSWORD, SECRET
 from tests.notify.routes_file import write_routes
@@ -69,7 +69,9 @@ def test_every_alert_arrives_though_receivers_fail_and_a_process_is_killed(log, 
 
 
 def test_outage_of_the_audit_is_told_and_survived(log, database, postgres, hook, start):
+    log.send([seen("well", "north")])
     [notify] = start(1, {"webhook": hook.url, "events": ["urgent", "problem"], "clinics": ["nort"]})
+    assert "no route is told of urgent alerts at the clinics ['north']" in notify.log
     assert "no visit has come from the clinic 'nort'" in notify.log
     with database_outage(postgres, database):
         wait_until(lambda: any(b"audit_unreadable" in one.body for one in hook.requests))

@@ -3,6 +3,7 @@
 Each event is one query over `route`, which lists this process's routes. A row that the query no
 longer gives, such as the escalation of an alert that was answered, leaves the queue. No query reads
 more than what is open, what is queued and what has happened since the route was last served.
+`OFFSET 0` makes Postgres run a subquery by its index for each row, and not join the whole table.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -21,12 +22,23 @@ from clinicwatch.notify.routes import Route
 _COMMIT_MARGIN = timedelta(minutes=10)
 _REPLACED_AFTER = timedelta(hours=1)
 _PROBLEM_ENDS_AFTER = timedelta(minutes=5)  # One that returns sooner is not reported again.
+_COLUMNS = """
+    route_id, subject, event, alert_id, patient_id, clinic_id, problem, window_end,
+    happened_at, data
+"""
 
 # An alert is told at its own clinic and at that of its patient's newest visit, whatever id the
 # patient now has. A route that serves both is told once, and its message names the second.
+# If the newest visit names no clinic, as a laboratory's may not, the last one that did is taken.
 _CLINICS_OF_ALERT = """
     SELECT alert.clinic_id, false AS is_newest UNION ALL
-    SELECT clinic_id, true FROM audit.patients WHERE patient_id = coalesce(
+    SELECT coalesce(clinic_id, (
+        SELECT clinic_id FROM (
+            SELECT clinic_id, time FROM audit.record
+            WHERE patient_id = newest.patient_id AND clinic_id IS NOT NULL OFFSET 0
+        ) AS named WHERE time > newest.time - interval '30 days' ORDER BY time DESC LIMIT 1
+    )), true
+    FROM audit.newest_visits AS newest WHERE time IS NOT NULL AND patient_id = coalesce(
         (SELECT merged_into FROM audit.merged_ids WHERE patient_id = alert.patient_id),
         alert.patient_id
     )
@@ -34,10 +46,17 @@ _CLINICS_OF_ALERT = """
 
 
 class Query(NamedTuple):
-    """The SQL gives the columns of audit.pending_deliveries up to `data`, and then the delay."""
+    """Finds what is owed. Each row of `sql` has `_COLUMNS`, and then the route's delay.
+
+    It may read `route`, the routes' notices of these events in `queued`, the feed's `:clock`, and
+    `:since`, before which every route has been served.
+    """
 
     events: tuple[str, ...]
     sql: str
+
+    def lock(self, connection: Connection) -> None:
+        lock(connection, self.events[0])
 
 
 def _serves(clinic: str) -> str:
@@ -179,7 +198,7 @@ _QUERIES = (ALERTS, RETRACTIONS, WATCH, OVERDUE, PROBLEMS)
 
 def queue_alerts(connection: Connection, routes: Sequence[Route]) -> None:
     """Queue alerts and retractions, and note that these routes are being served."""
-    _lock(connection, ALERTS)
+    ALERTS.lock(connection)
     listed = {"routes": _as_json(routes)}
     connection.execute(
         text("""
@@ -215,14 +234,14 @@ def forget_replaced(connection: Connection, routes: Sequence[Route]) -> None:
 
 
 def queue_event(query: Query, connection: Connection, routes: Sequence[Route]) -> None:
-    _lock(connection, query)
+    query.lock(connection)
     _reconcile(connection, routes, query)
 
 
 def queue_problems(connection: Connection, routes: Sequence[Route]) -> None:
     """Note when each present problem began, and queue it once for each time that it does."""
     problems = list(_present_problems(connection))
-    _lock(connection, PROBLEMS)
+    PROBLEMS.lock(connection)
     if problems:
         connection.execute(
             text("""
@@ -247,10 +266,21 @@ SLOW: dict[str, Callable[[Connection, Sequence[Route]], None]] = {
 }
 
 
+def lock(connection: Connection, name: str) -> None:
+    """Take turns with other processes. One that freezes meanwhile loses its connection."""
+    connection.execute(
+        text("SET LOCAL idle_in_transaction_session_timeout = '10s'; SET LOCAL TimeZone = 'UTC'")
+    )
+    connection.execute(
+        text("SELECT pg_advisory_xact_lock(hashtext('clinicwatch notify ' || :name))"),
+        {"name": name},
+    )
+
+
 def lock_all(connection: Connection) -> None:
     """Keep every process from queueing, until the transaction ends."""
     for query in _QUERIES:
-        _lock(connection, query)
+        query.lock(connection)
 
 
 def _present_problems(connection: Connection) -> Iterator[dict[str, str | None]]:
@@ -262,21 +292,11 @@ def _present_problems(connection: Connection) -> Iterator[dict[str, str | None]]
         yield {"kind": problem.kind, "about": clinic, "clinic": clinic, "text": problem.text}
 
 
-def _lock(connection: Connection, query: Query) -> None:
-    """Take turns with other processes. One that freezes meanwhile loses its connection."""
-    connection.execute(
-        text("SET LOCAL idle_in_transaction_session_timeout = '10s'; SET LOCAL TimeZone = 'UTC'")
-    )
-    connection.execute(
-        text("SELECT pg_advisory_xact_lock(hashtext('clinicwatch notify ' || :event))"),
-        {"event": query.events[0]},
-    )
-
-
 def _reconcile(connection: Connection, routes: Sequence[Route], query: Query) -> None:
     """Make the routes' queues hold what the query gives and has not been delivered.
 
-    This is one statement, so it sees a message that is being recorded as queued or as delivered.
+    A notice that waits, such as an escalation, follows changes of its clinic and data until it is
+    tried. This is one statement, so a notice that is being recorded is either queued or delivered.
     """
     route = """
         SELECT own.*, greatest(added_at, seen_at - :margin) AS since
@@ -294,17 +314,13 @@ def _reconcile(connection: Connection, routes: Sequence[Route], query: Query) ->
         """),
         values,
     ).one()
-    columns = """
-        route_id, subject, event, alert_id, patient_id, clinic_id, problem, window_end,
-        happened_at, data
-    """
     connection.execute(
         text(f"""
             WITH route AS MATERIALIZED ({route}), queued AS MATERIALIZED (
                 SELECT route_id, subject, alert_id, patient_id, attempts
                 FROM audit.pending_deliveries JOIN route USING (route_id) WHERE event = ANY(:events)
             ), owed AS MATERIALIZED (
-                SELECT * FROM ({query.sql}) AS found ({columns}, delay) WHERE NOT EXISTS (
+                SELECT * FROM ({query.sql}) AS found ({_COLUMNS}, delay) WHERE NOT EXISTS (
                     SELECT FROM audit.deliveries
                     WHERE (route_id, subject) = (found.route_id, found.subject) OFFSET 0
                 )
@@ -312,9 +328,14 @@ def _reconcile(connection: Connection, routes: Sequence[Route], query: Query) ->
                 DELETE FROM audit.pending_deliveries WHERE (route_id, subject) IN (
                     SELECT route_id, subject FROM queued EXCEPT SELECT route_id, subject FROM owed
                 )
+            ), renewed AS (
+                UPDATE audit.pending_deliveries AS own
+                SET clinic_id = owed.clinic_id, data = owed.data FROM owed
+                WHERE (own.route_id, own.subject) = (owed.route_id, owed.subject) AND attempts = 0
+                  AND (own.clinic_id, own.data) IS DISTINCT FROM (owed.clinic_id, owed.data)
             )
-            INSERT INTO audit.pending_deliveries ({columns}, due_at)
-            SELECT {columns}, happened_at + delay FROM owed
+            INSERT INTO audit.pending_deliveries ({_COLUMNS}, due_at)
+            SELECT {_COLUMNS}, happened_at + delay FROM owed
             WHERE (route_id, subject) NOT IN (SELECT route_id, subject FROM queued)
         """),
         values | bounds._asdict(),

@@ -20,6 +20,7 @@ class Notice:
     patient_id: str | None = None
     alert: Alert | None = None  # for the events urgent, alert and retraction
     status: str | None = None  # the alert's, when this attempt began
+    another_stands: bool = False  # For a retraction: the patient still has an alert.
     problem: str | None = None  # the kind, for the event problem
     window_end: datetime | None = None  # for the event watch
     data: dict[str, Any] = field(default_factory=dict)  # for the events without an alert

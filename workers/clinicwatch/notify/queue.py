@@ -12,14 +12,22 @@ from sqlalchemy import Connection, Row, text
 
 from clinicwatch.audit.store.outbox import ALERT_JSON
 from clinicwatch.domain.alert import Alert
-from clinicwatch.notify.events import lock_all
+from clinicwatch.notify.events import lock, lock_all
 from clinicwatch.notify.notice import Notice
 from clinicwatch.notify.routes import Route
 
-# More notices than this within the period, of one event and one clinic, are a flood.
+# More notices than this within the period, of one event and one source, are a flood.
 FLOOD_SIZE = 10
 FLOOD_PERIOD = timedelta(minutes=10)
 MAX_SUMMARY_PAUSE = 5  # minutes
+
+# The source is a kind of problem, or else a clinic. For an urgent alert it includes the urgent
+# measurements, so that a flood from one wrong unit holds up no other urgent value.
+_SOURCE = """
+    coalesce(problem, clinic_id, '') || ARRAY(
+        SELECT unnest(limits) FROM audit.alerts WHERE alert_id = own.alert_id AND event = 'urgent'
+    )
+"""
 
 # New messages go before retries, so one that is always refused delays no other.
 _NEXT_ALONE = """
@@ -30,19 +38,19 @@ _NEXT_ALONE = """
 # The first summary of a flood goes at once. Each further message waits a minute longer.
 _NEXT_OR_SUMMARY = f"""
     WITH waiting AS (
-        SELECT event, coalesce(problem, clinic_id, '') AS source, count(*) AS notices,
+        SELECT event, {_SOURCE} AS source, count(*) AS notices,
                array_agg(subject ORDER BY due_at > now(), attempts > 0, due_at) AS subjects,
                bool_or(due_at > now() AND failure IS NULL) AS is_being_sent,
                bool_or(attempts = 0) AS has_new, min(due_at) AS due_at
-        FROM audit.pending_deliveries
+        FROM audit.pending_deliveries AS own
         WHERE route_id = :route AND (due_at <= now() OR attempts > 0) GROUP BY 1, 2
     ), told AS (
-        SELECT event, coalesce(problem, clinic_id, '') AS source, count(*) AS notices,
+        SELECT event, {_SOURCE} AS source, count(*) AS notices,
                max(delivered_at) + interval '1 minute' * least({MAX_SUMMARY_PAUSE}, greatest(
                    count(DISTINCT delivered_at) FILTER (WHERE in_summary),
                    count(DISTINCT delivered_at) - {FLOOD_SIZE}
                )) AS paused_until
-        FROM audit.deliveries
+        FROM audit.deliveries AS own
         WHERE route_id = :route AND delivered_at > now() - :period GROUP BY 1, 2
     )
     SELECT CASE WHEN is_flood THEN subjects ELSE ARRAY[subjects[1]] END
@@ -52,6 +60,18 @@ _NEXT_OR_SUMMARY = f"""
     WHERE due_at <= now()
       AND NOT (is_flood AND (is_being_sent OR coalesce(paused_until > now(), false)))
     ORDER BY NOT has_new, event <> 'urgent', due_at LIMIT 1
+"""
+
+# A correction often retracts an alert and raises another, so a retraction is not an all-clear.
+_ANOTHER_STANDS = """
+    event = 'retraction' AND EXISTS (
+        SELECT FROM audit.alert_status
+        WHERE patient_id = ANY(own.patient_id || ARRAY(
+            SELECT merged_into FROM audit.merged_ids WHERE patient_id = own.patient_id
+        )) AND published AND status NOT IN ('dismissed', 'retracted')
+          AND window_end >= (SELECT time FROM audit.alerts WHERE alert_id = own.alert_id)
+        OFFSET 0
+    )
 """
 
 
@@ -81,10 +101,7 @@ def read_backlogs(connection: Connection, routes: Sequence[Route]) -> dict[str, 
 def claim(connection: Connection, route: Route, lease: timedelta) -> list[Notice]:
     """Lease the notices of the route's next message. Return none if no message is due."""
     values = {"route": route.route_id, "period": FLOOD_PERIOD, "lease": lease}
-    connection.execute(
-        text("SET LOCAL idle_in_transaction_session_timeout = '10s'; SET LOCAL TimeZone = 'UTC'")
-    )
-    connection.execute(text("SELECT pg_advisory_xact_lock(hashtext(:route))"), values)
+    lock(connection, route.route_id)
     query = _NEXT_OR_SUMMARY if route.channel.summarises else _NEXT_ALONE
     subjects = connection.scalar(text(query), values)
     if not subjects:
@@ -97,14 +114,15 @@ def claim(connection: Connection, route: Route, lease: timedelta) -> list[Notice
                     first_tried_at = coalesce(first_tried_at, now())
                 WHERE route_id = :route AND subject = ANY(:subjects) RETURNING *
             )
-            SELECT *, now() - happened_at AS age,
+            SELECT *, now() - happened_at AS age, {_ANOTHER_STANDS} AS another_stands,
                    (SELECT {ALERT_JSON} AS alert FROM audit.alerts WHERE alert_id = own.alert_id),
                    (SELECT status FROM audit.alert_status WHERE alert_id = own.alert_id)
             FROM leased AS own
         """),
         values | {"subjects": subjects},
     )
-    return [_notice(route, row) for row in rows if _is_still_owed(route, row)]
+    notices = [_notice(route, row) for row in rows]
+    return [notice for notice in notices if _is_still_owed(notice)]
 
 
 def record_delivery(connection: Connection, route: Route, notices: Sequence[Notice]) -> None:
@@ -183,12 +201,11 @@ def retire(connection: Connection, names: Sequence[str]) -> None:
     connection.execute(text("DELETE FROM audit.routes WHERE route = ANY(:names)"), {"names": names})
 
 
-def _is_still_owed(route: Route, row: Row[Any]) -> bool:
+def _is_still_owed(notice: Notice) -> bool:
     """Say whether a notice has escaped an erasure, or an answer, since the queue was filled."""
-    if row.alert_id is None:
+    if notice.event not in ("urgent", "alert", "retraction"):
         return True
-    is_escalation = bool(route.delay) and row.event != "retraction"
-    return row.alert is not None and (row.status == "new" or not is_escalation)
+    return notice.alert is not None and (notice.status == "new" or not notice.escalated)
 
 
 def _notice(route: Route, row: Row[Any]) -> Notice:
@@ -202,6 +219,7 @@ def _notice(route: Route, row: Row[Any]) -> Notice:
         patient_id=row.patient_id,
         alert=row.alert and msgspec.json.decode(row.alert, type=Alert),
         status=row.status,
+        another_stands=row.another_stands,
         problem=row.problem,
         window_end=row.window_end,
         data=row.data or {},

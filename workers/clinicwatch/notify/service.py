@@ -13,7 +13,7 @@ from sqlalchemy import Connection
 
 from clinicwatch.audit.db.connection import ConflictError, Database
 from clinicwatch.audit.db.migrations import connect
-from clinicwatch.audit.health.clinics import without_visits
+from clinicwatch.audit.health.clinics import with_patients, without_visits
 from clinicwatch.errors import UnavailableError
 from clinicwatch.notify import events, metrics, queue
 from clinicwatch.notify.channels.channel import DeliveryError
@@ -169,6 +169,11 @@ class Notifier:
         named = {clinic for route in self._routes for clinic in route.clinics or ()}
         for clinic in without_visits(connection, named):
             log.warning("no visit has come from the clinic %r; check its spelling", clinic)
+        urgent = [route for route in self._routes if "urgent" in route.events]
+        if all(route.clinics for route in urgent):
+            served = {clinic for route in urgent for clinic in route.clinics or ()}
+            if unserved := sorted(with_patients(connection) - served):
+                log.warning("no route is told of urgent alerts at the clinics %s", unserved)
 
     async def _poll_alerts(self) -> None:
         while True:
@@ -205,28 +210,27 @@ class Notifier:
     async def _report_outages(self, route: Route) -> None:
         """Tell the route once of each long outage of the audit, which cannot record that."""
         started, told_of = time.monotonic(), None
+        patience = max(timedelta(seconds=self._timing.audit_outage), route.delay)
         while True:
             await asyncio.sleep(self._timing.alert_poll)
             since = self._last_read or started
             age = timedelta(seconds=time.monotonic() - since)
-            if since == told_of or age < max(
-                timedelta(seconds=self._timing.audit_outage), route.delay
-            ):
-                continue
-            kind = "audit_unreadable"
-            data = {"kind": kind, "clinic_id": None, "text": _AUDIT_UNREADABLE}
-            began = datetime.now(UTC) - age
-            notice = Notice(
-                route.route_id, str(uuid4()), "problem", began, age, problem=kind, data=data
-            )
-            attempts = 0
-            while since == (self._last_read or started) and await send(
-                route, [notice], self._timing
-            ):
-                attempts += 1
-                metrics.FAILURES.labels(route.name).inc()
-                await asyncio.sleep(self._timing.retry_pause(attempts))
-            told_of = since
+            if since != told_of and age >= patience:
+                await self._report_outage(route, age)
+                told_of = since
+
+    async def _report_outage(self, route: Route, age: timedelta) -> None:
+        """Try until the route accepts the message, or the audit has been read again."""
+        kind, began = "audit_unreadable", datetime.now(UTC) - age
+        data = {"kind": kind, "clinic_id": None, "text": _AUDIT_UNREADABLE}
+        notice = Notice(
+            route.route_id, str(uuid4()), "problem", began, age, problem=kind, data=data
+        )
+        last_read, attempts = self._last_read, 0
+        while self._last_read == last_read and await send(route, [notice], self._timing):
+            attempts += 1
+            metrics.FAILURES.labels(route.name).inc()
+            await asyncio.sleep(self._timing.retry_pause(attempts))
 
     async def _audit(
         self, work: Callable[Concatenate[Connection, P], T], *args: P.args, **kwargs: P.kwargs

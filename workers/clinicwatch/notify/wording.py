@@ -66,7 +66,7 @@ class Wording:
             page += f"?clinic={quote(clinic, safe='')}"
 
         if len(notices) > 1:
-            title, lines = f"{len(notices):,} {words.summary_title}", _summary_lines(first)
+            title, lines = f"{len(notices):,} {words.summary_title}", _summary_lines(notices)
             lines += _list_patients(notices) if self.details else []
         else:
             title, lines = words.title, [words.line or plain(first.data["text"], 600)]
@@ -76,6 +76,8 @@ class Wording:
                 page = f"/alert?id={quote(first.alert.alert_id, safe='')}"
         if clinic:
             title += f" at {plain(clinic)}"
+        if len(notices) == 1 and first.another_stands:
+            title += ", but another stands"
         if first.escalated and first.alert:
             title = f"Unanswered: {title}"
         is_urgent = first.event == "urgent" or first.problem in CRITICAL_KINDS
@@ -85,16 +87,22 @@ class Wording:
 def plain(text: str, limit: int = 64) -> str:
     """Return text from the feed as one short line, with no markup, mention or link."""
     printable = "".join(character if character.isprintable() else " " for character in text)
-    line = " ".join(printable.split()).translate(_FULL_WIDTH).replace("://", "：//")
+    line = " ".join(printable.split()).translate(_FULL_WIDTH)
+    line = line.replace("://", "：//").replace("=?", "＝?")  # A mail reader decodes "=?…?=".
     return line if len(line) <= limit else line[: limit - 1] + "…"
 
 
-def _summary_lines(first: Notice) -> list[str]:
+def _summary_lines(notices: Sequence[Notice]) -> list[str]:
+    first, age = notices[0], max(notice.age for notice in notices)
     if first.problem:
         return [plain(first.data["text"], 600), "Others have the same problem."]
     lines = ["There are too many to send one by one, so open the console."]
     if first.event in ("urgent", "alert"):
         lines.append("A fault in the data, such as a wrong unit, can cause this. Any may be real.")
+    if standing := sum(notice.another_stands for notice in notices):
+        lines.append(f"For {standing:,} of them, the patient has another alert that still stands.")
+    if first.escalated or age >= _LATE:
+        lines.append(f"The first happened {_duration(age)} ago.")
     return lines
 
 
@@ -110,15 +118,17 @@ def _patient_lines(notice: Notice) -> list[str]:
     lines = [f"Patient: {plain(notice.patient_id, 200)}"]
     if notice.alert and notice.event != "retraction":
         lines += [plain(reason.text, 200) for reason in notice.alert.reasons]
-    # The risk says nothing of an urgent value, and a low one would look reassuring beside it.
+    # The other events may come from an urgent value, beside which a low risk would reassure.
     risk = notice.alert.risk if notice.alert else notice.data.get("risk")
-    if risk is not None and notice.event not in ("retraction", "urgent"):
+    if risk is not None and notice.event in ("alert", "watch"):
         lines.append(f"Risk: {risk:.1%}")
     return lines
 
 
 def _status_lines(notice: Notice) -> list[str]:
     lines = []
+    if notice.another_stands:
+        lines.append("The patient has another alert, which still stands.")
     if notice.escalated or notice.age >= _LATE:
         verb = "began" if notice.problem else "happened"
         lines.append(f"This {verb} {_duration(notice.age)} ago.")

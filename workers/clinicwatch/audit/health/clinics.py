@@ -136,6 +136,12 @@ def read_clinics(connection: Connection, unit: timedelta, clock: datetime) -> di
     return {name: Clinic(last, clock - last, quiet) for name, last, quiet in rows}
 
 
+def with_patients(connection: Connection) -> set[str]:
+    """Return the clinics at which some patient had their newest visit."""
+    query = f"SELECT DISTINCT {_CLINIC} FROM audit.newest_visits WHERE time IS NOT NULL"
+    return set(connection.scalars(text(query)))
+
+
 def without_visits(connection: Connection, names: Collection[str]) -> list[str]:
     """Return those of these clinics from which no visit has come."""
     query = text(f"""
