@@ -42,15 +42,37 @@ PAGES = {
     "alerts of one clinic": ("/", ONE_CLINIC),
     "watch list": ("/watch", ALL_CLINICS),
     "watch list of one clinic": ("/watch", ONE_CLINIC),
+    "overdue": ("/overdue", ALL_CLINICS),
+    "overdue at one clinic": ("/overdue", ONE_CLINIC),
     "highest risk": ("/risk", ALL_CLINICS),
     "highest risk of one clinic": ("/risk", ONE_CLINIC),
     "a patient": ("/patient?id=1/p-000007", ALL_CLINICS),
     "an alert's link": ("/alert?id={alert}", ALL_CLINICS),
-    "part of an id": ("/patient?id=00077", ALL_CLINICS),
     "feed health": ("/feed", ALL_CLINICS),
     "feed health of one clinic": ("/feed", ONE_CLINIC),
     "outcomes": ("/outcomes", ALL_CLINICS),
 }
+SEARCHES = {
+    "a surname": ("Family77x", ALL_CLINICS),
+    "a surname at one clinic": ("Family77x", ONE_CLINIC),
+    "part of an id": ("00077", ALL_CLINICS),
+    "part of an id at one clinic": ("00077", ONE_CLINIC),
+}
+
+# Every patient has a name, with one of 500 surnames. One in 50 is away, and one in 100 has a
+# duplicate id without visits.
+ROSTER = """
+CREATE TEMPORARY TABLE numbered AS
+SELECT *, row_number() OVER (ORDER BY md5(patient_id)) AS n FROM audit.patients;
+INSERT INTO audit.roster_updates
+    (patient_id, time, name, search_name, birth_date, clinic_id, status)
+SELECT patient_id, time, name, lower(name), date '1940-01-01' + mod(n, 15000)::int, clinic_id,
+       CASE mod(n, 50) WHEN 0 THEN 'away' ELSE 'active' END
+FROM numbered, concat('Given', mod(n, 199), ' Family', mod(n, 500), 'x') AS name;
+INSERT INTO audit.merged_ids (patient_id, merged_into)
+SELECT 'duplicate-' || n, patient_id FROM numbered WHERE mod(n, 100) = 1;
+ANALYZE audit.roster_updates, audit.merged_ids;
+"""
 
 # Each mode says which of the cached queries are run again for every request.
 CACHE_MODES = {
@@ -112,8 +134,13 @@ def compare(name: str, actions: list[Callable[[], object]], rounds: int) -> None
 
 def fetch(console: Client, path: str, headers: dict[str, str]) -> str:
     reply = console.get(path, headers)
-    assert reply.status == (404 if "00077" in path else 200), reply.words
+    assert reply.status == 200, reply.words
     return reply.html
+
+
+def search(console: Client, text: str, headers: dict[str, str]) -> None:
+    reply = console.submit("/search", headers, text=text)
+    assert reply.status == 200, reply.words
 
 
 def wait_for_outcomes(console: Client) -> None:
@@ -135,6 +162,8 @@ def main(copies: int) -> None:
             copy_audit(source, url, times)
             upgrade = seconds(partial(migrate, url))
             restore_watch_limit(url, model)
+            with psycopg.connect(url) as connection:
+                connection.execute(ROSTER)
             positives = [
                 (f"{n + 1}/{patient}", at)
                 for patient, at in cohort.positives.rows()
@@ -148,10 +177,11 @@ def main(copies: int) -> None:
             console = stack.enter_context(running_console(url, access, SCAN_ONCE))
             consoles.append(console)
             [(open_alerts,)] = servers.sql(url, "SELECT count(*) FROM audit.open_alerts")
+            [(overdue,)] = servers.sql(url, "SELECT count(*) FROM audit.overdue")
             scan = seconds(partial(wait_for_outcomes, console))
             print(
-                f"{times * len(cohort.visits):,} decisions, {open_alerts:,} open alerts: "
-                f"upgraded in {upgrade:.0f} s; outcomes read in {scan:.0f} s",
+                f"{times * len(cohort.visits):,} decisions, {open_alerts:,} open alerts, "
+                f"{overdue:,} overdue: upgraded in {upgrade:.0f} s; outcomes read in {scan:.0f} s",
                 flush=True,
             )
         measure(consoles, urls)
@@ -159,7 +189,7 @@ def main(copies: int) -> None:
 
 
 def measure(consoles: list[Client], urls: list[str]) -> None:
-    """Time each page in each cache mode, and then the command `status`."""
+    """Time each page in each cache mode, and then searches and the command `status`."""
     [(alert,)] = servers.sql(urls[0], "SELECT min(alert_id) FROM audit.open_alerts")
     original = AuditReader.cached
     for mode, skips_cache in CACHE_MODES.items():
@@ -175,6 +205,8 @@ def measure(consoles: list[Client], urls: list[str]) -> None:
             actions = [partial(fetch, console, *page) for console in consoles]
             compare(f"{name}, {mode}", actions, 15)
     AuditReader.cached = original
+    for name, arguments in SEARCHES.items():
+        compare(name, [partial(search, console, *arguments) for console in consoles], 15)
     compare("status", [partial(run, "status", "--database", url) for url in urls], 5)
 
 

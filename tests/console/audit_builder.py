@@ -10,6 +10,8 @@ import msgspec
 from sqlalchemy import text
 
 from clinicwatch.audit.store.models import store_model
+from clinicwatch.audit.store.roster import store_roster_updates
+from clinicwatch.domain.roster import RosterUpdate
 from clinicwatch.engine.alerting.reasons import limit_reason
 from clinicwatch.model.directory import CLASSIFIER, TrainedModel
 from tests.servers import sql
@@ -96,6 +98,16 @@ class AuditBuilder:
     def positive(self, patient, time, code=None):
         columns = {"positive": True, "result_id": "", "revision": 0, "corrects": False}
         self.insert("test_results", patient_id=patient, time=time, code=code, **columns)
+
+    def roster(self, patient, time=START, **fields):
+        with self.database.transaction() as connection:
+            store_roster_updates(connection, [RosterUpdate(patient, time, **fields)])
+
+    def key(self, patient):
+        """Return what stands for the patient in an address."""
+        query = text("SELECT page_key FROM audit.newest_visits WHERE patient_id = :patient")
+        with self.database.transaction() as connection:
+            return connection.scalar(query, {"patient": patient}).hex
 
     def delivery(self, alert, route, time=START, **columns):
         row = {"route_id": str(uuid4()), "subject": alert, "event": "alert", "delivered_at": time}

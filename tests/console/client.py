@@ -28,8 +28,13 @@ def basic_auth(password):
 
 
 def listed_patients(reply):
-    """Return the ids of the patients in a page's rows."""
+    """Return the names, or else the ids, of the patients in a page's rows."""
     return re.findall(r'<td><a class="patient" [^>]*><bdi>(.*?)</bdi>', reply.html)
+
+
+def linked_patients(reply):
+    """Return the names, or else the ids, of all the patients that a page links to."""
+    return re.findall(r'<a class="patient" [^>]*><bdi>(.*?)</bdi>', reply.html)
 
 
 class Reply(NamedTuple):
@@ -55,10 +60,15 @@ class Client(NamedTuple):
     def get(self, path="/", headers=None, **query):
         return self.send("GET", f"{path}?{urlencode(query)}" if query else path, None, headers)
 
-    def post(self, body, headers=None):
+    def post(self, body, headers=None, path="/actions"):
         defaults = {"Origin": self.url, "Content-Type": "application/x-www-form-urlencoded"}
         sent = {name: value for name, value in (defaults | (headers or {})).items() if value}
-        return self.send("POST", "/actions", body, sent)
+        return self.send("POST", path, body, sent)
+
+    def submit(self, path, headers=None, **fields):
+        """Post a form, and follow the redirect if there is one."""
+        reply = self.post(urlencode({"actor": "charge nurse"} | fields), headers, path)
+        return self.get(reply.headers["Location"], headers) if reply.status == 303 else reply
 
     def answer(self, alert, action="acknowledged", headers=None, **overrides):
         fields = {"alert": alert, "action": action, "actor": "charge nurse"} | overrides
@@ -66,10 +76,10 @@ class Client(NamedTuple):
 
 
 @contextmanager
-def running_console(url, access, cache_settings=WAIT_FOR_SCANS):
-    """Yield a client of a console that runs in a thread, with only clinicwatch_writer's rights."""
-    writer = make_url(url).update_query_dict({"options": "-c role=clinicwatch_writer"})
-    database = Database(writer.render_as_string(hide_password=False))
+def running_console(url, access, cache_settings=WAIT_FOR_SCANS, role="writer", **options):
+    """Yield a client of a console that runs in a thread, with only one role's rights."""
+    as_role = make_url(url).update_query_dict({"options": f"-c role=clinicwatch_{role}"})
+    database = Database(as_role.render_as_string(hide_password=False))
     loop, stack = asyncio.new_event_loop(), AsyncExitStack()
 
     def wait_for(coroutine):
@@ -78,9 +88,8 @@ def running_console(url, access, cache_settings=WAIT_FOR_SCANS):
     with closing(loop), ThreadPoolExecutor(1) as thread:
         thread.submit(loop.run_forever)
         try:
-            yield Client(
-                wait_for(stack.enter_async_context(serving(database, access, 0, cache_settings)))
-            )
+            server = serving(database, access, 0, cache_settings, **options)
+            yield Client(wait_for(stack.enter_async_context(server)))
         finally:
             wait_for(stack.aclose())
             wait_for(loop.shutdown_default_executor())

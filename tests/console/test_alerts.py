@@ -31,7 +31,10 @@ def test_answers_are_audited_and_close_or_reopen_the_alert(audit, console):
     steps = {"confirmed": [], "acknowledged": ["p-1"], "dismissed": []}
     for action, still_open in steps.items():
         reply = console.answer(alert, action, note=" Swab sent. " if still_open else "")
-        assert (reply.status, reply.headers["Location"]) == (303, "/patient?id=p-1")
+        assert (reply.status, reply.headers["Location"]) == (
+            303,
+            f"/patient?key={audit.key('p-1')}",
+        )
         assert listed_patients(console.get()) == still_open
     assert audit.answers() == [
         (alert, "confirmed", "charge nurse", None),

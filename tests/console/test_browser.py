@@ -21,7 +21,7 @@ def advance_to_next_poll(page):
 def test_new_alert_appears_without_a_reload_and_the_search_box_keeps_its_text(audit, page):
     page.goto("/")
     expect(page.locator("h1")).to_have_text("No visits yet")
-    page.get_by_label("Patient id").fill("p-")
+    page.get_by_label("Patient name or id").fill("p-")
     audit.alert("p-1")
     advance_to_next_poll(page)
     expect(page.get_by_role("link", name="p-1")).to_be_visible()
@@ -57,7 +57,7 @@ def test_keyboard_reaches_the_first_alert_at_once_and_keeps_its_place(audit, pag
         audit.visit(f"well-{number}", clinic=f"clinic-{number}")
     alert = audit.alert("p-1")
     link = page.get_by_role("link", name="p-1")
-    for keys in (["Tab"] * 8, ["Tab", "Enter", "Tab"]):  # The second way takes the skip link.
+    for keys in (["Tab"] * 9, ["Tab", "Enter", "Tab"]):  # The second way takes the skip link.
         page.goto("/")
         for key in keys:
             page.keyboard.press(key)
@@ -171,7 +171,7 @@ def test_html_stays_text_through_an_answer_and_an_update(audit, page):
     alert = audit.alert(HTML, clinic=HTML)
     page.goto("/feed")
     expect(page.locator(".clinics a")).to_have_text(HTML)
-    page.get_by_label("Patient id").press_sequentially("<img\n")
+    page.get_by_label("Patient name or id").press_sequentially("<img\n")
     page.locator("a.patient").click()
     page.get_by_label("Your name").fill(HTML)
     page.get_by_label("Note").fill(HTML)

@@ -4,8 +4,6 @@ import json
 import re
 from datetime import timedelta
 
-import pytest
-
 from clinicwatch.console import formatting
 from clinicwatch.console.queries import risk
 from clinicwatch.offline.simulation.charting import chart
@@ -75,11 +73,11 @@ def test_highest_risks_are_listed_with_or_without_an_alert(log, console):
     log.send([visit(20, **ILL), withdrawal("v20")])
 
     def listed(**query):
-        return re.findall(r'href="/patient\?id=(\w+)"', console.get("/risk", **query).html)
+        return listed_patients(console.get("/risk", **query))
 
     assert (listed(), listed(clinic="north")) == (["ill", "warm", "well"], ["warm", "well"])
     assert re.search(r"ill .* New ▲ Urgent value warm .* None well", console.get("/risk").words)
-    assert "No patient was seen in the last 7 days" in console.get("/risk", clinic="x").words
+    assert "No active patient was seen in the last 7 days" in console.get("/risk", clinic="x").words
 
 
 def test_sessions_sent_as_several_visits_are_not_drift(log, feed, console):
@@ -87,11 +85,9 @@ def test_sessions_sent_as_several_visits_are_not_drift(log, feed, console):
     assert "Drifting 0 of 1" in console.get("/feed").words
 
 
-@pytest.mark.parametrize("shortlist_size", [5, 60, 1000])
-def test_shortlist_finds_the_same_highest_risks_as_a_query_of_every_patient(
-    database, empty_database_url, dialysis_engine, feed, monkeypatch, shortlist_size
+def test_highest_risks_by_the_index_are_those_of_a_plain_sort(
+    database, empty_database_url, dialysis_engine, feed, monkeypatch
 ):
-    monkeypatch.setattr(risk, "SHORTLIST_SIZE", shortlist_size)
     monkeypatch.setattr(risk, "MAX_PATIENTS", 5)
     versions = chart(feed.visits.tail(4000), 1, in_pieces=False, mistakes=30).drop("sent")
     Pipeline(dialysis_engine, database).backfill(versions, MemoryStore())

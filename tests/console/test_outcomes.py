@@ -61,12 +61,14 @@ def test_figures_match_a_worked_example(four_episodes, console):
         assert expected in words
 
 
-def test_missed_episodes_lead_to_their_patients_and_follow_the_filters(four_episodes, console):
+def test_missed_episodes_lead_to_their_patients_and_follow_the_filters(
+    four_episodes, audit, console
+):
     def missed(**query):
         html = console.get("/outcomes", **query).html
         return re.findall(r'class="patient" href="(.*?)"', html)
 
-    assert missed() == ["/patient?id=april", "/patient?id=%3Cmissed%3E"]
+    assert missed() == [f"/patient?key={audit.key(id)}" for id in ("april", "<missed>")]
     assert missed(clinic="north") == missed(month="2021-03") == missed()[1:]
     assert missed(clinic="north", month="2021-04") == missed(model="another") == []
     assert "Positive on Sun 21 Mar 2021" in console.get(missed()[1]).words

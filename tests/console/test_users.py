@@ -16,7 +16,16 @@ from tests.console.client import NO_CACHING, basic_auth, running_console
 from tests.servers import sql
 
 TOKEN = "token-for-tests"
-ROUTES = "/", "/watch", "/risk", "/feed", "/outcomes", "/patient?id=n-1", "/patient?id=-"
+ROUTES = (
+    "/",
+    "/watch",
+    "/risk",
+    "/overdue",
+    "/feed",
+    "/outcomes",
+    "/patient?id=n-1",
+    "/patient?id=-",
+)
 
 
 def proxy_headers(user="nurse", clinics="north", token=TOKEN):
@@ -101,6 +110,7 @@ def test_nothing_that_a_restricted_user_sees_depends_on_other_clinics(
             "/?clinic=south",
             "/watch?clinic=south",
             "/risk?clinic=",
+            "/overdue?clinic=south",
             "/outcomes?clinic=south",
         )
         replies = (console.get(path, proxy_headers(clinics=clinics)) for path in paths)
@@ -114,7 +124,7 @@ def test_nothing_that_a_restricted_user_sees_depends_on_other_clinics(
     audit.positive("n-1", day(-20))
     audit.worker()
     alone = pages()
-    assert [status for status, _ in alone] == [200] * 6 + [404, 404, 403, 403, 403, 403]
+    assert [status for status, _ in alone] == [200] * 7 + [404, 404] + [403] * 5
 
     audit.visit("s-1", day(-20), "south")
     audit.positive("s-1", day(-20))

@@ -10,6 +10,7 @@ from clinicwatch.audit.db.migrations import connect
 from clinicwatch.cli.options import Database
 from clinicwatch.cli.terminal import stderr
 from clinicwatch.console.access import Access
+from clinicwatch.console.chart_url import ChartUrl
 from clinicwatch.console.server import serving
 
 
@@ -48,16 +49,25 @@ def console(
             help="The header in which it lists the user's clinics, with commas; * is all.",
         ),
     ] = None,
+    chart_url: Annotated[
+        str | None,
+        Option(
+            envvar="CLINICWATCH_CHART_URL",
+            metavar="URL",
+            help="A patient's address in your health record, with {patient_id} for the id.",
+        ),
+    ] = None,
 ) -> None:
     """Serve the page on which staff watch the feed and answer alerts."""
     access = Access.of(host, token, allow_host or (), user_header, clinics_header)
+    chart = ChartUrl(chart_url) if chart_url else None
     audit = connect(database)
 
     async def serve() -> None:
         stopped = asyncio.Event()
         for stop_signal in (signal.SIGINT, signal.SIGTERM):
             asyncio.get_running_loop().add_signal_handler(stop_signal, stopped.set)
-        async with serving(audit, access, port) as url:
+        async with serving(audit, access, port, chart_url=chart) as url:
             stderr.print(f"The console is at {url}")
             await stopped.wait()
 

@@ -1,6 +1,6 @@
 """The templates' filters, which format times, numbers and names for staff."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from datetime import datetime, timedelta
 from urllib.parse import urlencode
 from zoneinfo import ZoneInfo
@@ -9,16 +9,19 @@ from jinja2 import pass_context
 from jinja2.runtime import Context
 
 from clinicwatch.domain.measurements import Measurement, Side
+from clinicwatch.model.profile import Profile
 
 _UNIT_SECONDS = {"year": 365 * 86400, "day": 86400, "hour": 3600, "minute": 60}
 
 
-def link(path: str, **query: str | int | None) -> str:
+def link(path: str, **query: str | int | Sequence[str] | None) -> str:
     """Return a URL with the parameters that are not None.
 
     Ids go in the query string because, in a path, a browser would resolve an id such as "..".
     """
-    encoded = urlencode({name: value for name, value in query.items() if value is not None})
+    encoded = urlencode(
+        {name: value for name, value in query.items() if value is not None}, doseq=True
+    )
     return f"{path}?{encoded}" if encoded else path
 
 
@@ -86,6 +89,11 @@ def urgent_limit(context: Context, name: str, side: Side) -> str:
     return f"{low:g} or less" if side == "low" else f"{high:g} or more"
 
 
+def has_overdue_list(profile: Profile) -> bool:
+    """Return whether patients can be overdue. Earlier releases' dialysis models do not say."""
+    return bool(profile.overdue) or profile.name == "dialysis"
+
+
 def _measurement(context: Context, name: str) -> Measurement:
     """Return the profile's measurement, or a blank one if only an earlier profile had it."""
     measurement: Measurement = context["profile"].measurements.get(name, Measurement())
@@ -100,6 +108,7 @@ FILTERS: dict[str, Callable[..., object]] = {
     "number": number,
     "count_of": count_of,
     "sentence_case": sentence_case,
+    "has_overdue_list": has_overdue_list,
     "label": label,
     "unit": unit,
     "urgent_side": urgent_side,

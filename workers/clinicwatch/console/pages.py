@@ -1,4 +1,4 @@
-"""The request handlers.
+"""The handlers of the pages.
 
 A page's handler parses the request, queries the audit, adds the patients that it will show to the
 access log, and renders a template.
@@ -6,40 +6,44 @@ access log, and renders a template.
 
 import asyncio
 import logging
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from datetime import datetime
 from functools import cache
 
 from aiohttp import web
 
-from clinicwatch.audit.db.connection import Database
 from clinicwatch.audit.health.clinics import NO_CLINICS, read_clinic_activity
-from clinicwatch.console import formatting
 from clinicwatch.console.access import VIEWER
+from clinicwatch.console.chart_url import ChartUrl
 from clinicwatch.console.forms import (
     AlertQuery,
-    AnswerForm,
+    FoundQuery,
+    KeyQuery,
     ListQuery,
     OutcomesQuery,
     PatientQuery,
-    parse_form,
     parse_query,
 )
 from clinicwatch.console.queries.access_log import log_access
-from clinicwatch.console.queries.alerts import (
-    CannotBeUsualError,
-    patient_of,
-    read_fresh_alerts,
-    store_answer,
-)
+from clinicwatch.console.queries.alerts import patient_of, read_fresh_alerts
 from clinicwatch.console.queries.board import read_board
 from clinicwatch.console.queries.feed_status import read_feed_status
 from clinicwatch.console.queries.health import read_feed_health
 from clinicwatch.console.queries.outcomes import read_outcomes
-from clinicwatch.console.queries.patients import find_patients, read_patient
+from clinicwatch.console.queries.overdue import read_overdue
+from clinicwatch.console.queries.patients import read_patient
+from clinicwatch.console.queries.people import (
+    Match,
+    Person,
+    find_by_keys,
+    find_misdated,
+    find_patients,
+    id_of_key,
+    read_people,
+)
 from clinicwatch.console.queries.risk import read_highest_risks
 from clinicwatch.console.queries.watch_list import read_watch_list
-from clinicwatch.console.reader import AuditReader, CacheSettings
+from clinicwatch.console.reader import AuditReader
 from clinicwatch.console.rendering import PageContext
 from clinicwatch.console.usual import usual_values
 from clinicwatch.console.viewer import Viewer
@@ -50,10 +54,11 @@ log = logging.getLogger(__name__)
 
 
 class Pages:
-    """One handler for each route."""
+    """One handler for each page."""
 
-    def __init__(self, database: Database, cache_settings: CacheSettings) -> None:
-        self._audit = AuditReader(database, cache_settings)
+    def __init__(self, audit: AuditReader, chart_url: ChartUrl | None) -> None:
+        self._audit = audit
+        self._chart_url = chart_url
 
     async def board(self, request: web.Request) -> web.Response:
         """Show the patients whose alerts are open or unanswered."""
@@ -69,9 +74,8 @@ class Pages:
             model=context.model,
             clock=context.feed_status.clock,
         )
-        shown = [row.patient_id for row in board.rows] + [row.patient_id for row in board.retracted]
-        await self._log_access(context.viewer, "alerts", shown)
-        return context.render("board", board=board)
+        people = await self._disclose(context.viewer, "alerts", board.patient_ids)
+        return context.render("board", board=board, people=people)
 
     async def watch(self, request: web.Request) -> web.Response:
         """Show the watch list."""
@@ -84,8 +88,21 @@ class Pages:
         read = self._audit.cached if query.page == 1 else self._audit.run
         clock = context.feed_status.clock
         watched = await read(read_watch_list, clinics, query.page, context.model, clock)
-        await self._log_access(context.viewer, "watch", (row.id for row in watched.patients))
-        return context.render("watch", watched=watched)
+        people = await self._disclose(context.viewer, "watch", (row.id for row in watched.patients))
+        return context.render("watch", watched=watched, people=people)
+
+    async def overdue(self, request: web.Request) -> web.Response:
+        """Show the patients who have missed a visit."""
+        query = parse_query(request, ListQuery)
+        context = await self._context(request, query.clinic)
+        clinics = context.viewer.clinic_filter(query.clinic)
+        if not context.model or not context.feed_status.newest_visit:
+            return context.render("empty")
+        read = self._audit.cached if query.page == 1 else self._audit.run
+        overdue = await read(read_overdue, clinics, query.page)
+        shown = (row.patient_id for row in overdue.patients)
+        people = await self._disclose(context.viewer, "overdue", shown)
+        return context.render("overdue", overdue=overdue, people=people)
 
     async def risk(self, request: web.Request) -> web.Response:
         """Show the patients at highest risk."""
@@ -97,19 +114,30 @@ class Pages:
         clock = context.feed_status.clock
         since = _one_window_before(clock, context.model)
         patients = await self._audit.cached(read_highest_risks, clinics, since, clock)
-        await self._log_access(context.viewer, "risk", (row.patient_id for row in patients))
-        return context.render("risk", patients=patients)
+        people = await self._disclose(context.viewer, "risk", (row.patient_id for row in patients))
+        return context.render("risk", patients=patients, people=people)
 
     async def patient(self, request: web.Request) -> web.Response:
-        """Show one patient, or else a 404 page with the ids that contain the one asked for."""
-        patient_id = parse_query(request, PatientQuery).id
+        """Show the patient with a key or an id. An unknown id gets a 404 page of near matches."""
         context = await self._context(request)
+        if "key" in request.query:
+            known_id = await self._audit.run(id_of_key, parse_query(request, KeyQuery).key)
+            if known_id and (page := await self._patient_page(context, known_id)):
+                return page
+            return context.render("no_patient", 404)
+        patient_id = parse_query(request, PatientQuery).id
         if page := await self._patient_page(context, patient_id):
             return page
         clinics = context.viewer.clinic_filter()
         matches = await self._audit.run(find_patients, clinics, patient_id.strip())
-        await self._log_access(context.viewer, "search", matches)
-        return context.render("search", 404, search_text=patient_id, matches=matches)
+        return await self._search_page(context, matches, patient_id)
+
+    async def found(self, request: web.Request) -> web.Response:
+        """Show the patients that a search found."""
+        keys = parse_query(request, FoundQuery).found
+        context = await self._context(request)
+        matches = await self._audit.run(find_by_keys, context.viewer.clinic_filter(), keys)
+        return await self._search_page(context, matches)
 
     async def alert(self, request: web.Request) -> web.Response:
         """Show the page of an alert's patient, at an address that does not name the patient."""
@@ -144,29 +172,26 @@ class Pages:
         tables = await asyncio.to_thread(
             outcomes.tables, None if clinics is None else tuple(clinics), query
         )
-        missed_patients = (episode["patient_id"] for episode in tables.missed)
-        await self._log_access(context.viewer, "outcomes", missed_patients)
-        return context.render("outcomes", selection=query, outcomes=outcomes, tables=tables)
+        misdated = await self._audit.run(find_misdated, clinics, outcomes.implausible)
+        shown = [episode["patient_id"] for episode in tables.missed]
+        shown += [match.patient_id for match in misdated]
+        return context.render(
+            "outcomes",
+            selection=query,
+            outcomes=outcomes,
+            tables=tables,
+            misdated=misdated,
+            people=await self._disclose(context.viewer, "outcomes", shown),
+        )
 
-    async def answer(self, request: web.Request) -> web.Response:
-        """Store an answer to one patient's alerts, and redirect to the page that it came from."""
-        viewer = request[VIEWER]
-        form = await parse_form(request, AnswerForm)
-        if not (viewer.signed_in or form.actor):
-            raise web.HTTPBadRequest(text="The request cannot be used: give your name.")
-        try:
-            patient_id = await self._audit.run(store_answer, viewer, form)
-        except CannotBeUsualError:
-            cause = (
-                "Only an urgent value can be marked as usual. "
-                "Untick the alerts that are for anything else."
-            )
-            raise web.HTTPBadRequest(text=cause) from None
-        if patient_id is None:
-            raise web.HTTPNotFound(text="The audit holds no such alert.")
-        if form.linked_alert:
-            raise web.HTTPSeeOther(formatting.link("/alert", id=form.linked_alert))
-        raise web.HTTPSeeOther(formatting.link("/patient", id=patient_id))
+    async def _search_page(
+        self, context: PageContext, matches: Sequence[Match], unknown_id: str | None = None
+    ) -> web.Response:
+        people = await self._disclose(context.viewer, "search", (row.patient_id for row in matches))
+        status = 404 if unknown_id else 200
+        return context.render(
+            "search", status, unknown_id=unknown_id, matches=matches, people=people
+        )
 
     async def _patient_page(
         self, context: PageContext, patient_id: str, linked_alert: str | None = None
@@ -178,10 +203,17 @@ class Pages:
         patient = await self._audit.run(read_patient, clinics, patient_id, context.model)
         if not patient:
             return None
-        await self._log_access(context.viewer, "patient", [patient_id])
+        people = await self._disclose(context.viewer, "patient", [patient.id])
+        if not people:  # The patient has just been erased.
+            return None
         usual = usual_values(patient.alerts, context.model.profile, context.feed_status.clock)
         return context.render(
-            "patient", patient=patient, usual_values=usual, linked_alert=linked_alert
+            "patient",
+            patient=patient,
+            person=people[patient.id],
+            chart_url=self._chart_url and self._chart_url.of(patient.id),
+            usual_values=usual,
+            linked_alert=linked_alert,
         )
 
     async def _context(self, request: web.Request, clinic: str | None = None) -> PageContext:
@@ -200,19 +232,24 @@ class Pages:
         status = status.for_viewer(viewer, activity)
         return PageContext(viewer, clinic, status, model, activity, fresh_alerts)
 
-    async def _log_access(self, viewer: Viewer, page: str, patient_ids: Iterable[str]) -> None:
-        """Add the patients to the access log.
+    async def _disclose(
+        self, viewer: Viewer, page: str, patient_ids: Iterable[str]
+    ) -> dict[str, Person]:
+        """Return who the patients are, and add them to the access log.
 
-        If that fails, a signed-in viewer is refused the page. Other viewers' names are not
+        If logging fails, a signed-in viewer is refused the page. Other viewers' names are not
         verified, so for them it matters more that alerts are shown.
         """
+        if not (distinct_ids := set(patient_ids)):
+            return {}
+        people = await self._audit.run(read_people, distinct_ids)
         try:
-            if distinct_ids := set(patient_ids):
-                await self._audit.run(log_access, viewer, page, distinct_ids)
+            await self._audit.run(log_access, viewer, page, [one.id for one in people.values()])
         except InputError as error:
             if viewer.signed_in:
                 raise
             _warn_once(f"access to patients is not being logged: {error}")
+        return people
 
 
 def _one_window_before(clock: datetime, model: TrainedModel) -> datetime:

@@ -90,6 +90,10 @@ class AuditReader:
         )
         return result
 
+    def forget_lists(self) -> None:
+        """Drop the results that `cached` holds, so that a change by staff shows at once."""
+        self._summaries.clear()
+
     async def full_scan(
         self, query: Callable[[Connection, TrainedModel], T], model: TrainedModel
     ) -> T | None:

@@ -1,6 +1,7 @@
 """Turns templates into responses, and errors into pages."""
 
 from collections.abc import Sequence
+from datetime import UTC
 from typing import Any, NamedTuple
 
 from aiohttp import web
@@ -13,6 +14,7 @@ from clinicwatch.console import charts, formatting
 from clinicwatch.console.access import VIEWER
 from clinicwatch.console.queries.board import alert_risk
 from clinicwatch.console.queries.feed_status import FeedStatus
+from clinicwatch.console.queries.people import MAX_MATCHES
 from clinicwatch.console.viewer import Viewer
 from clinicwatch.domain.measurements import USUAL_SPAN
 from clinicwatch.errors import InputError
@@ -26,7 +28,9 @@ _templates = Environment(
     lstrip_blocks=True,
 )
 _templates.filters.update(formatting.FILTERS)
-_templates.globals.update(charts=charts, link=formatting.link, USUAL_SPAN=USUAL_SPAN)
+_templates.globals.update(
+    charts=charts, link=formatting.link, MAX_MATCHES=MAX_MATCHES, USUAL_SPAN=USUAL_SPAN, UTC=UTC
+)
 
 
 class PageContext(NamedTuple):

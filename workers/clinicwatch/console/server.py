@@ -10,8 +10,10 @@ from aiohttp import web
 
 from clinicwatch.audit.db.connection import Database
 from clinicwatch.console.access import Access
+from clinicwatch.console.actions import Actions
+from clinicwatch.console.chart_url import ChartUrl
 from clinicwatch.console.pages import Pages
-from clinicwatch.console.reader import CacheSettings
+from clinicwatch.console.reader import AuditReader, CacheSettings
 from clinicwatch.console.rendering import render_errors
 from clinicwatch.errors import InputError
 
@@ -25,17 +27,23 @@ _SECURITY_HEADERS = {
     ),
     "Cache-Control": "no-store",
     "Cross-Origin-Resource-Policy": "same-origin",
-    "Referrer-Policy": "same-origin",  # With no-referrer, a form's Origin would be "null".
+    # This sends no page's address. With no-referrer, a form's Origin would be "null".
+    "Referrer-Policy": "strict-origin",
     "X-Content-Type-Options": "nosniff",
 }
 
 
 @asynccontextmanager
 async def serving(
-    database: Database, access: Access, port: int, cache_settings: CacheSettings | None = None
+    database: Database,
+    access: Access,
+    port: int,
+    cache_settings: CacheSettings | None = None,
+    chart_url: ChartUrl | None = None,
 ) -> AsyncIterator[str]:
     """Serve the console, and yield its URL."""
-    pages = Pages(database, cache_settings or CacheSettings())
+    audit = AuditReader(database, cache_settings or CacheSettings())
+    pages, actions = Pages(audit, chart_url), Actions(audit)
     app = web.Application(middlewares=[access.guard, render_errors])
     app.on_response_prepare.append(_add_security_headers)
     app.add_routes(
@@ -43,11 +51,16 @@ async def serving(
             web.get("/", pages.board),
             web.get("/alert", pages.alert),
             web.get("/watch", pages.watch),
+            web.get("/overdue", pages.overdue),
             web.get("/risk", pages.risk),
             web.get("/patient", pages.patient),
+            web.get("/search", pages.found),
             web.get("/feed", pages.feed),
             web.get("/outcomes", pages.outcomes),
-            web.post("/actions", pages.answer),
+            web.post("/search", actions.search),
+            web.post("/actions", actions.answer),
+            web.post("/status", actions.set_status),
+            web.post("/withdrawals", actions.withdraw_positive),
             web.get(r"/static/{name:console\.css|console\.js|icon\.svg}", _serve_static),
         ]
     )

@@ -8,11 +8,8 @@ from typing import Any
 from sqlalchemy import Connection, Row, text
 
 from clinicwatch.console.forms import AnswerForm
-from clinicwatch.console.viewer import IN_CLINICS, ClinicFilter, Viewer
-
-# The SQL condition that an alert is for the staff of `:clinics`. It alone decides whose board lists
-# the alert, who may answer it, and who may open its patient's page because of it.
-ALERT_IN_CLINICS = IN_CLINICS
+from clinicwatch.console.queries.scope import ALERT_IN_CLINICS, current_id
+from clinicwatch.console.viewer import ClinicFilter, Viewer
 
 # An open page announces an alert that it has not seen before, if the alert is at most this old.
 ANNOUNCE_WITHIN = timedelta(hours=1)
@@ -23,13 +20,15 @@ def read_alerts(
 ) -> Sequence[Row[Any]]:
     """Return rows of `audit.alert_status`, newest first, with the `note` of the latest answer.
 
+    `current_id` is the id by which the patient is now known.
     `can_answer` says whether an alert is for the staff of these clinics.
     """
     query = text(f"""
-        SELECT *, {ALERT_IN_CLINICS} AS can_answer, (
-            SELECT note FROM audit.alert_actions
-            WHERE alert_id = alert.alert_id ORDER BY id DESC LIMIT 1
-        )
+        SELECT *, {current_id("alert.patient_id")} AS current_id,
+               {ALERT_IN_CLINICS} AS can_answer, (
+                   SELECT note FROM audit.alert_actions
+                   WHERE alert_id = alert.alert_id ORDER BY id DESC LIMIT 1
+               )
         FROM audit.alert_status AS alert WHERE alert_id = ANY(:alerts)
         ORDER BY time DESC, raised_at DESC
     """)
@@ -86,7 +85,7 @@ def store_answer(connection: Connection, viewer: Viewer, answer: AnswerForm) -> 
     """
     alerts = read_alerts(connection, viewer.clinic_filter(), answer.alert_ids)
     allowed = [alert for alert in alerts if alert.can_answer]
-    if len(allowed) < len(answer.alert_ids) or len({alert.patient_id for alert in alerts}) != 1:
+    if len(allowed) < len(answer.alert_ids) or len({alert.current_id for alert in alerts}) != 1:
         return None
     is_usual = answer.action == "usual"
     # The form ticks every open alert, and a usual pressure must not silence a fever along with it.
@@ -104,8 +103,8 @@ def store_answer(connection: Connection, viewer: Viewer, answer: AnswerForm) -> 
             "action": "dismissed" if is_usual else answer.action,
             "usual": is_usual,
             "note": answer.note,
-            "actor": viewer.name if viewer.signed_in else answer.actor,
+            "actor": answer.actor,
             "signed_in": viewer.signed_in,
         },
     )
-    return str(alerts[0].patient_id)
+    return str(alerts[0].current_id)

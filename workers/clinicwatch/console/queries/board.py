@@ -8,31 +8,42 @@ from typing import Any, Literal, NamedTuple
 
 from sqlalchemy import Connection, Row, text
 
-from clinicwatch.console.queries.alerts import ALERT_IN_CLINICS, read_alerts, read_deliveries
+from clinicwatch.console.queries.alerts import read_alerts, read_deliveries
 from clinicwatch.console.queries.known import read_known
 from clinicwatch.console.queries.newest import Newest, read_newest, session_span, visits_since
+from clinicwatch.console.queries.scope import (
+    ALERT_IN_CLINICS,
+    current_id,
+    is_active,
+    is_of_another_patient,
+)
 from clinicwatch.console.viewer import ClinicFilter
 from clinicwatch.model.directory import TrainedModel
 
 PAGE_SIZE = 100
-MAX_RETRACTED = 10
+MAX_BENEATH = 10  # rows in each of the short lists beneath the board
 
 Section = Literal["waiting", "acknowledged", "ended"]
 
 # An acknowledged alert is listed until its window ends, and an unanswered one until it is answered.
 # But a backfill raises years of alerts that go to nobody, so those are dropped after `:since`.
-_COLUMNS = "alert_id, patient_id, clinic_id, time, window_end, rule, limits"
+_COLUMNS = f"""
+    alert_id, {current_id("alert.patient_id")} AS patient_id, clinic_id, time, window_end, rule,
+    limits
+"""
 _LISTED = f"""
     SELECT *, window_end >= :clock AS is_open,
            is_unanswered AND rule = 'limit' AS is_unanswered_urgent
     FROM (
-        SELECT {_COLUMNS}, status = 'new' AS is_unanswered FROM audit.alert_status
+        SELECT {_COLUMNS}, status = 'new' AS is_unanswered FROM audit.alert_status AS alert
         WHERE window_end >= :since AND {ALERT_IN_CLINICS}
           AND (status = 'new' OR status = 'acknowledged' AND window_end >= :clock)
         UNION ALL
-        SELECT {_COLUMNS}, true FROM audit.unanswered JOIN audit.alerts USING (alert_id)
+        SELECT {_COLUMNS}, true FROM audit.unanswered JOIN audit.alerts AS alert USING (alert_id)
         WHERE window_end < :since AND {ALERT_IN_CLINICS}
+        OFFSET 0
     ) AS listed
+    WHERE {is_active("listed.patient_id")}
 """
 
 # The `Section` for one patient's listed alerts. An unanswered urgent alert never leaves the first.
@@ -75,7 +86,7 @@ class BoardRow:
 
 @dataclass(frozen=True)
 class Board:
-    """One page of the board, with the counts and the short list that go beside it."""
+    """One page of the board, with the counts and the short lists that go beside it."""
 
     counts: Counts
     counts_by_clinic: dict[str, Counts]  # of all the visible clinics that have a patient listed
@@ -84,7 +95,13 @@ class Board:
     recent: timedelta  # An older value no longer says how a patient is now.
     rows: Sequence[BoardRow]  # in order of priority
     deliveries: dict[str, list[Row[Any]]]  # by alert id
+    inactive: Sequence[Row[Any]]  # They would be waiting for an answer, but for their status.
     retracted: Sequence[Row[Any]]  # They would be open, had they not been retracted.
+
+    @property
+    def patient_ids(self) -> list[str]:
+        beneath = (row.patient_id for row in (*self.inactive, *self.retracted))
+        return [*(row.patient_id for row in self.rows), *beneath]
 
 
 def read_board(
@@ -124,7 +141,7 @@ def read_board(
         read_alerts(connection, clinics, alert_ids),
         key=lambda alert: (alert.status != "new", alert.window_end < clock, alert.rule != "limit"),
     ):
-        alerts[alert.patient_id].append(alert)
+        alerts[alert.current_id].append(alert)
     newest = read_newest(connection, patient_ids, profile)
     known = read_known(connection, patient_ids)
     return Board(
@@ -138,6 +155,7 @@ def read_board(
             for id, patient in zip(patient_ids, patients, strict=True)
         ],
         deliveries=read_deliveries(connection, alert_ids),
+        inactive=_read_inactive(connection, parameters),
         retracted=_read_retracted(connection, parameters),
     )
 
@@ -149,15 +167,22 @@ def alert_risk(model: TrainedModel) -> float:
 
 
 def _read_counts(connection: Connection, parameters: dict[str, Any]) -> dict[str | None, Counts]:
-    """Return the counts of each clinic and, under None, of all of them together."""
+    """Return the counts of each clinic and, under None, of all of them together.
+
+    An alert counts at its own clinic, and at that of its patient's newest visit.
+    """
     query = text(f"""
         SELECT clinic, count(*) FILTER (WHERE section = 'waiting'),
                count(*) FILTER (WHERE section = 'acknowledged'),
                count(*) FILTER (WHERE section = 'ended'), count(*) FILTER (WHERE is_urgent)
         FROM (
-            SELECT coalesce(clinic_id, '') AS clinic, {_SECTION} AS section,
-                   bool_or(is_unanswered_urgent) AS is_urgent
-            FROM ({_LISTED}) AS alert GROUP BY patient_id, ROLLUP (coalesce(clinic_id, ''))
+            SELECT clinic, {_SECTION} AS section, bool_or(is_unanswered_urgent) AS is_urgent
+            FROM ({_LISTED}) AS alert, unnest(ARRAY[coalesce(clinic_id, ''), (
+                SELECT coalesce(clinic_id, '') FROM audit.patients
+                WHERE patient_id = alert.patient_id
+            )]) AS clinic
+            WHERE clinic = ANY(coalesce(CAST(:clinics AS text[]), ARRAY[clinic]))
+            GROUP BY patient_id, ROLLUP (clinic)
         ) AS patients
         GROUP BY clinic
     """)
@@ -194,10 +219,31 @@ def _read_page(connection: Connection, parameters: dict[str, Any], page: int) ->
     return connection.execute(query, parameters | {"skip": (page - 1) * PAGE_SIZE}).all()
 
 
+def _read_inactive(connection: Connection, parameters: dict[str, Any]) -> Sequence[Row[Any]]:
+    """Return the patients whom a status keeps off the board, though an open alert is unanswered.
+
+    The status may be a mistake, and a hospital that has admitted the patient may need to be told.
+    """
+    query = text(f"""
+        SELECT *, count(*) OVER () AS total,
+               (SELECT status FROM audit.roster WHERE patient_id = patient.patient_id)
+        FROM (
+            SELECT {current_id("alert.patient_id")} AS patient_id, max(time) AS time,
+                   bool_or(rule = 'limit') AS is_urgent
+            FROM audit.alert_status AS alert
+            WHERE status = 'new' AND window_end >= :clock AND {ALERT_IN_CLINICS} GROUP BY 1
+        ) AS patient
+        WHERE NOT {is_active("patient.patient_id")}
+        ORDER BY time DESC, patient_id LIMIT {MAX_BENEATH}
+    """)
+    return connection.execute(query, parameters).all()
+
+
 def _read_retracted(connection: Connection, parameters: dict[str, Any]) -> Sequence[Row[Any]]:
     query = text(f"""
-        SELECT *, count(*) OVER () AS total FROM audit.alert_status
+        SELECT *, count(*) OVER () AS total FROM audit.alert_status AS alert
         WHERE status = 'retracted' AND window_end >= :clock AND {ALERT_IN_CLINICS}
-        ORDER BY retracted_at DESC, alert_id LIMIT {MAX_RETRACTED}
+          AND NOT {is_of_another_patient("alert")}
+        ORDER BY retracted_at DESC, alert_id LIMIT {MAX_BENEATH}
     """)
     return connection.execute(query, parameters).all()

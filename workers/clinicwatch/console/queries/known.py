@@ -5,11 +5,13 @@ from typing import Any
 
 from sqlalchemy import Connection, Row, text
 
+from clinicwatch.console.queries.scope import all_ids
+
 
 def read_known(connection: Connection, patient_ids: Collection[str]) -> dict[str, Row[Any]]:
     """Return each patient's newest positive and newest confirmation, with nulls for none."""
     rows = connection.execute(
-        text("""
+        text(f"""
             SELECT patient.id, positive.*, confirmation.*
             FROM unnest(CAST(:patients AS text[])) AS patient (id)
             LEFT JOIN LATERAL (
@@ -22,7 +24,7 @@ def read_known(connection: Connection, patient_ids: Collection[str]) -> dict[str
                     WHERE alert_id = alert.alert_id ORDER BY id DESC LIMIT 1
                 )
                 FROM audit.alert_status AS alert
-                WHERE patient_id = patient.id AND status = 'confirmed'
+                WHERE patient_id = ANY({all_ids("patient.id")}) AND status = 'confirmed'
                 ORDER BY acted_at DESC, time DESC LIMIT 1
             ) AS confirmation ON true
         """),

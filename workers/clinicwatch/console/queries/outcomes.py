@@ -8,7 +8,7 @@ from math import ceil
 from typing import Any
 
 import polars as pl
-from sqlalchemy import Connection
+from sqlalchemy import Connection, text
 
 from clinicwatch.audit.store import labels
 from clinicwatch.console.forms import OutcomesQuery
@@ -36,6 +36,7 @@ class Outcomes:
     computed_at: datetime
     until: datetime | None  # Labels are known up to here. None if the audit holds no lab test.
     unmatched: int  # positives of patients who have no visits
+    implausible: list[str]  # the patients with a positive from long before their first visit
     # Returns the tables for some clinics and filters. It is memoised, because open pages poll.
     tables: Callable[[tuple[str, ...] | None, OutcomesQuery], "OutcomeTables"]
 
@@ -64,7 +65,21 @@ def read_outcomes(connection: Connection, model: TrainedModel) -> Outcomes:
     outcomes = measure_live_outcomes(versions, alerts, listings, positives, model.profile, period)
     unmatched = int((~positives["has_visits"]).sum())
     until = period.until if clock else None
-    return Outcomes(now, until, unmatched, lru_cache(partial(_tables, outcomes)))
+    return Outcomes(
+        now, until, unmatched, _implausible(connection), lru_cache(partial(_tables, outcomes))
+    )
+
+
+def _implausible(connection: Connection) -> list[str]:
+    # Only a patient with a positive from before the first audited visit needs a closer look.
+    suspects = connection.scalars(
+        text("""
+            SELECT patient_id FROM audit.positives AS positive WHERE time < (
+                SELECT time FROM audit.decisions WHERE (patient_id, seq) = (positive.patient_id, 1)
+            )
+        """)
+    ).all()
+    return [positive.patient_id for positive in labels.implausible_positives(connection, suspects)]
 
 
 def _tables(

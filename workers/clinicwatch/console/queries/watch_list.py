@@ -12,6 +12,7 @@ from clinicwatch.audit.store.history import versions_after
 from clinicwatch.audit.store.models import stored_model
 from clinicwatch.console.queries.known import read_known
 from clinicwatch.console.queries.newest import read_newest
+from clinicwatch.console.queries.scope import all_ids
 from clinicwatch.console.viewer import IN_CLINICS, ClinicFilter
 from clinicwatch.domain.alert import Reason
 from clinicwatch.domain.visit import current_versions
@@ -27,7 +28,6 @@ class WatchedPatient:
     """A patient on the list, at the newest visit."""
 
     id: str
-    clinic_id: str | None
     time: datetime
     risk: float
     limit: float  # that of the model which computed the risk
@@ -54,7 +54,7 @@ def read_watch_list(
     """Return a page of the list for these clinics, or the last page if there are fewer."""
     everyone = connection.execute(
         text(f"""
-            SELECT patient_id, clinic_id, time, risk, watch_limit, model_version
+            SELECT patient_id, time, risk, watch_limit, model_version
             FROM audit.watch_list WHERE {IN_CLINICS} ORDER BY risk DESC, patient_id
         """),
         {"clinics": clinics},
@@ -75,7 +75,6 @@ def read_watch_list(
     patients = [
         WatchedPatient(
             id,
-            clinic_id,
             time,
             risk,
             limit,
@@ -84,7 +83,7 @@ def read_watch_list(
             alerts.get(id),
             known[id],
         )
-        for id, clinic_id, time, risk, limit, _ in rows
+        for id, time, risk, limit, _ in rows
     ]
     return WatchList(model.settings.watch_limit, patients, len(everyone), page, pages)
 
@@ -107,11 +106,15 @@ def _open_alerts(
 ) -> dict[str, Row[Any]]:
     """Return one active alert a patient: unanswered before answered, then urgent, then newest."""
     rows = connection.execute(
-        text("""
-            SELECT DISTINCT ON (patient_id) * FROM audit.alert_status
-            WHERE patient_id = ANY(:patients) AND window_end >= :clock AND status <> 'retracted'
-            ORDER BY patient_id, status = 'new' DESC, rule = 'limit' DESC, time DESC
+        text(f"""
+            SELECT DISTINCT ON (id) * FROM unnest(CAST(:patients AS text[])) AS patient (id),
+            LATERAL (
+                SELECT * FROM audit.alert_status WHERE patient_id = ANY({all_ids("patient.id")})
+                OFFSET 0
+            ) AS alert
+            WHERE window_end >= :clock AND status <> 'retracted'
+            ORDER BY id, status = 'new' DESC, rule = 'limit' DESC, time DESC
         """),
         {"patients": patient_ids, "clock": clock},
     )
-    return {row.patient_id: row for row in rows}
+    return {row.id: row for row in rows}

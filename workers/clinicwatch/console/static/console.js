@@ -135,15 +135,17 @@ async function refresh() {
   }
 }
 
-/** Sends an answer without leaving the page, so that the note is not lost if that fails. */
-async function submitAnswer(form, button) {
-  const { actor, note } = form.elements;
+/** Sends a form without leaving the page, so that what was typed is not lost if that fails. */
+async function submitForm(form, button) {
+  const { actor, note, alert } = form.elements;
   const output = form.querySelector("output");
   const body = new URLSearchParams(new FormData(form, button));
   const count = body.getAll("alert").length;
-  output.className = count ? "" : "failed";
-  output.value = count ? "Sending…" : "Tick the alerts that you are answering.";
-  if (!count) return;
+  const subject = form.dataset.subject ?? "Your answer";
+  const isIncomplete = alert && !count;
+  output.className = isIncomplete ? "failed" : "";
+  output.value = isIncomplete ? "Tick the alerts that you are answering." : "Sending…";
+  if (isIncomplete) return;
   // The form is not disabled meanwhile, because that would take the focus from its button.
   formsBeingSent.add(form);
   try {
@@ -152,12 +154,12 @@ async function submitAnswer(form, button) {
     // like success.
     await fetchPage(url, { method: "POST", body });
     if (actor) sessionStorage.actor = actor.value;
-    note.value = "";
+    if (note) note.value = "";
     await refresh();
-    output.value = `Your answer${count > 1 ? ` to ${count} alerts` : ""} is recorded.`;
+    output.value = `${subject}${count > 1 ? ` to ${count} alerts` : ""} is recorded.`;
   } catch (error) {
     output.className = "failed";
-    output.value = `Your answer may not have been recorded. ${error.message}`;
+    output.value = `${subject} may not have been recorded. ${error.message}`;
   }
   formsBeingSent.delete(form);
 }
@@ -169,9 +171,9 @@ function restoreActorName() {
 }
 
 document.addEventListener("submit", (event) => {
-  if (event.target.method !== "post") return;
+  if (!event.target.querySelector("output")) return;
   event.preventDefault();
-  if (!formsBeingSent.has(event.target)) submitAnswer(event.target, event.submitter);
+  if (!formsBeingSent.has(event.target)) submitForm(event.target, event.submitter);
 });
 
 document.addEventListener("click", () => {
