@@ -37,11 +37,11 @@ def violations(page, script):
     """Return what axe-core finds on a page, of any impact, by its default rules and WCAG 2.2's."""
     if not page.evaluate("'axe' in window"):
         page.evaluate(script)
-    found = page.evaluate(
-        "axe.run({resultTypes: ['violations'], rules: {'target-size': {enabled: true}}})"
-    )
+    options = {"resultTypes": ["violations"], "rules": {"target-size": {"enabled": True}}}
+    # The rest of the result is large, and slow to copy out of the browser.
+    found = page.evaluate("async (options) => (await axe.run(options)).violations", options)
     return [
         f"{rule['impact']} {rule['id']}: {node['html'][:120]} {node['failureSummary']}"
-        for rule in found["violations"]
+        for rule in found
         for node in rule["nodes"]
     ]

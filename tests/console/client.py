@@ -13,6 +13,7 @@ from markupsafe import Markup
 from sqlalchemy import make_url
 
 from clinicwatch.audit.db.connection import Database
+from clinicwatch.console.access import Access
 from clinicwatch.console.reader import CacheSettings
 from clinicwatch.console.server import serving
 
@@ -21,6 +22,13 @@ PHONE = {"width": 390, "height": 844}
 # Pages wait for the scan behind the outcomes page, however busy the machine is.
 WAIT_FOR_SCANS = CacheSettings(scan_wait_seconds=25)
 NO_CACHING = CacheSettings(ttl_seconds=0, scan_cost_factor=0, scan_wait_seconds=25)
+
+BEHIND_PROXY = Access.of("127.0.0.1", "token", (), "X-User", "X-Clinics")
+
+
+def staff_of(clinic):
+    """Return the headers that the proxy of `BEHIND_PROXY` sends for a nurse of one clinic."""
+    return {"Authorization": "Bearer token", "X-User": f"{clinic} nurse", "X-Clinics": clinic}
 
 
 def basic_auth(password):

@@ -1,5 +1,7 @@
 """Every page in Chromium: it fits a phone and a tablet, and axe-core finds nothing wrong."""
 
+from datetime import date
+
 import pytest
 from playwright.sync_api import expect
 
@@ -45,16 +47,28 @@ def pages(audit, console):
     audit.visit("missed", day(-30), long)
     audit.positive("missed", day(-30))
     audit.worker(lag=5000)
+    audit.positive(long, day(-4000))
+    audit.insert("merged_ids", patient_id=long.lower(), merged_into=long)
+    audit.alert("overdue", day(-5), long)
+    audit.alert("away", day(0), long)
+    audit.roster("overdue", day(-4), clinic_id=long.lower())
+    console.submit("/status", key=audit.key("away"), status="away", actor=long[:80])
+    for patient in (long, "overdue", "away", "missed"):
+        audit.roster(patient, day(-50), name=long, birth_date=date(1950, 3, 14))
     return {
         "/": "Ended unanswered",
-        f"/?clinic={long}": "1 patient waiting",
+        f"/?clinic={long}": "1 patient not active",
         "/watch": "with a raised risk",
+        "/overdue": "Since moved to",
         "/risk": "98%",
         f"/patient?id={long}": "Marked as usual",
         f"/alert?id={urgent}": "Your link is to this alert",
         f"/alert?id={retracted}": "This alert was retracted",
         "/alert?id=unknown": "This alert cannot be shown",
-        f"/patient?id={long[1:]}": "Ids that contain it",
+        f"/patient?id={long[1:]}": "It is part of the id or name",
+        f"/search?found={audit.key(long)}&found={audit.key('away')}": "2 patients found",
+        f"/patient?key={audit.key('away')}": "and so off the lists",
+        f"/patient?key={'0' * 32}": "This patient cannot be shown",
         "/outcomes": "missed episode",
         f"/outcomes?clinic={long}": "By month",
         "/feed": "Visits each day",

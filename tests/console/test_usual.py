@@ -66,10 +66,10 @@ def test_any_later_answer_ends_it(audit, console):
         assert HEADING not in patient_page(console)
 
 
-def test_another_clinic_sees_what_is_usual_but_cannot_change_it(audit, empty_database_url):
+def test_former_clinic_sees_what_is_usual_but_cannot_change_it(audit, empty_database_url):
+    audit.visit("p", day(-1), clinic="south")
     alert = audit.urgent_alert("p", systolic=68)
     not_urgent = audit.alert("p")
-    audit.visit("p", day(1), clinic="south")
     access = Access.of("127.0.0.1", TOKEN, (), "X-User", "X-Clinics")
     south = proxy_headers(clinics="south")
     with running_console(empty_database_url, access) as console:
