@@ -33,11 +33,12 @@ def fetch_axe():
         return archive.read("axe.min.js").decode()
 
 
-def violations(page, script):
+def violations(page, script, contrast=True):
     """Return what axe-core finds on a page, of any impact, by its default rules and WCAG 2.2's."""
     if not page.evaluate("'axe' in window"):
         page.evaluate(script)
-    options = {"resultTypes": ["violations"], "rules": {"target-size": {"enabled": True}}}
+    rules = {"target-size": {"enabled": True}, "color-contrast": {"enabled": contrast}}
+    options = {"resultTypes": ["violations"], "rules": rules}
     # The rest of the result is large, and slow to copy out of the browser.
     found = page.evaluate("async (options) => (await axe.run(options)).violations", options)
     return [

@@ -144,8 +144,12 @@ def test_command_serves_on_loopback_until_it_is_stopped(audit, empty_database_ur
 
 
 @pytest.mark.slow
-def test_command_refuses_a_public_address_before_it_opens_anything():
-    arguments = ["--database=not-a-url", "--host=0.0.0.0"]
-    result = subprocess.run([*COMMAND, *arguments], capture_output=True, text=True)
+@pytest.mark.parametrize(
+    ("option", "cause"), [("--host=0.0.0.0", "CLINICWATCH_TOKEN"), ("--chart-url=x", "--chart-url")]
+)
+def test_command_refuses_a_bad_option_before_it_opens_anything(option, cause):
+    result = subprocess.run(
+        [*COMMAND, "--database=not-a-url", option], capture_output=True, text=True
+    )
     assert result.returncode == 2
-    assert "CLINICWATCH_TOKEN" in result.stderr
+    assert cause in result.stderr

@@ -13,6 +13,7 @@ pytestmark = pytest.mark.slow
 
 DESKTOP_WIDTH = 1280
 LONGEST_ID = "W" * 128
+UNFOLD = "(open) => document.querySelectorAll('details').forEach((part) => part.open = open)"
 # A table of patients hides what overflows it, so the page's width alone would not tell.
 OVERFLOW = """Math.max(...[document.documentElement, ...document.querySelectorAll(".patients")].map(
     (box) => box.scrollWidth - box.clientWidth
@@ -81,13 +82,16 @@ def test_every_page_fits_its_screen_and_passes_axe_even_with_the_longest_ids(pag
     for path, words in pages.items():
         page.goto(path)
         expect(page.locator("main")).to_contain_text(words)
-        page.evaluate("document.querySelectorAll('details').forEach((part) => part.open = true)")
+        # An alert's page differs from its patient's only in what is above the folded parts.
+        page.evaluate(UNFOLD, not path.startswith("/alert"))
         for width in (320, PHONE["width"], 768, 1024, DESKTOP_WIDTH):
             page.set_viewport_size(PHONE | {"width": width})
             if pixels := page.evaluate(OVERFLOW):
                 found.append((path[:30], width, f"overflows by {pixels} px"))
             if width in (PHONE["width"], DESKTOP_WIDTH):
-                found += [(path[:30], width, text) for text in violations(page, axe)]
+                # Contrast is the slowest rule, and no colour depends on the width.
+                faults = violations(page, axe, contrast=width == DESKTOP_WIDTH)
+                found += [(path[:30], width, text) for text in faults]
     assert found == []
 
 

@@ -14,6 +14,10 @@ from tests.servers import sql
 HTML = "<img src=x onerror=\"document.title='run'\"><script>alert(1)</script>"
 
 
+def name_field(page):
+    return page.locator("#answer").get_by_label("Your name")
+
+
 def advance_to_next_poll(page):
     page.clock.fast_forward(5_000)
 
@@ -69,10 +73,10 @@ def test_keyboard_reaches_the_first_alert_at_once_and_keeps_its_place(audit, pag
     expect(link).to_be_focused()
 
     page.keyboard.press("Enter")
-    page.get_by_label("Your name").fill("charge nurse")
+    name_field(page).fill("charge nurse")
     for key in ("Tab", "Tab", "Tab", "Enter"):
         page.keyboard.press(key)
-    expect(page.locator("output")).to_have_text("Your answer is recorded.")
+    expect(page.locator("#answer output")).to_have_text("Your answer is recorded.")
     expect(page.locator("#listed-alerts .badge")).to_have_text("Confirmed")
     expect(page.get_by_role("button", name="Confirm")).to_be_focused()
     assert audit.answers() == [(alert, "confirmed", "charge nurse", None)]
@@ -86,7 +90,7 @@ def test_link_is_read_and_answered_on_a_phone_without_scrolling(audit, page):
     button = page.get_by_role("button", name="Acknowledge")
     for part in (page.locator("#now"), page.locator("#listed-alerts"), button):
         expect(part).to_be_in_viewport(ratio=1)
-    page.get_by_label("Your name").fill("on call")
+    name_field(page).fill("on call")
     button.click()
     expect(page.locator("#notices")).to_contain_text("This alert has been acknowledged by on call")
     assert page.url.endswith(f"/alert?id={alert}")
@@ -95,7 +99,7 @@ def test_link_is_read_and_answered_on_a_phone_without_scrolling(audit, page):
 def test_half_typed_note_survives_a_newer_alert_and_is_stored_with_its_own(audit, console, page):
     first = audit.alert("p-1")
     page.goto("/patient?id=p-1")
-    page.get_by_label("Your name").fill("charge nurse")
+    name_field(page).fill("charge nurse")
     page.get_by_label("Note").fill("Swab")
     console.answer(first, actor="night nurse")
     newer = audit.alert("p-1", day(8))
@@ -113,18 +117,18 @@ def test_half_typed_note_survives_a_newer_alert_and_is_stored_with_its_own(audit
 def test_enter_answers_nothing_and_the_name_is_remembered(audit, page):
     alert = audit.alert("p-1")
     page.goto("/patient?id=p-1")
-    page.get_by_label("Your name").press_sequentially("charge nurse\n")
+    name_field(page).press_sequentially("charge nurse\n")
     page.get_by_role("button", name="Dismiss").click()
     expect(page.locator("summary .badge")).to_have_text("Dismissed")
     page.reload()
-    expect(page.get_by_label("Your name")).to_have_value("charge nurse")
+    expect(name_field(page)).to_have_value("charge nurse")
     assert audit.answers() == [(alert, "dismissed", "charge nurse", None)]
 
 
 def test_outage_is_announced_keeps_the_note_and_clears(audit, page, postgres):
     audit.alert("p-1")
     page.goto("/patient?id=p-1")
-    page.get_by_label("Your name").fill("charge nurse")
+    name_field(page).fill("charge nurse")
     page.get_by_label("Note").fill("Swab sent.")
     expect(page.locator(".feed-status")).to_be_visible()
     with database_outage(postgres, audit.database):
@@ -133,7 +137,7 @@ def test_outage_is_announced_keeps_the_note_and_clears(audit, page, postgres):
         expect(page.locator(".feed-status")).to_be_hidden()
         expect(page).to_have_title("NOT UPDATING · clinicwatch")
         page.get_by_role("button", name="Acknowledge").click()
-        expect(page.locator("output")).to_contain_text("may not have been recorded")
+        expect(page.locator("#answer output")).to_contain_text("may not have been recorded")
     advance_to_next_poll(page)
     expect(page.locator("#stale")).to_be_hidden()
     page.get_by_role("button", name="Acknowledge").click()
@@ -173,7 +177,7 @@ def test_html_stays_text_through_an_answer_and_an_update(audit, page):
     expect(page.locator(".clinics a")).to_have_text(HTML)
     page.get_by_label("Patient name or id").press_sequentially("<img\n")
     page.locator("a.patient").click()
-    page.get_by_label("Your name").fill(HTML)
+    name_field(page).fill(HTML)
     page.get_by_label("Note").fill(HTML)
     page.get_by_role("button", name="Acknowledge").click()
     expect(page.locator(".history q")).to_have_text(HTML)
@@ -193,7 +197,7 @@ def test_signed_in_browser_answers_with_or_without_script(
     ):
         page = context.new_page()
         page.goto(f"{console.url}/patient?id=p-1")
-        page.get_by_label("Your name").fill("charge nurse")
+        name_field(page).fill("charge nurse")
         page.get_by_role("button", name="Confirm").click()
         expect(page.locator("summary .badge")).to_have_text("Confirmed")
     assert audit.answers() == [(alert, "confirmed", "charge nurse", None)]
@@ -260,17 +264,17 @@ def test_answer_that_a_proxy_sends_to_its_sign_in_page_is_reported_as_failed(aud
     audit.alert("p-1")
     page.goto("/patient?id=p-1")
     page.route("**/actions", lambda route: route.fulfill(status=302, headers={"Location": "/in"}))
-    page.get_by_label("Your name").fill("charge nurse")
+    name_field(page).fill("charge nurse")
     page.get_by_label("Note").fill("Swab sent.")
     page.get_by_role("button", name="Confirm").click()
-    expect(page.locator("output")).to_contain_text("may not have been recorded")
+    expect(page.locator("#answer output")).to_contain_text("may not have been recorded")
     expect(page.get_by_label("Note")).to_have_value("Swab sent.")
 
 
 def test_value_is_marked_as_usual_and_that_is_ended_long_after_the_alert(audit, page):
     alert = audit.urgent_alert("p-1", systolic=68)
     page.goto("/patient?id=p-1")
-    page.get_by_label("Your name").fill("charge nurse")
+    name_field(page).fill("charge nurse")
     page.get_by_role("button", name="Mark as usual for this patient").click()
     usual = page.locator(".usual-values")
     expect(usual).to_contain_text("It alerts again at 55 mmHg or lower")

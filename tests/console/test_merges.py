@@ -10,16 +10,11 @@ from tests.console.client import (
     running_console,
     staff_of,
 )
-from tests.log import Log, visit
+from tests.log import visit
 from tests.merging import merged
 
 NORTH, SOUTH = staff_of("north"), staff_of("south")
 AT_NORTH, AT_SOUTH = {"clinic_id": "north"}, {"clinic_id": "south"}
-
-
-@pytest.fixture
-def log(dialysis_engine, database, empty_database_url):
-    return Log(dialysis_engine, database, empty_database_url)
 
 
 @pytest.fixture

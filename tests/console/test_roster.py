@@ -6,6 +6,7 @@ from html import unescape
 from uuid import uuid4
 
 import pytest
+from msgspec.structs import replace
 
 from clinicwatch.console.access import Access
 from clinicwatch.console.chart_url import ChartUrl
@@ -194,7 +195,8 @@ def test_overdue_list_has_the_highest_last_risk_first_at_both_clinics_of_a_trans
 
 
 def test_profile_without_regular_visits_has_no_overdue_list(database, dialysis_model, console):
-    audit = AuditBuilder(database, with_profile(dialysis_model, name="ward", overdue=None))
+    profile = replace(dialysis_model.profile, name="ward", overdue=None)
+    audit = AuditBuilder(database, with_profile(dialysis_model, profile))
     audit.visit("p-1", day(0))
     audit.visit("p-2", day(30))
     assert "/overdue" not in console.get("/", LEAD).html

@@ -8,7 +8,7 @@ import pytest
 from playwright.sync_api import expect
 
 from tests.console.client import BEHIND_PROXY, NO_CACHING, PHONE, running_console, staff_of
-from tests.log import Log, differences, visit
+from tests.log import differences, visit
 from tests.merging import merged
 
 pytestmark = pytest.mark.slow
@@ -17,11 +17,6 @@ MONDAY, WEDNESDAY, FRIDAY = 18, 20, 22  # of January 2021
 ADA, BO, CY, DEE = (f"Simulated {name}" for name in ("Ada", "Bo", "Cy", "Dee"))
 NAMES = {"mrn-1": ADA, "mrn-2": BO, "mrn-3": CY, "mrn-4": DEE}
 WELL = {"temperature": 36.5, "systolic": 135, "oxygen": 97}
-
-
-@pytest.fixture
-def log(dialysis_engine, database, empty_database_url):
-    return Log(dialysis_engine, database, empty_database_url)
 
 
 @pytest.fixture
