@@ -188,6 +188,8 @@ class Pages:
         self, context: PageContext, matches: Sequence[Match], unknown_id: str | None = None
     ) -> web.Response:
         people = await self._disclose(context.viewer, "search", (row.patient_id for row in matches))
+        names = {id: (person.name or "").casefold() for id, person in people.items()}
+        matches = sorted(matches, key=lambda match: names.get(match.patient_id, ""))
         status = 404 if unknown_id else 200
         return context.render(
             "search", status, unknown_id=unknown_id, matches=matches, people=people
