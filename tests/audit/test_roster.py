@@ -201,6 +201,27 @@ def test_staff_can_correct_a_death_from_a_source_whose_clock_is_ahead(audit):
     assert sql(audit.url, query) == [("active", "nurse")]
 
 
+def test_visit_that_is_dated_ahead_does_not_prolong_anothers_status(audit):
+    now = datetime.now(UTC)
+    audit.visit("ahead", now + timedelta(hours=9))
+    audit.set_status("p", "away")
+    audit.update(undated("q", status="away"), undated("ahead", status="away"))
+    for patient in "pq":
+        audit.visit(patient, now + timedelta(hours=1))
+    assert list(map(audit.roster, ["p", "q", "ahead"])) == ["active", "active", "away"]
+
+
+def test_evaluation_credits_a_merged_ids_listing_to_its_patient(
+    database, empty_database_url, dialysis_model
+):
+    audit = Audit(database, empty_database_url, with_profile(dialysis_model, watch_limit=0.1))
+    audit.visit("old", day(0), risk=0.2)
+    audit.insert("merged_ids", patient_id="old", merged_into="new")
+    assert audit.call(labels.watch_listings).select("patient_id", "time").rows() == [
+        ("new", day(0))
+    ]
+
+
 def test_withdrawing_the_newest_visit_moves_the_patient_back(log):
     north, south = {"clinic_id": "north"}, {"clinic_id": "south"}
     log.send([visit(1, more=north), visit(8, more=south), visit(9, patient="other")])

@@ -35,12 +35,15 @@ _TOO_LATE = f"""{_SENT_AT} IS NULL AND EXISTS (
     SELECT FROM audit.versions
     WHERE (patient_id, seq) = (alerts.patient_id, alerts.seq) AND kafka_partition IS NOT NULL
 )"""
-_AS_NOW_KNOWN = """coalesce(
-    (SELECT merged_into FROM audit.merged_ids WHERE patient_id = alerts.patient_id), patient_id
-)"""
+_AS_NOW_KNOWN = "coalesce(merged_into, patient_id)"
+# A merge may have given an alert's visit another id, and its id may be that of another visit.
+_VISIT_AS_NOW_KNOWN = """coalesce(CASE WHEN merged_into IS NOT NULL THEN (
+    SELECT visit_id FROM audit.record WHERE (patient_id, time) = (merged_into, alerts.time)
+    ORDER BY visit_id <> alerts.visit_id, visit_id LIMIT 1
+) END, visit_id)"""
 _ALERT_COLUMNS: history.Columns = {
     "patient_id": (_AS_NOW_KNOWN, pl.String),
-    "visit_id": ("visit_id", pl.String),
+    "visit_id": (_VISIT_AS_NOW_KNOWN, pl.String),
     "model_version": ("model_version", pl.String),
     "time": ("time", TIME),
     "clinic_id": ("clinic_id", pl.String),
@@ -54,7 +57,7 @@ _ALERT_COLUMNS: history.Columns = {
 }
 _NEWEST_TIME = "coalesce(newest_time, time)"
 _LISTING_COLUMNS: history.Columns = {
-    "patient_id": ("patient_id", pl.String),
+    "patient_id": (_AS_NOW_KNOWN, pl.String),
     "time": (_NEWEST_TIME, TIME),
     "clinic_id": (
         "CASE WHEN in_order IS false THEN newest_clinic_id ELSE clinic_id END",
@@ -198,6 +201,7 @@ def all_alerts(connection: Connection) -> pl.DataFrame:
                    (array_agg(action ORDER BY id DESC))[1] AS last
             FROM audit.alert_actions GROUP BY 1
         ) AS answers USING (alert_id)
+        LEFT JOIN audit.merged_ids USING (patient_id)
     """
     limits = pl.col("limits").str.split(",").list.filter(pl.element() != "")
     return pl.concat(_read(connection, _ALERT_COLUMNS, source)).with_columns(limits)
@@ -210,6 +214,7 @@ def watch_listings(connection: Connection) -> pl.DataFrame:
     """
     source = """
         audit.versions JOIN audit.models ON version = model_version
+        LEFT JOIN audit.merged_ids USING (patient_id)
         WHERE watch_limit <= CASE WHEN in_order IS false THEN newest_risk ELSE risk END
     """
     return pl.concat(_read(connection, _LISTING_COLUMNS, source))

@@ -15,7 +15,11 @@ from clinicwatch.domain.visit import MAX_IDENTIFIER_LENGTH
 
 _COLUMNS = ", ".join(RosterUpdate.__struct_fields__)
 # The feed may be behind the wall clock, and a visit that it brings later must still count as newer.
-_FEED_TIME = "(SELECT time FROM audit.record ORDER BY time DESC LIMIT 1)"
+# Another patient's visit that is dated ahead must not keep it from that.
+_FEED_TIME = """greatest(
+    (SELECT least(time, now()) FROM audit.record ORDER BY time DESC LIMIT 1),
+    (SELECT time FROM audit.patients WHERE patient_id = {patient})
+)"""
 
 
 def store_roster_updates(connection: Connection, updates: Sequence[RosterUpdate]) -> int:
@@ -31,8 +35,9 @@ def store_roster_updates(connection: Connection, updates: Sequence[RosterUpdate]
     inserted = connection.execute(
         text(f"""
             INSERT INTO audit.roster_updates ({_COLUMNS}, search_name, feed_time)
-            SELECT {_COLUMNS}, search_name, CASE basis WHEN 'undated' THEN {_FEED_TIME} END
-            FROM json_populate_recordset(NULL::audit.roster_updates, CAST(:rows AS json))
+            SELECT {_COLUMNS}, search_name,
+                   CASE basis WHEN 'undated' THEN {_FEED_TIME.format(patient="new.patient_id")} END
+            FROM json_populate_recordset(NULL::audit.roster_updates, CAST(:rows AS json)) AS new
             ORDER BY patient_id, time ON CONFLICT DO NOTHING
         """),
         {"rows": msgspec.json.encode(rows).decode()},
@@ -59,7 +64,7 @@ def set_status(
                  WHERE patient_id = ANY(CAST(:patient AS text) || ARRAY(
                      SELECT patient_id FROM audit.merged_ids WHERE merged_into = :patient
                  )))
-            ), :status, :alive, :actor, :signed_in, {_FEED_TIME})
+            ), :status, :alive, :actor, :signed_in, {_FEED_TIME.format(patient=":patient")})
         """),
         {
             "patient": patient_id,
