@@ -41,7 +41,7 @@ class Workers:
         for partition, batch in batches.items():
             start = self.offsets[partition]
             span = OffsetRange(self.log.topic_id, partition, start, start + len(batch))
-            self.log.pipeline.consume([span], batch, self.stores[partition])
+            self.last_result = self.log.pipeline.consume([span], batch, self.stores[partition])
             self.offsets[partition] = span.stop
 
     def send_each(self, *messages):

@@ -5,13 +5,16 @@ from itertools import permutations
 import polars as pl
 import psycopg
 import pytest
+from prometheus_client import REGISTRY
 
 from clinicwatch import fault_points
 from clinicwatch.audit.db.connection import ConflictError
 from clinicwatch.audit.db.migrations import migrate
 from clinicwatch.audit.integrity.seal import check_against_seal, create_seal
+from clinicwatch.audit.store import labels
 from clinicwatch.engine.engine import Engine
 from clinicwatch.pipeline import CYCLE, Pipeline
+from clinicwatch.worker.metrics import count_batch
 from tests import log as messages
 from tests.audit.test_roles import acting_as
 from tests.engine.examples import decide_all, model
@@ -130,6 +133,7 @@ def test_result_is_corrected_under_the_new_id_and_deleted_under_none(log, worker
     assert log.column("cause", "dead_letters") == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("temperature", [COLD, 40.0])
 def test_alert_is_neither_retracted_nor_repeated_by_a_merge_or_its_undoing(
     log, workers, temperature
@@ -155,6 +159,9 @@ def test_value_that_is_usual_under_the_old_id_stays_usual_until_the_undoing(log,
 def test_undoing_tells_of_the_right_patient_in_place_of_the_wrong_one(log, workers):
     workers.send_each(visit("new", 1), merged("old", "new"), visit("old", 2, COLD))
     workers.send(merged("old", None))
+    counted = REGISTRY.get_sample_value("clinicwatch_retractions_total")
+    count_batch(workers.last_result)
+    assert REGISTRY.get_sample_value("clinicwatch_retractions_total") == counted + 1
     assert alerts(log) == [("new", "retracted"), ("old", "new")]
     assert sorted(topics(log)) == ["retracted", "v2", "v2"]
 
@@ -168,6 +175,13 @@ def test_backfilled_alert_is_published_only_when_its_visit_comes_live(log, worke
     assert topics(log) == []
     workers.send_each(visit("old", 1, COLD), visit("old", 1, COLD))
     assert topics(log) == ["v1"]
+
+
+def test_evaluation_finds_a_merged_ids_alert_at_its_own_visit(log, workers, database):
+    workers.send_each(visit("old", 1, COLD, "1"), visit("new", 2, 36.2, "1"), merged("old", "new"))
+    with database.transaction() as connection:
+        found = labels.all_alerts(connection).select("patient_id", "visit_id").rows()
+    assert found == log.sql("SELECT patient_id, visit_id FROM audit.record ORDER BY time LIMIT 1")
 
 
 def test_positives_follow_and_come_back(log, workers):
@@ -242,9 +256,12 @@ def name(log, patient):
 def traces(log, patient):
     """Return the tables in which an id appears."""
     query = "SELECT tablename FROM pg_tables WHERE schemaname = 'audit' AND tablename !~ '^model'"
-    search = "SELECT 1 FROM audit.{} AS own WHERE own::text ~ %s"
     pattern = rf"\m{patient}\M|{patient.encode().hex()}"
-    return [table for (table,) in log.sql(query) if log.sql(search.format(table), pattern)]
+    searches = (
+        f"SELECT '{table}' FROM audit.{table} AS own WHERE own::text ~ '{pattern}'"
+        for (table,) in log.sql(query)
+    )
+    return [table for (table,) in log.sql(" UNION ".join(searches))]
 
 
 @pytest.mark.parametrize("erased", ["first", "second"])

@@ -7,7 +7,7 @@ The store of states is a cache: it may be empty, stale or wrong, and is checked 
 import logging
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from typing import Protocol
 
@@ -77,17 +77,6 @@ class MemoryStore:
 
 
 @dataclass
-class BatchResult:
-    """What was committed for a batch, and what else the metrics count."""
-
-    batch: Batch
-    repeats: int
-    conflicts: pl.DataFrame
-    caught_up: int  # the number of states that had to be read from the audit
-    unknown: Counter[str]  # the measurements that the profile lacks
-
-
-@dataclass
 class MergeResult:
     """What some merges came to."""
 
@@ -96,6 +85,18 @@ class MergeResult:
     moved: int = 0  # visits
     raised: int = 0  # alerts
     retracted: int = 0
+
+
+@dataclass
+class BatchResult:
+    """What was committed for a batch, and what else the metrics count."""
+
+    batch: Batch
+    repeats: int
+    conflicts: pl.DataFrame
+    caught_up: int  # the number of states that had to be read from the audit
+    unknown: Counter[str]  # the measurements that the profile lacks
+    merged: MergeResult = field(default_factory=MergeResult)
 
 
 class Pipeline:
@@ -135,13 +136,13 @@ class Pipeline:
         deletions, others = separate_deletions(records)
         decoded = decode(others, self._profile)
         fault_points.reached("decoded")
-        if decoded.merges:
-            merged = self.merge([each.merge for each in decoded.merges])
+        merged = self.merge([each.merge for each in decoded.merges])
+        if merged.changed:
             log.info("merges changed %d ids, and moved %d visits", merged.changed, merged.moved)
-            refused = (record for merge, record in decoded.merges if merge in merged.in_cycles)
-            letters = [DeadLetter.of(record, "invalid", CYCLE) for record in refused]
-            decoded = decoded._replace(dead_letters=[*decoded.dead_letters, *letters])
-        return self._process(decoded, store, ranges, records, deletions)
+        refused = (record for merge, record in decoded.merges if merge in merged.in_cycles)
+        letters = [DeadLetter.of(record, "invalid", CYCLE) for record in refused]
+        decoded = decoded._replace(dead_letters=[*decoded.dead_letters, *letters])
+        return replace(self._process(decoded, store, ranges, records, deletions), merged=merged)
 
     def backfill(self, visits: pl.DataFrame, store: Store) -> BatchResult:
         """Audit visits that did not come through Kafka. Their alerts go to no topic yet."""

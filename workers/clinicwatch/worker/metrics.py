@@ -39,7 +39,7 @@ def count_batch(result: BatchResult) -> None:
     for outcome, visits in decided.decisions["outcome"].value_counts().iter_rows():
         DECISIONS.labels(outcome).inc(visits)
     RECOMPUTED.inc(int((~decided.decisions["in_order"]).sum()))
-    RETRACTIONS.inc(len(decided.retractions))
+    RETRACTIONS.inc(len(decided.retractions) + result.merged.retracted)
     for letter in result.batch.dead_letters:
         DEAD_LETTERS.labels(letter.cause).inc()
     REPEATS.inc(result.repeats)

@@ -52,10 +52,10 @@ class _Relays(NamedTuple):
 
     def wake_for(self, result: BatchResult) -> None:
         """Wake the relays for which this batch has put something in the outbox."""
-        decided = result.batch.result
-        if decided.alerts or decided.publications:
+        decided, has_merged = result.batch.result, result.merged.changed
+        if decided.alerts or decided.publications or has_merged:
             self.alerts.wake()
-        if decided.retractions or decided.publications:
+        if decided.retractions or decided.publications or has_merged:
             self.updates.wake()
         if result.batch.dead_letters:
             self.dead_letters.wake()
