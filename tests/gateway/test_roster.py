@@ -57,15 +57,14 @@ def leaks(*things):
 
 
 @pytest.mark.parametrize("case", REFUSED)
-def test_refused_message_keeps_its_names_only_if_the_feed_says_so(case):
+def test_dead_letter_has_no_names_whatever_the_feed_says(case):
     endpoint, text = REFUSED[case]
     refused = getattr(new_translator(), endpoint)(text.encode())
-    assert len(dead_letters(refused)) == 1
     assert leaks(refused.records, refused.fault) == []
 
-    kept = getattr(new_translator(names=True), endpoint)(text.encode())
-    assert dead_letters(kept) == [text.encode()]
-    assert leaks(kept.fault, kept.diagnostics and kept.diagnostics.warnings) == []
+    named = getattr(new_translator(names=True), endpoint)(text.encode())
+    [letter] = dead_letters(named)
+    assert leaks(letter, named.fault, named.diagnostics and named.diagnostics.warnings) == []
 
 
 @pytest.mark.parametrize("case", REFUSED)
@@ -108,13 +107,33 @@ def test_fault_in_a_patients_details_does_not_have_results_refused(endpoint, tex
     assert (translation.fault, measurements(translation)) == (None, [{"temperature": 39}])
 
 
-def test_merge_goes_to_the_topic_under_the_old_id():
+def test_merge_goes_to_the_partition_of_the_corrections_that_follow_it():
     translation = new_translator().hl7(adt("A40", "MRG|77^^^A^MR", death="|Y").encode())
     assert translation.fault is None
     assert [(record.key, record.headers[0][0]) for record in translation.records] == [
         (b"4410", ROSTER_HEADER),
-        (b"77", MERGE_HEADER),
+        (b"4410", MERGE_HEADER),
     ]
+
+
+def test_mistaken_death_that_every_result_repeats_ends_with_a_newer_visit(log):
+    def send_result(day, code="8310-5"):
+        result = obx(37, time=f"202101{day}080000").replace("8310-5^Temperature", code)
+        text = message(result, patient="4410" + "|" * 27 + "Y", sent=f"202101{day}090000")
+        send(log, new_translator().hl7(text.encode()))
+        return log.column("status", "roster", "1")
+
+    assert send_result("04", code="2823-3") == ["deceased"]  # A potassium is nothing of ours.
+    assert send_result("02") == ["deceased"]
+    assert send_result("06") == ["active"]
+
+
+def test_id_in_another_authoritys_adt_does_not_have_results_refused():
+    translator = new_translator(names=True)
+    admission = adt("A01").replace("^^^A^", "^^^HOSPITAL^").encode()
+    assert translator.hl7(admission).fault is None
+    assert translator.hl7(message(obx(39), patient=NAMED).encode()).fault is None
+    assert "give out the same id" in translator.hl7(admission).fault
 
 
 def test_hapi_sends_an_admission_deaths_and_merges(rig, tmp_path):

@@ -197,8 +197,7 @@ class Translator:
         It goes to the visits topic, so that a worker audits it and counts it with the other dead
         letters.
         """
-        if not self.feed.names:
-            content, fault = without_names(content, fault)
+        content, fault = without_names(content, fault)
         if len(content) > MAX_DEAD_LETTER_BYTES:
             fault = f"{fault}; only its first {MAX_DEAD_LETTER_BYTES} bytes are kept"
         detail = fault.encode(errors="replace").replace(b"\0", b"")[:1000]
@@ -253,6 +252,7 @@ class Translator:
         diagnostics = EntryDiagnostics(logged.append, entry_faults)
         mapper = self._mapper.for_next_input(diagnostics)
         roster = mapper.roster = Roster(diagnostics, is_live=True)
+        authorities = mapper.patient_ids.authority_by_patient
         try:
             observations = list(parse(mapper))
             deletions = _take_deletions(mapper, observations, receipt)
@@ -264,6 +264,7 @@ class Translator:
                 lab_tests = self._lab_tests.for_next_input(lab_diagnostics)
                 # The first pass has the roster, but merges must be left to the worker here too.
                 lab_tests.roster = Roster(Diagnostics.silent(), is_live=True)
+                lab_tests.patient_ids.authority_by_patient = authorities
                 tests = list(parse(lab_tests))
                 deletions += _take_deletions(lab_tests, tests, receipt)
                 for diagnosis in lab_tests.diagnoses(tests):
@@ -278,6 +279,8 @@ class Translator:
         except (InputError, InvalidMessageError) as error:
             return self.rejection(content, str(error.args[-1]))
 
+        if records:  # Only results claim an id, or a hospital's ADT could have them refused.
+            self._mapper.patient_ids.authority_by_patient |= authorities
         if source:
             header = SOURCE_HEADER, _source_name(source)
             records = [record._replace(headers=[*record.headers, header]) for record in records]
@@ -352,7 +355,11 @@ def _deletion_record(deletion: ResourceDeletion) -> OutgoingRecord:
 
 def _roster_records(roster: Roster, *, has_results: bool) -> list[OutgoingRecord]:
     """Return a message's roster records. A name in passing is kept only with results of ours."""
-    updates = [update for update in roster.updates if has_results or update.basis != "result"]
+    updates = [
+        update
+        for update in roster.updates
+        if has_results or update.status or update.basis != "result"
+    ]
     messages: list[RosterUpdate | Merge] = [*updates, *roster.merges]
     return [OutgoingRecord(*codec.encode_roster(message)) for message in messages]
 

@@ -78,9 +78,9 @@ class DeadLetter(NamedTuple):
 
     @classmethod
     def of(cls, record: KafkaRecord, cause: Cause, detail: str) -> "DeadLetter":
-        """Return a record whole, but for names. The gateway has decided on those in its own."""
+        """Return a record whole, but for names and birth dates."""
         value = record.value
-        if value and REFUSED_HEADER not in dict(record.headers):
+        if value:
             value, detail = without_names(value, detail)
         return cls(
             cause, detail, record.partition, record.offset, record.key, value, record.headers
@@ -141,9 +141,14 @@ def encode(visits: pl.DataFrame) -> Iterator[tuple[bytes, bytes]]:
 
 
 def encode_roster(message: RosterUpdate | Merge) -> tuple[bytes, bytes, Headers]:
-    """Return the Kafka key, value and headers of a roster update or a merge."""
-    header = MERGE_HEADER if isinstance(message, Merge) else ROSTER_HEADER
-    return message.patient_id.encode(), msgspec.json.encode(message), [(header, b"1")]
+    """Return the Kafka key, value and headers of a roster update or a merge.
+
+    A merge is keyed by the id that survives, so that no correction under that id overtakes it.
+    """
+    key, header = message.patient_id, ROSTER_HEADER
+    if isinstance(message, Merge):
+        key, header = message.merged_into or message.patient_id, MERGE_HEADER
+    return key.encode(), msgspec.json.encode(message), [(header, b"1")]
 
 
 def _without_braces(json_object: pl.Expr) -> pl.Expr:

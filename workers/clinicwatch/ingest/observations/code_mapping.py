@@ -79,7 +79,8 @@ class CodeMapper:
     def for_next_input(self, diagnostics: Diagnostics) -> Self:
         """Return a mapper for the next input from the same source.
 
-        Of what this mapper has collected, only each patient id's authority carries over.
+        Of what this mapper has collected, only each patient id's authority carries over. What
+        the new mapper collects stays with it.
         """
         mapper = copy(self)
         mapper.diagnostics = diagnostics

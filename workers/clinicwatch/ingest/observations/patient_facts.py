@@ -62,7 +62,9 @@ def note_patient(mapper: CodeMapper, source: str, line: int, facts: PatientFacts
     update = RosterUpdate(
         patient_id, facts.time or roster.now, name, birth_date, clinic_id, status, alive
     )
-    if facts.in_passing and not status:
+    # Only a change is stored of these, so a mistaken death is not renewed with each newer visit.
+    # A death without a time is undated, which has the same effect and goes by the feed's clock.
+    if facts.in_passing and (facts.time or not status):
         update = replace(update, basis="result")
     roster.add(source, line, update)
 

@@ -5,7 +5,7 @@ Any doubt stops the reading, because a wrong guess could merge two patients or s
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from clinicwatch.domain.numbers import is_missing
@@ -60,14 +60,15 @@ def clean_identifier(text: str) -> str | None:
 class PatientIdResolver:
     """Chooses the patient ids of one input, tracks merges, and detects conflicting ids.
 
-    `authority_by_patient` may be passed on from an earlier input's resolver, so that two
-    authorities that assign the same id are also caught across inputs.
+    `earlier_authorities` has the authority of each id in earlier inputs, so that two authorities
+    that assign the same id are also caught across inputs.
     """
 
-    def __init__(self, feed: Feed, authority_by_patient: dict[str, str] | None = None) -> None:
+    def __init__(self, feed: Feed, earlier_authorities: Mapping[str, str] = {}) -> None:
         self._feed_authorities = feed.authorities
         self._qualify = feed.qualify
-        self.authority_by_patient = {} if authority_by_patient is None else authority_by_patient
+        self._earlier_authorities = earlier_authorities
+        self.authority_by_patient: dict[str, str] = {}
         self.resolved_ids: set[str] = set()  # Every patient id that has been resolved.
         self._merged_into: dict[str, str] = {}
         # The patient id that each chosen identifier became, by `Identifier.key`.
@@ -155,7 +156,8 @@ class PatientIdResolver:
 
     def _claim(self, patient_id: str, authority: str, location: str) -> None:
         """Note which authority assigns an id. Raise `InputError` if another one already does."""
-        earlier = self.authority_by_patient.setdefault(patient_id, authority)
+        known = self._earlier_authorities.get(patient_id, authority)
+        earlier = self.authority_by_patient.setdefault(patient_id, known)
         if earlier != authority:
             raise InputError(
                 f"{location}: the authorities {earlier[:80]!r} and {authority[:80]!r} give out the "
