@@ -12,7 +12,7 @@ from clinicwatch.console.access import Access
 from clinicwatch.console.chart_url import ChartUrl
 from clinicwatch.console.queries import overdue
 from clinicwatch.errors import InputError
-from tests.console.audit_builder import AuditBuilder, day, with_watch_limit
+from tests.console.audit_builder import AuditBuilder, database_outage, day, with_watch_limit
 from tests.console.client import (
     BEHIND_PROXY,
     linked_patients,
@@ -102,6 +102,12 @@ def test_search_by_name_keeps_to_the_viewers_clinics_and_is_logged(
     logged = sql(empty_database_url, "SELECT actor, patient_id, page FROM audit.access")
     assert logged == [("north nurse", "n-1", "search")]
     assert len(found("zoe", LEAD)) == 2
+
+
+def test_search_in_an_outage_does_not_turn_into_an_empty_result(audit, console, postgres):
+    with database_outage(postgres, audit.database):
+        reply = console.submit("/search", NORTH, text="ada")
+    assert (reply.status, "data-live" in reply.html) == (503, False)
 
 
 def test_role_that_may_not_read_names_shows_ids(audit, empty_database_url):

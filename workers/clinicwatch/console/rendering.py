@@ -72,6 +72,8 @@ async def render_errors(request: web.Request, handler: Handler) -> web.StreamRes
         return response
     except InputError as error:
         detail = f"The audit database cannot be used. {error}"
+        # Polling the address of a search that failed would end in "No patient was found".
+        context["can_reload"] = request.method == "GET"
         return _render("error", 503, **context, title="Alerts cannot be shown", detail=detail)
 
 
