@@ -1,4 +1,4 @@
-"""A key by which an address can lead to a patient without naming them."""
+"""A key that stands for a patient in the console's addresses, and indexes for its lists."""
 
 from alembic import op
 
@@ -13,6 +13,10 @@ COMMENT ON COLUMN audit.newest_visits.page_key IS
 COMMENT ON COLUMN audit.access.page IS
     'patient; or a list: alerts, watch, overdue, risk, search or outcomes.';
 CREATE INDEX roster_updates_clinic ON audit.roster_updates (clinic_id);
+CREATE INDEX roster_updates_not_active ON audit.roster_updates (patient_id)
+WHERE status <> 'active';
+CREATE INDEX alerts_clinic ON audit.alerts (coalesce(clinic_id, ''));
+ANALYZE audit.alerts;
 """
 
 
