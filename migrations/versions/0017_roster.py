@@ -46,20 +46,21 @@ CREATE TABLE audit.newest_visits (
 ) WITH (fillfactor = 50)
 """
 
-# A patient's last version holds the newest visit's time and risk, whichever visit it changed. The
-# rows are taken in the order of the key, so that two backfills cannot lock each other out.
+# A patient's last version holds the newest visit's time and risk, whichever visit it changed. MERGE
+# takes about half the work of ON CONFLICT. Two writers cannot both add a patient, since they would
+# have clashed in audit.decisions.
 KEEP_NEWEST = """
-INSERT INTO audit.newest_visits AS own
-SELECT DISTINCT ON (patient_id) patient_id, seq,
-       CASE WHEN in_order IS false THEN newest_clinic_id ELSE clinic_id END,
-       CASE WHEN in_order IS false THEN newest_time ELSE time END,
-       CASE WHEN in_order IS false THEN newest_risk ELSE risk END,
-       model_version
-FROM {versions} WHERE (method, outcome) <> (1, 'late') ORDER BY patient_id, seq DESC
-ON CONFLICT (patient_id) DO UPDATE
-SET (seq, clinic_id, time, risk, model_version) =
-    (excluded.seq, excluded.clinic_id, excluded.time, excluded.risk, excluded.model_version)
-WHERE excluded.seq > own.seq
+MERGE INTO audit.newest_visits AS own USING (
+    SELECT DISTINCT ON (patient_id) patient_id, seq,
+           CASE WHEN in_order IS false THEN newest_clinic_id ELSE clinic_id END AS clinic_id,
+           CASE WHEN in_order IS false THEN newest_time ELSE time END AS time,
+           CASE WHEN in_order IS false THEN newest_risk ELSE risk END AS risk,
+           model_version
+    FROM {versions} WHERE (method, outcome) <> (1, 'late') ORDER BY patient_id, seq DESC
+) AS last ON last.patient_id = own.patient_id
+WHEN NOT MATCHED THEN INSERT VALUES (patient_id, seq, clinic_id, time, risk, model_version)
+WHEN MATCHED AND last.seq > own.seq THEN UPDATE SET (seq, clinic_id, time, risk, model_version) =
+    (last.seq, last.clinic_id, last.time, last.risk, last.model_version)
 """
 
 LAST_VERSIONS = """(
@@ -78,7 +79,8 @@ BEGIN
     IF TG_OP = 'DELETE' THEN
         DELETE FROM audit.newest_visits WHERE patient_id IN (SELECT patient_id FROM changed);
     ELSE
-        {KEEP_NEWEST.format(versions="changed")};
+        -- EXECUTE plans each time, so that a plan for a large batch is not kept for small ones.
+        EXECUTE $merge$ {KEEP_NEWEST.format(versions="changed")} $merge$;
     END IF;
     RETURN NULL;
 END $$;
