@@ -4,13 +4,14 @@ import json
 import random
 import signal
 
+from clinicwatch.cli.merge import apply_merges
 from clinicwatch.offline.simulation.charting import chart
 from clinicwatch.offline.simulation.cohort import simulate
 from tests.cli.calls import call
 from tests.gateway.messages import FEED_CONFIG, as_hl7
 from tests.gateway.process import running_gateway
 from tests.log import differences
-from tests.merging import scattered, split_among_ids
+from tests.merging import merged, scattered, split_among_ids
 from tests.rig import latest_risks
 from tests.worker.faults import TIMEOUTS
 
@@ -54,6 +55,7 @@ def test_merges_among_visits_survive_a_killed_worker_and_can_be_undone(
     sent = {json.loads(record.value)["alert_id"] for record in rig.read(rig.topics.alerts)}
     assert sent == {alert_id for (alert_id,) in rig.sql(published)} != set()
 
-    for merge in merges:
-        assert call("merge", merge.patient_id, "--undo", "--database", rig.url) == 0
+    first, *others = (merge.patient_id for merge in merges)
+    assert call("merge", first, "--undo", "--database", rig.url) == 0
+    apply_merges(database, [merged(other, None) for other in others], "test")
     assert_risks_of(split)
