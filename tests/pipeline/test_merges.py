@@ -8,7 +8,7 @@ import pytest
 from prometheus_client import REGISTRY
 
 from clinicwatch import fault_points
-from clinicwatch.audit.db.connection import ConflictError
+from clinicwatch.audit.db.connection import ConflictError, Database
 from clinicwatch.audit.db.migrations import migrate
 from clinicwatch.audit.integrity.seal import check_against_seal, create_seal
 from clinicwatch.audit.store import labels
@@ -131,6 +131,14 @@ def test_result_is_corrected_under_the_new_id_and_deleted_under_none(log, worker
     workers.send_each(*delete("b"))
     assert record(log) == {"new": [36.4]}
     assert log.column("cause", "dead_letters") == []
+
+
+def test_result_that_its_merge_and_correction_overtake_counts_once(log, workers):
+    workers.send_each(merged("old", "new"), *put("a", "new", 36.4, version=2))
+    workers.send_each(*put("a", "old", COLD), *put("a", "old", 36.6, version=3), visit("new", 9))
+    assert record(log) == {"new": [36.6, 36.5]}
+    assert topics(log) == []
+    assert log.sql("SELECT 1 FROM audit.offsets WHERE split_at IS NOT NULL") == []
 
 
 @pytest.mark.slow
@@ -298,7 +306,7 @@ def test_erasure_after_an_undoing_spares_the_other_person(log, workers, database
         ("sent_versions", "measurements = '{}'", True, "record"),
         ("carried_alerts", "alerts = jsonb_set(alerts, '{0,risk}', '1')", True, "carried_alerts"),
         ("merged_ids", "merged_into = NULL", False, "merged_ids.merged_into"),
-        ("roster_updates", "name = 'x'", True, None),
+        ("roster_updates", "status = 'left'", True, None),
     ],
 )
 def test_changes_to_merges_and_the_roster_show(log, database, table, change, is_sealed, column):
@@ -311,7 +319,7 @@ def test_changes_to_merges_and_the_roster_show(log, database, table, change, is_
     assert column in {None, *(difference.column for difference in differences(database))}
 
 
-def test_writer_can_merge_and_only_the_writer_reads_names(log, workers):
+def test_writer_merges_and_reads_names_and_the_auditor_seals_without_them(log, workers):
     writer, auditor = (acting_as(log.url, f"clinicwatch_{kind}") for kind in ("writer", "auditor"))
     log.pipeline = Pipeline(log.pipeline.engine, migrate(writer))
     workers.send_each(visit("old", 1, COLD), merged("old", "new"), visit("old", 1, revision=1))
@@ -319,6 +327,11 @@ def test_writer_can_merge_and_only_the_writer_reads_names(log, workers):
     name(log, "old")
     assert sql(writer, "SELECT DISTINCT name FROM audit.roster") == [("Test",)]
     assert sql(auditor, "SELECT max(merged_into) FROM audit.roster") == [("new",)]
+    audited = Database(auditor)
+    assert (
+        broken(audited, create_seal(audited, lambda patients: None)) == differences(audited) == []
+    )
+    audited.engine.dispose()
     for hidden in ("name FROM audit.roster", "search_name FROM audit.roster_updates"):
         with pytest.raises(psycopg.errors.InsufficientPrivilege):
             sql(auditor, f"SELECT {hidden}")

@@ -211,7 +211,7 @@ class Pipeline:
             alerts, dismissals = merges.read_alerts_with_carried(connection, patients, ids)
             erasures = history.erasures_before(connection, patients, watermark.erasures)
             moved = {name: in_store[name] for name in caught_up if name in in_store}
-            is_split = _is_split(connection, ranges, keyed, moved)
+            is_split = _is_split(connection, ranges, keyed, moved, ids)
             fault_points.reached("loaded")
 
         # 4. Score and decide. Histories are read only for the patients who turn out to need them.
@@ -398,13 +398,22 @@ def _as_keyed(versions: pl.DataFrame, effects: DeletionEffects) -> pl.DataFrame:
 
 
 def _is_split(
-    connection: Connection, ranges: Sequence[OffsetRange], visits: pl.DataFrame, caught_up: Patients
+    connection: Connection,
+    ranges: Sequence[OffsetRange],
+    visits: pl.DataFrame,
+    caught_up: Patients,
+    merged: MergedIds,
 ) -> bool:
-    """Return whether a patient's visits come on several partitions, in this batch or before it."""
+    """Return whether a patient's visits come on several partitions, in this batch or before it.
+
+    Those of a merged patient rightly do.
+    """
     if len(ranges) > 1:
         pairs = visits.select("patient_id", "kafka_partition").unique()
-        if pairs["patient_id"].is_duplicated().any():
+        patient_ids = pairs["patient_id"]
+        if not set(patient_ids.filter(patient_ids.is_duplicated())) <= merged.keys():
             return True
+    caught_up = {name: partition for name, partition in caught_up.items() if name not in merged}
     # Each partition has its own store, so a patient who changes partition has a stale state.
     if not ranges or not caught_up:
         return False

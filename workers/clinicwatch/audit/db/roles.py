@@ -43,7 +43,7 @@ _WRITER_CHANGES = (
     "ongoing_problems",
 )
 # The auditor reads all but these columns, in whichever of these tables and views they are.
-_IDENTIFYING = "name", "birth_date", "search_name"
+IDENTIFYING = "name", "birth_date", "search_name"
 _ROSTER = "roster_updates", "roster"
 
 
@@ -113,7 +113,7 @@ def _anonymous_columns(connection: Connection) -> dict[str, str]:
         WHERE table_schema = 'audit' AND table_name = ANY(:tables) AND column_name <> ALL(:hidden)
         GROUP BY 1
     """)
-    rows = connection.execute(query, {"tables": list(_ROSTER), "hidden": list(_IDENTIFYING)})
+    rows = connection.execute(query, {"tables": list(_ROSTER), "hidden": list(IDENTIFYING)})
     return {row[0]: row[1] for row in rows}
 
 

@@ -20,6 +20,7 @@ import msgspec
 from sqlalchemy import Connection, Row, text
 
 from clinicwatch.audit.db.connection import LONG_TIMEOUT, Database
+from clinicwatch.audit.db.roles import IDENTIFYING
 from clinicwatch.audit.integrity.verify import Difference, patient_pages
 from clinicwatch.errors import InputError
 
@@ -226,15 +227,21 @@ def _dropped_columns(database: Database, seal: Seal) -> list[str]:
 
 
 def _sealable_columns(connection: Connection) -> dict[str, list[str]]:
-    """Return each sealed table's columns, except `redriven_at`, which `redrive` sets later."""
+    """Return each sealed table's columns, except `redriven_at`, which `redrive` sets later.
+
+    Names and birth dates are left out too, since the auditor who makes a seal may not read them.
+    """
     query = text("""
         SELECT attname FROM pg_attribute
         WHERE attrelid = to_regclass('audit.' || :table) AND attnum > 0 AND NOT attisdropped
-          AND attname <> 'redriven_at'
+          AND attname <> 'redriven_at' AND NOT (:table = 'roster_updates' AND attname = ANY(:names))
         ORDER BY attnum
     """)
     tables = [*_PATIENT_TABLES, *_OTHER_TABLES]
-    return {table: list(connection.scalars(query, {"table": table})) for table in tables}
+    return {
+        table: list(connection.scalars(query, {"table": table, "names": list(IDENTIFYING)}))
+        for table in tables
+    }
 
 
 def _wait_for_committed_ids(database: Database) -> dict[str, int]:
