@@ -176,6 +176,16 @@ def test_alert_follows_its_patient_and_the_counts_agree(audit, console):
     assert listed_patients(console.get("/", NORTH)) == []
 
 
+def test_alert_without_a_clinic_is_for_the_one_that_last_saw_the_patient(audit, console):
+    audit.visit("p-1", day(-4), "south")
+    audit.visit("p-1", day(-2), "north")
+    alert = audit.alert("p-1", clinic=None)
+    board = console.get("/", NORTH)
+    assert (listed_patients(board), clinic_counts(board)) == (["p-1"], {"north": 1})
+    assert console.answer(alert, headers=SOUTH).status == 404
+    assert console.answer(alert, headers=NORTH).status == 303
+
+
 def test_overdue_list_has_the_highest_last_risk_first_at_both_clinics_of_a_transfer(
     audit, console, monkeypatch
 ):

@@ -62,7 +62,12 @@ class PageContext(NamedTuple):
 @web.middleware
 async def render_errors(request: web.Request, handler: Handler) -> web.StreamResponse:
     """Turn a bad request, or an audit that cannot be used, into a page that says so."""
-    context = {"viewer": request[VIEWER], "feed_status": None, "profile": None, "fresh_alerts": ()}
+    context: dict[str, Any] = {
+        "viewer": request[VIEWER],
+        "feed_status": None,
+        "profile": None,
+        "fresh_alerts": (),
+    }
     try:
         return await handler(request)
     except web.HTTPClientError as error:

@@ -13,6 +13,7 @@ from clinicwatch.console.queries.known import read_known
 from clinicwatch.console.queries.newest import Newest, read_newest, session_span, visits_since
 from clinicwatch.console.queries.scope import (
     ALERT_IN_CLINICS,
+    CLINIC_IN_PLACE_OF_NONE,
     current_id,
     is_active,
     is_of_another_patient,
@@ -180,7 +181,7 @@ def _read_counts(connection: Connection, parameters: dict[str, Any]) -> dict[str
             FROM ({_LISTED}) AS alert, unnest(ARRAY[coalesce(clinic_id, ''), (
                 SELECT coalesce(clinic_id, '') FROM audit.patients
                 WHERE patient_id = alert.patient_id
-            )]) AS clinic
+            ), {CLINIC_IN_PLACE_OF_NONE}]) AS clinic
             WHERE clinic = ANY(coalesce(CAST(:clinics AS text[]), ARRAY[clinic]))
             GROUP BY patient_id, ROLLUP (clinic)
         ) AS patients
