@@ -5,7 +5,17 @@ import sys
 from collections.abc import Iterable
 from pathlib import Path
 
-from tools.reference import commands, json_keys, messages, metrics, routes, skf_api, sql
+from tools.reference import (
+    commands,
+    json_keys,
+    messages,
+    metrics,
+    profiles,
+    recognised,
+    routes,
+    skf_api,
+    sql,
+)
 
 ROOT = Path(__file__).parents[2]
 
@@ -22,9 +32,12 @@ def generate() -> dict[str, str]:
         "surface/skf.txt": _sorted_lines(skf_api.facts()),
         "surface/sql.txt": _sorted_lines(sql.facts(relations_and_functions)),
         "surface/topics.txt": _sorted_lines(messages.facts()),
+        "docs/reference/built-in-profiles.md": profiles.built_in_page(),
         "docs/reference/commands.md": commands.page(command_line),
         "docs/reference/messages.md": messages.page(),
         "docs/reference/metrics.md": metrics.page(),
+        "docs/reference/profile-keys.md": profiles.keys_page(),
+        "docs/reference/recognised.md": recognised.page(),
         "docs/reference/sql.md": sql.page(relations_and_functions),
     }
 

@@ -1,4 +1,8 @@
-"""The part of a profile that describes the data: its measurements, columns and time unit."""
+"""The part of a profile that describes the data: its measurements, columns and time unit.
+
+The fields of the structs here are keys of the TOML file. Their comments are published in
+docs/reference/profile-keys.md.
+"""
 
 import re
 from collections.abc import Iterable
@@ -29,17 +33,25 @@ def normalize_name(name: str) -> str:
 
 
 class Measurement(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
-    """A profile's description of one measurement. The fields are keys of the profile."""
+    """One measurement that a profile describes."""
 
-    label: str = ""  # what staff call it, where that differs from its name
-    unit: str = ""  # a UCUM code
-    range: tuple[float, float] | None = None  # a value outside this range counts as missing
+    # What staff call it in an alert, where that differs from its name.
+    label: str = ""
+    # Its unit, as a UCUM code.
+    unit: str = ""
+    # The plausible range. A value outside it counts as missing, and is noted on the decision.
+    range: tuple[float, float] | None = None
+    # Other headers and message keys for it. When you rename a measurement, put its old name here
+    # to keep patients' histories.
     aliases: tuple[str, ...] = ()
-    codes: tuple[str, ...] = ()  # LOINC or MDC, the most trusted first
-    # Multipliers that convert from other units, such as molar ones.
+    # LOINC, MDC or local codes, the most trusted first.
+    codes: tuple[str, ...] = ()
+    # Multipliers that convert from other units, such as mmol/L to mg/dL.
     factors: dict[str, Annotated[float, Meta(gt=0)]] = {}
-    take: Aggregation = "last"  # which of a session's values counts
-    # A plausible value at or beyond either bound alerts. No bound is inf in TOML, and null in JSON.
+    # Which of a session's values counts.
+    take: Aggregation = "last"
+    # The limits `[low, high]`. A plausible value at or beyond either is urgent. Write `-inf` or
+    # `inf` for no limit; a model's JSON has null there.
     urgent: tuple[float | None, float | None] = (None, None)
 
     def __post_init__(self) -> None:
@@ -79,14 +91,22 @@ class Measurement(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True)
 class Columns(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """The headers of a table's columns other than its measurements."""
 
+    # The header of the patient's id.
     patient: str = "patient_id"
+    # The header of the visit's id.
     visit: str = "visit_id"
+    # The header of the visit's time.
     time: str = "time"
+    # The header of the clinic's id.
     clinic: str = "clinic_id"
+    # The header of the region, by which local incidence is looked up.
     region: str = "region"
+    # The header of a column of 0 and 1, or true and false, that serves in place of `--positives`.
     label: str | None = None
+    # Whether a file with no patient column is one patient, whose id is the file's stem.
     patient_from_file_name: bool = False
-    epoch: Annotated[datetime, Meta(tz=True)] | None = None  # `time` counts time units from here
+    # If this is given, the time column counts time units from this instant.
+    epoch: Annotated[datetime, Meta(tz=True)] | None = None
 
 
 class Vocabulary(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, dict=True):
@@ -94,8 +114,10 @@ class Vocabulary(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, 
 
     measurements: Annotated[dict[Name, Measurement], Meta(min_length=1)]
     columns: Columns = Columns()
+    # The unit of the profile's spans, such as `alert_window`.
     time_unit: Literal["days", "hours"] = "days"
-    zone: str = "UTC"  # assumed for a time that has no zone
+    # The zone of times that name none.
+    zone: str = "UTC"
 
     @property
     def unit(self) -> timedelta:

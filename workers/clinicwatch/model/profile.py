@@ -1,4 +1,7 @@
-"""Profiles: the TOML files that describe a kind of cohort, such as dialysis patients."""
+"""Profiles: the TOML files that describe a kind of cohort, such as dialysis patients.
+
+The fields' comments are published in docs/reference/profile-keys.md.
+"""
 
 from datetime import timedelta
 from importlib.resources import files
@@ -65,13 +68,22 @@ class Profile(Vocabulary, frozen=True, kw_only=True):
     The field names are the keys of the TOML file. Spans are in the profile's time unit.
     """
 
+    # The profile's name.
     name: str
-    label_window: tuple[float, float]  # visits in this span around a positive test are ill
-    alert_window: Annotated[float, Meta(gt=0)]  # how long an alert suppresses others
-    catch_lead: Annotated[float, Meta(ge=0)] = 0.0  # an alert this long before the labels is true
-    overdue: Positive | None = None  # a patient unseen for longer than this has missed a visit
-    session: Positive | None = None  # readings within this span of a first one count as one visit
-    watch_budget: Annotated[float, Meta(gt=0)] | None = None  # flags in 100 patient-days
+    # Visits in this span around a positive test count as ill.
+    label_window: tuple[float, float]
+    # How recent a change must be to alert, and how long an alert suppresses the next.
+    alert_window: Annotated[float, Meta(gt=0)]
+    # An alert this long before the labelled span counts as true.
+    catch_lead: Annotated[float, Meta(ge=0)] = 0.0
+    # A patient who is unseen for longer is overdue. Without it nobody is, except that a profile
+    # named `dialysis` takes 3.5 days.
+    overdue: Positive | None = None
+    # Readings within this span of a first one are scored together. It is rounded to minutes.
+    session: Positive | None = None
+    # The watch list's flags in 100 patient-days. Without it, that is 3.5 divided by the alert
+    # window in days.
+    watch_budget: Annotated[float, Meta(gt=0)] | None = None
     constants: Constants = Constants()
 
     def __post_init__(self) -> None:

@@ -1,7 +1,8 @@
 """The feed file: one source's own codes, units, column names, time zone and patient identifiers.
 
 A feed file extends a profile for reading only, so a new source needs no retraining. The fields of
-the structs here are the file's TOML keys.
+the structs here are the file's TOML keys. Their comments are published in
+docs/reference/profile-keys.md.
 """
 
 import re
@@ -37,23 +38,39 @@ _TIME_UNIT_BY_HEADER = {
 
 
 class FeedColumns(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
-    """The `[columns]` section: the headers that a source's tables use."""
+    """The headers that a source's tables use."""
 
+    # The header of the patient's id.
     patient: NonBlank | None = None
+    # The header of the visit's id.
     visit: NonBlank | None = None
+    # The header of the time. Giving it sets the profile's `epoch` aside.
     time: NonBlank | None = None
+    # The header of the clinic's id.
     clinic: NonBlank | None = None
+    # The header of the region.
     region: NonBlank | None = None
+    # The header of a column of labels.
     label: NonBlank | None = None
+    # Whether a file with no patient column is one patient, whose id is the file's stem.
     patient_from_file_name: bool | None = None
+    # If this is given, the time column counts from this instant.
     epoch: Annotated[datetime, Meta(tz=True)] | None = None
-    time_unit: TimeUnit | None = None  # The unit in which `time` counts from the epoch.
-    ignore: list[NonBlank] = []  # Headers that only look like a test, a result, a status or a unit.
-    # Only a long table, with one observation in each row, has the rest.
+    # What the time column counts from `epoch`. Without it the profile's unit is assumed, with a
+    # warning, and a header that shows another unit is refused.
+    time_unit: TimeUnit | None = None
+    # Headers that only look like a test, a result, a status, a unit or a column of the roster.
+    ignore: list[NonBlank] = []
+    # The header of the code, in a long table or a table of tests.
     code: NonBlank | None = None
+    # The header of the value in a long table, or of the result in a table of tests.
     value: NonBlank | None = None
+    # The header of the unit, in a long table.
     unit: NonBlank | None = None
+    # The header of the observation's id, in a long table.
     result_id: NonBlank | None = None
+    # The header of the result's status. If your `status` column means something else, give a header
+    # that the table lacks.
     status: NonBlank | None = None
 
     def ignores(self, header: str) -> bool:
@@ -61,17 +78,21 @@ class FeedColumns(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True)
 
 
 class Positives(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
-    """The `[positives]` section: which lab tests and diagnoses mean that a patient fell ill.
+    """Which lab tests and diagnoses mean that a patient fell ill.
 
     An empty list of codes or types matches everything, and an entry that ends in `*` matches by
     prefix.
     """
 
+    # The codes of the tests and diagnoses that count.
     codes: list[NonBlank | int] = []
+    # The types of diagnosis that count, as in DG1-6 or a table's `type` column.
     types: list[NonBlank] = []
-    # The source's own wordings and codes of results, which come before the usual ones.
+    # The source's own texts and codes for a positive result. They come before the usual ones.
     positive: list[NonBlank | int] = []
+    # The same for a negative result.
     negative: list[NonBlank | int] = []
+    # The same for an inconclusive result.
     inconclusive: list[NonBlank | int] = []
 
     def __post_init__(self) -> None:
@@ -140,18 +161,28 @@ class DefaultUnits(Struct, frozen=True):
 class Feed(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """The content of a feed file. The defaults add nothing to a profile."""
 
+    # The zone of times that name none. It comes before MSH-7's offset and the profile's zone.
     zone: str | None = None
-    # The assigning authority whose patient ids are used. A list gives its several names.
+    # Whose identifiers are patient ids: an HL7 assigning authority, or a FHIR system or server. A
+    # list gives its several names. An observation without such an identifier is a bad row.
     authority: NonBlank | Annotated[list[NonBlank], Meta(min_length=1)] | None = None
-    qualify: bool = False  # Whether to prefix each patient id with its assigning authority.
-    acknowledgements: Literal["original", "enhanced"] = "original"  # HL7's mode, for `listen`.
+    # Whether to keep all authorities apart instead, with ids such as `NORTH/4410`.
+    qualify: bool = False
+    # The mode of the HL7 acknowledgements that `listen` sends.
+    acknowledgements: Literal["original", "enhanced"] = "original"
     columns: FeedColumns = FeedColumns()
-    codes: dict[str, NonBlank | int | list[NonBlank | int]] = {}  # By measurement.
-    units: dict[str, NonBlank] = {}  # By measurement.
-    code_units: dict[str, NonBlank] = {}  # By code, where a measurement's codes differ in unit.
+    # A table that gives each measurement the source's codes, texts or headers. They come before the
+    # profile's.
+    codes: dict[str, NonBlank | int | list[NonBlank | int]] = {}
+    # A table that gives each measurement the unit of values that state none.
+    units: dict[str, NonBlank] = {}
+    # The same by code or header, where a measurement's codes differ in unit. It comes first.
+    code_units: dict[str, NonBlank] = {}
     positives: Positives = Positives()
-    names: bool = False  # Whether patients' names and birth dates are kept.
-    statuses: dict[str, Status] = {}  # By ADT event, or by a table's own word.
+    # Whether patients' names and birth dates are kept in the roster.
+    names: bool = False
+    # A table of ADT events, or of a file's own words, with the status that each gives a patient.
+    statuses: dict[str, Status] = {}
 
     def __post_init__(self) -> None:
         if self.zone is not None and self.zone not in available_timezones():
