@@ -77,16 +77,23 @@ def _build_app(first_argument: str | None) -> typer.Typer:
 
     Faust, XGBoost and numba are each slow to import, and most commands do not use them all.
     """
-    # Typer's own tracebacks can show local variables, which hold patients' data and secrets.
-    app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+    app = typer.Typer(
+        add_completion=False,
+        no_args_is_help=True,
+        # Typer's own tracebacks can show local variables, which hold patients' data and secrets.
+        pretty_exceptions_enable=False,
+        # Its boxed help gives plain flags a type, and cuts off the names of variables.
+        rich_markup_mode=None,
+    )
     app.callback()(_clinicwatch)
     if first_argument == "--version":
         return app
     gc.disable()  # Imports make many objects and no garbage, so collecting would waste time.
     for name in COMMANDS:
         if name == first_argument or first_argument not in COMMANDS:
-            module = import_module(f"{__name__}.{name}")
-            app.command(name)(getattr(module, name))
+            command = getattr(import_module(f"{__name__}.{name}"), name)
+            # Without `short_help`, the list of commands would cut each summary to one line.
+            app.command(name, short_help=command.__doc__.partition("\n\n")[0])(command)
     gc.enable()
     return app
 
