@@ -39,6 +39,7 @@ CREATE TABLE audit.newest_visits (
     patient_id text COLLATE "C" PRIMARY KEY,
     seq integer NOT NULL,
     clinic_id text COLLATE "C",
+    names_clinic boolean NOT NULL,
     time timestamptz,
     risk float8,
     model_version text COLLATE "C" NOT NULL,
@@ -46,28 +47,40 @@ CREATE TABLE audit.newest_visits (
 ) WITH (fillfactor = 50)
 """
 
-# A patient's last version holds the newest visit's time and risk, whichever visit it changed. MERGE
-# takes about half the work of ON CONFLICT. Two writers cannot both add a patient, since they would
-# have clashed in audit.decisions.
-KEEP_NEWEST = """
+# A patient's last version holds the newest visit's time and risk, whichever visit it changed. A
+# visit that names no clinic, as a laboratory's may not, leaves the patient on the lists of the last
+# clinic that was named. MERGE takes about half the work of ON CONFLICT. Two writers cannot both add
+# a patient, since they would have clashed in audit.decisions.
+NEWEST_CLINIC = "CASE WHEN in_order IS false THEN newest_clinic_id ELSE clinic_id END"
+KEEP_NEWEST = f"""
 MERGE INTO audit.newest_visits AS own USING (
     SELECT DISTINCT ON (patient_id) patient_id, seq,
-           CASE WHEN in_order IS false THEN newest_clinic_id ELSE clinic_id END AS clinic_id,
+           first_value({NEWEST_CLINIC}) OVER (
+               PARTITION BY patient_id ORDER BY {NEWEST_CLINIC} IS NULL, seq DESC
+           ) AS clinic_id,
+           {NEWEST_CLINIC} IS NOT NULL AS names_clinic,
            CASE WHEN in_order IS false THEN newest_time ELSE time END AS time,
            CASE WHEN in_order IS false THEN newest_risk ELSE risk END AS risk,
            model_version
-    FROM {versions} WHERE (method, outcome) <> (1, 'late') ORDER BY patient_id, seq DESC
+    FROM {{versions}} WHERE (method, outcome) <> (1, 'late') ORDER BY patient_id, seq DESC
 ) AS last ON last.patient_id = own.patient_id
-WHEN NOT MATCHED THEN INSERT VALUES (patient_id, seq, clinic_id, time, risk, model_version)
-WHEN MATCHED AND last.seq > own.seq THEN UPDATE SET (seq, clinic_id, time, risk, model_version) =
-    (last.seq, last.clinic_id, last.time, last.risk, last.model_version)
+WHEN NOT MATCHED THEN
+    INSERT VALUES (patient_id, seq, clinic_id, names_clinic, time, risk, model_version)
+WHEN MATCHED AND last.seq > own.seq THEN
+    UPDATE SET seq = last.seq, clinic_id = coalesce(last.clinic_id, own.clinic_id),
+        names_clinic = last.names_clinic, time = last.time, risk = last.risk,
+        model_version = last.model_version
 """
 
-LAST_VERSIONS = """(
+# These are each patient's last version, and the last one whose newest visit names a clinic.
+OWN_VERSIONS = """
+    SELECT * FROM audit.versions
+    WHERE patient_id = first.patient_id AND (method, outcome) <> (1, 'late')
+"""
+LAST_VERSIONS = f"""(
     SELECT last.* FROM audit.decisions AS first, LATERAL (
-        SELECT * FROM audit.versions
-        WHERE patient_id = first.patient_id AND (method, outcome) <> (1, 'late')
-        ORDER BY seq DESC LIMIT 1
+        ({OWN_VERSIONS} ORDER BY seq DESC LIMIT 1) UNION ALL
+        ({OWN_VERSIONS} AND {NEWEST_CLINIC} IS NOT NULL ORDER BY seq DESC LIMIT 1)
     ) AS last
     WHERE first.seq = 1
 ) AS last_versions"""
@@ -102,7 +115,8 @@ ANALYZE audit.newest_visits;
 
 PATIENTS = """
 CREATE OR REPLACE VIEW audit.patients AS
-SELECT patient_id, clinic_id, time, risk FROM audit.newest_visits WHERE time IS NOT NULL
+SELECT patient_id, CASE WHEN names_clinic THEN clinic_id END AS clinic_id, time, risk
+FROM audit.newest_visits WHERE time IS NOT NULL
 """
 
 SIGNED_IN = "A proxy vouched for the actor. If false, it is as typed."
@@ -127,8 +141,9 @@ COLUMNS = {
     "roster_updates.received_at": "When it was audited.",
     "newest_visits.patient_id": "The patient.",
     "newest_visits.seq": "The last version of the patient.",
-    "newest_visits.clinic_id": "The clinic of the newest visit.",
-    "newest_visits.time": "When it took place; null if every visit is withdrawn.",
+    "newest_visits.clinic_id": "The clinic at which the patient was last seen.",
+    "newest_visits.names_clinic": "If false, only an earlier visit names that clinic.",
+    "newest_visits.time": "When the newest visit took place; null if every visit is withdrawn.",
     "newest_visits.risk": "Calibrated probability of illness at that visit.",
     "newest_visits.model_version": "The model that computed the risk.",
     "newest_visits.risk_percent": "The risk in percent, rounded down.",

@@ -46,7 +46,7 @@ def holding_status(column: str) -> str:
 STATUS = f"coalesce(({holding_status('status')}), 'active')"
 CLINIC = f"""coalesce((
     SELECT clinic_id FROM ({latest("clinic_id", "clinic_id, time, feed_time")}) AS stated
-    WHERE visit.clinic_id IS NULL OR {NO_NEWER_VISIT}
+    WHERE visit.names_clinic IS NOT true OR {NO_NEWER_VISIT}
 ), visit.clinic_id)"""
 
 # Each column is a subquery, so that a query pays only for the columns that it reads.
@@ -147,7 +147,7 @@ COMMENTS = {
             "patient_id": "The patient.",
             "name": "The latest name, if the feed file keeps names.",
             "birth_date": "The date of birth, if the feed file keeps names.",
-            "clinic_id": "The clinic of the newest visit, or the one that a later update gave.",
+            "clinic_id": "Where the patient was last seen, unless a later update gave a clinic.",
             "status": "active, away, left or deceased. A newer visit makes it active again.",
             "merged_into": "If this id is a duplicate: the id by which the patient is now known.",
             "status_update_id": "The row of audit.roster_updates that gave the status, if any.",
@@ -157,8 +157,8 @@ COMMENTS = {
         "The active patients who have missed a visit, by the time of the newest visit of anyone.",
         {
             "patient_id": "The patient.",
-            "clinic_id": "The clinic of the last visit.",
-            "time": "When that visit took place.",
+            "clinic_id": "The clinic at which the patient was last seen.",
+            "time": "When the last visit took place.",
             "risk": "Calibrated probability of illness at that visit.",
             "due_at": "When the patient became overdue.",
             "on_watch_list": "That risk reached the watch limit of its model.",
@@ -173,7 +173,7 @@ COMMENTS = {
         "The active patients whose risk at the newest visit reaches the watch limit.",
         {
             "patient_id": "The patient.",
-            "clinic_id": "The clinic of the newest visit.",
+            "clinic_id": "The clinic at which the patient was last seen.",
             "visit_id": "The newest visit, as the record now stands.",
             "time": "When it took place.",
             "risk": "Calibrated probability of illness at that visit.",

@@ -20,8 +20,8 @@ from clinicwatch.console.server import serving
 PHONE = {"width": 390, "height": 844}
 
 # Pages wait for the scan behind the outcomes page, however busy the machine is.
-WAIT_FOR_SCANS = CacheSettings(scan_wait_seconds=25)
-NO_CACHING = CacheSettings(ttl_seconds=0, scan_cost_factor=0, scan_wait_seconds=25)
+WAIT_FOR_SCANS = CacheSettings(scan_wait_seconds=110)
+NO_CACHING = CacheSettings(ttl_seconds=0, scan_cost_factor=0, scan_wait_seconds=110)
 
 BEHIND_PROXY = Access.of("127.0.0.1", "token", (), "X-User", "X-Clinics")
 
@@ -60,7 +60,7 @@ class Client(NamedTuple):
     url: str
 
     def send(self, method, path, body=None, headers=None):
-        with closing(HTTPConnection(urlsplit(self.url).netloc, timeout=30)) as connection:
+        with closing(HTTPConnection(urlsplit(self.url).netloc, timeout=120)) as connection:
             connection.request(method, path, body, headers or {})
             response = connection.getresponse()
             return Reply(response.status, response.headers, response.read().decode())

@@ -8,6 +8,7 @@ from uuid import uuid4
 import pytest
 from msgspec.structs import replace
 
+from clinicwatch.audit.db.migrations import migrate
 from clinicwatch.console.access import Access
 from clinicwatch.console.chart_url import ChartUrl
 from clinicwatch.console.queries import overdue
@@ -184,6 +185,39 @@ def test_alert_without_a_clinic_is_for_the_one_that_last_saw_the_patient(audit, 
     assert (listed_patients(board), clinic_counts(board)) == (["p-1"], {"north": 1})
     assert console.answer(alert, headers=SOUTH).status == 404
     assert console.answer(alert, headers=NORTH).status == 303
+
+
+def test_visit_without_a_clinic_leaves_the_patient_on_the_lists_of_the_last_one(
+    audit, console, empty_database_url
+):
+    audit.visit("p-1", day(-4), "south")
+    audit.visit("p-1", day(-2), "north")
+    audit.visit("p-1", day(0), None, risk=0.3)
+    audit.visit("p-2", day(5), "south")
+    for page in ("/watch", "/risk", "/overdue"):
+        assert listed_patients(console.get(page, NORTH)) == ["p-1"]
+        assert "p-1" not in listed_patients(console.get(page, SOUTH))
+    assert sql(empty_database_url, "SELECT clinic_id FROM audit.patients ORDER BY patient_id") == [
+        (None,),
+        ("south",),
+    ]
+
+    # Such a visit does not undo an earlier transfer.
+    audit.roster("p-1", day(-1), clinic_id="south")
+    query = "SELECT roster_clinic_id FROM audit.overdue"
+    assert sql(empty_database_url, query) == [("south",)]
+
+
+@pytest.mark.slow
+def test_upgrade_finds_the_last_clinic_that_was_named(empty_database_url, dialysis_model):
+    earlier = migrate(empty_database_url, to="0016")
+    audit = AuditBuilder(earlier, dialysis_model)
+    for number, clinic in enumerate(["south", "north", None, None]):
+        audit.visit("p-1", day(number), clinic)
+    earlier.engine.dispose()
+    migrate(empty_database_url).engine.dispose()
+    query = "SELECT clinic_id, time FROM audit.newest_visits"
+    assert sql(empty_database_url, query) == [("north", day(3))]
 
 
 def test_overdue_list_has_the_highest_last_risk_first_at_both_clinics_of_a_transfer(

@@ -27,18 +27,12 @@ _COLUMNS = """
     happened_at, data
 """
 
-# An alert is told at its own clinic and at that of its patient's newest visit, whatever id the
+# An alert is told at its own clinic and at the one where its patient was last seen, whatever id the
 # patient now has. A route that serves both is told once, and its message names the second.
-# If the newest visit names no clinic, as a laboratory's may not, the last one that did is taken.
 _CLINICS_OF_ALERT = """
     SELECT alert.clinic_id, false AS is_newest UNION ALL
-    SELECT coalesce(clinic_id, (
-        SELECT clinic_id FROM (
-            SELECT clinic_id, time FROM audit.record
-            WHERE patient_id = newest.patient_id AND clinic_id IS NOT NULL OFFSET 0
-        ) AS named WHERE time > newest.time - interval '30 days' ORDER BY time DESC LIMIT 1
-    )), true
-    FROM audit.newest_visits AS newest WHERE time IS NOT NULL AND patient_id = coalesce(
+    SELECT clinic_id, true
+    FROM audit.newest_visits WHERE time IS NOT NULL AND patient_id = coalesce(
         (SELECT merged_into FROM audit.merged_ids WHERE patient_id = alert.patient_id),
         alert.patient_id
     )

@@ -59,7 +59,7 @@ def read_fresh_alerts(
 ) -> Sequence[Row[Any]]:
     """Return the open, unanswered alerts that have just been raised, without their patients."""
     query = text(f"""
-        SELECT alert_id, rule = 'limit' AS is_urgent FROM audit.alert_status AS alert
+        SELECT alert_id, rule = 'limit' AS is_urgent FROM audit.alert_status
         WHERE raised_at > now() - :within AND window_end >= :clock AND status = 'new'
           AND {ALERT_IN_CLINICS}
         ORDER BY alert_id

@@ -13,7 +13,6 @@ from clinicwatch.console.queries.known import read_known
 from clinicwatch.console.queries.newest import Newest, read_newest, session_span, visits_since
 from clinicwatch.console.queries.scope import (
     ALERT_IN_CLINICS,
-    CLINIC_IN_PLACE_OF_NONE,
     current_id,
     is_active,
     is_of_another_patient,
@@ -170,7 +169,7 @@ def alert_risk(model: TrainedModel) -> float:
 def _read_counts(connection: Connection, parameters: dict[str, Any]) -> dict[str | None, Counts]:
     """Return the counts of each clinic and, under None, of all of them together.
 
-    An alert counts at its own clinic, and at that of its patient's newest visit.
+    An alert counts at its own clinic, and at the one where its patient was last seen.
     """
     query = text(f"""
         SELECT clinic, count(*) FILTER (WHERE section = 'waiting'),
@@ -179,9 +178,9 @@ def _read_counts(connection: Connection, parameters: dict[str, Any]) -> dict[str
         FROM (
             SELECT clinic, {_SECTION} AS section, bool_or(is_unanswered_urgent) AS is_urgent
             FROM ({_LISTED}) AS alert, unnest(ARRAY[coalesce(clinic_id, ''), (
-                SELECT coalesce(clinic_id, '') FROM audit.patients
-                WHERE patient_id = alert.patient_id
-            ), {CLINIC_IN_PLACE_OF_NONE}]) AS clinic
+                SELECT coalesce(clinic_id, '') FROM audit.newest_visits
+                WHERE patient_id = alert.patient_id AND time IS NOT NULL
+            )]) AS clinic
             WHERE clinic = ANY(coalesce(CAST(:clinics AS text[]), ARRAY[clinic]))
             GROUP BY patient_id, ROLLUP (clinic)
         ) AS patients

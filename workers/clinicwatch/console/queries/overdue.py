@@ -15,7 +15,7 @@ PAGE_SIZE = 50
 
 _AT_CLINICS = f"""(
     SELECT own.* FROM (
-        SELECT patient_id FROM audit.patients WHERE {IN_CLINICS}
+        SELECT patient_id FROM audit.newest_visits WHERE {IN_CLINICS}
         UNION {EVER_PLACED_IN_CLINICS}
     ) AS candidates (id),
     LATERAL (SELECT * FROM audit.overdue WHERE patient_id = candidates.id OFFSET 0) AS own

@@ -4,7 +4,6 @@ A merge moves a patient's visits to the surviving id, but an alert keeps the id 
 under. The conditions on clinics take a `ClinicFilter` as the parameter `clinics`.
 """
 
-from clinicwatch.console.queries.newest import visits_since
 from clinicwatch.console.viewer import IN_CLINICS
 
 
@@ -14,23 +13,17 @@ def current_id(id_sql: str) -> str:
     return f"coalesce(({merged_into}), {id_sql})"
 
 
-_SEEN_LAST_IN_CLINICS = (
-    "SELECT patient_id FROM audit.patients WHERE coalesce(clinic_id, '') = ANY(:clinics)"
-)
+_SEEN_LAST_IN_CLINICS = """
+    SELECT patient_id FROM audit.newest_visits
+    WHERE coalesce(clinic_id, '') = ANY(:clinics) AND time IS NOT NULL
+"""
 
-# If the row `alert` names no clinic, as a laboratory's may not, this is the last one named.
-CLINIC_IN_PLACE_OF_NONE = f"""CASE WHEN alert.clinic_id IS NULL THEN (
-    SELECT clinic_id
-    FROM ({visits_since(current_id("alert.patient_id"), "alert.time - interval '30 days'")}) AS seen
-    WHERE clinic_id IS NOT NULL ORDER BY time DESC LIMIT 1
-) END"""
-
-# The row `alert` is for the staff of its own clinic, and of that of its patient's newest visit.
+# An alert is for the staff of its own clinic, and of the one at which its patient was last seen.
 # This alone decides whose board lists it, and who may answer it.
 ALERT_IN_CLINICS = f"""({IN_CLINICS} OR patient_id IN (
     {_SEEN_LAST_IN_CLINICS} UNION ALL
     SELECT patient_id FROM audit.merged_ids WHERE merged_into = ANY(ARRAY({_SEEN_LAST_IN_CLINICS}))
-) OR coalesce({CLINIC_IN_PLACE_OF_NONE} = ANY(:clinics), false))"""
+))"""
 
 # `audit.roster` has no index by clinic. These patients include all whom it has moved to `:clinics`.
 EVER_PLACED_IN_CLINICS = f"""
