@@ -89,7 +89,7 @@ def _comments(record: type) -> Iterator[tuple[str, str]]:
 def _choices(node: inspect.Type) -> str:
     match node:
         case inspect.LiteralType():
-            return f" One of {markdown.code_list(sorted(node.values))}."
+            return f" One of {markdown.code_list(sorted(map(str, node.values)))}."
         case inspect.UnionType():
             return "".join(map(_choices, node.types))
         case inspect.DictType():

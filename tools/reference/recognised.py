@@ -3,7 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
-from typing import TypeVar
+from typing import Any
 
 from clinicwatch.domain import numbers, units
 from clinicwatch.domain.measurements import Measurement, Vocabulary
@@ -17,9 +17,8 @@ from clinicwatch.ingest.observations import code_mapping, patient_ids
 from clinicwatch.ingest.observations.types import Hints
 from clinicwatch.ingest.tables import lab_tests, patients, statuses
 from clinicwatch.ingest.visits import visits_table_spec
+from clinicwatch.messages.rows import _LONG_COLUMNS
 from tools.reference import markdown
-
-Key = TypeVar("Key", bound=str)
 
 # In a pattern: an innermost group, a class or an optional character.
 _CHOICE = re.compile(r"(?:\(\?:(?P<group>[^()]*)\)|\[(?P<letters>\w+)\])\??|(?P<letter>[\w ])\?")
@@ -50,8 +49,8 @@ def page() -> str:
     return markdown.page("Recognised headers, words and units", "the readers' tables", blocks)
 
 
-def _table(subject: str, title: str, words: Mapping[Key, Iterable[str]]) -> str:
-    rows = ([key, markdown.code_list(dict.fromkeys(each))] for key, each in words.items())
+def _table(subject: str, title: str, words: Mapping[Any, Iterable[str]]) -> str:
+    rows = ([str(key), markdown.code_list(dict.fromkeys(each))] for key, each in words.items())
     return markdown.table([subject, title], (row for row in rows if row[1]))
 
 
@@ -63,6 +62,7 @@ def _headers() -> list[str]:
     tables = {
         "Visits": visits.headers,
         "Long tables": visits.long_headers,
+        "Long rows from Kafka Connect": _LONG_COLUMNS,
         "Positive tests": lab_tests._table_spec(mapper).headers,
         "The roster": patients._table_spec(mapper).headers,
         "Incidence": incidence._HEADERS,
