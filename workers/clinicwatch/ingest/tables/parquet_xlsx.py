@@ -48,7 +48,10 @@ def read_parquet(source: Source, spec: TableSpec, diagnostics: Diagnostics) -> I
 
 
 def read_spreadsheet(source: Source, spec: TableSpec, diagnostics: Diagnostics) -> Iterator[Table]:
-    """Yield, in batches, the rows of the one sheet that has the columns that `spec` requires."""
+    """Yield, in batches, the rows of the one sheet that has the columns that `spec` requires.
+
+    A cell with an error, such as #DIV/0!, is read as empty, and so counts as missing.
+    """
     try:
         book = CalamineWorkbook.from_filelike(source.stream)
         sheets = {
