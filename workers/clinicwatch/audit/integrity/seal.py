@@ -4,7 +4,8 @@ A seal is kept where the audit's owner cannot change it, and holds no patient's 
 
 A patient's rows are only ever appended to. So for each patient a seal holds the number of rows in
 each table and one hash of them all, and a later check hashes that many rows again. In the tables
-that are not read by patient, each row has a hash of its own.
+that are not read by patient, each row has a hash of its own. That takes about 100 bytes a patient,
+and 70 for each of those rows.
 """
 
 import time

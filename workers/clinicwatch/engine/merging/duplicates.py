@@ -3,6 +3,16 @@
 A source often sends a visit again, or corrects it, under the id that survives a merge. But equal
 visit ids prove nothing, since some sources number each patient's visits from 1. In doubt there are
 two visits, so that no value is lost.
+
+Visits under two ids are one visit if any of these holds:
+
+- They have had the same time and values, and their visit ids are equal or both derived.
+- Their visit ids are equal, their revisions differ, and only one has a revision 0. If neither has,
+  they must have had the same time.
+- Their visit ids are equal, and one is only a withdrawal.
+
+The higher revision prevails, and then the surviving id's. Otherwise both count, and if their visit
+ids are equal the second gets a suffix, as in `17~2`.
 """
 
 import re
