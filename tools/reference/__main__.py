@@ -7,12 +7,16 @@ from pathlib import Path
 
 from tools.reference import (
     commands,
+    console_routes,
     json_keys,
+    kafka,
     messages,
     metrics,
+    problems,
     profiles,
     recognised,
     routes,
+    routes_file,
     skf_api,
     sql,
 )
@@ -34,10 +38,14 @@ def generate() -> dict[str, str]:
         "surface/topics.txt": _sorted_lines(messages.facts()),
         "docs/reference/built-in-profiles.md": profiles.built_in_page(),
         "docs/reference/commands.md": commands.page(command_line),
+        "docs/reference/console-routes.md": console_routes.page(),
+        "docs/reference/kafka.md": kafka.page(),
         "docs/reference/messages.md": messages.page(),
         "docs/reference/metrics.md": metrics.page(),
+        "docs/reference/problems.md": problems.page(),
         "docs/reference/profile-keys.md": profiles.keys_page(),
         "docs/reference/recognised.md": recognised.page(),
+        "docs/reference/routes-file.md": routes_file.page(),
         "docs/reference/sql.md": sql.page(relations_and_functions),
     }
 

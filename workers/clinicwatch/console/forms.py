@@ -1,4 +1,7 @@
-"""The query strings and the forms that the console accepts. Field names are the parameters."""
+"""The query strings and the forms that the console accepts.
+
+Field names are the parameters. Their comments are published in docs/reference/console-routes.md.
+"""
 
 from datetime import datetime
 from typing import Annotated, Literal, TypeVar
@@ -18,74 +21,91 @@ _REPEATABLE = "alert", "found"  # Of any other field, the last value counts.
 class ListQuery(Struct, frozen=True):
     """The clinic and the page of a list."""
 
-    clinic: str | None = None  # empty for the visits that name no clinic
+    # A clinic's id, or empty for the visits that name none.
+    clinic: str | None = None
+    # The page, if the list has several.
     page: Annotated[int, Meta(ge=1, le=1_000_000)] = 1
 
 
 class OutcomesQuery(ListQuery, frozen=True):
     """The filters of the outcomes page."""
 
+    # A month, such as `2026-03`.
     month: str | None = None
+    # A model's version.
     model: str | None = None
 
 
 class PatientQuery(Struct):
-    """A patient's id, or part of one."""
+    """The patient that a link from another system names."""
 
+    # A patient's id, or part of one.
     id: Annotated[str, Meta(min_length=1)]
 
 
 class KeyQuery(Struct):
-    """The key that stands for a patient in an address."""
+    """The patient that one of the console's own links names."""
 
+    # The random key that stands for a patient in an address.
     key: UUID
 
 
 class SearchForm(Struct):
-    """Part of a patient's id or name. It is posted, which keeps it out of every address."""
+    """A search. It is posted, which keeps its text out of every address."""
 
+    # Part of a patient's id or name.
     text: Annotated[str, Meta(min_length=1, max_length=1000)]
 
 
 class FoundQuery(Struct):
     """The keys of the patients that a search found."""
 
+    # A patient's key, repeated for each match.
     found: list[UUID] = []
 
 
 class AlertQuery(Struct):
-    """An alert's id."""
+    """The alert that a message links to."""
 
+    # The alert's id.
     id: str
 
 
 class StaffForm(Struct, kw_only=True):
     """The fields of every form that writes to the audit."""
 
-    actor: Annotated[str, Meta(max_length=80)] = ""  # ignored if a proxy names the user
-    linked_alert: str = ""  # If it is given, the reply redirects to this alert's page.
+    # Your name. It is required, unless a proxy names the user.
+    actor: Annotated[str, Meta(max_length=80)] = ""
+    # If it is given, the reply redirects to this alert's page.
+    linked_alert: str = ""
 
 
 class StatusForm(StaffForm):
     """A patient's new status."""
 
+    # The patient's key.
     key: UUID
+    # The new status.
     status: Status
 
 
 class WithdrawalForm(StaffForm):
     """The positive test of a patient that is to be withdrawn."""
 
+    # The patient's key.
     key: UUID
+    # The time of the test, with its zone.
     time: Annotated[datetime, Meta(tz=True)]
 
 
 class AnswerForm(StaffForm):
     """A staff member's answer to one or more alerts of one patient."""
 
+    # An alert's id, repeated for several.
     alert: str | list[str]
-    # A button sends only one field, so a dismissal as usual for the patient is an action here.
+    # The answer. A button sends only one field, so a dismissal as usual is an action here.
     action: Literal["acknowledged", "confirmed", "dismissed", "usual"]
+    # A note that is kept with the answer.
     note: Annotated[str, Meta(max_length=2000)] = ""
 
     def __post_init__(self) -> None:

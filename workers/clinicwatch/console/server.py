@@ -33,6 +33,26 @@ _SECURITY_HEADERS = {
 }
 
 
+def routes(pages: Pages, actions: Actions) -> list[web.RouteDef]:
+    """Return the console's routes."""
+    return [
+        web.get("/", pages.board),
+        web.get("/alert", pages.alert),
+        web.get("/watch", pages.watch),
+        web.get("/overdue", pages.overdue),
+        web.get("/risk", pages.risk),
+        web.get("/patient", pages.patient),
+        web.get("/search", pages.found),
+        web.get("/feed", pages.feed),
+        web.get("/outcomes", pages.outcomes),
+        web.post("/search", actions.search),
+        web.post("/actions", actions.answer),
+        web.post("/status", actions.set_status),
+        web.post("/withdrawals", actions.withdraw_positive),
+        web.get(r"/static/{name:console\.css|console\.js|icon\.svg}", _serve_static),
+    ]
+
+
 @asynccontextmanager
 async def serving(
     database: Database,
@@ -43,27 +63,9 @@ async def serving(
 ) -> AsyncIterator[str]:
     """Serve the console, and yield its URL."""
     audit = AuditReader(database, cache_settings or CacheSettings())
-    pages, actions = Pages(audit, chart_url), Actions(audit)
     app = web.Application(middlewares=[access.guard, render_errors])
     app.on_response_prepare.append(_add_security_headers)
-    app.add_routes(
-        [
-            web.get("/", pages.board),
-            web.get("/alert", pages.alert),
-            web.get("/watch", pages.watch),
-            web.get("/overdue", pages.overdue),
-            web.get("/risk", pages.risk),
-            web.get("/patient", pages.patient),
-            web.get("/search", pages.found),
-            web.get("/feed", pages.feed),
-            web.get("/outcomes", pages.outcomes),
-            web.post("/search", actions.search),
-            web.post("/actions", actions.answer),
-            web.post("/status", actions.set_status),
-            web.post("/withdrawals", actions.withdraw_positive),
-            web.get(r"/static/{name:console\.css|console\.js|icon\.svg}", _serve_static),
-        ]
-    )
+    app.add_routes(routes(Pages(audit, chart_url), Actions(audit)))
     # Requests are not logged, because a URL can hold a patient's id.
     runner = web.AppRunner(app, access_log=None, logger=log, shutdown_timeout=2)
     await runner.setup()
@@ -79,6 +81,7 @@ async def serving(
 
 
 async def _serve_static(request: web.Request) -> web.FileResponse:
+    """Serve the style sheet, the script or the icon."""
     return web.FileResponse(_STATIC / request.match_info["name"])
 
 

@@ -1,6 +1,5 @@
 """Kafka's connection settings, the names of the topics, and the clients made from them."""
 
-import os
 import re
 import ssl
 from collections.abc import AsyncIterator, Iterator
@@ -18,7 +17,7 @@ from aiokafka.conn import create_conn
 from aiokafka.protocol.metadata import MetadataRequest
 
 from clinicwatch.errors import InputError, UnavailableError
-from clinicwatch.kafka import credentials, oauth
+from clinicwatch.kafka import credentials, oauth, variables
 from clinicwatch.kafka.record_batches import BatchReader
 
 _AUTHORIZATION_ERRORS = (
@@ -96,22 +95,21 @@ class Kafka:
     def at(cls, broker: str) -> "Kafka":
         """Return the settings for `broker`, which is HOST:PORT, or several with commas.
 
-        The topic prefix and the credentials come from the environment, because other users of a
-        machine can read a command line.
+        The topic prefix and the credentials come from the environment.
         """
         servers = tuple(server.strip() for server in broker.split(","))
         for server in servers:
             address = re.fullmatch(r"(?:[\w.-]+|\[[\da-fA-F:]+\]):(\d{1,5})", server)
             if not address or int(address[1]) > 65535:
                 raise InputError("the broker must be HOST:PORT, or several with commas")
-        prefix = os.environ.get("CLINICWATCH_TOPIC_PREFIX") or Topics.prefix
+        prefix = variables.TOPIC_PREFIX.read() or Topics.prefix
         if not re.fullmatch(r"[\w.-]{1,200}", prefix, re.ASCII):
             raise InputError("CLINICWATCH_TOPIC_PREFIX may hold letters, digits, . _ and - only")
 
         protocol = credentials.protocol()
         tokens = credentials.token_provider(servers)
-        username = None if tokens else credentials.setting("USERNAME")
-        password = None if tokens else credentials.setting("PASSWORD")
+        username = None if tokens else variables.USERNAME.read()
+        password = None if tokens else variables.PASSWORD.read()
         if protocol.startswith("SASL") and not (tokens or (username and password)):
             raise InputError("SASL needs CLINICWATCH_KAFKA_USERNAME and CLINICWATCH_KAFKA_PASSWORD")
         tls = credentials.tls_context() if protocol.endswith("SSL") else None

@@ -1,103 +1,87 @@
 """Reads how to secure the connections to Kafka from the CLINICWATCH_KAFKA_* variables."""
 
-import os
 import re
 import ssl
 from collections.abc import Sequence
-from typing import NamedTuple
 from urllib.parse import urlsplit
 
 from clinicwatch.errors import InputError
+from clinicwatch.kafka import variables
 from clinicwatch.kafka.oauth import TokenProvider
 from clinicwatch.kafka.token_sources import MskSigner, TokenEndpoint
 
-PROTOCOLS = ("PLAINTEXT", "SSL", "SASL_SSL", "SASL_PLAINTEXT")
 TOKEN_MECHANISMS = ("OAUTHBEARER", "AWS_MSK_IAM")
-MECHANISMS = ("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512", *TOKEN_MECHANISMS)
-_PREFIX = "CLINICWATCH_KAFKA_"
 _LOOPBACK_HOSTS = ("localhost", "127.0.0.1", "::1")
-
-
-class _OidcSettings(NamedTuple):
-    """librdkafka's `sasl.oauthbearer.*` settings. The first three are required."""
-
-    token_endpoint_url: str | None
-    client_id: str | None
-    client_secret: str | None
-    scope: str | None
-    extensions: str | None
-
-
-def setting(name: str) -> str | None:
-    """Return the variable CLINICWATCH_KAFKA_`name`, or None if it is unset or empty."""
-    return os.environ.get(_PREFIX + name) or None
+# These are librdkafka's `sasl.oauthbearer.*` settings. The first three are required.
+_OIDC_VARIABLES = (
+    variables.TOKEN_ENDPOINT_URL,
+    variables.CLIENT_ID,
+    variables.CLIENT_SECRET,
+    variables.SCOPE,
+    variables.EXTENSIONS,
+)
 
 
 def mechanism() -> str:
     """Return the SASL mechanism that is chosen, or else implied by the other variables."""
-    return _choice("MECHANISM", MECHANISMS, "OAUTHBEARER" if any(_oidc_settings()) else "PLAIN")
+    has_oidc = any(variable.read() for variable in _OIDC_VARIABLES)
+    return _choice(variables.MECHANISM, "OAUTHBEARER" if has_oidc else "PLAIN")
 
 
 def protocol() -> str:
     """Return the security protocol that is chosen, or else implied by the other variables."""
-    if setting("USERNAME") or mechanism() in TOKEN_MECHANISMS:
+    if variables.USERNAME.read() or mechanism() in TOKEN_MECHANISMS:
         implied = "SASL_SSL"
-    elif setting("CA_FILE") or setting("CERT_FILE"):
+    elif variables.CA_FILE.read() or variables.CERT_FILE.read():
         implied = "SSL"
     else:
         implied = "PLAINTEXT"
-    return _choice("PROTOCOL", PROTOCOLS, implied)
+    return _choice(variables.PROTOCOL, implied)
 
 
 def tls_context() -> ssl.SSLContext:
     """Return the TLS context for the brokers."""
     try:
-        context = ssl.create_default_context(cafile=setting("CA_FILE"))
-        if certificate := setting("CERT_FILE"):
-            context.load_cert_chain(certificate, setting("KEY_FILE"))
+        context = ssl.create_default_context(cafile=variables.CA_FILE.read())
+        if certificate := variables.CERT_FILE.read():
+            context.load_cert_chain(certificate, variables.KEY_FILE.read())
     except OSError as error:
-        raise InputError(f"{_PREFIX}CA_FILE, _CERT_FILE or _KEY_FILE: {error}") from None
+        raise InputError(f"{variables.CA_FILE}, _CERT_FILE or _KEY_FILE: {error}") from None
     return context
 
 
 def token_provider(servers: Sequence[str]) -> TokenProvider | None:
     """Return the provider of tokens for these brokers, or None if the login needs no token."""
-    oidc = _oidc_settings()
-    ca_file = setting("HTTPS_CA_LOCATION")
+    url, client_id, secret, scope, extensions = (variable.read() for variable in _OIDC_VARIABLES)
+    ca_file = variables.HTTPS_CA_LOCATION.read()
     if not protocol().startswith("SASL") or mechanism() not in TOKEN_MECHANISMS:
         return None
     if mechanism() == "AWS_MSK_IAM":
         return TokenProvider(MskSigner(servers))
-    if not (oidc.token_endpoint_url and oidc.client_id and oidc.client_secret):
+    if not (url and client_id and secret):
         raise InputError(
-            f"OAUTHBEARER needs {_PREFIX}OAUTHBEARER_TOKEN_ENDPOINT_URL, "
-            f"{_PREFIX}OAUTHBEARER_CLIENT_ID and {_PREFIX}OAUTHBEARER_CLIENT_SECRET"
+            f"OAUTHBEARER needs {variables.TOKEN_ENDPOINT_URL}, "
+            f"{variables.CLIENT_ID} and {variables.CLIENT_SECRET}"
         )
-    _check_endpoint_url(oidc.token_endpoint_url)
+    _check_endpoint_url(url)
     try:
         tls = ssl.create_default_context(cafile=ca_file)
     except OSError as error:
-        raise InputError(f"{_PREFIX}HTTPS_CA_LOCATION: {error}") from None
-    endpoint = TokenEndpoint(
-        oidc.token_endpoint_url, oidc.client_id, oidc.client_secret, oidc.scope, tls
-    )
-    return TokenProvider(endpoint, _parse_extensions(oidc.extensions))
+        raise InputError(f"{variables.HTTPS_CA_LOCATION}: {error}") from None
+    endpoint = TokenEndpoint(url, client_id, secret, scope, tls)
+    return TokenProvider(endpoint, _parse_extensions(extensions))
 
 
-def _oidc_settings() -> _OidcSettings:
-    return _OidcSettings(*(setting(f"OAUTHBEARER_{key.upper()}") for key in _OidcSettings._fields))
-
-
-def _choice(name: str, choices: tuple[str, ...], default: str) -> str:
-    value = (setting(name) or default).upper()
-    if value not in choices:
-        raise InputError(f"{_PREFIX}{name} must be one of {', '.join(choices)}")
+def _choice(variable: variables.Variable, default: str) -> str:
+    value = (variable.read() or default).upper()
+    if value not in variable.choices:
+        raise InputError(f"{variable} must be one of {', '.join(variable.choices)}")
     return value
 
 
 def _check_endpoint_url(url: str) -> None:
     """Raise `InputError`, without repeating the URL, unless the secret may be sent to it."""
-    variable = f"{_PREFIX}OAUTHBEARER_TOKEN_ENDPOINT_URL"
+    variable = variables.TOKEN_ENDPOINT_URL
     host = r"([\w-]{1,63}(\.[\w-]{1,63})*\.?|\[[\da-fA-F:]+\])"
     try:
         parts = urlsplit(url)
@@ -118,6 +102,6 @@ def _parse_extensions(text: str | None) -> dict[str, str]:
     for pair in text.split(",") if text else ():
         match = re.fullmatch(r"([A-Za-z]+)=([ -~]+)", pair.strip())
         if not match or match[1] == "auth":  # That key carries the token.
-            raise InputError(f"{_PREFIX}OAUTHBEARER_EXTENSIONS must be NAME=VALUE, with commas")
+            raise InputError(f"{variables.EXTENSIONS} must be NAME=VALUE, with commas")
         extensions[match[1]] = match[2]
     return extensions

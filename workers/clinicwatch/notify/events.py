@@ -6,7 +6,7 @@ more than what is open, what is queued and what has happened since the route was
 `OFFSET 0` makes Postgres run a subquery by its index for each row, and not join the whole table.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from datetime import timedelta
 from functools import partial
 from typing import NamedTuple
@@ -46,11 +46,11 @@ class Query(NamedTuple):
     `:since`, before which every route has been served.
     """
 
-    events: tuple[str, ...]
+    events: Mapping[str, str]  # when each happens, by its name
     sql: str
 
     def lock(self, connection: Connection) -> None:
-        lock(connection, self.events[0])
+        lock(connection, next(iter(self.events)))
 
 
 def _serves(clinic: str) -> str:
@@ -66,7 +66,10 @@ def _subject(event: str, columns: str) -> str:
 # An attempt that failed may yet have arrived. So a retracted alert stays owed once it was tried,
 # and its retraction follows it.
 ALERTS = Query(
-    ("urgent", "alert"),
+    {
+        "urgent": "An alert for an urgent value is published, whether or not the model fired too.",
+        "alert": "Any other alert is published.",
+    },
     f"""
     WITH candidates AS (
         SELECT alert_id FROM audit.alerts WHERE raised_at >= :since
@@ -100,7 +103,7 @@ ALERTS = Query(
 )
 
 RETRACTIONS = Query(
-    ("retraction",),
+    {"retraction": "An alert is retracted. Every route that was told of it gets this, unasked."},
     """
     SELECT route_id, 'retraction ' || alert_id, 'retraction', alert_id, patient_id, clinic_id,
            NULL, NULL::timestamptz, retracted_at, NULL::jsonb, interval '0'
@@ -119,7 +122,7 @@ RETRACTIONS = Query(
 
 # Each reading renews a patient's row in the list. What is queued keeps the subject of the first.
 WATCH = Query(
-    ("watch",),
+    {"watch": "A live visit puts a patient on the watch list. It is sent once an alert window."},
     f"""
     SELECT route.route_id,
            coalesce(queued.subject, {_subject("watch", "listed.patient_id, listed.time")}),
@@ -146,7 +149,10 @@ WATCH = Query(
 # good, so a new route hears only of the last week. A patient who was only backfilled is left out.
 # After a transfer, both clinics are told.
 OVERDUE = Query(
-    ("overdue",),
+    {
+        "overdue": "A patient who had an alert or was on the watch list at the last visit has "
+        "become overdue in the past week. After a transfer, both clinics are told."
+    },
     f"""
     SELECT DISTINCT ON (1, 2) route_id, {_subject("overdue", "patient_id, time")}, 'overdue', NULL,
            patient_id, clinic, NULL, NULL::timestamptz, now(),
@@ -172,7 +178,10 @@ OVERDUE = Query(
 # As in the console, a route for some clinics gets only the first sentence of a problem of the whole
 # deployment, since the rest concerns other clinics too.
 PROBLEMS = Query(
-    ("problem",),
+    {
+        "problem": "A problem begins. A route with `clinics` gets those clinics' problems, and "
+        "the first sentence of the whole deployment's."
+    },
     f"""
     SELECT route_id, concat_ws(' ', problem, extract(epoch FROM began_at), about), 'problem',
            NULL, NULL, clinic_id, problem, NULL::timestamptz, began_at,
@@ -187,7 +196,7 @@ PROBLEMS = Query(
     """,
 )
 
-_QUERIES = (ALERTS, RETRACTIONS, WATCH, OVERDUE, PROBLEMS)
+QUERIES = (ALERTS, RETRACTIONS, WATCH, OVERDUE, PROBLEMS)
 
 
 def queue_alerts(connection: Connection, routes: Sequence[Route]) -> None:
@@ -273,7 +282,7 @@ def lock(connection: Connection, name: str) -> None:
 
 def lock_all(connection: Connection) -> None:
     """Keep every process from queueing, until the transaction ends."""
-    for query in _QUERIES:
+    for query in QUERIES:
         query.lock(connection)
 
 

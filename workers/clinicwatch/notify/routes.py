@@ -1,4 +1,7 @@
-"""Reads the routes file, which says who is told of what."""
+"""Reads the routes file, which says who is told of what.
+
+The comments on its keys are published in docs/reference/routes-file.md.
+"""
 
 import json
 import logging
@@ -27,21 +30,34 @@ Event = Literal["urgent", "alert", "watch", "overdue", "problem"]
 
 
 class RouteEntry(Struct, forbid_unknown_fields=True):
-    """One `[[route]]` of the file."""
+    """Each `[[route]]` has exactly one of `to`, `webhook` and `fhir`."""
 
+    # Shown in the console, the log and the metrics. By default it is made from the address.
     name: Annotated[str, Meta(min_length=1, max_length=100)] | None = None
+    # The ids of its clinics; by default, all. `""` means the visits that name none.
     clinics: Annotated[list[str], Meta(min_length=1)] | None = None
+    # The events that it is told of.
     events: Annotated[tuple[Event, ...], Meta(min_length=1)] = ("urgent", "alert")
+    # Wait this long. Then send only if the alert is unanswered, or the other event has not ended.
     after_minutes: Annotated[float, Meta(ge=0, le=10_080)] = 0
+    # One or more Apprise URLs, for messages to people.
     to: Annotated[list[str], Meta(min_length=1)] | str | None = None
+    # With `to`, add the patient's id, the reasons and the risk.
     details: bool = False
+    # A URL to post to.
     webhook: str | None = None
+    # A FHIR R4 server's base URL, for `urgent` and `alert` only.
     fhir: str | None = None
+    # The variable that holds a webhook's secret, which is required, or a FHIR bearer token.
     secret_env: str | None = None
 
 
 class RoutesFile(Struct, forbid_unknown_fields=True):
+    """`notify --routes` reads a TOML file that says who is told of what."""
+
+    # The console's address, for the links in messages.
     console: str | None = None
+    # One table for each route.
     route: list[RouteEntry] = []
 
 

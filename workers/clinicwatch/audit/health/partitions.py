@@ -9,7 +9,7 @@ from sqlalchemy import Connection, Row, text
 
 from clinicwatch.domain.problem import Problem
 
-HEARTBEAT_TIMEOUT = "30s"  # A partition without a heartbeat for this long is unattended.
+HEARTBEAT_TIMEOUT = "30 seconds"  # A partition without a heartbeat for this long is unattended.
 
 
 class BrokerSnapshot(NamedTuple):
