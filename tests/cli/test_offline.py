@@ -85,6 +85,10 @@ def test_figures_can_be_recomputed_from_the_alerts_of_replay(run, ward, rule, tm
     assert (metrics["caught"], metrics["false_alerts"]) == (len(caught), false)
     assert metrics["caught_before_test_share"]["value"] == len(early) / len(first)
     assert metrics["alert_f1"]["value"] == 2 * len(caught) / (len(first) + len(caught) + false) > 0
+    own_load, watch_budget = sorted(summary["equal_loads"], key=lambda load: load["source"])
+    adopted = summary["methods"][summary["rule"]]["alerts_per_100_patient_days"]["value"]
+    assert own_load["alerts_per_100_patient_days"] == pytest.approx(adopted)
+    assert watch_budget["alerts_a_week_per_100_patients"] == 49
     assert summary["patient_days"] == pytest.approx(len(stays) / 24)
 
     risks = pl.read_csv(tmp_path / "d.csv").sort("patient_id", "seq")["risk"]
@@ -100,10 +104,36 @@ def test_report_is_self_contained_and_keeps_user_text_as_text(run, ward, tmp_pat
     )
     page = (tmp_path / "r").read_text(encoding="utf-8")
     assert "PhysioNet" in result.out
-    assert [link[:10] for link in re.findall(r'(?:src|href)="(.*?)"', page)] == ["data:image"] * 3
+    for text in (result.out, page):
+        assert text.index("at equal loads") < text.index("Expect ") < text.index("as staff meet")
+    assert [link[:10] for link in re.findall(r'(?:src|href)="(.*?)"', page)] == ["data:image"] * 4
     assert not re.search("<(script|b|i)>", page)
     assert "clinic: &lt;i&gt;2&lt;/i&gt;" in page
     assert "&lt;b&gt;age&lt;/b&gt;: middle" in page
+
+
+def test_clock_at_a_given_load_in_the_first_hours_matches_a_count_by_hand(run, ward):
+    inputs = "evaluate", ward / "new.csv", "--model", ward / "model", "--first", 20
+    stays = pl.read_csv(ward / "new.csv")
+    kept = stays.filter(pl.col("hour") <= 20)
+    # At this load the clock alerts once for each stay, at its 15th hour.
+    load = 100 * len(kept.filter(hour=15)) / (len(kept) / 24)
+    summary = json.loads(run(*inputs, "--load", 900, "--load", load, "--json").out)
+    onsets = stays.filter(septic=1).group_by("patient_id").agg(pl.min("hour") + 6)["hour"]
+    onsets = onsets.filter(onsets - 12 <= 20)
+    assert (summary["visits"], summary["episodes"]) == (len(kept), len(onsets))
+    reached, too_high = (at["methods"]["time_in_care"] for at in summary["equal_loads"])
+    share = onsets.is_between(16, 27).mean()
+    assert reached["caught_before_test_share"]["value"] == pytest.approx(share)
+    assert too_high["greatest_load"] < 900
+    assert "out of reach" in run(*inputs, "--load", 900).out
+
+
+@pytest.mark.parametrize("option", ["--load", "--first"])
+@pytest.mark.parametrize("number", ["0", "nan", "inf"])
+def test_load_or_span_that_is_not_above_zero_exits_2(run, ward, option, number):
+    inputs = "evaluate", ward / "new.csv", "--model", ward / "model"
+    assert f"{option} must be a number above 0" in run(*inputs, option, number, code=2).err
 
 
 def test_label_window_changes_the_labels_and_not_the_alerts(run, ward):
@@ -146,9 +176,14 @@ def test_cross_validation_pools_the_results_of_each_held_out_fold(run, ward, tmp
         run("train", tmp_path / "rest.csv", *profile, "--out", tmp_path / "model")
         evaluated = run("evaluate", tmp_path / "held.csv", "--model", tmp_path / "model", "--json")
         by_fold.append(json.loads(evaluated.out)["methods"])
-    for name, pooled in json.loads(result.out)["methods"].items():
+    summary = json.loads(result.out)
+    for name, pooled in summary["methods"].items():
         for key in ("alerts", "caught", "caught_before_test"):
             assert pooled[key] == sum(methods[name][key] for methods in by_fold)
+    # At the rule's own load, each fold's rule is as it was tuned.
+    [own_load] = (load for load in summary["equal_loads"] if load["source"] == "alerts")
+    tuned = summary["methods"][summary["rule"]]["caught_share"]["value"]
+    assert own_load["methods"][summary["rule"]]["caught_share"]["value"] == pytest.approx(tuned)
     assert "with --folds" in run("evaluate", ward / "past.csv", *profile, code=2).err
 
 
@@ -172,6 +207,7 @@ def test_simulated_files_train_a_model(run, tmp_path):
     assert "before the test" in stdout
     assert TrainedModel.load(tmp_path / "model").version in stdout
     assert "largely chance" in stdout
+    assert "Urgent limits add" in stdout
 
 
 @pytest.mark.slow

@@ -130,6 +130,8 @@ def test_audited_alerts_are_evaluated_as_staff_received_them(ward, url, run, loa
         "raised_with_limits": [5, 4, 2, 1],
         "watch_as_shown": [6, 4, 3, 2],
     }
+    assert summary["expected_load"]["alerts"] == 5
+    assert list(summary["equal_loads"][0]["methods"]) == ["audited_risk", "time_in_care", "news2"]
     assert (summary["episodes"], summary["unmatched_positives"]) == (5, 1)
     assert datetime.fromisoformat(summary["until"]) == day(40) - timedelta(days=8)
     assert "'nobody'" in result.err
@@ -161,6 +163,8 @@ def test_model_that_raised_the_alerts_equals_itself_as_a_candidate(site, run, mo
         assert audited["methods"]["watch_as_shown"][key] == audited["methods"]["watch"][key] > 0
     assert audited["audit"]["auroc"] == pytest.approx(audited["auroc"])
     assert audited["audit"]["candidate"]["alert_f1_ratio"] == {"value": 1, "low": 1, "high": 1}
+    for load in audited["equal_loads"]:
+        assert load["methods"]["risk"]["gain_over"]["audited_risk"]["value"] == pytest.approx(0)
     assert audited["trained_on_share"] == 0
     assert "cannot tell the two apart" in (site / "r").read_text()
     run("evaluate", "--from-audit", "--report", site / "alone")

@@ -1,5 +1,6 @@
 """The `evaluate` command."""
 
+from math import inf
 from pathlib import Path
 from typing import Annotated
 
@@ -42,8 +43,10 @@ from clinicwatch.offline.evaluation.evaluate import (
     evaluate_run,
 )
 from clinicwatch.offline.evaluation.runs import cross_validate, run_from_audit, run_model
-from clinicwatch.offline.evaluation.tables import TextTable, method_tables
+from clinicwatch.offline.evaluation.tables import TextTable, equal_load_table, method_tables
 from clinicwatch.offline.training.train import train
+
+_LOAD_COLUMNS_WIDTH = 54  # the table of equal loads shares this many characters among its loads
 
 
 def evaluate(
@@ -56,6 +59,23 @@ def evaluate(
     label_window: Annotated[
         tuple[float, float] | None,
         Option(metavar="FROM TO", help="Label this span around each test or onset, such as -2 7."),
+    ] = None,
+    loads: Annotated[
+        list[float] | None,
+        Option(
+            "--load",
+            metavar="N",
+            show_default="the rule's own load, and the watch budget",
+            help="Compare the methods at N alerts in 100 patient-days, which is 7 × N a week for "
+            "100 patients. May be repeated.",
+        ),
+    ] = None,
+    first: Annotated[
+        float | None,
+        Option(
+            metavar="N",
+            help="Judge only each patient's first N days, or hours if the profile counts those.",
+        ),
     ] = None,
     json: Annotated[bool, Option("--json", help="Print JSON instead of tables.")] = False,
     report: Annotated[
@@ -84,6 +104,9 @@ def evaluate(
         raise InputError("--profile, --alert-budget and --features are for training, with --folds")
     if not (model or folds or from_audit):
         raise InputError("give --model, or --folds and --profile to cross-validate")
+    for option, number in [("--first", first), *(("--load", load) for load in loads or ())]:
+        if number is not None and not 0 < number < inf:
+            raise InputError(f"{option} must be a number above 0, not {number:g}")
     candidate = TrainedModel.load(model) if model else None
     if profile:
         cohort_profile = load_profile(profile)
@@ -98,7 +121,7 @@ def evaluate(
         unmatched = unmatched_positives(inputs.positives, versions["patient_id"])
         warn_of_unmatched_positives(unmatched)
         cohort = label_cohort(
-            versions, cohort_profile, inputs.positives, label_window, inputs.period
+            versions, cohort_profile, inputs.positives, label_window, inputs.period, first
         )
         check_measurable(cohort)
         del versions  # the cohort has its own sorted copy
@@ -127,7 +150,7 @@ def evaluate(
             assert audit_run  # without --folds or --model, there is --from-audit
             run = audit_run
         show_status("resampling patients")
-        evaluation = evaluate_run(cohort, run, audit_run, len(unmatched))
+        evaluation = evaluate_run(cohort, run, audit_run, len(unmatched), loads=loads or ())
 
     if json:
         print(msgspec.json.format(msgspec.json.encode(evaluation.summary)).decode())
@@ -143,14 +166,19 @@ def _print_summary(summary: Summary) -> None:
     stdout = Console(markup=False, highlight=False)
     stdout.width = max(stdout.width, 0 if stdout.is_terminal else 100)
     stdout.print(f"{commentary.heading(summary)}\n")
+    load_width = _LOAD_COLUMNS_WIDTH // max(len(summary.equal_loads), 2)
+    stdout.print(_rich_table(equal_load_table(summary), load_width))
+    stdout.print(f"Under each figure is its 95% interval. {commentary.equal_load_note(summary)}\n")
+    for paragraph in (*commentary.equal_load_verdicts(summary), commentary.expected_load(summary)):
+        stdout.print(f"{paragraph}\n")
+    stdout.print("From here on, each method has the load that training chose for it.\n")
     for table in method_tables(summary):
         stdout.print(_rich_table(table))
-    stdout.print("Under each figure is its 95% interval.")
     for paragraph in commentary.verdicts(summary) + commentary.notes(summary):
         stdout.print(paragraph)
 
 
-def _rich_table(table: TextTable) -> Table:
+def _rich_table(table: TextTable, least_width: int = 0) -> Table:
     """Return a table for the terminal, with each interval under its figure."""
     name_heading, *headings = table.headings
     columns = []
@@ -159,7 +187,8 @@ def _rich_table(table: TextTable) -> Table:
         unbreakable = heading.split()
         for cells in table.rows.values():
             unbreakable += [cells[index].text, cells[index].interval]
-        columns.append(Column(heading, justify="right", width=max(map(len, unbreakable))))
+        width = max(least_width, *map(len, unbreakable))
+        columns.append(Column(heading, justify="right", width=width))
     rich_table = Table(
         name_heading,
         *columns,

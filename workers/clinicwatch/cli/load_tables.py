@@ -3,12 +3,11 @@
 from collections.abc import Mapping
 
 from clinicwatch.model.settings import Settings
-from clinicwatch.offline.cohort.alert_counts import AlertCounts
+from clinicwatch.offline.cohort.alert_counts import DAYS_A_WEEK, AlertCounts
 from clinicwatch.offline.training.operating_points import OperatingPoints, counts_of
 
 FEW_EPISODES = 100  # below this, the commands warn that the settings are unreliable
 
-_DAYS_A_WEEK = 7
 _ROUND_BUDGETS = [float(f"{digit}e{power}") for power in range(-3, 4) for digit in (1, 2, 5)]
 _BUDGETS_SHOWN = 5
 _LOAD = "alerts a week for 100 patients"
@@ -38,7 +37,7 @@ def print_table(title: str, rows: Mapping[str, AlertCounts], points: OperatingPo
     print(f"\n{title:{width}}  {_LOAD}  caught  before the test  alert F1")
     for name, counts in rows.items():
         print(
-            f"{name:{width}}  {_DAYS_A_WEEK * points.rate(counts):{len(_LOAD)},.2f}  "
+            f"{name:{width}}  {DAYS_A_WEEK * points.rate(counts):{len(_LOAD)},.2f}  "
             f"{counts.caught / counts.episodes:6.0%}  "
             f"{counts.caught_before_test / counts.episodes:15.0%}  {counts.f1:8.3f}"
         )

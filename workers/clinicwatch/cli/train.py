@@ -26,6 +26,8 @@ from clinicwatch.cli.reading import Dates, Decimal, Encoding, FeedPath, FileRead
 from clinicwatch.cli.terminal import progress
 from clinicwatch.errors import InputError
 from clinicwatch.model.profile import load_profile
+from clinicwatch.offline.cohort.alert_counts import DAYS_A_WEEK
+from clinicwatch.offline.cohort.urgent_load import urgent_load
 from clinicwatch.offline.training.train import TrainingResult
 from clinicwatch.offline.training.train import train as train_model
 
@@ -89,6 +91,12 @@ def _print_validation(result: TrainingResult, budget: float | None) -> None:
     rows["watch list"] = load_tables.tiers(settings, points)["watch list"]
     load_tables.print_table("rule", rows, points)
     print(f"\n{load_tables.describe(settings)}")
+    if urgent := DAYS_A_WEEK * urgent_load(result.model, result.sample.cohort):
+        total = urgent + DAYS_A_WEEK * points.rate(result.validation[settings.adopted])
+        print(
+            f"Urgent limits add {urgent:,.2f} alerts a week for 100 patients, so expect up to "
+            f"{total:,.2f} in all."
+        )
     load_tables.print_budgets(settings, points)
     print()
     if result.threshold_did_better:

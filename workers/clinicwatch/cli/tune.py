@@ -53,6 +53,8 @@ def tune(
         print(f"Model {new.version} is in {out}. It has the trees of {old.version}.")
     _print_limits(old, new, list(limits))
     _print_catches(old, new)
+    if any(measurement.urgent != (None, None) for measurement in new.profile.measurements.values()):
+        print("Urgent limits add to the load. `evaluate` gives the whole load on your patients.")
 
 
 def _check_destination(out: Path, source: Path, model: TrainedModel) -> None:
@@ -118,8 +120,6 @@ def _print_limits(old: TrainedModel, new: TrainedModel, names: list[str]) -> Non
         if mean is not None and after.urgent_side(mean):
             warning = f"warning: the average {name} in training, {mean:.3g}, would be urgent"
             stderr.print(warning, style="yellow")
-    if names:
-        print("`evaluate` counts the alerts that urgent limits raise on your patients.")
 
 
 def _describe_limits(measurement: Measurement) -> str:

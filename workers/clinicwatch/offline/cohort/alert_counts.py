@@ -16,6 +16,8 @@ from clinicwatch.domain.alert import Alert
 from clinicwatch.model.profile import Profile
 from clinicwatch.offline.cohort.labels import NO_EPISODE, LabelledCohort, label_cohort
 
+DAYS_A_WEEK = 7  # so 1 alert in 100 patient-days is 7 a week for 100 patients
+
 Count = TypeVar("Count", float, NDArray[np.float64])
 
 

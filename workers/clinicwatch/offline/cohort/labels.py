@@ -74,6 +74,7 @@ class LabelledCohort:
     profile: Profile
     label_window: tuple[float, float]
     period: Period
+    first_units: float | None  # if set, each patient's later visits have been dropped
     patient: NDArray[np.int64]  # the visit's patient, numbered from 0
     time: NDArray[np.int64]  # in epoch microseconds
     label: NDArray[np.bool_]  # the visit is labelled ill
@@ -147,11 +148,13 @@ def label_cohort(
     positives: pl.DataFrame | None = None,
     label_window: tuple[float, float] | None = None,
     period: Period = ALWAYS,
+    first_units: float | None = None,
 ) -> LabelledCohort:
     """Label the current visits from `positives`, or without those from their `label` column.
 
     `positives` has the `patient_id` and `time` of each positive test. `label_window` replaces the
-    profile's.
+    profile's. `first_units` keeps only that many time units from each patient's first visit. The
+    labels come from the whole record, so an episode counts if any kept visit could catch it.
     """
     visits = current_versions(visits)
     if visits.is_empty():
@@ -176,6 +179,10 @@ def label_cohort(
         column = f", or a column {profile.columns.label!r}" if profile.columns.label else ""
         raise InputError(f"the visits have no labels; give --positives{column}")
 
+    if first_units is not None:
+        elapsed = pl.col("time") - pl.col("time").first().over("patient_id")
+        is_kept = elapsed.dt.total_microseconds() < first_units * (profile.unit / MICROSECOND)
+        visits, times = visits.filter(is_kept), times.filter(is_kept)
     episodes = _merge_overlapping(windows)
     labels = _label_visits(times, episodes, profile, period)
     # An episode without a visit could not have been caught. The others are numbered again.
@@ -187,6 +194,7 @@ def label_cohort(
         profile=profile,
         label_window=(first, last),
         period=period,
+        first_units=first_units,
         patient=times["patient"].to_numpy(writable=True),
         time=times["time"].to_physical().to_numpy(writable=True),
         label=labels["label"].to_numpy(),

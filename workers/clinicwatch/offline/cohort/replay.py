@@ -11,6 +11,8 @@ from clinicwatch.engine.output import StepResult
 from clinicwatch.engine.scoring.incidence import Incidence
 from clinicwatch.engine.versions.arrivals import Circumstances, as_arrivals
 
+REPLAY_BATCH = 50_000  # visits
+
 
 def replay(
     engine: Engine, batches: Iterable[pl.DataFrame], incidence: Incidence | None = None

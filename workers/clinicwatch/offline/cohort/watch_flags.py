@@ -1,11 +1,22 @@
 """The visits at which the watch list flags a patient. A patient counts once an alert window."""
 
+from datetime import timedelta
+
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
+from clinicwatch.model.profile import Profile
 from clinicwatch.offline.cohort.detections import unsuppressed_alerts
 from clinicwatch.offline.cohort.labels import LabelledCohort
+
+_FLAGS_PER_WINDOW = 3.5  # for 100 patients, as in the dialysis profile
+
+
+def watch_budget(profile: Profile) -> float:
+    """Return the profile's watch budget, or else a default, in flags per 100 patient-days."""
+    window_days = profile.alert_window * profile.unit / timedelta(days=1)
+    return profile.watch_budget or _FLAGS_PER_WINDOW / window_days
 
 
 def watch_flags(cohort: LabelledCohort, is_listed: NDArray[np.bool_]) -> NDArray[np.int64]:

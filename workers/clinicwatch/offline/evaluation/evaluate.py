@@ -3,31 +3,50 @@
 The field names of `Summary`, and of the records in it, are the keys of `evaluate --json`.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 
 import numpy as np
 import polars as pl
 from msgspec import Struct
+from msgspec.structs import astuple
 
 from clinicwatch.engine.scoring.incidence import Incidence
 from clinicwatch.errors import InputError
 from clinicwatch.model.directory import TrainedModel
-from clinicwatch.offline.cohort.alert_counts import count_alerts_at
+from clinicwatch.offline.cohort.alert_counts import DAYS_A_WEEK, count_alerts_at
+from clinicwatch.offline.cohort.alert_scores import AlertScore
 from clinicwatch.offline.cohort.detections import Detections
 from clinicwatch.offline.cohort.labels import LabelledCohort, label_cohort
-from clinicwatch.offline.cohort.scores import auroc
-from clinicwatch.offline.evaluation.metrics import Comparison, Metrics, compare, compute_metrics
+from clinicwatch.offline.cohort.scores import auroc, cohort_features
+from clinicwatch.offline.cohort.watch_flags import watch_budget
+from clinicwatch.offline.evaluation.equal_loads import (
+    EqualLoad,
+    LoadCurve,
+    LoadSource,
+    at_equal_load,
+    load_curves,
+)
+from clinicwatch.offline.evaluation.metrics import (
+    Comparison,
+    Estimate,
+    Metrics,
+    compare,
+    compute_metrics,
+)
 from clinicwatch.offline.evaluation.runs import (
+    AUDITED_RISK,
     RAISED,
     RAISED_WITH_LIMITS,
+    RISK,
     WATCH,
     WATCH_AS_SHOWN,
     Run,
     run_model,
 )
 from clinicwatch.offline.evaluation.totals import Totals, patient_totals
+from clinicwatch.offline.training.clinical_scores import clinical_scores
 
 # Each method's key and title, in the order in which they are reported.
 METHOD_TITLES = {
@@ -46,10 +65,34 @@ METHOD_TITLES = {
     "posterior": "Posterior rule",
     WATCH: "Watch list",
 }
+# The same for the methods that are compared at equal loads.
+EQUAL_LOAD_TITLES = {RISK: "Risk", AUDITED_RISK: "Audited risk"} | {
+    method: METHOD_TITLES[method]
+    for method in [
+        "posterior",
+        "time_in_care",
+        "news2",
+        "threshold",
+        "logistic",
+        "forest",
+        "cusum",
+        "paper",
+    ]
+}
+
+
+class ExpectedLoad(Struct, frozen=True, kw_only=True):
+    """All the alerts that staff get: those of the adopted rule and those of urgent limits."""
+
+    alerts: int
+    alerts_per_100_patient_days: Estimate
+    alerts_a_week_per_100_patients: Estimate
+    caught_share: Estimate | None
+    caught_before_test_share: Estimate | None
 
 
 class LimitAlerts(Struct, frozen=True, kw_only=True):
-    """The alerts that urgent limits raised. They count neither for nor against a model."""
+    """The alerts that urgent limits raised. They count in the expected load, but in no method."""
 
     alerts: int
     false_alerts: int
@@ -77,6 +120,7 @@ class Summary(Struct, frozen=True, kw_only=True):
     label_window: tuple[float, float]
     since: datetime | None
     until: datetime | None
+    first: float | None
     patients: int
     visits: int
     patient_days: float
@@ -85,6 +129,8 @@ class Summary(Struct, frozen=True, kw_only=True):
     unmatched_positives: int
     trained_on_share: float | None
     auroc: float
+    expected_load: ExpectedLoad
+    equal_loads: list[EqualLoad]
     methods: dict[str, Metrics]
     limit_alerts: LimitAlerts
     audit: AuditSummary | None
@@ -99,6 +145,7 @@ class Evaluation:
     run: Run
     detections: dict[str, Detections]  # by method
     totals: dict[str, Totals]  # by method
+    curves: dict[str, LoadCurve]  # by method
 
 
 def evaluate(
@@ -108,13 +155,14 @@ def evaluate(
     incidence: pl.DataFrame | None = None,
     *,
     label_window: tuple[float, float] | None = None,
+    loads: Sequence[float] = (),
     progress: Callable[[str], None] = lambda status: None,
 ) -> Evaluation:
     """Label the visits, run the model and its baselines on them, and return how each did."""
     cohort = label_cohort(visits, model.profile, positives, label_window)
     check_measurable(cohort)
     run = run_model(model, cohort, None if incidence is None else Incidence(incidence), progress)
-    return evaluate_run(cohort, run)
+    return evaluate_run(cohort, run, loads=loads)
 
 
 def check_measurable(cohort: LabelledCohort) -> None:
@@ -131,11 +179,17 @@ def check_measurable(cohort: LabelledCohort) -> None:
 
 
 def evaluate_run(
-    cohort: LabelledCohort, run: Run, audit_run: Run | None = None, unmatched_positives: int = 0
+    cohort: LabelledCohort,
+    run: Run,
+    audit_run: Run | None = None,
+    unmatched_positives: int = 0,
+    *,
+    loads: Sequence[float] = (),
 ) -> Evaluation:
     """Return how each method of `run` did, and how those of `audit_run` did beside them.
 
-    To evaluate the audit alone, pass its run as both.
+    To evaluate the audit alone, pass its run as both. `loads` are those at which to compare the
+    methods, in alerts per 100 patient-days. The default is the rule's own and the watch budget.
     """
     detections = run.detections | (audit_run.detections if audit_run else {})
     totals = {
@@ -151,6 +205,10 @@ def evaluate_run(
             trained_on_share=audit_run.trained_on_share,
             candidate=None if run is audit_run else compare(totals[run.rule], totals[RAISED]),
         )
+    chosen_loads = _choose_loads(cohort, totals[run.rule], loads)
+    curves = load_curves(
+        cohort, _alert_scores(cohort, run, audit_run), run.score, max(chosen_loads)
+    )
     summary = Summary(
         model_version=run.version,
         rule=run.rule,
@@ -158,6 +216,7 @@ def evaluate_run(
         label_window=cohort.label_window,
         since=cohort.period.since,
         until=cohort.period.until,
+        first=cohort.first_units,
         patients=int(np.count_nonzero(cohort.patient_days)),
         visits=int(cohort.in_period.sum()),
         patient_days=float(cohort.patient_days.sum()),
@@ -166,11 +225,50 @@ def evaluate_run(
         unmatched_positives=unmatched_positives,
         trained_on_share=run.trained_on_share,
         auroc=_run_auroc(cohort, run),
+        expected_load=_expected_load(cohort, run),
+        equal_loads=[at_equal_load(curves, *load) for load in sorted(chosen_loads.items())],
         methods=compute_metrics(totals),
         limit_alerts=_limit_alerts(cohort, run.alerts),
         audit=audit,
     )
-    return Evaluation(summary, cohort, run, detections, totals)
+    return Evaluation(summary, cohort, run, detections, totals, curves)
+
+
+def _choose_loads(
+    cohort: LabelledCohort, rule_totals: Totals, given: Sequence[float]
+) -> dict[float, LoadSource]:
+    """Return the loads at which to compare the methods, each with where it comes from."""
+    if given:
+        return dict.fromkeys(given, "given")
+    loads: dict[float, LoadSource] = {watch_budget(cohort.profile): "watch_budget"}
+    if alerts := rule_totals["alerts"].sum():
+        loads[float(100 * alerts / cohort.patient_days.sum())] = "alerts"
+    return loads
+
+
+def _alert_scores(cohort: LabelledCohort, run: Run, audit_run: Run | None) -> dict[str, AlertScore]:
+    scores = run.alert_scores | (audit_run.alert_scores if audit_run else {})
+    if run is audit_run:  # no model was run, but the clinical scores need none
+        clinical = clinical_scores(cohort_features(cohort), cohort.profile)
+        scores |= {name: AlertScore(values) for name, values in clinical.items()}
+    return {method: scores[method] for method in EQUAL_LOAD_TITLES if method in scores}
+
+
+def _expected_load(cohort: LabelledCohort, run: Run) -> ExpectedLoad:
+    # The audit's own detections know when staff were told of each alert.
+    detections = run.detections.get(RAISED_WITH_LIMITS) or Detections(
+        None, cohort.time, run.alerts["visit"].to_numpy(writable=True)
+    )
+    [metrics] = compute_metrics({run.rule: patient_totals(cohort, detections)}).values()
+    rate = metrics.alerts_per_100_patient_days
+    assert rate  # a measurable cohort has patient-days
+    return ExpectedLoad(
+        alerts=metrics.alerts,
+        alerts_per_100_patient_days=rate,
+        alerts_a_week_per_100_patients=Estimate(*(DAYS_A_WEEK * x for x in astuple(rate))),
+        caught_share=metrics.caught_share,
+        caught_before_test_share=metrics.caught_before_test_share,
+    )
 
 
 def _run_auroc(cohort: LabelledCohort, run: Run) -> float:

@@ -4,7 +4,7 @@ Every metric is a ratio of totals over patients, so one resampling of the patien
 The field names of the records here are keys in the output of `evaluate --json`.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 from msgspec import Struct
@@ -75,15 +75,23 @@ def compare(candidate: Totals, incumbent: Totals) -> Comparison:
 
     with np.errstate(divide="ignore", invalid="ignore"):
         return Comparison(
-            alert_f1_ratio=_estimate(f1_from_totals(new) / f1_from_totals(old)),
-            caught_share=_estimate(increase("caught") / old["episodes"]),
-            caught_before_test_share=_estimate(increase("caught_before_test") / old["episodes"]),
-            alerts_per_100_patient_days=_estimate(100 * increase("alerts") / old["days"]),
+            alert_f1_ratio=estimate(f1_from_totals(new) / f1_from_totals(old)),
+            caught_share=estimate(increase("caught") / old["episodes"]),
+            caught_before_test_share=estimate(increase("caught_before_test") / old["episodes"]),
+            alerts_per_100_patient_days=estimate(100 * increase("alerts") / old["days"]),
         )
 
 
 def f1_from_totals(totals: Totals) -> NDArray[np.float64]:
     return alert_f1(totals["episodes"], totals["caught"], totals["false_alerts"])
+
+
+def resamples(patients: int) -> Iterator[NDArray[np.int64]]:
+    """Yield how often each patient is drawn: once each for the cohort itself, then at random."""
+    yield np.ones(patients, np.int64)
+    rng = np.random.default_rng(0)
+    for _ in range(RESAMPLES):
+        yield np.bincount(rng.integers(patients, size=patients), minlength=patients)
 
 
 def _bootstrap(*methods: Totals) -> list[Totals]:
@@ -94,12 +102,7 @@ def _bootstrap(*methods: Totals) -> list[Totals]:
     table = np.array([list(totals.values()) for totals in methods])  # [method, total, patient]
     in_period = methods[0]["days"] > 0
     table = np.ascontiguousarray(table[..., in_period])
-    patients = table.shape[-1]
-    rng = np.random.default_rng(0)
-    sums = [table.sum(axis=-1)]
-    for _ in range(RESAMPLES):
-        times_drawn = np.bincount(rng.integers(patients, size=patients), minlength=patients)
-        sums.append(table @ times_drawn)
+    sums = [table @ times_drawn for times_drawn in resamples(table.shape[-1])]
     by_method = np.stack(sums, axis=-1)  # [method, total, resample]
     return [
         dict(zip(totals.keys(), rows, strict=True))
@@ -117,22 +120,22 @@ def _metrics(totals: Totals, threshold_f1: NDArray[np.float64]) -> Metrics:
         caught=int(caught[0]),
         caught_before_test=int(totals["caught_before_test"][0]),
         false_alerts=int(totals["false_alerts"][0]),
-        caught_share=_estimate(caught / totals["episodes"]),
-        caught_before_test_share=_estimate(totals["caught_before_test"] / totals["episodes"]),
-        alerts_per_catch=_estimate((caught + totals["false_alerts"]) / caught),
-        alerts_per_100_patient_days=_estimate(100 * totals["alerts"] / totals["days"]),
-        lead_time=_estimate(totals["lead_time"] / caught),
-        alert_f1=_estimate(f1),
-        alert_f1_over_threshold=_estimate(f1 / threshold_f1),
-        visit_precision=_estimate(true_positives / flagged_visits),
-        visit_recall=_estimate(true_positives / totals["ill_visits"]),
-        visit_f1=_estimate(2 * true_positives / (flagged_visits + totals["ill_visits"])),
-        detection_delay=_estimate(totals["delay"] / totals["detected"]),
-        utility=_estimate(totals["utility"] / totals["best_utility"]),
+        caught_share=estimate(caught / totals["episodes"]),
+        caught_before_test_share=estimate(totals["caught_before_test"] / totals["episodes"]),
+        alerts_per_catch=estimate((caught + totals["false_alerts"]) / caught),
+        alerts_per_100_patient_days=estimate(100 * totals["alerts"] / totals["days"]),
+        lead_time=estimate(totals["lead_time"] / caught),
+        alert_f1=estimate(f1),
+        alert_f1_over_threshold=estimate(f1 / threshold_f1),
+        visit_precision=estimate(true_positives / flagged_visits),
+        visit_recall=estimate(true_positives / totals["ill_visits"]),
+        visit_f1=estimate(2 * true_positives / (flagged_visits + totals["ill_visits"])),
+        detection_delay=estimate(totals["delay"] / totals["detected"]),
+        utility=estimate(totals["utility"] / totals["best_utility"]),
     )
 
 
-def _estimate(values: NDArray[np.float64]) -> Estimate | None:
+def estimate(values: NDArray[np.float64]) -> Estimate | None:
     """Return the cohort's own value, which is entry 0, with the middle 95% of the finite values."""
     if not np.isfinite(values[0]):
         return None

@@ -6,21 +6,29 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from msgspec.structs import astuple
 from numpy.typing import NDArray
 from scipy.special import expit
 
 from clinicwatch.model.profile import MICROSECOND
-from clinicwatch.offline.cohort.alert_counts import count_alerts_at
-from clinicwatch.offline.cohort.detections import unsuppressed_alerts
-from clinicwatch.offline.evaluation.evaluate import METHOD_TITLES, Evaluation
-from clinicwatch.offline.evaluation.runs import RAISED, Run
-from clinicwatch.offline.training.tuning import rule_alerts, shift_risks, threshold_grid
+from clinicwatch.offline.cohort.alert_counts import DAYS_A_WEEK, count_alerts_at
+from clinicwatch.offline.evaluation.evaluate import EQUAL_LOAD_TITLES, METHOD_TITLES, Evaluation
+from clinicwatch.offline.evaluation.metrics import estimate
+from clinicwatch.offline.evaluation.runs import AUDITED_RISK, RAISED, RISK
+from clinicwatch.offline.training.tuning import threshold_grid
 
 _BLACK = "#222222"
 _BLUE = "#0b62a4"
 _ORANGE = "#c2410c"
 _LIGHT_GREY = "#e4e4e4"
 _METHOD_COLOURS = {"threshold": _ORANGE, "posterior": _BLUE, RAISED: _BLACK}
+_CURVE_COLOURS = {
+    RISK: _BLACK,
+    AUDITED_RISK: "#7b3294",
+    "posterior": _BLUE,
+    "time_in_care": _ORANGE,
+    "news2": "#15803d",
+}
 _METHOD_MARKERS = dict(zip(METHOD_TITLES, "hHp<>v^sPXD*od", strict=True))
 _PERCENT = FuncFormatter(lambda share, _: f"{100 * share:g}%")
 # The quantiles of risk between the calibration plot's bins, which are finest among the high risks.
@@ -51,6 +59,27 @@ def plot_calibration(evaluation: Evaluation) -> Figure:
     return figure
 
 
+def plot_equal_loads(evaluation: Evaluation) -> Figure:
+    """Plot the share of episodes caught before the test against the load, for the main methods."""
+    figure, axes = _single_plot("Alerts a week for 100 patients", "Episodes caught before the test")
+    figure.set_size_inches(7.2, 4.2)
+    marked = [load.alerts_per_100_patient_days for load in evaluation.summary.equal_loads]
+    loads = np.linspace(0, 1.5 * max(marked), 2 * _CURVE_POINTS)[1:]
+    for method, colour in _CURVE_COLOURS.items():
+        if curve := evaluation.curves.get(method):
+            shares = [estimate(curve.at(load, curve.caught_before_test)) for load in loads]
+            value, low, high = np.array([(0, 0, 0), *(astuple(s) for s in shares if s)]).T
+            weekly = DAYS_A_WEEK * np.append(0, loads)[: len(value)]
+            axes.plot(weekly, value, color=colour, label=EQUAL_LOAD_TITLES[method])
+            axes.fill_between(weekly, low, high, color=colour, alpha=0.12, linewidth=0)
+    for load in marked:
+        axes.axvline(DAYS_A_WEEK * load, color="grey", linestyle=":")
+    axes.set(xlim=(0, DAYS_A_WEEK * loads[-1]), ylim=(0, None))
+    axes.yaxis.set_major_formatter(_PERCENT)
+    figure.legend(frameon=False, loc="outside upper center", ncols=len(_CURVE_COLOURS))
+    return figure
+
+
 def plot_catches(evaluation: Evaluation) -> Figure:
     """Plot the share of episodes caught against the alert rate.
 
@@ -59,7 +88,7 @@ def plot_catches(evaluation: Evaluation) -> Figure:
     figure, axes = _single_plot("Alerts per 100 patient-days", "Episodes caught")
     summary = evaluation.summary
     rate_per_alert = 100 / summary.patient_days
-    for rule, sweep in _threshold_sweeps(evaluation.run).items():
+    for rule, sweep in _threshold_sweeps(evaluation).items():
         curve = [count_alerts_at(evaluation.cohort, alerts) for alerts in sweep]
         axes.plot(
             [rate_per_alert * counts.alerts for counts in curve],
@@ -104,19 +133,15 @@ def plot_episodes(evaluation: Evaluation) -> Figure:
     return figure
 
 
-def _threshold_sweeps(run: Run) -> dict[str, list[NDArray[np.int64]]]:
-    """Return the alerts of two rules at a range of thresholds, if the run has a single model."""
-    if not (run.model and run.scored):
-        return {}
-    scored, settings = run.scored, run.model.settings
-    rule = settings.rules["posterior"]
-    evidence = scored.run_detector(settings.calm, rule.rate, rule.incidence_weight)
-    plain, posterior = [], []
-    for threshold in threshold_grid(run.score, _CURVE_POINTS):
-        firing = run.score >= threshold
-        plain.append(unsuppressed_alerts(scored.cohort, firing, run.score, steady=firing))
-        posterior.append(rule_alerts(scored, "posterior", shift_risks(rule, threshold), evidence))
-    return {"threshold": plain, "posterior": posterior}
+def _threshold_sweeps(evaluation: Evaluation) -> dict[str, list[NDArray[np.int64]]]:
+    """Return the alerts of two rules at a range of thresholds. The audit alone has neither."""
+    cohort, run = evaluation.cohort, evaluation.run
+    sweeps = {}
+    for rule in ("threshold", "posterior"):
+        if (score := run.alert_scores.get(rule)) and np.isfinite(score.value).any():
+            grid = threshold_grid(score.value[np.isfinite(score.value)], _CURVE_POINTS)
+            sweeps[rule] = [score.alerts(cohort, threshold, run.score) for threshold in grid]
+    return sweeps
 
 
 def _draw_episode(axes: Axes, evaluation: Evaluation, episode: int) -> None:

@@ -16,13 +16,14 @@ from clinicwatch.engine.scoring.rules import RULES
 from clinicwatch.errors import InputError
 from clinicwatch.model.directory import TrainedModel
 from clinicwatch.model.scoring import calibrated, margins
+from clinicwatch.offline.cohort.alert_scores import AlertScore, rule_scores
 from clinicwatch.offline.cohort.detections import Detections
 from clinicwatch.offline.cohort.fingerprints import trained_on_share, visit_fingerprints
 from clinicwatch.offline.cohort.labels import LabelledCohort, label_cohort
-from clinicwatch.offline.cohort.replay import replay
+from clinicwatch.offline.cohort.replay import REPLAY_BATCH, replay
 from clinicwatch.offline.cohort.scores import ScoredCohort, cohort_features
 from clinicwatch.offline.cohort.watch_flags import audited_flags, watch_flags
-from clinicwatch.offline.training.baselines import run_baselines
+from clinicwatch.offline.training.baselines import baseline_scores, run_baselines
 from clinicwatch.offline.training.cross_fit import assign_folds
 
 # The audit's alerts count as two methods: those of the model's rule, and all of them.
@@ -30,6 +31,9 @@ RAISED = "raised"
 RAISED_WITH_LIMITS = "raised_with_limits"
 WATCH = "watch"
 WATCH_AS_SHOWN = "watch_as_shown"  # by the audit, under the limit of each model that was in use
+# These two are the risk with any limit on it, so they are compared only at equal loads.
+RISK = "risk"
+AUDITED_RISK = "audited_risk"
 
 _ALERT_SCHEMA = pl.Schema(
     {
@@ -38,7 +42,6 @@ _ALERT_SCHEMA = pl.Schema(
         "limits": pl.List(pl.String),  # the measurements at or beyond an urgent limit
     }
 )
-_REPLAY_BATCH = 50_000  # visits
 
 Progress = Callable[[str], None]
 
@@ -51,6 +54,7 @@ class Run:
     rule: str  # the main method: the adopted rule, or RAISED
     score: NDArray[np.float64]  # [visit]: the logit of the risk
     detections: dict[str, Detections]  # by method
+    alert_scores: dict[str, AlertScore]  # by method, for those whose load can be set
     alerts: pl.DataFrame  # the alerts of `rule` and of urgent limits, in `_ALERT_SCHEMA`
     trained_on_share: float | None  # of the cohort's visits; None if it is unknown
     # These two are set only for the run of a single model.
@@ -77,12 +81,15 @@ def run_model(
     if settings.watch_limit is not None:
         is_listed = expit(score) >= settings.watch_limit
         detections[WATCH] = Detections(is_listed, cohort.time, watch_flags(cohort, is_listed))
-    detections.update(run_baselines(model, scored))
+    baselines = baseline_scores(model, scored)
+    detections.update(run_baselines(model, scored, baselines))
+    plain = {name: AlertScore(values) for name, values in ({RISK: score} | baselines).items()}
     return Run(
         version=model.version,
         rule=settings.adopted,
         score=score,
         detections=detections,
+        alert_scores=plain | rule_scores(scored, settings),
         alerts=alerts[settings.adopted],
         trained_on_share=trained_on_share(model, visit_fingerprints(cohort)[cohort.in_period]),
         model=model,
@@ -147,11 +154,13 @@ def run_from_audit(
     methods = {RAISED: detections(active.filter("mutes")), RAISED_WITH_LIMITS: detections(active)}
     if any(models[version].settings.watch_limit is not None for version in versions):
         methods[WATCH_AS_SHOWN] = detections(audited_flags(cohort, listings))
+    score = logit(cohort.visits["audited_risk"].to_numpy())
     return Run(
         version=", ".join(versions),
         rule=RAISED,
-        score=logit(cohort.visits["audited_risk"].to_numpy()),
+        score=score,
         detections=methods,
+        alert_scores={AUDITED_RISK: AlertScore(score)},
         alerts=active.select(_ALERT_SCHEMA.names()),
         trained_on_share=max((share for share in shares if share is not None), default=None),
     )
@@ -171,7 +180,7 @@ def _run_engine(
 ) -> tuple[Detections, pl.DataFrame]:
     """Replay the cohort as the worker would. Return the rule's detections, and all the alerts."""
     batches, alert_records = [], []
-    for result in replay(engine, cohort.visits.iter_slices(_REPLAY_BATCH), incidence):
+    for result in replay(engine, cohort.visits.iter_slices(REPLAY_BATCH), incidence):
         batches.append(result.decisions.select("outcome", "fires", "onset"))
         alert_records += result.alert_records
     decisions = pl.concat(batches)
@@ -210,6 +219,10 @@ def _pool_folds(runs: list[Run], fold_visits: list[NDArray[np.int64]]) -> Run:
         rule=most_adopted_rule,
         score=np.concatenate([run.score for run in runs])[cohort_order],
         detections={method: pool_detections(method) for method in runs[0].detections},
+        alert_scores={
+            method: AlertScore.pooled([run.alert_scores[method] for run in runs], cohort_order)
+            for method in runs[0].alert_scores
+        },
         alerts=alerts.sort("visit"),
         trained_on_share=0.0,
     )

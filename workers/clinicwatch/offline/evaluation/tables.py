@@ -7,13 +7,25 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from clinicwatch.offline.cohort.alert_counts import DAYS_A_WEEK
 from clinicwatch.offline.cohort.labels import LabelledCohort
-from clinicwatch.offline.evaluation.evaluate import METHOD_TITLES, Evaluation, Summary
+from clinicwatch.offline.evaluation.equal_loads import AtLoad, EqualLoad
+from clinicwatch.offline.evaluation.evaluate import (
+    EQUAL_LOAD_TITLES,
+    METHOD_TITLES,
+    Evaluation,
+    Summary,
+)
 from clinicwatch.offline.evaluation.metrics import Estimate, f1_from_totals
 from clinicwatch.offline.evaluation.runs import RAISED
 
 _MAX_GROUPS = 8  # for each attribute; the largest groups are shown
 _UNDEFINED = "–"
+_LOAD_SOURCES = {
+    "alerts": ", as the rule raises",
+    "watch_budget": ", the watch budget",
+    "given": "",
+}
 
 
 @dataclass(frozen=True)
@@ -43,6 +55,35 @@ def format_estimate(estimate: Estimate | None, number_format: str) -> Cell:
     separator = " to " if estimate.low < 0 or "+" in number_format else "–"
     interval = f"{estimate.low:{number_format}}{separator}{estimate.high:{number_format}}"
     return Cell(f"{estimate.value:{number_format}}", interval)
+
+
+def format_load(load: float) -> str:
+    """Return a load to three significant digits, and never with an exponent."""
+    return np.format_float_positional(load, 3, fractional=False, trim="-")
+
+
+def equal_load_table(summary: Summary) -> TextTable:
+    """Return the share of episodes that each method caught before the test, at each load."""
+
+    def heading(load: EqualLoad) -> str:
+        return (
+            f"{format_load(load.alerts_a_week_per_100_patients)} alerts a week for 100 patients "
+            f"({format_load(load.alerts_per_100_patient_days)} in 100 patient-days)"
+            + _LOAD_SOURCES[load.source]
+        )
+
+    def cell(result: AtLoad) -> Cell:
+        if result.greatest_load is None:
+            return format_estimate(result.caught_before_test_share, ".0%")
+        return Cell("out of reach", f"at most {format_load(DAYS_A_WEEK * result.greatest_load)}")
+
+    loads = summary.equal_loads
+    rows = {
+        EQUAL_LOAD_TITLES[method]: [cell(load.methods[method]) for load in loads]
+        for method in loads[0].methods
+    }
+    title = "Episodes caught before the test, at equal loads"
+    return TextTable(title, ["Method", *map(heading, loads)], rows)
 
 
 def method_tables(summary: Summary) -> list[TextTable]:

@@ -4,7 +4,7 @@ They are the other methods in Table 1 of Li, Wang and Gu (arXiv:2310.18611), and
 scores. `train` tunes them, and stores their settings in the model directory.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import msgspec
 import numpy as np
@@ -20,7 +20,7 @@ from clinicwatch.offline.cohort.detections import Detections, unsuppressed_alert
 from clinicwatch.offline.cohort.labels import LabelledCohort
 from clinicwatch.offline.cohort.scores import ScoredCohort
 from clinicwatch.offline.training.classifiers import LogisticBaseline
-from clinicwatch.offline.training.clinical_scores import news2, time_in_care
+from clinicwatch.offline.training.clinical_scores import clinical_scores, news2, time_in_care
 from clinicwatch.offline.training.tuning import GRID_SIZE, RATE_GRID, Sweep, Tuner, threshold_grid
 
 BASELINES_FILE = "rivals.json"
@@ -97,25 +97,43 @@ def tune_baselines(
     )
 
 
-def run_baselines(model: TrainedModel, scored: ScoredCohort) -> Iterator[tuple[str, Detections]]:
-    """Yield the name and the detections of each baseline that the model has settings for."""
-    if BASELINES_FILE not in model.files:
+def baseline_scores(model: TrainedModel, scored: ScoredCohort) -> dict[str, NDArray[np.float64]]:
+    """Return, by name, the values at each visit of the baselines that alert from a threshold.
+
+    The clinical scores need no training, so they are there for a model of any release.
+    """
+    features = scored.features
+    scores = clinical_scores(features, scored.cohort.profile)
+    if settings := _stored_settings(model):
+        scores["logistic"] = settings.logistic.margins(features.matrix)
+        scores["forest"] = margins(load_trees(model.files[FOREST_FILE]), features.matrix)
+        scores["cusum"], _ = cusum(scored.score, features.count, settings.cusum_drift)
+    return scores
+
+
+def run_baselines(
+    model: TrainedModel, scored: ScoredCohort, scores: Mapping[str, NDArray[np.float64]]
+) -> Iterator[tuple[str, Detections]]:
+    """Yield the name and the detections of each baseline that the model has settings for.
+
+    `scores` is what `baseline_scores` returned.
+    """
+    settings = _stored_settings(model)
+    if not settings:
         return
-    settings = msgspec.json.decode(model.files[BASELINES_FILE], type=BaselineSettings)
     cohort, features, profile = scored.cohort, scored.features, scored.cohort.profile
 
     def detections(firing: NDArray[np.bool_], onset: NDArray[np.int64]) -> Detections:
         return Detections(firing, onset, unsuppressed_alerts(cohort, firing, scored.score))
 
-    forest = load_trees(model.files[FOREST_FILE])
-    for name, values, limit, are_log_odds in (
-        ("time_in_care", time_in_care(features, profile), settings.time_in_care_limit, False),
-        ("news2", news2(features, profile), settings.news2_limit, False),
-        ("logistic", settings.logistic.margins(features.matrix), settings.logistic_limit, True),
-        ("forest", margins(forest, features.matrix), settings.forest_limit, True),
+    for name, limit, are_log_odds in (
+        ("time_in_care", settings.time_in_care_limit, False),
+        ("news2", settings.news2_limit, False),
+        ("logistic", settings.logistic_limit, True),
+        ("forest", settings.forest_limit, True),
     ):
-        if values is not None and limit is not None:
-            yield name, _threshold_detections(cohort, values, limit, are_log_odds)
+        if name in scores and limit is not None:
+            yield name, _threshold_detections(cohort, scores[name], limit, are_log_odds)
 
     sums, rise_start = cusum(scored.score, features.count, settings.cusum_drift)
     onset = np.maximum(cohort.time[rise_start], cohort.time - profile.window)
@@ -129,6 +147,12 @@ def run_baselines(model: TrainedModel, scored: ScoredCohort) -> Iterator[tuple[s
         since_first_visit = np.rint(evidence.steps.change_time * (profile.unit / MICROSECOND))
         onset = features.first + since_first_visit.astype(np.int64)
         yield name, detections(_is_new_changepoint(evidence), onset)
+
+
+def _stored_settings(model: TrainedModel) -> BaselineSettings | None:
+    if BASELINES_FILE not in model.files:
+        return None
+    return msgspec.json.decode(model.files[BASELINES_FILE], type=BaselineSettings)
 
 
 def _threshold_detections(

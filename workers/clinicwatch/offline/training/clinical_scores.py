@@ -53,6 +53,12 @@ NEWS2 = (
 )
 
 
+def clinical_scores(features: Features, profile: Profile) -> dict[str, NDArray[np.float64]]:
+    """Return each visit's time in care and, if the profile has a vital sign for it, its NEWS2."""
+    scores = {"time_in_care": time_in_care(features, profile), "news2": news2(features, profile)}
+    return {name: values for name, values in scores.items() if values is not None}
+
+
 def news2(features: Features, profile: Profile) -> NDArray[np.float64] | None:
     """Return each visit's NEWS2 score, or None if the profile has none of its vital signs.
 

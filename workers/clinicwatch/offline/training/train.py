@@ -7,7 +7,6 @@ to the trees' out-of-fold scores on a random sample of the patients.
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from datetime import timedelta
 from functools import partial
 from typing import NamedTuple
 
@@ -37,6 +36,7 @@ from clinicwatch.offline.cohort.labels import (
     unmatched_positives,
 )
 from clinicwatch.offline.cohort.scores import ScoredCohort, auroc, cohort_features
+from clinicwatch.offline.cohort.watch_flags import watch_budget
 from clinicwatch.offline.training.baselines import BASELINES_FILE, FOREST_FILE, tune_baselines
 from clinicwatch.offline.training.classifiers import (
     LogisticBaseline,
@@ -58,7 +58,6 @@ ASSUMED_INCIDENCE = 2e-4  # cases per person per day, if training is given no in
 SAMPLE_VISITS = 1_000_000  # the size of the sample for calibration and tuning
 _MIN_SAMPLE_ILL_PATIENTS = 25 * FOLDS
 _MAX_BASELINE_EXAMPLES = 200_000
-_FLAGS_PER_WINDOW = 3.5  # for 100 patients, as in the dialysis profile
 
 
 class CohortSummary(NamedTuple):
@@ -172,7 +171,7 @@ def train(
         calm=detector,
         rules={name: point.setting for name, point in best.items()},
         adopted=adopted,
-        watch_limit=points.watch_within(profile.watch_budget or _default_budget(profile)).setting,
+        watch_limit=points.watch_within(watch_budget(profile)).setting,
         typical_incidence=typical_incidence,
         reference=_reference_distributions(cohort),
     )
@@ -185,11 +184,6 @@ def train(
         operating_points=points,
         threshold_did_better=objectives["threshold"] > objectives[adopted],
     )
-
-
-def _default_budget(profile: Profile) -> float:
-    """Return the watch budget of a profile that has none, in flags per 100 patient-days."""
-    return _FLAGS_PER_WINDOW / (profile.alert_window * profile.unit / timedelta(days=1))
 
 
 def _label_chunks(
