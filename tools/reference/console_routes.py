@@ -1,6 +1,7 @@
 """The console's HTTP routes, with the fields of their queries and forms."""
 
 from collections.abc import Iterator
+from inspect import unwrap
 from unittest import mock
 
 from aiohttp import web
@@ -31,7 +32,7 @@ def page() -> str:
 
 def _records(route: web.RouteDef) -> Iterator[type]:
     """Yield the queries or forms that a route's handler names."""
-    for name in route.handler.__code__.co_names:
+    for name in unwrap(route.handler).__code__.co_names:
         value = getattr(forms, name, None)
         if isinstance(value, type) and issubclass(value, Struct):
             yield value
