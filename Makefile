@@ -28,7 +28,7 @@ install-dev: .venv/requirements-dev.txt
 # A copy of a requirements file in .venv records that it is installed.
 .venv/%.txt: %.txt requirements.txt pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11+ is needed")'
-	@test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	@echo "Installing $< into .venv" >&2
-	@$(BIN)/pip install --quiet --requirement $< --editable .
+	@test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	@$(PYTHON) tools/pip_progress.py $(BIN)/pip install --requirement $< --editable .
 	@cp $< $@

@@ -16,7 +16,7 @@ PACKAGE = ROOT / "workers/clinicwatch"
 CACHE = ROOT / ".cache/test-model"
 # The layers contract in pyproject.toml forbids training to import these, so editing them does not
 # call for a new model.
-UNUSED_BY_TRAINING = ("audit", "cli", "console", "gateway", "kafka", "local", "notify", "worker")
+UNUSED_BY_TRAINING = "audit cli console demo gateway kafka local notify worker"
 
 
 def model_directory():
@@ -47,7 +47,7 @@ def _source_digest():
         path
         for path in [*PACKAGE.rglob("*"), *(ROOT / "skf").rglob("*"), Path(__file__)]
         if path.suffix in (".py", ".toml")
-        and not any(path.is_relative_to(PACKAGE / folder) for folder in UNUSED_BY_TRAINING)
+        and not any(path.is_relative_to(PACKAGE / folder) for folder in UNUSED_BY_TRAINING.split())
     ]
     digest = sha256()
     for path in sorted(sources):

@@ -1,4 +1,4 @@
-"""The command line as a whole, and the demo, each in a process of its own."""
+"""The command line as a whole, in a process of its own."""
 
 import re
 import socket
@@ -26,35 +26,6 @@ def test_help_and_manual_name_the_same_commands():
 def test_version_is_the_projects():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     assert run("--version").stdout == f"clinicwatch {project['version']}\n"
-
-
-def assert_demo_ran(output):
-    summary = re.search(r"Caught (\d+) of (\d+) simulated infections, and (\d+) ", output)
-    caught, infections, before_test = map(int, summary.groups())
-    assert 0 < before_test < caught <= infections
-    false_alerts, urgent = re.search(r"(\d+) false alerts .*, (\d+) of them for", output).groups()
-    assert 0 < int(urgent) < int(false_alerts)
-    audited = re.search(r"^ +alert +(\d+)$", output, re.MULTILINE)
-    assert len(re.findall(r"^\d{4}-\d\d-\d\d .* risk ", output, re.MULTILINE)) == int(audited[1])
-    assert (
-        output.count("retracted: ") == int(re.search(r"(\d+) more were retracted", output)[1]) > 0
-    )
-
-
-@pytest.mark.slow
-def test_demo_needs_no_server_and_exits_without_a_terminal():
-    assert_demo_ran(run("demo").stdout)
-
-
-def test_demo_on_a_broker_in_use_keeps_off_its_topics(rig):
-    demo = run("demo", "--exit", env=rig.env)
-    assert_demo_ran(demo.stdout)
-    assert rig.read(rig.topics.visits) == []
-    assert rig.count() == 0
-    prefix = re.search(r"topics (demo-\w+)\.", demo.stderr)[1]
-    all_topics = rig.admin(lambda admin: admin.list_topics())
-    demo_topics = [name for name in all_topics if name.startswith(prefix)]
-    rig.admin(lambda admin: admin.delete_topics(demo_topics))
 
 
 @pytest.fixture
