@@ -1,10 +1,8 @@
 """The commands, with their arguments, flags, defaults and environment variables."""
 
 import ast
-import os
 import re
 from collections.abc import Iterator
-from contextlib import suppress
 from enum import Enum
 from typing import Any, Literal, get_args, get_origin
 from unittest import mock
@@ -12,8 +10,6 @@ from unittest import mock
 import typer
 
 from clinicwatch import cli
-from clinicwatch.errors import InputError
-from clinicwatch.kafka.client import Kafka
 from tools.reference import discovery, markdown
 
 
@@ -60,7 +56,7 @@ def page(group: Any) -> str:
     """Return docs/reference/commands.md."""
     blocks = [
         "`clinicwatch --version` prints the release. A flag overrides its variable. "
-        "[Configuration](configuration.md) explains the variables that have no flag: "
+        "These variables have no flag ([Kafka](kafka.md), [configuration](configuration.md)): "
         f"{markdown.code_list(sorted(_other_variables(group)))}.",
         markdown.table(
             ["command", "purpose"],
@@ -152,21 +148,5 @@ def _other_variables(group: Any) -> set[str]:
         for node in discovery.syntax_nodes(discovery.PACKAGE)
         if isinstance(node, ast.Constant) and isinstance(node.value, str)
     }
-    variables = {
-        name
-        for name in literals | _kafka_variables()
-        if re.fullmatch(r"CLINICWATCH_[A-Z_]*[A-Z]", name)
-    }
+    variables = {name for name in literals if re.fullmatch(r"CLINICWATCH_[A-Z_]*[A-Z]", name)}
     return variables - _flag_variables(group)
-
-
-def _kafka_variables() -> set[str]:
-    """Return the variables that Kafka's settings read. Their names are built at run time."""
-    names = set()
-    # The key's variable is read only when there is a certificate. Nothing connects here.
-    for environment in {}, {"CLINICWATCH_KAFKA_CERT_FILE": os.devnull}:
-        with mock.patch.object(os.environ, "get", wraps=environment.get) as get:
-            with suppress(InputError):
-                Kafka.at("127.0.0.1:9092")
-            names |= {call.args[0] for call in get.call_args_list}
-    return names

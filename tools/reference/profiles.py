@@ -1,20 +1,16 @@
 """The keys of profiles and feed files, and what the built-in profiles hold."""
 
 import json
-import re
-from collections.abc import Iterator
-from inspect import cleandoc, getsource
+from inspect import cleandoc
 from math import isfinite
 
-from msgspec import Struct, inspect
+from msgspec import inspect
 
 from clinicwatch.domain.measurements import Measurement
 from clinicwatch.ingest.common.feed_config import Feed
 from clinicwatch.model.profile import BUILT_IN, Profile, load_profile
 from tools.reference import markdown
-
-# A field of a record, with the lines of comment above it.
-_COMMENTED_FIELD = re.compile(r"^(?P<comment>(?: {4}# .*\n)+) {4}(?P<name>\w+):", re.MULTILINE)
+from tools.reference.fields import comments
 
 
 def keys_page() -> str:
@@ -65,25 +61,18 @@ def _section(field: inspect.Field) -> inspect.StructType | None:
 
 def _keys_table(node: inspect.StructType) -> str:
     """Return a table of a record's keys. Raise `KeyError` for a field that has no comment."""
-    comments = dict(_comments(node.cls))
+    meanings = dict(comments(node.cls))
     fields = sorted(node.fields, key=lambda field: not field.required)
     rows = (
         [
             f"`{field.name}`",
             "required" if field.required else _as_toml(field.default),
-            comments[field.name] + _choices(field.type),
+            meanings[field.name] + _choices(field.type),
         ]
         for field in fields
         if not _section(field)
     )
     return markdown.table(["key", "default", "meaning"], rows)
-
-
-def _comments(record: type) -> Iterator[tuple[str, str]]:
-    """Yield the name and comment of each field, inherited ones included."""
-    for owner in reversed(record.__mro__[: record.__mro__.index(Struct)]):
-        for match in _COMMENTED_FIELD.finditer(getsource(owner)):
-            yield match["name"], match["comment"].replace("    # ", "").strip()
 
 
 def _choices(node: inspect.Type) -> str:

@@ -27,7 +27,9 @@ from clinicwatch.messages.codec import KafkaRecord
 
 T = TypeVar("T")
 
-_PREFIX = "CLINICWATCH_SCHEMA_REGISTRY_"
+_USERNAME = "CLINICWATCH_SCHEMA_REGISTRY_USERNAME"
+_PASSWORD = "CLINICWATCH_SCHEMA_REGISTRY_PASSWORD"
+_CA_FILE = "CLINICWATCH_SCHEMA_REGISTRY_CA_FILE"
 _URL = re.compile(
     r"https?://([\w-]{1,63}(\.[\w-]{1,63})*\.?|\[[\da-fA-F:]+\])(:\d{1,5})?(/[\w./~%-]*)?", re.ASCII
 )
@@ -64,18 +66,18 @@ class SchemaRegistry:
         if not _URL.fullmatch(url):
             raise InputError(
                 "--schema-registry takes an http:// or https:// URL without a login, "
-                f"which belongs in {_PREFIX}USERNAME and {_PREFIX}PASSWORD"
+                f"which belongs in {_USERNAME} and {_PASSWORD}"
             )
         self._url = url.rstrip("/")
         self._name = f"the schema registry at {urlsplit(url).netloc}"
         self._headers = {"Accept": "application/vnd.schemaregistry.v1+json, application/json"}
-        if username := os.environ.get(f"{_PREFIX}USERNAME"):
-            login = os.fsencode(f"{username}:{os.environ.get(f'{_PREFIX}PASSWORD', '')}")
+        if username := os.environ.get(_USERNAME):
+            login = os.fsencode(f"{username}:{os.environ.get(_PASSWORD, '')}")
             self._headers["Authorization"] = f"Basic {b64encode(login).decode()}"
         try:
-            tls = ssl.create_default_context(cafile=os.environ.get(f"{_PREFIX}CA_FILE") or None)
+            tls = ssl.create_default_context(cafile=os.environ.get(_CA_FILE) or None)
         except OSError as error:
-            raise InputError(f"{_PREFIX}CA_FILE: {error}") from None
+            raise InputError(f"{_CA_FILE}: {error}") from None
         # The password must reach nobody else. So this opener follows no redirect, and it uses a
         # proxy only as a tunnel for HTTPS.
         self._opener = request.OpenerDirector()
@@ -185,7 +187,7 @@ class SchemaRegistry:
             if isinstance(cause, ssl.SSLCertVerificationError):
                 raise UnavailableError(
                     f"the certificate of {self._name} is not trusted ({cause.verify_message}); "
-                    f"{_PREFIX}CA_FILE names the CA to trust"
+                    f"{_CA_FILE} names the CA to trust"
                 ) from None
             reason = getattr(cause, "strerror", None) or type(cause).__name__
             raise UnavailableError(f"{self._name} does not answer: {reason}") from None
@@ -194,7 +196,7 @@ class SchemaRegistry:
         if status in (HTTPStatus.UNAUTHORIZED, HTTPStatus.FORBIDDEN):
             raise UnavailableError(
                 f"{self._name} refuses the worker's credentials (HTTP {status}); "
-                f"check {_PREFIX}USERNAME and {_PREFIX}PASSWORD"
+                f"check {_USERNAME} and {_PASSWORD}"
             )
         if status != HTTPStatus.OK:
             raise UnavailableError(f"{self._name} answers HTTP {status}")
