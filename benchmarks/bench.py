@@ -1,6 +1,7 @@
 """What the service's benchmarks share: servers, a model, and a process's time and memory."""
 
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -23,6 +24,7 @@ from tests.rig import Rig, deployment
 class Cost(NamedTuple):
     seconds: float
     megabytes: float  # peak resident
+    disk_bytes: int  # the most by which the temporary directory's disk filled
 
 
 @contextmanager
@@ -58,16 +60,21 @@ def peak_megabytes(pid: int) -> float:
 
 
 def cost(*arguments: object) -> Cost:
-    """Of one whole command, start-up included."""
+    """Return what one whole command takes, with its start-up."""
     command = [sys.executable, "-m", "clinicwatch", *map(str, arguments)]
     env = {name: value for name, value in os.environ.items() if name != "CLINICWATCH_DATABASE"}
-    began, peak = time.perf_counter(), 0.0
+    began, peak, disk = time.perf_counter(), 0.0, [_used_disk()]
     process = subprocess.Popen(command, env=env, stdout=subprocess.DEVNULL)
     while process.poll() is None:
         try:
             peak = max(peak, peak_megabytes(process.pid))
         except IndexError:  # it has just ended
             break
+        disk.append(_used_disk())
         time.sleep(0.02)
     assert process.wait() == 0
-    return Cost(time.perf_counter() - began, peak)
+    return Cost(time.perf_counter() - began, peak, max(disk) - disk[0])
+
+
+def _used_disk() -> int:
+    return shutil.disk_usage(tempfile.gettempdir()).used

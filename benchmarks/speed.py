@@ -159,7 +159,8 @@ def replay_figures(folder: Path, bare: float) -> None:
         rate = len(cohort.visits) / took.seconds
         print(
             f"replay of {len(cohort.visits):,} visits: {took.seconds:.1f} s with start-up, "
-            f"{took.megabytes:.0f} MB, {rate:,.0f} visits/s, {rate / bare:.1f} of the bare agent"
+            f"{took.megabytes:.0f} MB, {rate:,.0f} visits/s, {rate / bare:.1f} of the bare agent, "
+            f"{took.disk_bytes / len(cohort.visits):.0f} bytes of disk a visit"
         )
 
 

@@ -55,7 +55,8 @@ def main(millions: list[float]) -> None:
         print(
             f"{visits:,} visits: {usage.megabytes:,.0f} MB "
             f"({usage.megabytes / first_usage.megabytes:.2f} of the first), {usage.seconds:.0f} s "
-            f"({usage.seconds / first_usage.seconds:.1f}); AUROC {summary.auroc:.3f}, "
+            f"({usage.seconds / first_usage.seconds:.1f}), "
+            f"{usage.disk_bytes / visits:.0f} bytes of disk a visit; AUROC {summary.auroc:.3f}, "
             f"alert F1 {with_interval(summary.methods[summary.rule].alert_f1)}, "
             f"{with_interval(compare(totals, first_totals).alert_f1_ratio, '.2f')} of the first",
             flush=True,
