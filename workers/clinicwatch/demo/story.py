@@ -94,9 +94,12 @@ class Story:
     def _watch_list(self) -> None:
         times = self.scenario.held_back["time"]
         self._send(0, SECONDS_BEFORE_WATCH_LIST)
-        listing = self._read(_LISTING)
+        listing = self.clinics.read(_LISTING, patient=self.scenario.patient_id)
         say("")
         say("1. Watch list", style="bold yellow")
+        if not listing:  # The reader has changed the patient's status in the console.
+            self._detail("The patient is not active, and so stays off the list.")
+            return
         self._detail(
             f"The visit of {_days(times[1] - times[0])} ago raises the risk to {listing.risk:.1%}. "
             f"That is no alert, but the watch list begins at {listing.watch_limit:.1%}."
