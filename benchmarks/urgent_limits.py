@@ -3,16 +3,9 @@
 An urgent alert does not depend on the classifier, so a small model will do.
 """
 
-import subprocess
 from collections import Counter
-from collections.abc import Callable
-from dataclasses import replace
 from datetime import timedelta
-from functools import partial
-from pathlib import Path
-from tempfile import TemporaryDirectory
 
-import msgspec
 import numpy as np
 import polars as pl
 
@@ -27,11 +20,9 @@ from tests.engine.examples import Clinic, decide_all
 
 FEVERISH_PATIENTS = 200
 
-Replay = Callable[[pl.DataFrame], list[Alert]]
 
-
-def benchmark_urgent_limits(test: Cohort, days: int, release: Path | None) -> None:
-    """Print the figures for this code and, given its `clinicwatch` command, for a release."""
+def benchmark_urgent_limits(test: Cohort, days: int) -> None:
+    """Print the figures for a test cohort that covers this many days."""
     profile = load_profile("dialysis")
     past = simulate(patients=1200, days=120, seed=1)
     engine = Engine(train(past.visits, profile, past.positives).model)
@@ -39,19 +30,13 @@ def benchmark_urgent_limits(test: Cohort, days: int, release: Path | None) -> No
     tidy = test.visits.filter(has_urgent_value(profile).any().over("patient_id"))
     pieces = chart(tidy, 0, mistakes=0).drop("sent").sort("time", "visit_id")
 
-    with TemporaryDirectory() as scratch:
-        replays: dict[str, Replay] = {"now": lambda visits: decide_all(engine, visits).alerts}
-        if release:
-            replays["release"] = release_replay(release, past, Path(scratch))
-        runs = {
-            f"{name}, {feed}": replay(visits)
-            for name, replay in replays.items()
-            for feed, visits in {"tidy": tidy, "in pieces": pieces}.items()
-        }
-        runs["now, tidy, marked as usual"] = replay_marking_usual(engine, tidy)
-        print_load(runs, test, days, profile)
-        for name, replay in replays.items():
-            print_fevers(name, replay, test)
+    runs = {
+        "tidy": decide_all(engine, tidy).alerts,
+        "in pieces": decide_all(engine, pieces).alerts,
+        "tidy, marked as usual": replay_marking_usual(engine, tidy),
+    }
+    print_load(runs, test, days, profile)
+    print_fevers(engine, test)
 
 
 def has_urgent_value(profile: Profile) -> pl.Expr:
@@ -68,24 +53,6 @@ def urgent_sides(alert: Alert, profile: Profile) -> list[str]:
         for reason in alert.reasons
         if (name := reason.measurement) in alert.limits and reason.value is not None
     ]
-
-
-def release_replay(command: Path, past: Cohort, folder: Path) -> Replay:
-    """Have a release train a model with its own limits, and return its `replay` of that model."""
-    run = partial(subprocess.run, cwd=folder, check=True, stdout=subprocess.PIPE)
-    command = command.absolute()
-    past.write(folder)
-    options = "--positives", "positives.csv", "--profile", "dialysis", "--out", "model"
-    run([command, "train", "visits.csv", *options])
-
-    def replay(visits: pl.DataFrame) -> list[Alert]:
-        replace(past, visits=visits.select(past.visits.columns)).write(folder)
-        # With this variable, `replay` would add the simulated patients to somebody's audit.
-        arguments = "env", "-u", "CLINICWATCH_DATABASE", command, "replay", "visits.csv"
-        lines = run([*arguments, "--model", "model"]).stdout
-        return msgspec.json.Decoder(Alert).decode_lines(lines)
-
-    return replay
 
 
 def replay_marking_usual(engine: Engine, visits: pl.DataFrame) -> list[Alert]:
@@ -143,7 +110,7 @@ def print_load(runs: dict[str, list[Alert]], test: Cohort, days: int, profile: P
         print("|", row, "|", " | ".join(cells.get(row, "0") for cells in columns.values()), "|")
 
 
-def print_fevers(name: str, replay: Replay, test: Cohort) -> None:
+def print_fevers(engine: Engine, test: Cohort) -> None:
     """Print how many patients alert on a fever of 38.0 to 39.4 °C at their last visit."""
     patient_ids = test.visits["patient_id"].unique().sort().head(FEVERISH_PATIENTS)
     visits = test.visits.filter(pl.col("patient_id").is_in(patient_ids.implode()))
@@ -162,6 +129,6 @@ def print_fevers(name: str, replay: Replay, test: Cohort) -> None:
     normal = last.with_columns(measurements.with_fields(temperature=pl.lit(36.6)))
     cases = {"on arrival": [fever], "two hours into treatment": [normal, thermometer_later]}
     for case, ending in cases.items():
-        alerts = replay(pl.concat([visits.filter(~is_last), *ending]))
+        alerts = decide_all(engine, pl.concat([visits.filter(~is_last), *ending])).alerts
         alerted = {alert.patient_id for alert in alerts if alert.visit_id == "fever"}
-        print(f"{name}: a fever {case} alerts for {len(alerted)} of {len(last)} patients.")
+        print(f"A fever {case} alerts for {len(alerted)} of {len(last)} patients.")

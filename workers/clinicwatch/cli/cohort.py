@@ -28,7 +28,7 @@ MAX_NAMED = 50  # the most unmatched positives that a warning lists
 
 VisitsOrAudit = Annotated[
     Path | None,
-    Argument(metavar="[VISITS]", exists=True, help="A file of visits, or a folder of them."),
+    Argument(metavar="VISITS", exists=True, help="A file of visits, or a folder of them."),
 ]
 FromAudit = Annotated[
     bool, Option("--from-audit", help="Take the visits and the positives from the audit.")

@@ -61,8 +61,7 @@ def equal_load_verdicts(summary: Summary) -> list[str]:
         ]
 
     return [
-        f"At {format_load(load.alerts_a_week_per_100_patients)} a week, in percentage points: "
-        f"{'; '.join(sentences)}."
+        f"At {format_load(load.alerts_a_week_per_100_patients)} a week: {' '.join(sentences)}"
         for load in summary.equal_loads
         if (sentences := comparisons(load))
     ]
@@ -72,7 +71,8 @@ def equal_load_note(summary: Summary) -> str:
     """Return a paragraph on how the loads were made equal, and on what they leave out."""
     note = (
         "Each method's threshold is set to give the load on these patients, without their labels. "
-        "The rules are suppressed as in use, and the other methods alert once an alert window."
+        "The rules, among them the XGBoost threshold, are suppressed as in use. The other methods "
+        "alert once an alert window, as the watch list does."
     )
     if urgent := DAYS_A_WEEK * summary.limit_alerts.alerts_per_100_patient_days:
         note += f" Urgent limits add up to {format_load(urgent)} alerts a week to each load."
@@ -167,8 +167,8 @@ def _candidate_verdict(comparison: Comparison, incumbent_version: str) -> str:
 
 def _gain_sentence(method: str, other: str, gain: Estimate) -> str:
     verb = "beats" if gain.low > 0 else "trails" if gain.high < 0 else "cannot be told from"
-    points = f"{100 * gain.value:+.1f} ({100 * gain.low:+.1f} to {100 * gain.high:+.1f})"
-    return f"{_NAMES[method]} {verb} {_NAMES[other]}, {points}"
+    points = f"{100 * gain.value:+.1f} points; {100 * gain.low:+.1f} to {100 * gain.high:+.1f}"
+    return f"{_NAMES[method].capitalize()} {verb} {_NAMES[other]} ({points})."
 
 
 def _inline(estimate: Estimate | None, number_format: str) -> str:
