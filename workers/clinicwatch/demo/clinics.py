@@ -66,8 +66,9 @@ class Clinics:
             self.send(visits)
         positives, self._positives = _split(self._positives, now)
         if len(positives):
+            diagnoses = [Diagnosis(patient, at, True) for patient, at in positives.iter_rows()]
             with self._database.transaction() as connection:
-                store_diagnoses(connection, [Diagnosis(*row, True) for row in positives.rows()])
+                store_diagnoses(connection, diagnoses)
 
 
 def _split(table: pl.DataFrame, now: datetime) -> tuple[pl.DataFrame, pl.DataFrame]:
