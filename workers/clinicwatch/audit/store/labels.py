@@ -211,6 +211,7 @@ def watch_listings(connection: Connection) -> pl.DataFrame:
     """Return a row for each version whose arrival left its patient on the watch list.
 
     `time` and `clinic_id` are those of the patient's newest visit then. `told` is as for alerts.
+    A row stays if a correction later lowers the risk, since staff were shown it.
     """
     source = """
         audit.versions JOIN audit.models ON version = model_version
