@@ -46,7 +46,8 @@ class Changes:
 class Result(Changes):
     """The changes that `detect` found, with their probabilities and the model that it used.
 
-    `probability[k]` is the posterior probability of `last_change[k]`.
+    It has all that `Changes` has. `probability[k]` is the posterior probability of
+    `last_change[k]`.
     """
 
     probability: Floats = field(repr=False)
@@ -73,7 +74,10 @@ class Result(Changes):
 
     @cached_property
     def outliers(self) -> list[int]:
-        """The indices whose probability of being an outlier is over ½, given the segmentation."""
+        """The indices whose probability of being an outlier is over ½, given the segmentation.
+
+        A first or last value that would form a segment by itself also counts.
+        """
         if not any(model.outliers for model in self._options.models):
             return []
         y = self.y.reshape(len(self.t), len(self._options.models)).copy()
@@ -119,14 +123,22 @@ def detect(
 ) -> Result:
     """Run the sequential Kalman filter (Algorithm 1 of arXiv:2310.18611) over a series.
 
-    `y` has shape (n,) or (n, d), with NaN for a missing value. `t` defaults to y's index if that
-    holds dates, and else to 0, 1, 2…; dates are counted in days. `model` is one for each dimension;
-    without it, one is chosen from the whole of `y`, with outliers, and with a season of `period`.
-    `hazard` is the prior probability of a change at each observation.
+    `y` has shape (n,) or (n, d), with NaN for a missing value. No segment starts at a row that is
+    wholly missing. `t` defaults to y's index if that holds dates or durations, which are counted in
+    days, and else to 0, 1, 2… Times may be uneven or equal, and may not go backwards.
+
+    `model` is a list with one for each dimension, or a single one. Dimensions are independent and
+    change together. Without it, models are chosen from the whole of `y`. `hazard` is the prior
+    probability of a change at an observation: one number, or one for each.
 
     `truncate` forgets the starts before the most probable one, as the paper does. `candidates`
     keeps only that many: those within `window` of now, in units of t, and the most probable older
-    ones. It is 256 for a chosen model. With a model and no limit, inference is exact and O(n²).
+    ones. If the window holds over three quarters of them, the least probable goes whatever its age.
+    The limit is 256 for a chosen model. With a model and no limit, inference is exact and O(n²).
+
+    `period` gives a chosen model a season of up to 26 harmonics, and needs two periods of data. It
+    is in units of t, or a duration. Among evenly spaced dates, a whole number counts observations.
+    The fitted wave is `result.model.season.at(t)`.
 
     >>> y = np.random.default_rng(0).normal(np.repeat([0, 5, 0], 40))
     >>> detect(y).segmentation

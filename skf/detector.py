@@ -91,7 +91,7 @@ class Detector:
         return self._search.posterior()
 
     def save(self) -> bytes:
-        """Return the settings and the state, in a versioned format that holds no code."""
+        """Return the settings and the state, as versioned, checksummed bytes that hold no code."""
         return _saving.dump(self._search, self._hazard)
 
     @classmethod

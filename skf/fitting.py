@@ -34,7 +34,8 @@ def fit(
 
     The range and the nugget maximise the marginal likelihood (Equation 11), in which each sequence
     has its own mean and variance. The conjugate prior is then fitted to those means and
-    variances. `kernel` is "exponential" or "matern52", or a kernel to keep as it is.
+    variances. `kernel` is "exponential" or "matern52", or a kernel to keep as it is. For several
+    dimensions, fit each column on its own.
 
     >>> import skf
     >>> calm = [skf.simulate(100, skf.Exponential(5), nugget=0.2, seed=s) for s in range(200)]

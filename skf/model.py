@@ -36,7 +36,8 @@ class ObjectivePrior:
 
     The prior is improper, so a segment's first two points need rules of their own. The first has
     density (variance · (1 + nugget))^−½. The second follows Theorem 1 (Equation 10) with
-    `two_point="paper"`, and the authors' R package with `two_point="skfcpd"`.
+    `two_point="paper"`. With `two_point="skfcpd"` it follows the authors' R package, which has
+    exp(−S/2) in place of S^−½, and one factor of 0.2.
     """
 
     variance: float = 1.0
@@ -84,7 +85,8 @@ class Season:
 class Warp:
     """The transform asinh((y − origin) / width), for skewed values.
 
-    It acts like a logarithm far from the origin, but is defined for every value.
+    It acts like a logarithm far from the origin, but is defined for every value. With a warp, the
+    baselines that a `Bank` reports are in warped units.
     """
 
     origin: float
@@ -106,7 +108,10 @@ class Model:
     """Within a segment, warp(y − season) ~ N(μ, σ² (R + nugget · I)), where the kernel gives R.
 
     This is the covariance of Equation 6, whose η is the nugget. With the probability `outliers`, a
-    value is an outlier instead, and says nothing about its segment.
+    value is an outlier instead, and says nothing about its segment. It then comes from a Cauchy
+    distribution about the prior's mean, three times as wide as a segment's first value. That needs
+    a `ConjugatePrior`. A segment's first value is never an outlier, so one extreme value is an
+    outlier, and a few alike are a segment.
     """
 
     kernel: Kernel

@@ -46,6 +46,7 @@ def generate() -> dict[str, str]:
         "docs/reference/profile-keys.md": profiles.keys_page(),
         "docs/reference/recognised.md": recognised.page(),
         "docs/reference/routes-file.md": routes_file.page(),
+        "docs/reference/skf-api.md": skf_api.page(),
         "docs/reference/sql.md": sql.page(relations_and_functions),
     }
 

@@ -1,17 +1,56 @@
-"""The names that skf exports, with their parameters and public attributes."""
+"""The names that skf exports, with their parameters, public attributes and docstrings."""
 
 import ast
 import inspect
+import re
 from collections.abc import Iterator
+from functools import cached_property
 from types import ModuleType
 from typing import Any
 
 import skf
+from tools.reference import markdown
+
+_DESCRIPTORS = (property, cached_property, classmethod)
 
 
 def facts() -> Iterator[str]:
     """Yield a line for each export, parameter, default and public attribute."""
     return _facts("skf", skf)
+
+
+def page() -> str:
+    """Return the page that has the parameters and the docstring of every export."""
+    introduction = (
+        "[The guide to skf](skf.md) says which call to use. The numbers of equations are those of "
+        "arXiv:2310.18611."
+    )
+    blocks = [introduction, *_module_blocks("skf", skf)]
+    return markdown.page("The API of skf", "its docstrings", blocks)
+
+
+def _module_blocks(name: str, module: ModuleType) -> Iterator[str]:
+    for export in sorted(_exports(module), key=str.casefold):
+        value, full_name = getattr(module, export), f"{name}.{export}"
+        yield from _describe(f"## {full_name}", export, value)
+        if isinstance(value, ModuleType):
+            yield from _module_blocks(full_name, value)
+        elif isinstance(value, type):
+            for attribute, member in vars(value).items():
+                is_code = inspect.isfunction(member) or isinstance(member, _DESCRIPTORS)
+                if is_code and not attribute.startswith("_"):
+                    heading = f"### {export}.{attribute}"
+                    yield from _describe(heading, attribute, getattr(value, attribute))
+
+
+def _describe(heading: str, name: str, value: Any) -> Iterator[str]:
+    """Yield a heading, the call's parameters if it is callable, and the docstring's paragraphs."""
+    yield heading
+    if callable(value):
+        parameters = [each.replace(annotation=each.empty) for each in _parameters(value)]
+        yield f"`{name}{inspect.Signature(parameters)}`"
+    for paragraph in re.split(r"\n{2,}", inspect.getdoc(value) or ""):
+        yield f"```pycon\n{paragraph}\n```" if paragraph.startswith(">>>") else paragraph
 
 
 def _facts(name: str, value: Any) -> Iterator[str]:
@@ -49,13 +88,16 @@ def _attributes(cls: type) -> set[str]:
     return {name for name in names if not name.startswith("_")}
 
 
-def _parameter_facts(name: str, function: Any) -> Iterator[str]:
-    parameters = [
+def _parameters(function: Any) -> list[inspect.Parameter]:
+    return [
         parameter
         for parameter in inspect.signature(function).parameters.values()
         if parameter.name != "self" and not parameter.name.startswith("_")
     ]
-    for position, parameter in enumerate(parameters, 1):
+
+
+def _parameter_facts(name: str, function: Any) -> Iterator[str]:
+    for position, parameter in enumerate(_parameters(function), 1):
         subject = f"{name}({parameter.name})"
         if parameter.kind is parameter.POSITIONAL_OR_KEYWORD:
             yield f"{subject} is parameter {position}"
