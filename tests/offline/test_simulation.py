@@ -46,6 +46,16 @@ def test_laboratory_values_are_sparse_and_as_published(values, name, mean, sd):
     assert well.count() / len(well) < 0.1
 
 
+def test_fever_begins_at_the_recorded_onset(cohort, values):
+    fever = pl.col("temperature") - pl.col("temperature").median().over("patient_id")
+    days = (pl.col("time") - pl.col("time_right")).dt.total_hours() / 24
+    infected = values.join(cohort.onsets, "patient_id").select(fever, days=days)
+    before = infected.filter(pl.col("days").is_between(-2, 0))["temperature"]
+    after = infected.filter(pl.col("days").is_between(1, 3))["temperature"]
+    assert before.mean() < 0.03
+    assert after.mean() > 0.15
+
+
 def test_systolic_pressure_varies_as_in_real_sessions(values):
     deviation = pl.col("systolic") - pl.col("systolic").mean().over("patient_id")
     well = values.filter(~pl.col("ill")).with_columns(deviation=deviation)

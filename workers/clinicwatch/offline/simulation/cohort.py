@@ -71,6 +71,8 @@ class Cohort:
     visits: pl.DataFrame  # in `visit_schema` and time order, or as `chart` returns them
     positives: pl.DataFrame  # `patient_id` and `time`
     incidence: pl.DataFrame  # `region`, `day`, `cases`, `population` and `probability`
+    # `patient_id` and the `time` at which each tested infection began. No file holds this truth.
+    onsets: pl.DataFrame | None = None
 
     def write(self, folder: Path | str) -> None:
         """Write visits.csv, positives.csv and hazard.csv to a folder, creating it if necessary."""
@@ -114,7 +116,7 @@ def simulate(patients: int, days: int, seed: int, incidence: pl.DataFrame | None
     region_names, start, pressure = _infection_pressure(incidence, days)
     clinic = rng.integers(max(REGIONS, patients // PATIENTS_PER_CLINIC), size=patients)
     region = clinic % len(region_names)
-    illness, test_day = _simulate_illness(pressure[region], days, rng)
+    illness, onset_day, test_day = _simulate_illness(pressure[region], days, rng)
     schedule = _schedule_visits(patients, days, start, rng)
     values = _simulate_values(schedule, illness, rng)
 
@@ -139,20 +141,22 @@ def simulate(patients: int, days: int, seed: int, incidence: pl.DataFrame | None
     tested = np.flatnonzero(test_day < days)
     test_times = to_utc((_MINUTES_PER_DAY * test_day[tested]).astype(np.int64)).cast(TIME)
     positives = pl.DataFrame({"patient_id": patient_ids.gather(tested), "time": test_times})
+    # An onset is counted back from its test, because a local time of night may not exist.
+    lead = (_MINUTES_PER_DAY * (test_day[tested] - onset_day[tested])).astype(np.int64)
+    onsets = positives.with_columns(pl.col("time") - pl.duration(minutes=pl.Series(lead)))
     schema = visit_schema(profile)
-    return Cohort(
-        visits.select(schema.names()).cast(schema), positives.sort("time", "patient_id"), incidence
-    )
+    visits = visits.select(schema.names()).cast(schema)
+    return Cohort(visits, positives.sort("time", "patient_id"), incidence, onsets)
 
 
 def _simulate_illness(
     pressure: NDArray[np.float64], days: int, rng: np.random.Generator
-) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """Return how ill each patient is on each day, and the day of each patient's positive test.
+) -> tuple[NDArray[np.float64], NDArray[np.float64], NDArray[np.float64]]:
+    """Return how ill each patient is on each day, and the days of each one's onset and test.
 
     `pressure` and the first result have shape [patient, day]; 1 is the peak of an ordinary
     infection. A patient is infected at most once, and is tested at noon three to eight days after
-    the onset. The day of the test is infinite for a patient who is never infected.
+    the onset. Both days are infinite for a patient who is never infected.
     """
     patients = len(pressure)
     infected = rng.random((patients, days)) < INFECTION_RATE * pressure
@@ -164,7 +168,8 @@ def _simulate_illness(
     infection = severity[:, None] * _illness_course(day + 0.5 - onset[:, None])
     other_onset = rng.exponential(1 / OTHER_ILLNESS_RATE, patients)
     other_severity = rng.uniform(0.2, 0.8, (patients, 1))
-    return infection + other_severity * _illness_course(day - other_onset[:, None]), test_day
+    other_illness = other_severity * _illness_course(day - other_onset[:, None])
+    return infection + other_illness, onset, test_day
 
 
 def _illness_course(days_since_onset: NDArray[np.float64]) -> NDArray[np.float64]:
