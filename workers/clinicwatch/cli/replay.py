@@ -66,7 +66,9 @@ def replay(
             counts.update(retracted=len(batch.retractions))
             show_progress(f"{counts['visits']:,} visits")
     sys.stdout.flush()
-    audited = f" Added to the audit, which had {counts['repeats']:,} more." if database else ""
+    audited = " Added to the audit." if database else ""
+    if counts["repeats"]:
+        audited += f" Left out {counts['repeats']:,} that it already had."
     retracted = f", {counts['retracted']:,} retracted" if counts["retracted"] else ""
     stderr.print(f"{counts['visits']:,} visits, {counts['alerts']:,} alerts{retracted}.{audited}")
 
