@@ -184,5 +184,5 @@ def _uninterrupted() -> Iterator[None]:
         signal.pthread_sigmask(signal.SIG_UNBLOCK, _STOP_SIGNALS)
         for stop_signal in _STOP_SIGNALS:
             signal.signal(stop_signal, signal.default_int_handler)
-    if received:
-        raise KeyboardInterrupt
+        if received:  # This also replaces the error of `initdb`, which Ctrl-C stops in any case.
+            raise KeyboardInterrupt
