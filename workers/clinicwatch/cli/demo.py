@@ -1,6 +1,7 @@
 """The `demo` command, which runs the whole product on simulated patients."""
 
 import asyncio
+import logging
 import os
 import shlex
 import shutil
@@ -174,9 +175,14 @@ def _cleanup_stack() -> Iterator[ExitStack]:
 def _uninterrupted() -> Iterator[None]:
     """Put off any signal to stop until the block ends. A half-started Postgres would live on."""
     received: list[int] = []
+
+    def remember(number: int, frame: object) -> None:
+        received.append(number)
+        logging.disable()  # Ctrl-C stops `initdb` in any case, and its failure is no news.
+
     # The handler serves this process's other threads, and the mask the programs that it starts.
     for stop_signal in _STOP_SIGNALS:
-        signal.signal(stop_signal, lambda number, frame: received.append(number))
+        signal.signal(stop_signal, remember)
     signal.pthread_sigmask(signal.SIG_BLOCK, _STOP_SIGNALS)
     try:
         yield
@@ -184,5 +190,5 @@ def _uninterrupted() -> Iterator[None]:
         signal.pthread_sigmask(signal.SIG_UNBLOCK, _STOP_SIGNALS)
         for stop_signal in _STOP_SIGNALS:
             signal.signal(stop_signal, signal.default_int_handler)
-        if received:  # This also replaces the error of `initdb`, which Ctrl-C stops in any case.
+        if received:
             raise KeyboardInterrupt
