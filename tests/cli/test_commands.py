@@ -14,7 +14,8 @@ from tests.servers import sql
 
 @pytest.mark.slow
 def test_help_and_manual_name_the_same_commands():
-    in_help = set(re.findall(r"^  (\w+) ", run("--help").stdout, re.MULTILINE))
+    listed = run("--help").stdout.partition("Commands:")[2]
+    in_help = set(re.findall(r"^  (\w+) ", listed, re.MULTILINE))
     pages = [ROOT / "README.md", *ROOT.glob("docs/**/*.md")]
     manual = "".join(page.read_text() for page in pages)
     # Only code is searched, since a sentence may also begin with the product's name.
