@@ -143,7 +143,7 @@ def simulate(patients: int, days: int, seed: int, incidence: pl.DataFrame | None
     positives = pl.DataFrame({"patient_id": patient_ids.gather(tested), "time": test_times})
     # An onset is counted back from its test, because a local time of night may not exist.
     lead = (_MINUTES_PER_DAY * (test_day[tested] - onset_day[tested])).astype(np.int64)
-    onsets = positives.with_columns(pl.col("time") - pl.duration(minutes=pl.Series(lead)))
+    onsets = positives.with_columns(pl.col("time") - pl.duration(minutes=pl.lit(lead)))
     schema = visit_schema(profile)
     visits = visits.select(schema.names()).cast(schema)
     return Cohort(visits, positives.sort("time", "patient_id"), incidence, onsets)
