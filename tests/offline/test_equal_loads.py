@@ -118,6 +118,12 @@ def test_load_out_of_reach_is_reported_with_the_greatest_one():
     assert methods["risk"].greatest_load == 0
 
 
+def test_cumulative_sum_that_stays_high_alerts_only_as_it_crosses():
+    sums = np.tile(np.arange(DAYS, dtype=float), PATIENTS)
+    alerts = AlertScore(sums, is_cumulative=True).alerts(COHORT, 3, np.zeros(len(sums)))
+    assert alerts.tolist() == list(range(3, len(sums), DAYS))
+
+
 def test_only_the_period_counts_in_the_load():
     cohort = label_cohort(VISITS, PROFILE, POSITIVES, period=Period(since=START + timedelta(10)))
     always = curves_of(cohort, risk=np.ones((PATIENTS, DAYS)))["risk"]

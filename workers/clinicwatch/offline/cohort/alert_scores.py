@@ -30,12 +30,16 @@ class AlertScore:
     value: NDArray[np.float64]  # [visit]
     # [visit]: up to this threshold the rule fires on a clear rise, and above it as `steady`.
     rise: NDArray[np.float64] | None = None
+    # A cumulative sum stays high long after an illness, so it fires only as it crosses upwards.
+    is_cumulative: bool = False
 
     def alerts(
         self, cohort: LabelledCohort, threshold: float, log_odds: NDArray[np.float64]
     ) -> NDArray[np.int64]:
         """Return the sorted indices of the visits that alert. `log_odds` is that of the risk."""
         firing = self.value >= threshold
+        if self.is_cumulative:  # a patient's first sum is zero, so no crossing spans two patients
+            return unsuppressed_alerts(cohort, firing & ~np.roll(firing, 1), log_odds)
         if self.rise is None:
             return watch_flags(cohort, firing)
         return unsuppressed_alerts(cohort, firing, log_odds, steady=self.rise < threshold)
@@ -45,7 +49,8 @@ class AlertScore:
         """Join one method's scores of several groups of patients, and put them in this order."""
         value = np.concatenate([part.value for part in parts])[order]
         rises = [part.rise for part in parts if part.rise is not None]
-        return AlertScore(value, np.concatenate(rises)[order] if rises else None)
+        rise = np.concatenate(rises)[order] if rises else None
+        return AlertScore(value, rise, parts[0].is_cumulative)
 
 
 def rule_scores(scored: ScoredCohort, settings: Settings) -> dict[str, AlertScore]:

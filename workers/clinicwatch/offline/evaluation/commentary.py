@@ -71,7 +71,7 @@ def equal_load_note(summary: Summary) -> str:
     """Return a paragraph on how the loads were made equal, and on what they leave out."""
     note = (
         "Each method's threshold is set to give the load on these patients, without their labels. "
-        "The rules, among them the XGBoost threshold, are suppressed as in use. The other methods "
+        "The rules, the XGBoost threshold and CUSUM are suppressed as in use. The other methods "
         "alert once an alert window, as the watch list does."
     )
     if urgent := DAYS_A_WEEK * summary.limit_alerts.alerts_per_100_patient_days:

@@ -83,7 +83,10 @@ def run_model(
         detections[WATCH] = Detections(is_listed, cohort.time, watch_flags(cohort, is_listed))
     baselines = baseline_scores(model, scored)
     detections.update(run_baselines(model, scored, baselines))
-    plain = {name: AlertScore(values) for name, values in ({RISK: score} | baselines).items()}
+    plain = {
+        name: AlertScore(values, is_cumulative=name == "cusum")
+        for name, values in ({RISK: score} | baselines).items()
+    }
     return Run(
         version=model.version,
         rule=settings.adopted,
