@@ -118,10 +118,11 @@ def test_load_out_of_reach_is_reported_with_the_greatest_one():
     assert methods["risk"].greatest_load == 0
 
 
-def test_cumulative_sum_that_stays_high_alerts_only_as_it_crosses():
+@pytest.mark.parametrize(("threshold", "day"), [(3, 3), (0, 1)])
+def test_cumulative_sum_that_stays_high_alerts_only_as_it_crosses(threshold, day):
     sums = np.tile(np.arange(DAYS, dtype=float), PATIENTS)
-    alerts = AlertScore(sums, is_cumulative=True).alerts(COHORT, 3, np.zeros(len(sums)))
-    assert alerts.tolist() == list(range(3, len(sums), DAYS))
+    alerts = AlertScore(sums, is_cumulative=True).alerts(COHORT, threshold, np.zeros(len(sums)))
+    assert alerts.tolist() == list(range(day, len(sums), DAYS))
 
 
 def test_only_the_period_counts_in_the_load():

@@ -39,6 +39,7 @@ class AlertScore:
         """Return the sorted indices of the visits that alert. `log_odds` is that of the risk."""
         firing = self.value >= threshold
         if self.is_cumulative:  # a patient's first sum is zero, so no crossing spans two patients
+            firing &= self.value > 0
             return unsuppressed_alerts(cohort, firing & ~np.roll(firing, 1), log_odds)
         if self.rise is None:
             return watch_flags(cohort, firing)

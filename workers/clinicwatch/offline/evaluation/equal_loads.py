@@ -10,7 +10,7 @@ Every resample of the patients finds its own thresholds, so the intervals hold a
 The field names of the structs here are keys in the output of `evaluate --json`.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Literal
 
@@ -125,12 +125,14 @@ def at_equal_load(curves: Mapping[str, LoadCurve], load: float, source: LoadSour
     )
 
 
-def thresholds(values: NDArray[np.float64]) -> Sequence[float]:
-    """Return falling thresholds, from the highest value to the lowest. Zero is always one."""
+def _thresholds(values: NDArray[np.float64]) -> list[float]:
+    """Return thresholds from the highest value to the lowest, with zero for a rule as tuned."""
     falling = np.sort(values[np.isfinite(values)])[::-1]
-    steps = int(np.log(max(len(falling), 1)) / np.log(_STEP)) + 2
-    ranks = np.geomspace(1, len(falling), steps).round().astype(int) if len(falling) else []
-    return sorted({0.0, *(float(falling[rank - 1]) for rank in ranks)}, reverse=True)
+    if not len(falling):
+        return []
+    steps = int(np.log(len(falling)) / np.log(_STEP)) + 2
+    ranks = np.geomspace(1, len(falling), steps).round().astype(int)
+    return sorted({0.0, *falling[ranks - 1].tolist()}, reverse=True)
 
 
 def _sweep(
@@ -143,7 +145,7 @@ def _sweep(
     """
     previous = np.zeros((3, cohort.patients), np.int64)
     changes = [sparse.csr_array(previous)]
-    for threshold in thresholds(score.value[cohort.in_period]):
+    for threshold in _thresholds(score.value[cohort.in_period]):
         alerts = score.alerts(cohort, threshold, log_odds)
         matches = match_alerts(cohort, alerts)
         counted = matches.in_period, matches.catches, matches.catches[matches.lead_time > 0]
