@@ -97,13 +97,11 @@ def compare_methods(profile: Profile, past: Patients, test: Patients) -> None:
     latest, default = fit(features="latest", baselines=True).model, fit().model
     cohort = test.labelled(profile)
     on_latest, on_default = scored_by(latest, cohort), scored_by(default, cohort)
-
-    def suppressed_like_threshold(values: NDArray[np.float64]) -> AlertScore:
-        return AlertScore(values, rise=np.full(len(values), -np.inf))
-
+    score = cohort.values[:, 0]
     plain = {
-        THRESHOLD: suppressed_like_threshold(cohort.values[:, 0]),
-        "CUSUM": suppressed_like_threshold(baseline_scores(latest, on_latest)["cusum"]),
+        # With a `rise` that never comes, it is suppressed as the engine's threshold rule is.
+        THRESHOLD: AlertScore(score, rise=np.full(len(score), -np.inf)),
+        "CUSUM": AlertScore(baseline_scores(latest, on_latest)["cusum"], is_cumulative=True),
     }
     for load in (budget, budget / 5):
         curves = load_curves(cohort, plain, on_latest.score, load)
