@@ -81,11 +81,16 @@ def migrated_template(postgres):
 
 
 @pytest.fixture
-def empty_database_url(request, postgres):
-    """The URL of the test's own database. It has no tables, unless the test uses `database`."""
+def database_template(request):
+    """The URL of the database that the test's own is copied from, if any."""
     migrated = "database" in request.fixturenames
-    template = request.getfixturevalue("migrated_template") if migrated else None
-    with servers.scratch_database(postgres, template) as url:
+    return request.getfixturevalue("migrated_template") if migrated else None
+
+
+@pytest.fixture
+def empty_database_url(postgres, database_template):
+    """The URL of the test's own database. It has no tables, unless the test uses `database`."""
+    with servers.scratch_database(postgres, database_template) as url:
         yield url
 
 

@@ -1,5 +1,7 @@
 """A quicker way to call the command line than starting a process."""
 
+import gc
+
 import pytest
 
 from clinicwatch.cli import main
@@ -11,4 +13,5 @@ def call(*arguments):
         patch.setattr("sys.argv", ["clinicwatch", *map(str, arguments)])
         with pytest.raises(SystemExit) as stopped:
             main()
+    gc.unfreeze()  # The command expects its process to end.
     return stopped.value.code

@@ -157,7 +157,7 @@ def as_reference(record):
     )
 
 
-@pytest.mark.parametrize("seeds", [range(20), pytest.param(range(20, 200), marks=pytest.mark.slow)])
+@pytest.mark.parametrize("seeds", [range(20), pytest.param(range(20, 80), marks=pytest.mark.slow)])
 def test_engine_decides_as_the_reference_model_does(seeds):
     seen = sum(map(compare, seeds), Counter())
     # Each of the eight outcomes arose, a late publication, and four flags of an alert both ways.

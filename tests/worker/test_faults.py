@@ -58,13 +58,12 @@ def test_every_visit_in_a_truncated_log_is_audited(
     kafka = need_kafka(servers.local_cluster(size=1))
     with deployment(kafka.broker, empty_database_url, model_dir, tmp_path) as rig:
         trial = Trial(rig, visits, slices=40, kafka=kafka)
-        rig.produce([(b"k", b"garbage"), (b"k", None)])
+        rig.produce([(b"k", b"garbage"), (b"k", b"")])
         for truncate in faults.TRUNCATIONS.values():
             truncate(trial)
         trial.finish(dialysis_engine)
-        assert (
-            rig.count("dead_letters WHERE cause <> 'rewound'") == 2
-        )  # each once, though read again
+        # Each is stored once, although it is read again.
+        assert rig.count("dead_letters WHERE cause <> 'rewound'") == 2
         assert trial.logged("LOG SHRANK") >= rig.count("dead_letters") - 2
         assert not trial.logged("AUDIT WAS REWOUND")
     kafka.stop()

@@ -152,15 +152,18 @@ def test_worker_carries_on_from_a_backfill_and_takes_up_incidence(
     rig.wait(worker.is_ready)
     rig.run("hazard", tmp_path / "hazard.csv")
     rig.wait(lambda: "incidence" in worker.log)
-    rig.publish(feed.visits.slice(half - 500))
+    live = feed.visits.slice(half - 500)
+    rig.publish(live)
     rig.drain()
 
     decisions, alerts, _ = undisturbed(dialysis_engine, feed.visits, Incidence(feed.incidence))
     assert audited(rig.url) == decisions
-    backfilled_ids = {json.loads(line)["alert_id"] for line in backfill.stdout.splitlines()}
+    # A backfilled alert is published only if its visit then comes live as well.
+    backfilled = list(map(json.loads, backfill.stdout.splitlines()))
+    never_live = {one["alert_id"] for one in backfilled if one["visit_id"] not in live["visit_id"]}
     sent = {json.loads(record.value)["alert_id"] for record in rig.read(rig.topics.alerts)}
-    assert backfilled_ids
-    assert sent == set(alerts) - backfilled_ids
+    assert 0 < len(never_live) < len(backfilled)
+    assert sent == set(alerts) - never_live
 
 
 def test_audit_restored_from_an_older_backup_is_filled_from_kafka(

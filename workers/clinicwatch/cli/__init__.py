@@ -94,6 +94,7 @@ def _build_app(first_argument: str | None) -> typer.Typer:
             command = getattr(import_module(f"{__name__}.{name}"), name)
             # Without `short_help`, the list of commands would cut each summary to one line.
             app.command(name, short_help=command.__doc__.partition("\n\n")[0])(command)
+    gc.freeze()  # Later collections, and the one at exit, then skip those objects too.
     gc.enable()
     return app
 
