@@ -23,6 +23,7 @@ def visits(day, count, more=None, **measurements):
     return [visit(day, patient=f"p{n}", more=more, **measurements) for n in range(count)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("value", "names_the_setting"),
     [("AY8=", True), ({"scale": 1, "value": "AY8="}, True), ("HIGH", False), ("see note", False)],

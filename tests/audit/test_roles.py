@@ -78,6 +78,7 @@ def test_roles_of_one_deployment_reach_no_other(prefix, rig, postgres):
                 sql(acting_as(url, role), "SELECT count(*) FROM audit.alerts")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["", "North", "a; DROP ROLE b", "pg", "pg_x", "x" * 51])
 def test_bad_prefix_changes_nothing(empty_database_url, name):
     with pytest.raises(InputError, match="--role-prefix takes"):

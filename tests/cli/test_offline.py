@@ -62,6 +62,7 @@ def ward(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", ["paper", "posterior", "threshold"])
 def test_figures_can_be_recomputed_from_the_alerts_of_replay(run, ward, rule, tmp_path):
     inputs = ward / "new.csv", "--model", ward / "model"

@@ -4,6 +4,7 @@ import json
 import tomllib
 
 import msgspec
+import pytest
 
 from clinicwatch.ingest.common.feed_config import Feed
 from tests.ingest.samples import CASES
@@ -18,6 +19,7 @@ b,2021-01-05 09:00,Body Temperature,warm,Cel
 """
 
 
+@pytest.mark.slow
 def test_inspection_leads_from_a_refused_table_to_a_feed_that_reads_it(save, read, tmp_path):
     path, feed = save(HOME_DEVICE_TABLE), tmp_path / "home.toml"
     output = run("inspect", path, "--out", feed).stdout
@@ -40,6 +42,7 @@ def test_inspection_leads_from_a_refused_table_to_a_feed_that_reads_it(save, rea
     assert "File exists" in run("inspect", path, "--out", feed, status=2).stderr
 
 
+@pytest.mark.slow
 def test_inspection_of_hl7_counts_sessions_and_names_authorities():
     preview = json.loads(run("inspect", CASES / "hl7-one-session.hl7", "--json").stdout)
     assert (preview["patients"], preview["visits"], preview["sessions"]) == (1, 12, 1)

@@ -153,6 +153,7 @@ with_bytes_spliced = st.builds(
 )
 
 
+@pytest.mark.slow
 @settings(max_examples=400)
 @given(st.binary() | with_one_field_altered | with_bytes_spliced)
 def test_any_bytes_become_one_visit_or_one_dead_letter(value):

@@ -117,6 +117,7 @@ CORRECTIONS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CORRECTIONS)
 @pytest.mark.parametrize("way", ["in order", "reversed", "in one file", "in one batch"])
 def test_result_is_corrected_alike_however_its_files_come(log, read_file, database, case, way):
@@ -149,6 +150,7 @@ def test_file_of_which_more_can_be_read_now_completes_its_visit(log, read_file, 
     assert current_values(log) == [{"temperature": 37, "pulse": 70}]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("revise_on_conflict", [False, True])
 def test_no_mix_of_revisions_and_results_stops_the_feed(log, database, revise_on_conflict):
     log = Log(log.pipeline.engine, database, log.url, revise_on_conflict=revise_on_conflict)

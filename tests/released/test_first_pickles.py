@@ -20,6 +20,7 @@ def unpickle(name):
     return pickle.loads(FILES[f"{name}.pickle"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_pickle_gives_the_results_that_it_gave_in_its_release(name):
     expected = json.loads(FILES[f"{name}.json"])
